@@ -1,0 +1,3 @@
+//! The way from Xen's PVH entry to Rust.
+
+#![no_std]

@@ -1,0 +1,174 @@
+//! Fair limits and locks that may be held across `.await`.
+
+use alloc::collections::VecDeque;
+use core::cell::{Cell, RefCell, RefMut};
+use core::ops::{Deref, DerefMut};
+use core::task::{Poll, Waker};
+
+use crate::signal::remember;
+
+/// A counted resource, handed out first come, first served.
+pub struct Semaphore {
+    total: usize,
+    available: Cell<usize>,
+    next_ticket: Cell<u64>,
+    /// In ticket order. Only the first waiter is ever woken.
+    line: RefCell<VecDeque<(u64, Option<Waker>)>>,
+}
+
+/// Units of a [`Semaphore`], returned on drop.
+#[must_use = "the units go back as soon as this is dropped"]
+pub struct Permit<'a> {
+    semaphore: &'a Semaphore,
+    units: usize,
+}
+
+/// A place in the line, given up on drop.
+struct Ticket<'a> {
+    semaphore: &'a Semaphore,
+    number: u64,
+}
+
+impl Semaphore {
+    /// A semaphore of `total` units, all available.
+    pub const fn new(total: usize) -> Self {
+        Self {
+            total,
+            available: Cell::new(total),
+            next_ticket: Cell::new(0),
+            line: RefCell::new(VecDeque::new()),
+        }
+    }
+
+    /// Takes `units` if that needs no wait and passes nobody.
+    pub fn try_acquire(&self, units: usize) -> Option<Permit<'_>> {
+        self.line.borrow().is_empty().then(|| self.take(units))?
+    }
+
+    /// Waits for `units`, or for all of them if there are fewer. Dropping the future leaves the line.
+    pub async fn acquire(&self, units: usize) -> Permit<'_> {
+        if let Some(permit) = self.try_acquire(units) {
+            return permit;
+        }
+        let number = self.next_ticket.replace(self.next_ticket.get() + 1);
+        self.line.borrow_mut().push_back((number, None));
+        let ticket = Ticket {
+            semaphore: self,
+            number,
+        };
+        core::future::poll_fn(|context| {
+            let place = ticket.place();
+            if place == 0
+                && let Some(permit) = self.take(units)
+            {
+                return Poll::Ready(permit);
+            }
+            remember(&mut self.line.borrow_mut()[place].1, context.waker());
+            Poll::Pending
+        })
+        .await
+    }
+
+    fn take(&self, units: usize) -> Option<Permit<'_>> {
+        let units = units.min(self.total);
+        self.available.set(self.available.get().checked_sub(units)?);
+        Some(Permit {
+            semaphore: self,
+            units,
+        })
+    }
+
+    fn wake_first(&self) {
+        if self.available.get() > 0
+            && let Some((_, waker)) = self.line.borrow_mut().front_mut()
+            && let Some(waker) = waker.take()
+        {
+            waker.wake();
+        }
+    }
+}
+
+impl Ticket<'_> {
+    fn place(&self) -> usize {
+        self.semaphore
+            .line
+            .borrow()
+            .partition_point(|(number, _)| *number < self.number)
+    }
+}
+
+impl Drop for Ticket<'_> {
+    fn drop(&mut self) {
+        let place = self.place();
+        self.semaphore.line.borrow_mut().remove(place);
+        self.semaphore.wake_first();
+    }
+}
+
+impl Drop for Permit<'_> {
+    fn drop(&mut self) {
+        let available = &self.semaphore.available;
+        available.set(available.get() + self.units);
+        self.semaphore.wake_first();
+    }
+}
+
+/// A fair lock for tasks.
+pub struct Mutex<T> {
+    turn: Semaphore,
+    value: RefCell<T>,
+}
+
+/// Access to a [`Mutex`]'s value; the lock is released on drop.
+pub struct MutexGuard<'a, T> {
+    value: RefMut<'a, T>,
+    _turn: Permit<'a>,
+}
+
+impl<T> Mutex<T> {
+    /// An unlocked mutex.
+    pub const fn new(value: T) -> Self {
+        Self {
+            turn: Semaphore::new(1),
+            value: RefCell::new(value),
+        }
+    }
+
+    /// Waits for the lock. Dropping the future leaves the line.
+    pub async fn lock(&self) -> MutexGuard<'_, T> {
+        let turn = self.turn.acquire(1).await;
+        MutexGuard {
+            value: self.value.borrow_mut(),
+            _turn: turn,
+        }
+    }
+
+    /// Takes the lock if it is free.
+    pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
+        let turn = self.turn.try_acquire(1)?;
+        Some(MutexGuard {
+            value: self.value.borrow_mut(),
+            _turn: turn,
+        })
+    }
+}
+
+impl<T: Default> Default for Mutex<T> {
+    fn default() -> Self {
+        Self::new(T::default())
+    }
+}
+
+impl<T> Deref for MutexGuard<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.value
+    }
+}
+
+impl<T> DerefMut for MutexGuard<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.value
+    }
+}

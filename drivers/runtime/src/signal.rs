@@ -1,0 +1,77 @@
+//! Waiting for a condition that another task changes.
+
+use core::cell::RefCell;
+use core::task::{Poll, Waker};
+
+use slab::Slab;
+
+/// Keeps `waker` in `slot`, without a clone if it is already there.
+pub(crate) fn remember(slot: &mut Option<Waker>, waker: &Waker) {
+    match slot {
+        Some(known) => known.clone_from(waker),
+        None => *slot = Some(waker.clone()),
+    }
+}
+
+/// A condition variable for tasks. It allocates only when more tasks wait than ever before.
+#[derive(Default)]
+pub struct Signal {
+    waiters: RefCell<Slab<Option<Waker>>>,
+}
+
+/// One task's place among the waiters, given up on drop.
+struct Place<'a> {
+    signal: &'a Signal,
+    key: Option<usize>,
+}
+
+impl Drop for Place<'_> {
+    fn drop(&mut self) {
+        if let Some(key) = self.key {
+            self.signal.waiters.borrow_mut().remove(key);
+        }
+    }
+}
+
+impl Signal {
+    /// A signal that nobody waits on.
+    pub const fn new() -> Self {
+        Self {
+            waiters: RefCell::new(Slab::new()),
+        }
+    }
+
+    /// Makes every waiter look at its condition again.
+    pub fn notify(&self) {
+        let mut waiters = self.waiters.borrow_mut();
+        if !waiters.is_empty() {
+            waiters
+                .iter_mut()
+                .filter_map(|(_, waker)| waker.take())
+                .for_each(Waker::wake);
+        }
+    }
+
+    /// Waits until `condition` holds. It is tried at once, and after each notification.
+    pub async fn wait_until(&self, mut condition: impl FnMut() -> bool) {
+        self.wait_for(|| condition().then_some(())).await;
+    }
+
+    /// Waits until `attempt` yields a value. It is tried at once, and after each notification.
+    pub fn wait_for<T>(&self, mut attempt: impl FnMut() -> Option<T>) -> impl Future<Output = T> {
+        let mut place = Place {
+            signal: self,
+            key: None,
+        };
+        core::future::poll_fn(move |context| {
+            if let Some(value) = attempt() {
+                return Poll::Ready(value);
+            }
+            let place = &mut place;
+            let mut waiters = place.signal.waiters.borrow_mut();
+            let key = *place.key.get_or_insert_with(|| waiters.insert(None));
+            remember(&mut waiters[key], context.waker());
+            Poll::Pending
+        })
+    }
+}

@@ -1,0 +1,5 @@
+//! What Quod's tests share: outside tools, scratch folders, seeded randomness and the fakes.
+
+mod support;
+
+pub use support::{Rng, Run, TempDir, random_bytes, temp_dir, tool, tool_tree};

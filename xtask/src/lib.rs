@@ -1,0 +1,6 @@
+//! Quod's host tooling: one module for each verb of the `quod` tool, and the lab that they share.
+
+pub mod lab;
+pub mod process;
+mod progress;
+pub mod tool;

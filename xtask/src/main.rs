@@ -1,0 +1,28 @@
+//! The `quod` tool, which is also `cargo xtask`.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+use quod_xtask::tool;
+
+/// Builds Quod appliances and runs them on an emulated Xen host.
+#[derive(Parser)]
+#[command(name = "quod", version)]
+enum Verb {
+    /// Run a program from the lab's Debian tree, such as qemu-img or fsck.fat
+    Tool(tool::Args),
+}
+
+fn dispatch(verb: Verb) -> Result<ExitCode> {
+    match verb {
+        Verb::Tool(args) => tool::main(args),
+    }
+}
+
+fn main() -> ExitCode {
+    dispatch(Verb::parse()).unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::FAILURE
+    })
+}

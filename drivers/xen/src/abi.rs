@@ -1,0 +1,117 @@
+//! The layouts and numbers from Xen's public headers that `xen-sys` lacks, under their C names.
+
+use core::mem::offset_of;
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+/// `grant_entry_v1`, one entry of the grant table.
+#[repr(C)]
+pub struct GrantEntry {
+    /// The bits of [`GrantFlags`].
+    pub flags: u16,
+    /// The domain that may use the grant.
+    pub domid: u16,
+    /// The granted frame.
+    pub frame: u32,
+}
+
+bitflags::bitflags! {
+    /// The `GTF_*` bits of a [`GrantEntry`].
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub struct GrantFlags: u16 {
+        /// The other domain may map or copy the frame.
+        const PERMIT_ACCESS = 1;
+        /// It may not write to it.
+        const READONLY = 1 << 2;
+        /// Set by Xen while the grant is in use.
+        const READING = 1 << 3;
+        /// Set by Xen while the grant is in use for writing.
+        const WRITING = 1 << 4;
+    }
+}
+
+/// The grant references below this belong to the toolstack.
+pub const GNTTAB_NR_RESERVED_ENTRIES: u32 = 8;
+
+/// What precedes the slots of a shared ring.
+#[repr(C)]
+pub struct RingHeader {
+    /// How many requests the frontend has published.
+    pub req_prod: u32,
+    /// The backend wants an event when `req_prod` reaches this.
+    pub req_event: u32,
+    /// How many responses the backend has published.
+    pub rsp_prod: u32,
+    /// The frontend wants an event when `rsp_prod` reaches this.
+    pub rsp_event: u32,
+    padding: [u8; 48],
+}
+
+/// The size of each of the two xenstore rings.
+pub const XENSTORE_RING_SIZE: usize = 1024;
+/// The longest body of a xenstore message.
+pub const XENSTORE_PAYLOAD_MAX: usize = 4096;
+/// The longest absolute xenstore path.
+pub const XENSTORE_ABS_PATH_MAX: usize = 3072;
+
+/// `xenstore_domain_interface`, the start of the xenstore page.
+#[repr(C)]
+pub struct StoreInterface {
+    /// Bytes for the daemon.
+    pub req: [u8; XENSTORE_RING_SIZE],
+    /// Bytes from the daemon.
+    pub rsp: [u8; XENSTORE_RING_SIZE],
+    /// How many bytes the daemon has read.
+    pub req_cons: u32,
+    /// How many bytes the guest has written.
+    pub req_prod: u32,
+    /// How many bytes the guest has read.
+    pub rsp_cons: u32,
+    /// How many bytes the daemon has written.
+    pub rsp_prod: u32,
+}
+
+/// `xsd_sockmsg`, the header of a xenstore message.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct StoreHeader {
+    /// One of the `XS_*` numbers.
+    pub r#type: u32,
+    /// Chosen by the guest and echoed in the reply.
+    pub req_id: u32,
+    /// The transaction, or 0 for none.
+    pub tx_id: u32,
+    /// The length of the body that follows.
+    pub len: u32,
+}
+
+/// Lists the children of a node.
+pub const XS_DIRECTORY: u32 = 1;
+/// Reads a node.
+pub const XS_READ: u32 = 2;
+/// Registers a watch.
+pub const XS_WATCH: u32 = 4;
+/// Removes a watch.
+pub const XS_UNWATCH: u32 = 5;
+/// Opens a transaction.
+pub const XS_TRANSACTION_START: u32 = 6;
+/// Commits or abandons a transaction.
+pub const XS_TRANSACTION_END: u32 = 7;
+/// Writes a node, creating its parents.
+pub const XS_WRITE: u32 = 11;
+/// Removes a node and its children.
+pub const XS_RM: u32 = 13;
+/// Sent by the daemon when a watch fires.
+pub const XS_WATCH_EVENT: u32 = 15;
+/// Sent by the daemon in place of a reply.
+pub const XS_ERROR: u32 = 16;
+/// Lists the children of a node from an offset on.
+pub const XS_DIRECTORY_PART: u32 = 22;
+
+const _: () = {
+    assert!(size_of::<GrantEntry>() == 8 && offset_of!(GrantEntry, frame) == 4);
+    assert!(size_of::<RingHeader>() == 64 && offset_of!(RingHeader, rsp_event) == 12);
+    assert!(offset_of!(StoreInterface, req_cons) == 2048);
+    assert!(offset_of!(StoreInterface, rsp_prod) == 2060);
+    assert!(size_of::<StoreHeader>() == 16 && offset_of!(StoreHeader, len) == 12);
+};

@@ -1,0 +1,149 @@
+//! The frontend's half of a shared request and response ring.
+
+use alloc::rc::Rc;
+use core::mem::offset_of;
+use core::sync::atomic::{AtomicU32, Ordering, fence};
+
+use quod_runtime::Pages;
+
+use crate::Error;
+use crate::abi::RingHeader;
+
+const REQ_PROD: usize = offset_of!(RingHeader, req_prod);
+const REQ_EVENT: usize = offset_of!(RingHeader, req_event);
+const RSP_PROD: usize = offset_of!(RingHeader, rsp_prod);
+const RSP_EVENT: usize = offset_of!(RingHeader, rsp_event);
+
+/// A ring of fixed-size slots, each of which carries a request out and a response back.
+///
+/// The backend can write to all of it, so the indices that matter are kept here. They wrap, and
+/// keep the order `popped <= answered <= published <= pushed <= popped + slots`.
+pub struct FrontRing {
+    pages: Rc<Pages>,
+    slot_size: usize,
+    slots: u32,
+    pushed: u32,
+    published: u32,
+    answered: u32,
+    popped: u32,
+}
+
+impl FrontRing {
+    /// Lays an empty ring over `pages`. Do this before the backend learns of them.
+    ///
+    /// # Panics
+    /// If not even one slot fits.
+    pub fn new(pages: Rc<Pages>, slot_size: usize) -> Self {
+        let slots = 1 << ((pages.size() - size_of::<RingHeader>()) / slot_size).ilog2();
+        pages.fill(0, pages.size(), 0);
+        let ring = Self {
+            pages,
+            slot_size,
+            slots,
+            pushed: 0,
+            published: 0,
+            answered: 0,
+            popped: 0,
+        };
+        ring.index(REQ_EVENT).store(1, Ordering::Relaxed);
+        ring.index(RSP_EVENT).store(1, Ordering::Relaxed);
+        ring
+    }
+
+    /// How many requests the ring holds.
+    pub fn slots(&self) -> u32 {
+        self.slots
+    }
+
+    /// How many more requests can be pushed.
+    pub fn free_slots(&self) -> u32 {
+        self.slots - self.pushed.wrapping_sub(self.popped)
+    }
+
+    /// How many published requests have a response yet to be popped.
+    pub fn outstanding(&self) -> u32 {
+        self.published.wrapping_sub(self.popped)
+    }
+
+    /// Copies a request into the next slot. The backend sees it after [`publish`](Self::publish).
+    ///
+    /// # Panics
+    /// If no slot is free, or `request` is longer than a slot.
+    pub fn push(&mut self, request: &[u8]) {
+        assert!(self.free_slots() > 0 && request.len() <= self.slot_size);
+        self.pages.write(self.slot_offset(self.pushed), request);
+        self.pushed = self.pushed.wrapping_add(1);
+    }
+
+    /// Shows the pushed requests to the backend, and says whether it wants to be notified.
+    #[must_use = "a backend that is not notified may never look"]
+    pub fn publish(&mut self) -> bool {
+        let batch = self.pushed.wrapping_sub(self.published);
+        if batch == 0 {
+            return false;
+        }
+        self.published = self.pushed;
+        self.index(REQ_PROD)
+            .store(self.published, Ordering::Release);
+        // Either the backend sees the requests before it sleeps, or we see its wish to be woken.
+        fence(Ordering::SeqCst);
+        self.published
+            .wrapping_sub(self.index(REQ_EVENT).load(Ordering::Relaxed))
+            < batch
+    }
+
+    /// Reads the backend's index once, and says how many responses can be popped.
+    pub fn ready(&mut self) -> Result<u32, Error> {
+        let answered = self.index(RSP_PROD).load(Ordering::Acquire);
+        let (claimed, outstanding) = (answered.wrapping_sub(self.popped), self.outstanding());
+        if claimed > outstanding {
+            return Err(Error::RingOverrun {
+                claimed,
+                outstanding,
+            });
+        }
+        if claimed < self.answered.wrapping_sub(self.popped) {
+            return Err(Error::RingRewound);
+        }
+        self.answered = answered;
+        Ok(claimed)
+    }
+
+    /// Copies out the start of the next response that [`ready`](Self::ready) counted, and frees
+    /// its slot. Returns false if there is none.
+    ///
+    /// # Panics
+    /// If `response` is longer than a slot.
+    pub fn pop(&mut self, response: &mut [u8]) -> bool {
+        assert!(response.len() <= self.slot_size);
+        if self.popped == self.answered {
+            return false;
+        }
+        self.pages.read(self.slot_offset(self.popped), response);
+        self.popped = self.popped.wrapping_add(1);
+        true
+    }
+
+    /// Asks for an event once `responses` are waiting, or all that are outstanding if that is
+    /// fewer. Returns true if they are there already, in which case no event may come.
+    #[must_use = "sleeping after `true` loses a wake-up"]
+    pub fn arm(&mut self, responses: u32) -> bool {
+        let responses = responses.min(self.outstanding()).max(1);
+        self.index(RSP_EVENT)
+            .store(self.popped.wrapping_add(responses), Ordering::Relaxed);
+        // Either the backend sees the new threshold, or we see what it published without it.
+        fence(Ordering::SeqCst);
+        self.index(RSP_PROD)
+            .load(Ordering::Relaxed)
+            .wrapping_sub(self.popped)
+            >= responses
+    }
+
+    fn index(&self, offset: usize) -> &AtomicU32 {
+        self.pages.atomic_u32(offset)
+    }
+
+    fn slot_offset(&self, index: u32) -> usize {
+        size_of::<RingHeader>() + (index & (self.slots - 1)) as usize * self.slot_size
+    }
+}

@@ -1,0 +1,167 @@
+//! Memory that a device reads and writes directly.
+
+use alloc::rc::Rc;
+use alloc::vec::Vec;
+use core::fmt;
+
+use quod_runtime::PAGE_SIZE;
+
+use crate::{Error, Page, Pool, Result};
+
+struct Inner {
+    pool: Pool,
+    pages: Vec<Page>,
+    size: usize,
+}
+
+impl Drop for Inner {
+    fn drop(&mut self) {
+        self.pool.give_back(&mut self.pages);
+    }
+}
+
+/// A registered I/O buffer, from [`Disk::buffer`](crate::Disk::buffer). Clones share its memory.
+///
+/// Its pages are granted to the backend of the disk that it came from, once, and I/O there then
+/// needs neither a copy nor a mapping. That backend can see and change the content at any time,
+/// so the buffer hands out no slices: copy out, then validate. It works on other disks too, at
+/// the price of a copy.
+///
+/// # Panics
+/// Every access panics if it lies outside the buffer, as indexing a slice does.
+#[derive(Clone)]
+pub struct Buffer(Rc<Inner>);
+
+/// The part of a byte range that lies in one page.
+#[derive(Clone, Copy, Debug)]
+pub struct Span<'a> {
+    /// The page.
+    pub page: &'a Page,
+    /// Where the part starts in it, in bytes.
+    pub offset: usize,
+    /// Its length in bytes.
+    pub length: usize,
+}
+
+impl Buffer {
+    pub(crate) fn new(pool: Pool, pages: Vec<Page>, size: usize) -> Self {
+        Self(Rc::new(Inner { pool, pages, size }))
+    }
+
+    /// Its size in bytes.
+    pub fn size(&self) -> usize {
+        self.0.size
+    }
+
+    /// The pool that it came from.
+    pub fn pool(&self) -> &Pool {
+        &self.0.pool
+    }
+
+    /// Whether this is the only handle, so that no request is using the memory.
+    pub fn is_unique(&self) -> bool {
+        Rc::strong_count(&self.0) == 1
+    }
+
+    pub(crate) fn check_range(&self, offset: usize, length: u64) -> Result {
+        let (offset, size) = (offset as u64, self.size() as u64);
+        match offset.checked_add(length) {
+            Some(end) if end <= size => Ok(()),
+            _ => Err(Error::OutOfBuffer {
+                offset,
+                length,
+                size,
+            }),
+        }
+    }
+
+    /// The pages under `length` bytes at `offset`, in order.
+    pub fn spans(&self, mut offset: usize, length: usize) -> impl Iterator<Item = Span<'_>> {
+        assert!(
+            self.check_range(offset, length as u64).is_ok(),
+            "access outside the buffer"
+        );
+        let end = offset + length;
+        core::iter::from_fn(move || {
+            (offset < end).then(|| {
+                let (page, within) = (&self.0.pages[offset / PAGE_SIZE], offset % PAGE_SIZE);
+                let length = (PAGE_SIZE - within).min(end - offset);
+                offset += length;
+                Span {
+                    page,
+                    offset: within,
+                    length,
+                }
+            })
+        })
+    }
+
+    /// Copies bytes out.
+    pub fn read(&self, offset: usize, into: &mut [u8]) {
+        let mut done = 0;
+        for span in self.spans(offset, into.len()) {
+            span.page
+                .memory()
+                .read(span.offset, &mut into[done..][..span.length]);
+            done += span.length;
+        }
+        self.pool().count_copy(done);
+    }
+
+    /// Copies bytes in.
+    pub fn write(&self, offset: usize, bytes: &[u8]) {
+        let mut done = 0;
+        for span in self.spans(offset, bytes.len()) {
+            span.page
+                .memory()
+                .write(span.offset, &bytes[done..][..span.length]);
+            done += span.length;
+        }
+        self.pool().count_copy(done);
+    }
+
+    /// Sets `length` bytes to `byte`.
+    pub fn fill(&self, offset: usize, length: usize, byte: u8) {
+        for span in self.spans(offset, length) {
+            span.page.memory().fill(span.offset, span.length, byte);
+        }
+    }
+
+    /// Copies `length` bytes in from another buffer, or from a range of this one that does not
+    /// overlap the target.
+    pub fn copy_from(&self, offset: usize, source: &Self, source_offset: usize, length: usize) {
+        let mut from = source_offset;
+        for target in self.spans(offset, length) {
+            let mut to = target.offset;
+            for span in source.spans(from, target.length) {
+                target
+                    .page
+                    .memory()
+                    .copy_from(to, span.page.memory(), span.offset, span.length);
+                to += span.length;
+            }
+            from += target.length;
+        }
+        self.pool().count_copy(length);
+        if source.pool() != self.pool() {
+            source.pool().count_copy(length);
+        }
+    }
+
+    /// Whether `length` bytes at `offset` are all zero.
+    pub fn is_zero(&self, offset: usize, length: usize) -> bool {
+        let mut copy = [0; PAGE_SIZE];
+        self.spans(offset, length).all(|span| {
+            span.page
+                .memory()
+                .read(span.offset, &mut copy[..span.length]);
+            copy[..span.length].iter().fold(0, |seen, byte| seen | byte) == 0
+        })
+    }
+}
+
+impl fmt::Debug for Buffer {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "Buffer({} bytes)", self.size())
+    }
+}

@@ -1,0 +1,198 @@
+//! The handle through which clients use a device.
+
+use alloc::rc::Rc;
+use core::cell::RefCell;
+use core::num::NonZeroU16;
+
+use quod_runtime::Runtime;
+use slab::Slab;
+
+use crate::bytes::Staging;
+use crate::queue::Queue;
+use crate::request::Operation;
+use crate::{
+    Buffer, Completion, DeviceFlags, Driver, Error, Flags, Info, Pool, Report, Request, Result,
+    Sector, Stats,
+};
+
+/// The name of a buffer that is attached to a disk. Zero is never one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct BufferId(NonZeroU16);
+
+impl BufferId {
+    /// The id with this number, unless it is zero.
+    pub fn new(number: u16) -> Option<Self> {
+        NonZeroU16::new(number).map(Self)
+    }
+
+    /// Its number.
+    pub fn get(self) -> u16 {
+        self.0.get()
+    }
+
+    fn key(self) -> usize {
+        usize::from(self.get() - 1)
+    }
+}
+
+pub(crate) struct Shared {
+    queue: Rc<Queue>,
+    attached: RefCell<Slab<Buffer>>,
+    pub(crate) staging: Staging,
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        self.queue.close();
+    }
+}
+
+/// A block device of any kind. Clones share it, and compare equal.
+///
+/// When the last clone goes, queued requests still finish, and then the driver is dropped.
+#[derive(Clone)]
+pub struct Disk(pub(crate) Rc<Shared>);
+
+impl PartialEq for Disk {
+    fn eq(&self, other: &Self) -> bool {
+        Rc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl core::fmt::Debug for Disk {
+    fn fmt(&self, out: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
+        out.debug_tuple("Disk").field(&self.info()).finish()
+    }
+}
+
+impl Disk {
+    /// Puts the block interface in front of `driver`. Requests run as tasks of `runtime`.
+    pub fn new(runtime: &Runtime, driver: Rc<impl Driver>) -> Self {
+        let queue = Queue::new(runtime.clone(), driver);
+        Self(Rc::new(Shared {
+            queue,
+            attached: RefCell::default(),
+            staging: Staging::new(),
+        }))
+    }
+
+    /// The runtime that it runs on.
+    pub fn runtime(&self) -> &Runtime {
+        &self.0.queue.runtime
+    }
+
+    /// Its size and abilities, as they are now.
+    pub fn info(&self) -> Info {
+        self.0.queue.device.info()
+    }
+
+    /// The pool of the buffers that it uses without a copy.
+    pub fn pool(&self) -> Pool {
+        self.0.queue.device.pool()
+    }
+
+    /// A zeroed buffer of `size` bytes that this disk uses without a copy. If memory is short, it
+    /// waits a few seconds for some to come free.
+    pub async fn buffer(&self, size: usize) -> Result<Buffer> {
+        let buffer = self.pool().take(size).await?;
+        buffer.fill(0, size, 0);
+        Ok(buffer)
+    }
+
+    /// Keeps `buffer` under an id until it is detached.
+    pub fn attach(&self, buffer: &Buffer) -> Result<BufferId> {
+        let mut attached = self.0.attached.borrow_mut();
+        let number = u16::try_from(attached.vacant_key() + 1).ok();
+        let id = number
+            .and_then(BufferId::new)
+            .ok_or(Error::TooManyBuffers)?;
+        attached.insert(buffer.clone());
+        Ok(id)
+    }
+
+    /// The buffer that is attached as `id`.
+    pub fn attached(&self, id: BufferId) -> Result<Buffer> {
+        self.0
+            .attached
+            .borrow()
+            .get(id.key())
+            .cloned()
+            .ok_or(Error::UnknownBuffer(id.get()))
+    }
+
+    /// Frees `id`. Requests that already use the buffer keep it until they complete.
+    pub fn detach(&self, id: BufferId) -> Result {
+        let buffer = self.0.attached.borrow_mut().try_remove(id.key());
+        buffer.map(drop).ok_or(Error::UnknownBuffer(id.get()))
+    }
+
+    /// Queues `request` now, behind those queued before. A request that is refused is complete at
+    /// once. One that is split completes when all of its pieces have, with the first error.
+    pub fn queue(&self, request: Request) -> Completion {
+        self.0.queue.submit(request)
+    }
+
+    /// Queues [`Request::flush`].
+    pub fn flush(&self) -> Completion {
+        self.queue(Request::flush())
+    }
+
+    /// Waits until every request queued before this call has completed, without flushing.
+    pub fn drain(&self) -> impl Future<Output = ()> + use<> {
+        let request = Request::new(Operation::Drain, Sector(0), 0).with(Flags::BARRIER_BEFORE);
+        let completion = self.queue(request);
+        async { _ = completion.await }
+    }
+
+    /// Connects again to a device that was lost, and reads its properties afresh. Dropping the
+    /// future does not stop that.
+    pub async fn rebind(&self) -> Result {
+        let device = self.0.queue.device.clone();
+        self.runtime()
+            .spawn(async move { device.rebind().await })
+            .await
+    }
+
+    /// Its statistics since it was made or they were last taken.
+    pub fn stats(&self) -> Stats {
+        self.0.queue.stats()
+    }
+
+    /// Returns its statistics and clears them.
+    pub fn take_stats(&self) -> Stats {
+        self.0.queue.take_stats()
+    }
+
+    /// A snapshot of its state and its driver's.
+    pub fn inspect(&self) -> Report {
+        let (info, pool) = (self.info(), self.pool());
+        let mut report = Report::default();
+        report.add("size", info.size());
+        report.add("block-size", info.block_size);
+        report.add("physical-block-size", info.physical_block_size);
+        report.add("blocks", info.block_count);
+        match info.max_transfer {
+            Some(bytes) => report.add("max-transfer", bytes),
+            None => report.add("max-transfer", "unbounded"),
+        }
+        for (key, flag) in [
+            ("read-only", DeviceFlags::READ_ONLY),
+            ("removable", DeviceFlags::REMOVABLE),
+            ("boot-partition", DeviceFlags::BOOT_PARTITION),
+            ("trim", DeviceFlags::TRIM),
+            ("secure-trim", DeviceFlags::SECURE_TRIM),
+        ] {
+            report.add(key, info.flags.contains(flag));
+        }
+        if info.flags.contains(DeviceFlags::TRIM) {
+            report.add("trim-granularity", info.trim_granularity);
+            report.add("trim-alignment", info.trim_alignment);
+        }
+        report.add("unfinished-requests", self.0.queue.unfinished());
+        report.add("attached-buffers", self.0.attached.borrow().len());
+        report.add("buffer-pages", pool.page_count());
+        report.add("bytes-copied", pool.bytes_copied());
+        self.0.queue.device.inspect(&mut report);
+        report
+    }
+}

@@ -1,0 +1,78 @@
+//! What a device implements.
+
+use crate::{Buffer, Error, Extent, Flags, Info, Pool, Report, Result};
+
+/// The blocks and memory of one read or write, already checked against both.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Transfer {
+    /// The blocks: at least one, and no more than [`Info::max_transfer`] allowed when the request
+    /// was queued.
+    pub extent: Extent,
+    /// The memory. It may come from any pool.
+    pub buffer: Buffer,
+    /// Where the data starts in the buffer, in bytes, with any alignment.
+    pub offset: usize,
+    /// The length of the data in bytes.
+    pub length: usize,
+    /// Bypass caches. Only set for a driver with
+    /// [`NATIVE_FORCE_ACCESS`](crate::DeviceFlags::NATIVE_FORCE_ACCESS).
+    pub force_access: bool,
+}
+
+impl Transfer {
+    /// The flags with which a stacked driver passes this on.
+    pub fn flags(&self) -> Flags {
+        if self.force_access {
+            Flags::FORCE_ACCESS
+        } else {
+            Flags::empty()
+        }
+    }
+}
+
+/// A device behind a [`Disk`](crate::Disk).
+///
+/// The disk validates and orders requests, then calls these methods on tasks of its own. Calls
+/// run concurrently, and each runs to its end: a client that loses interest cancels nothing.
+#[expect(
+    async_fn_in_trait,
+    reason = "drivers run on one CPU, so their futures need not be Send"
+)]
+pub trait Driver: 'static {
+    /// The device as it is now. Called for every request, so keep it cheap.
+    fn info(&self) -> Info;
+
+    /// Where buffers that this device uses without a copy come from. A stacked driver returns the
+    /// pool of the disk below.
+    fn pool(&self) -> Pool;
+
+    /// Fills the transfer's part of its buffer, and no byte beside it.
+    async fn read(&self, transfer: Transfer) -> Result;
+
+    /// Stores the transfer's part of its buffer.
+    async fn write(&self, transfer: Transfer) -> Result;
+
+    /// Makes durable every change that completed before this call. Other calls may be running,
+    /// as a flush also stands in for force-access; it is called on read-only devices too.
+    async fn flush(&self) -> Result;
+
+    /// Discards blocks. Only called if [`Info::flags`] offers that kind of trim, and never split.
+    async fn trim(&self, _extent: Extent, _secure: bool) -> Result {
+        Err(Error::Unsupported("discard"))
+    }
+
+    /// Makes blocks read as zeroes. Only called with
+    /// [`NATIVE_ZERO`](crate::DeviceFlags::NATIVE_ZERO), and never split.
+    async fn zero(&self, _extent: Extent) -> Result {
+        Err(Error::Unsupported("zeroing"))
+    }
+
+    /// Connects again to a device that was lost, and reads its properties afresh.
+    async fn rebind(&self) -> Result {
+        Ok(())
+    }
+
+    /// Adds the driver's own state to a snapshot.
+    fn inspect(&self, _report: &mut Report) {}
+}

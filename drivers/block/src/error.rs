@@ -1,0 +1,77 @@
+//! What can go wrong with a block request.
+
+use alloc::rc::Rc;
+
+use quod_runtime::OutOfMemory;
+
+/// The outcome of a block operation.
+pub type Result<T = (), E = Error> = core::result::Result<T, E>;
+
+/// A refused or failed block operation. Every variant but [`Driver`](Self::Driver) and
+/// [`OutOfMemory`](Self::OutOfMemory) means that the device was not touched.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The request reaches past the end of the device.
+    #[error("out of range: {length} bytes at offset {offset}, on a device of {size} bytes")]
+    OutOfRange {
+        /// Where the request starts, in bytes.
+        offset: u64,
+        /// Its length in bytes.
+        length: u64,
+        /// The size of the device in bytes.
+        size: u64,
+    },
+    /// The request reaches past the end of its buffer.
+    #[error("out of range: {length} bytes at offset {offset}, in a buffer of {size} bytes")]
+    OutOfBuffer {
+        /// Where the request starts in the buffer, in bytes.
+        offset: u64,
+        /// Its length in bytes.
+        length: u64,
+        /// The size of the buffer in bytes.
+        size: u64,
+    },
+    /// The request or buffer has no length.
+    #[error("the length is zero")]
+    ZeroLength,
+    /// The device takes no writes.
+    #[error("the device is read-only")]
+    ReadOnly,
+    /// The device cannot do what is named.
+    #[error("the device does not support {0}")]
+    Unsupported(&'static str),
+    /// No buffer is attached under this id.
+    #[error("no buffer is attached as {0}")]
+    UnknownBuffer(u16),
+    /// Every buffer id is taken.
+    #[error("all 65535 buffer ids are in use")]
+    TooManyBuffers,
+    /// There was no memory for I/O pages, and none came free in time.
+    #[error("out of memory for I/O buffers: give the guest more memory")]
+    OutOfMemory,
+    /// The driver's own error; [`Error::cause`] recovers its type.
+    #[error("{0}")]
+    Driver(Rc<dyn core::error::Error>),
+}
+
+impl Error {
+    /// Wraps a driver's own error.
+    pub fn driver(error: impl core::error::Error + 'static) -> Self {
+        Self::Driver(Rc::new(error))
+    }
+
+    /// The driver's error, if this is one of type `E`.
+    pub fn cause<E: core::error::Error + 'static>(&self) -> Option<&E> {
+        match self {
+            Self::Driver(error) => error.downcast_ref(),
+            _ => None,
+        }
+    }
+}
+
+impl From<OutOfMemory> for Error {
+    fn from(_: OutOfMemory) -> Self {
+        Self::OutOfMemory
+    }
+}

@@ -1,0 +1,228 @@
+//! The pages behind a device's buffers.
+//!
+//! A backend that was given a persistent grant may keep the page mapped long after the buffer is
+//! gone. Such a page cannot return to the heap, but it is the best page for the next buffer. So
+//! each device has a pool, and reuses its pages last-in first-out.
+
+use alloc::rc::{Rc, Weak};
+use alloc::vec::Vec;
+use core::cell::{Cell, RefCell};
+use core::time::Duration;
+
+use quod_runtime::{PAGE_SIZE, Pages, Runtime, Signal};
+use slab::Slab;
+
+use crate::{Buffer, Error, Result};
+
+/// Idle pages kept for a device that shares none: enough to stage an ordinary transfer.
+const IDLE_PAGES: usize = 64;
+/// Idle pages kept while they are shared: the size of blkback's cache of persistent grants.
+const IDLE_SHARED_PAGES: usize = 1056;
+
+/// How long to wait for memory when none returns to this pool, and in how many steps. Memory
+/// that others free sends no signal here.
+const RETRY_INTERVAL: Duration = Duration::from_millis(50);
+const RETRIES: u32 = 100;
+
+/// One page of a [`Pool`].
+#[derive(Debug)]
+pub struct Page {
+    memory: Rc<Pages>,
+    index: usize,
+}
+
+impl Page {
+    /// The memory, for granting.
+    pub fn memory(&self) -> &Rc<Pages> {
+        &self.memory
+    }
+
+    /// A small number that no other live page of its pool has.
+    pub fn index(&self) -> usize {
+        self.index
+    }
+}
+
+/// A driver that keeps a pool's pages shared between requests.
+pub trait Sharer {
+    /// Whether the page is shared now.
+    fn is_shared(&self, page: &Page) -> bool;
+
+    /// Stops sharing the page if the peer has let go of it, and says whether it is now private.
+    fn unshare(&self, page: &Page) -> bool;
+}
+
+struct Inner {
+    runtime: Runtime,
+    idle: RefCell<Vec<Page>>,
+    indices: RefCell<Slab<()>>,
+    sharer: RefCell<Option<Weak<dyn Sharer>>>,
+    returned: Signal,
+    returns: Cell<u64>,
+    bytes_copied: Cell<u64>,
+}
+
+/// A source of [`Buffer`]s for one device and whatever is stacked on it. Clones share it, and
+/// compare equal.
+#[derive(Clone)]
+pub struct Pool(Rc<Inner>);
+
+impl PartialEq for Pool {
+    fn eq(&self, other: &Self) -> bool {
+        Rc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Pool {
+    /// An empty pool.
+    pub fn new(runtime: &Runtime) -> Self {
+        Self(Rc::new(Inner {
+            runtime: runtime.clone(),
+            idle: RefCell::default(),
+            indices: RefCell::default(),
+            sharer: RefCell::default(),
+            returned: Signal::new(),
+            returns: Cell::new(0),
+            bytes_copied: Cell::new(0),
+        }))
+    }
+
+    /// Names the driver to ask before a page goes back to the heap.
+    pub fn set_sharer(&self, sharer: Weak<dyn Sharer>) {
+        self.0.sharer.replace(Some(sharer));
+    }
+
+    /// A buffer of `size` bytes, if there is memory for it now. It holds zeroes or earlier data
+    /// of this pool's device.
+    pub fn try_take(&self, size: usize) -> Result<Buffer> {
+        if size == 0 {
+            return Err(Error::ZeroLength);
+        }
+        let count = size.div_ceil(PAGE_SIZE);
+        let mut pages = Vec::new();
+        pages
+            .try_reserve_exact(count)
+            .map_err(|_| Error::OutOfMemory)?;
+        let mut idle = self.0.idle.borrow_mut();
+        let kept = idle.len().saturating_sub(count);
+        pages.extend(idle.drain(kept..));
+        drop(idle);
+        while pages.len() < count {
+            let Ok(memory) = Pages::new(1) else {
+                self.shelve(&mut pages);
+                return Err(Error::OutOfMemory);
+            };
+            let index = self.0.indices.borrow_mut().insert(());
+            pages.push(Page {
+                memory: Rc::new(memory),
+                index,
+            });
+        }
+        Ok(Buffer::new(self.clone(), pages, size))
+    }
+
+    /// [`try_take`](Self::try_take), waiting for memory if need be. It gives up after five
+    /// seconds.
+    pub async fn take(&self, size: usize) -> Result<Buffer> {
+        let Inner {
+            runtime,
+            returned,
+            returns,
+            ..
+        } = &*self.0;
+        let mut deadline = None;
+        loop {
+            match self.try_take(size) {
+                Err(Error::OutOfMemory) => {}
+                outcome => return outcome,
+            }
+            let now = runtime.now();
+            if now >= *deadline.get_or_insert(now + RETRY_INTERVAL * RETRIES) {
+                return Err(Error::OutOfMemory);
+            }
+            let seen = returns.get();
+            _ = runtime
+                .timeout(
+                    RETRY_INTERVAL,
+                    returned.wait_until(|| returns.get() != seen),
+                )
+                .await;
+        }
+    }
+
+    /// The largest buffer that there is memory for, halving from `most` bytes down to `unit`, of
+    /// which its size is a multiple. It waits only if not even that is free.
+    pub async fn take_up_to(&self, most: usize, unit: usize) -> Result<Buffer> {
+        let mut units = most / unit.max(1);
+        while units > 1 {
+            if let Ok(buffer) = self.try_take(units * unit) {
+                return Ok(buffer);
+            }
+            units /= 2;
+        }
+        self.take(unit).await
+    }
+
+    /// Returns to the heap every idle page that is not mapped by a backend.
+    pub fn shrink(&self) {
+        self.release_idle(0, usize::MAX, |sharer, page| sharer.unshare(page));
+    }
+
+    /// Pages that exist, in buffers or idle.
+    pub fn page_count(&self) -> usize {
+        self.0.indices.borrow().len()
+    }
+
+    /// Bytes that were ever copied into or out of this pool's buffers.
+    pub fn bytes_copied(&self) -> u64 {
+        self.0.bytes_copied.get()
+    }
+
+    pub(crate) fn count_copy(&self, bytes: usize) {
+        self.0
+            .bytes_copied
+            .set(self.bytes_copied().wrapping_add(bytes as u64));
+    }
+
+    pub(crate) fn give_back(&self, pages: &mut Vec<Page>) {
+        self.shelve(pages);
+        self.0.returns.set(self.0.returns.get() + 1);
+        self.0.returned.notify();
+    }
+
+    fn shelve(&self, pages: &mut Vec<Page>) {
+        let count = pages.len();
+        // A page that is still granted for a request, by a backend that failed, is not for reuse.
+        let sharer = self.sharer();
+        let reusable = |page: &Page| {
+            Rc::strong_count(&page.memory) == 1
+                || sharer.as_ref().is_some_and(|sharer| sharer.is_shared(page))
+        };
+        for page in pages.drain(..) {
+            if reusable(&page) {
+                self.0.idle.borrow_mut().push(page);
+            } else {
+                self.0.indices.borrow_mut().remove(page.index);
+            }
+        }
+        self.release_idle(IDLE_PAGES, count, |sharer, page| !sharer.is_shared(page));
+        self.release_idle(IDLE_SHARED_PAGES, count, |sharer, page| {
+            sharer.unshare(page)
+        });
+    }
+
+    fn sharer(&self) -> Option<Rc<dyn Sharer>> {
+        self.0.sharer.borrow().as_ref().and_then(Weak::upgrade)
+    }
+
+    /// Frees the pages that `is_free` allows among the newest `most`, but leaves `keep` idle.
+    fn release_idle(&self, keep: usize, most: usize, is_free: fn(&dyn Sharer, &Page) -> bool) {
+        let sharer = self.sharer();
+        let mut idle = self.0.idle.borrow_mut();
+        let first = idle.len().saturating_sub(most).max(keep).min(idle.len());
+        let free = |page: &mut Page| sharer.as_deref().is_none_or(|sharer| is_free(sharer, page));
+        for page in idle.extract_if(first.., free) {
+            self.0.indices.borrow_mut().remove(page.index);
+        }
+    }
+}

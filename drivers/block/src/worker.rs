@@ -1,0 +1,116 @@
+//! The tasks that call a driver.
+//!
+//! A worker is spawned when a disk first needs it and then serves piece after piece, so drivers
+//! are plain async code and yet a request allocates nothing.
+
+use alloc::boxed::Box;
+use alloc::rc::Rc;
+use core::future::poll_fn;
+use core::pin::Pin;
+
+use crate::queue::{Piece, Queue};
+use crate::request::Operation;
+use crate::{DeviceFlags, Driver, Extent, Flags, Info, Pool, Report, Result, Transfer};
+
+/// The most zeroes that one worker writes at once.
+const ZERO_CHUNK: u64 = 256 << 10;
+
+type Boxed<'a, T> = Pin<Box<dyn Future<Output = T> + 'a>>;
+
+/// A [`Driver`] of any type.
+pub(crate) trait Device {
+    fn info(&self) -> Info;
+    fn pool(&self) -> Pool;
+    fn inspect(&self, report: &mut Report);
+    fn rebind(&self) -> Boxed<'_, Result>;
+    fn worker(self: Rc<Self>, queue: Rc<Queue>, worker: usize) -> Boxed<'static, ()>;
+}
+
+impl<D: Driver> Device for D {
+    fn info(&self) -> Info {
+        Driver::info(self)
+    }
+
+    fn pool(&self) -> Pool {
+        Driver::pool(self)
+    }
+
+    fn inspect(&self, report: &mut Report) {
+        Driver::inspect(self, report);
+    }
+
+    fn rebind(&self) -> Boxed<'_, Result> {
+        Box::pin(Driver::rebind(self))
+    }
+
+    fn worker(self: Rc<Self>, queue: Rc<Queue>, worker: usize) -> Boxed<'static, ()> {
+        Box::pin(async move {
+            while let Some(piece) = poll_fn(|context| queue.poll_piece(worker, context)).await {
+                let result = execute(&*self, &queue, &piece).await;
+                queue.finish(worker, piece, result);
+            }
+        })
+    }
+}
+
+async fn execute<D: Driver>(driver: &D, queue: &Queue, piece: &Piece) -> Result {
+    let Piece { request, info, .. } = piece;
+    let operation = request.operation;
+    let forced = request.flags.contains(Flags::FORCE_ACCESS);
+    let natively_forced =
+        forced && request.buffer.is_some() && info.flags.contains(DeviceFlags::NATIVE_FORCE_ACCESS);
+    let forced_by_flush = forced && !natively_forced;
+
+    if operation == Operation::Flush || operation == Operation::Read && forced_by_flush {
+        driver.flush().await?;
+    }
+    match (operation, &request.buffer) {
+        (_, Some(buffer)) => {
+            let transfer = Transfer {
+                extent: request.extent,
+                buffer: buffer.clone(),
+                offset: request.offset,
+                length: info.bytes(request.extent.blocks) as usize,
+                force_access: natively_forced,
+            };
+            match operation {
+                Operation::Read => driver.read(transfer).await?,
+                _ => driver.write(transfer).await?,
+            }
+        }
+        // The rarer operations are boxed, so that they do not add to the size of every worker.
+        (Operation::Trim { secure }, _) => Box::pin(driver.trim(request.extent, secure)).await?,
+        (Operation::Zero, _) if info.flags.contains(DeviceFlags::NATIVE_ZERO) => {
+            Box::pin(driver.zero(request.extent)).await?;
+        }
+        (Operation::Zero, _) => Box::pin(write_zeroes(driver, info, request.extent)).await?,
+        _ => {}
+    }
+    if forced_by_flush && operation.changes_data() && queue.is_last(piece) {
+        driver.flush().await?;
+    }
+    Ok(())
+}
+
+async fn write_zeroes<D: Driver>(driver: &D, info: &Info, mut rest: Extent) -> Result {
+    let most = info
+        .bytes(rest.blocks.min(info.max_transfer_blocks()))
+        .min(ZERO_CHUNK);
+    let buffer = Driver::pool(driver)
+        .take_up_to(most as usize, info.block_size as usize)
+        .await?;
+    buffer.fill(0, buffer.size(), 0);
+    while rest.blocks > 0 {
+        let extent = rest.take_front(buffer.size() as u64 / u64::from(info.block_size));
+        let length = info.bytes(extent.blocks) as usize;
+        let transfer = Transfer {
+            extent,
+            buffer: buffer.clone(),
+            offset: 0,
+            length,
+            force_access: false,
+        };
+        driver.write(transfer).await?;
+    }
+    Ok(())
+}

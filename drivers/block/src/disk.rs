@@ -1,7 +1,7 @@
 //! The handle through which clients use a device.
 
 use alloc::rc::Rc;
-use core::cell::RefCell;
+use core::cell::{Cell, RefCell};
 use core::num::NonZeroU16;
 
 use quod_runtime::Runtime;
@@ -39,6 +39,7 @@ pub(crate) struct Shared {
     queue: Rc<Queue>,
     attached: RefCell<Slab<Buffer>>,
     pub(crate) staging: Staging,
+    pub(crate) in_session: Cell<bool>,
 }
 
 impl Drop for Shared {
@@ -73,6 +74,7 @@ impl Disk {
             queue,
             attached: RefCell::default(),
             staging: Staging::new(),
+            in_session: Cell::new(false),
         }))
     }
 

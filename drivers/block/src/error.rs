@@ -47,6 +47,18 @@ pub enum Error {
     /// Every buffer id is taken.
     #[error("all 65535 buffer ids are in use")]
     TooManyBuffers,
+    /// The disk's one session is taken.
+    #[error("the device already has a session")]
+    SessionOpen,
+    /// A session has no group with this id.
+    #[error("there is no group {0}: the ids are 0 to 7")]
+    UnknownGroup(u16),
+    /// This group's last message was sent, and its response has not been received.
+    #[error("group {0} still owes a response")]
+    GroupBusy(u16),
+    /// A command other than a read or write was not alone in its group.
+    #[error("only reads and writes can share a group")]
+    NotGroupable,
     /// There was no memory for I/O pages, and none came free in time.
     #[error("out of memory for I/O buffers: give the guest more memory")]
     OutOfMemory,

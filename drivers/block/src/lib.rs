@@ -36,16 +36,20 @@ extern crate alloc;
 
 mod buffer;
 mod bytes;
+#[cfg(feature = "conformance")]
+pub mod conformance;
 mod disk;
 mod driver;
 mod error;
 mod format;
 mod info;
+pub mod partition;
 mod pool;
 mod queue;
 mod ram;
 mod report;
 mod request;
+pub mod session;
 mod stats;
 mod worker;
 

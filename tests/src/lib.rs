@@ -1,5 +1,6 @@
 //! What Quod's tests share: outside tools, scratch folders, seeded randomness and the fakes.
 
+pub mod fake;
 mod support;
 
 pub use support::{Rng, Run, TempDir, random_bytes, temp_dir, tool, tool_tree};

@@ -1,0 +1,246 @@
+//! One ring's data path.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::ops::Range;
+use std::rc::Rc;
+
+use quod_runtime::PAGE_SIZE;
+
+use super::request::{INDIRECT, field};
+use super::{BARRIER, Blkback, DISCARD, FLUSH, READ, Request, Response, Verdict, WRITE};
+use crate::fake::{BackRing, Channel, Mapping};
+
+const MAX_DIRECT_SEGMENTS: usize = 11;
+
+/// What is wrong with a request.
+type Violation = &'static str;
+type Segments = Vec<(Rc<Mapping>, Range<usize>)>;
+
+/// One of a connected backend's queues.
+pub struct Queue {
+    /// Its ring.
+    pub ring: BackRing,
+    /// Its event channel.
+    pub channel: Channel,
+    pub(super) index: usize,
+    /// How many grants may stay mapped, if both ends chose persistent grants.
+    pub(super) persistent: Option<usize>,
+    pub(super) mapped: RefCell<HashMap<u32, Rc<Mapping>>>,
+    pub(super) closed: Cell<bool>,
+}
+
+impl Queue {
+    /// How many grants it keeps mapped.
+    pub fn persistent_grants(&self) -> usize {
+        self.mapped.borrow().len()
+    }
+
+    /// Puts responses in the ring, and sends an event if the frontend asked for one.
+    pub fn respond(&self, responses: &[Response]) {
+        responses
+            .iter()
+            .for_each(|response| self.ring.put(&response.to_bytes()));
+        if self.ring.publish() {
+            self.channel.notify();
+        }
+    }
+
+    pub(super) async fn serve(self: Rc<Self>, backend: Rc<Blkback>) {
+        while !self.closed.get() {
+            backend.unpaused().await;
+            match self.ring.take() {
+                Some(slot) if !self.closed.get() => self.start(&backend, &slot),
+                _ if self.ring.arm() => {}
+                _ => self.channel.wait().await,
+            }
+        }
+    }
+
+    fn start(self: &Rc<Self>, backend: &Rc<Blkback>, slot: &[u8]) {
+        let indirect = slot[0] == INDIRECT && backend.personality.max_indirect.is_some();
+        let mut request = Request {
+            queue: self.index,
+            id: field(slot, 8, 8),
+            operation: if indirect { slot[1] } else { slot[0] },
+            indirect,
+            sector: field(slot, 16, 8),
+            ..Request::default()
+        };
+        let segments = self.decode(backend, slot, &mut request);
+        let verdict = backend.admit(&mut request, segments.as_ref().err().copied());
+        // A flush covers no write that is still in flight.
+        let mark = backend.medium.mark();
+        let (queue, backend) = (self.clone(), backend.clone());
+        backend.bus.host().clone().spawn(async move {
+            backend.delay(verdict).await;
+            let status = match (verdict, segments) {
+                (Verdict::Fail(status), _) => status,
+                (_, Err(_)) if !backend.offers(request.operation) => {
+                    backend.personality.unknown_status
+                }
+                (_, Err(_)) => -1,
+                (_, Ok(segments)) => {
+                    execute(&backend, &request, &segments, mark);
+                    0
+                }
+            };
+            let response = Response {
+                id: request.id,
+                operation: request.operation,
+                status,
+            };
+            queue.respond(&backend.finish(response));
+        });
+    }
+
+    fn decode(
+        &self,
+        backend: &Blkback,
+        slot: &[u8],
+        request: &mut Request,
+    ) -> Result<Segments, Violation> {
+        let personality = &backend.personality;
+        let block = u64::from(personality.sector_size / 512);
+        ensure(
+            backend.offers(request.operation),
+            "an operation that was not offered",
+        )?;
+        ensure(
+            request.operation == READ || personality.info & 4 == 0,
+            "a change to a read-only disk",
+        )?;
+        let mut segments = Vec::new();
+        if request.operation == DISCARD && !request.indirect {
+            (request.secure, request.sectors) = (slot[1] & 1 != 0, field(slot, 24, 8));
+            let secure = personality.discard.is_some_and(|discard| discard.secure);
+            ensure(
+                secure || !request.secure,
+                "a secure discard that would be ignored",
+            )?;
+            ensure(
+                request.sectors > 0 && request.sectors.is_multiple_of(block),
+                "a misaligned discard",
+            )?;
+        } else {
+            for segment in self.descriptors(backend, slot, request)?.chunks(8) {
+                let (reference, first, last) =
+                    (field(segment, 0, 4) as u32, segment[4], segment[5]);
+                ensure(
+                    first <= last && last < 8,
+                    "a segment that runs past its page",
+                )?;
+                let sectors = u64::from(last - first + 1);
+                ensure(
+                    sectors.is_multiple_of(block),
+                    "a segment of part of a sector",
+                )?;
+                ensure(
+                    u64::from(first).is_multiple_of(block),
+                    "a misaligned segment",
+                )?;
+                let bytes = usize::from(first) * 512..usize::from(last + 1) * 512;
+                segments.push((
+                    self.map(backend, reference, request.operation == READ)?,
+                    bytes,
+                ));
+                request.grants.push(reference);
+                request.sectors += sectors;
+            }
+            ensure(
+                !segments.is_empty() || request.operation > WRITE,
+                "a transfer of nothing",
+            )?;
+        }
+        let end = request.sector.saturating_add(request.sectors);
+        ensure(
+            request.sectors == 0 || end <= backend.medium.size() / 512,
+            "a request past the end",
+        )?;
+        ensure(
+            request.sectors == 0 || request.sector.is_multiple_of(block),
+            "a misaligned request",
+        )?;
+        Ok(segments)
+    }
+
+    fn descriptors(
+        &self,
+        backend: &Blkback,
+        slot: &[u8],
+        request: &Request,
+    ) -> Result<Vec<u8>, Violation> {
+        if !request.indirect {
+            ensure(
+                usize::from(slot[1]) <= MAX_DIRECT_SEGMENTS,
+                "too many direct segments",
+            )?;
+            return Ok(slot[24..][..usize::from(slot[1]) * 8].to_vec());
+        }
+        let count = field(slot, 2, 2) as u32;
+        ensure(
+            request.operation <= WRITE,
+            "an indirect request that is no read or write",
+        )?;
+        ensure(
+            Some(count) <= backend.personality.max_indirect,
+            "too many indirect segments",
+        )?;
+        ensure(count <= 8 * 512, "more than eight descriptor pages")?;
+        let mut descriptors = vec![0; count as usize * 8];
+        for (index, page) in descriptors.chunks_mut(PAGE_SIZE).enumerate() {
+            self.map(backend, field(slot, 28 + 4 * index, 4) as u32, false)?
+                .read(0, page);
+        }
+        Ok(descriptors)
+    }
+
+    /// With persistent grants every page is mapped writable, and found again by its reference.
+    fn map(
+        &self,
+        backend: &Blkback,
+        reference: u32,
+        writable: bool,
+    ) -> Result<Rc<Mapping>, Violation> {
+        let mut mapped = self.mapped.borrow_mut();
+        if let Some(mapping) = mapped.get(&reference) {
+            return Ok(mapping.clone());
+        }
+        let mapping = backend
+            .bus
+            .map(reference, writable || self.persistent.is_some());
+        let mapping = Rc::new(mapping.ok_or("a grant that cannot be mapped")?);
+        if self.persistent.is_some_and(|limit| mapped.len() < limit) {
+            mapped.insert(reference, mapping.clone());
+        }
+        Ok(mapping)
+    }
+}
+
+fn execute(backend: &Blkback, request: &Request, segments: &Segments, mark: usize) {
+    let medium = &backend.medium;
+    match request.operation {
+        // Data that these carry is written after the flush, and is not durable.
+        FLUSH | BARRIER => medium.flush(mark),
+        DISCARD => medium.discard(request.sector, request.sectors),
+        _ => {}
+    }
+    let mut offset = request.sector.wrapping_mul(512);
+    for (page, range) in segments {
+        if request.operation == READ {
+            page.write(range.start, &medium.read(offset, range.len()));
+        } else {
+            let mut bytes = vec![0; range.len()];
+            page.read(range.start, &mut bytes);
+            medium.write(offset, &bytes);
+        }
+        offset += range.len() as u64;
+    }
+    if !backend.offers(FLUSH) && !backend.offers(BARRIER) {
+        medium.flush(medium.mark());
+    }
+}
+
+fn ensure(holds: bool, violation: Violation) -> Result<(), Violation> {
+    if holds { Ok(()) } else { Err(violation) }
+}

@@ -1,0 +1,7 @@
+//! The Xen core against the fake host.
+
+mod bus;
+mod events;
+mod grants;
+mod ring;
+mod store;

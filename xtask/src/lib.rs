@@ -1,6 +1,8 @@
 //! Quod's host tooling: one module for each verb of the `quod` tool, and the lab that they share.
 
+pub mod build;
 pub mod lab;
 pub mod process;
 mod progress;
+pub mod project;
 pub mod tool;

@@ -4,18 +4,21 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
-use quod_xtask::tool;
+use quod_xtask::{build, tool};
 
 /// Builds Quod appliances and runs them on an emulated Xen host.
 #[derive(Parser)]
 #[command(name = "quod", version)]
 enum Verb {
+    /// Build the appliance as a kernel for Xen
+    Build(build::Args),
     /// Run a program from the lab's Debian tree, such as qemu-img or fsck.fat
     Tool(tool::Args),
 }
 
 fn dispatch(verb: Verb) -> Result<ExitCode> {
     match verb {
+        Verb::Build(args) => build::main(args),
         Verb::Tool(args) => tool::main(args),
     }
 }

@@ -1,0 +1,230 @@
+//! A running host: commands, files and guests.
+
+use std::collections::HashMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+
+use super::machine::{DRIVE_LETTERS, GUEST_ROOT, Machine};
+use super::{Config, Disk, Guest, Job, Kernel, Outcome, initramfs};
+use crate::process::quote;
+use crate::progress;
+
+/// How long a command or a guest may take unless told otherwise; generous, for busy machines.
+pub const DEFAULT_LIMIT: Duration = Duration::from_secs(300);
+
+/// Holds every file that [`Host::clean`] removes.
+const SCRATCH: &str = "/tmp/scratch";
+
+/// Which implementation of Xen a guest runs on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum HostKind {
+    /// The Xen hypervisor, with xl and a Linux dom0
+    Xen,
+    /// QEMU's emulation of Xen, on KVM
+    QemuXen,
+}
+
+/// What to boot.
+#[derive(Clone, Debug)]
+pub struct HostOptions {
+    /// The implementation of Xen.
+    pub kind: HostKind,
+    /// The memory set aside for guests, in MiB.
+    pub guest_mib: u64,
+    /// Files of this machine that the host gets as block devices; see [`Host::drive`].
+    pub drives: Vec<PathBuf>,
+}
+
+impl HostOptions {
+    /// A host with room for 1 GiB of guests.
+    pub fn new(kind: HostKind) -> Self {
+        Self {
+            kind,
+            guest_mib: 1024,
+            drives: Vec::new(),
+        }
+    }
+}
+
+/// A handle to a running host, which stops when the last handle is dropped.
+///
+/// Paths inside the host are `str`; paths on this machine are `Path`.
+#[derive(Clone)]
+pub struct Host {
+    shared: Arc<Shared>,
+    logs: PathBuf,
+}
+
+struct Shared {
+    machine: Machine,
+    kind: HostKind,
+    names: AtomicU32,
+    kernels: Mutex<HashMap<PathBuf, String>>,
+}
+
+impl Host {
+    /// Boots a host, making the lab first if need be. Its log and its guests' go to `logs`.
+    pub fn boot(options: &HostOptions, logs: &Path) -> Result<Self> {
+        let most = DRIVE_LETTERS.count();
+        ensure!(options.drives.len() <= most, "at most {most} disks fit");
+        fs::create_dir_all(logs)?;
+        let system = Machine::system(options.kind)?;
+        let what = match options.kind {
+            HostKind::Xen => "Booting Xen under emulation",
+            HostKind::QemuXen => "Booting Linux with KVM under emulation",
+        };
+        let machine = progress::step(what, || Machine::boot(system, options, logs))?;
+        let host = Self {
+            logs: logs.to_owned(),
+            shared: Arc::new(Shared {
+                machine,
+                kind: options.kind,
+                names: AtomicU32::new(1),
+                kernels: Mutex::default(),
+            }),
+        };
+        host.sh(&format!("mkdir {SCRATCH}"))?;
+        Ok(host)
+    }
+
+    /// Another handle to the same host, whose guests log to `logs`.
+    pub fn logging_to(&self, logs: &Path) -> Self {
+        Self {
+            shared: self.shared.clone(),
+            logs: logs.to_owned(),
+        }
+    }
+
+    /// The folder that gets the logs.
+    pub fn logs(&self) -> &Path {
+        &self.logs
+    }
+
+    /// The implementation of Xen.
+    pub fn kind(&self) -> HostKind {
+        self.shared.kind
+    }
+
+    /// The host's block device for entry `index` of [`HostOptions::drives`].
+    pub fn drive(index: usize) -> String {
+        let letter = DRIVE_LETTERS.into_iter().nth(index);
+        format!("/dev/vd{}", letter.expect("no such drive"))
+    }
+
+    /// Starts `script` in the background, under `bash -e -o pipefail`.
+    pub fn spawn(&self, script: &str) -> Job {
+        self.shared.machine.agent.spawn(script)
+    }
+
+    /// Runs `script`, which must succeed, and returns its output without the last newline.
+    pub fn sh(&self, script: &str) -> Result<String> {
+        let output = self.spawn(script).output(DEFAULT_LIMIT)?;
+        Ok(output.trim_end_matches('\n').to_owned())
+    }
+
+    /// A path in the host's memory that nothing uses yet.
+    pub fn new_path(&self) -> String {
+        format!("{SCRATCH}/{}", self.new_name("file"))
+    }
+
+    /// Makes a sparse file of `bytes` zeroes in the host and returns its path.
+    pub fn blank(&self, bytes: u64) -> Result<String> {
+        let path = self.new_path();
+        self.sh(&format!("truncate -s {bytes} {path}"))?;
+        Ok(path)
+    }
+
+    /// Makes a file in the host that holds `content` and returns its path.
+    pub fn write(&self, content: impl AsRef<[u8]>) -> Result<String> {
+        let file = tempfile::NamedTempFile::new()?;
+        fs::write(&file, content)?;
+        self.upload(&file)
+    }
+
+    /// The content of a file in the host.
+    pub fn read(&self, path: &str) -> Result<Vec<u8>> {
+        let file = tempfile::NamedTempFile::new()?;
+        self.download(path, &file)?;
+        Ok(fs::read(&file)?)
+    }
+
+    /// Copies a file into the host's memory, holes and all, and returns its path there.
+    pub fn upload(&self, local: impl AsRef<Path>) -> Result<String> {
+        let path = self.new_path();
+        self.shared.machine.upload(local.as_ref(), &path)?;
+        Ok(path)
+    }
+
+    /// Copies a file out of the host, replacing `local`.
+    pub fn download(&self, path: &str, local: impl AsRef<Path>) -> Result<()> {
+        self.shared.machine.download(path, local.as_ref())
+    }
+
+    /// Grows a file to `bytes`, and with it the disk of any guest that blkback serves from it.
+    pub fn grow(&self, path: &str, bytes: u64) -> Result<()> {
+        let path = quote(path);
+        self.sh(&format!(
+            "truncate -s {bytes} {path}
+             for loop in $(losetup -nO NAME -j {path}); do losetup -c $loop; done"
+        ))
+        .map(drop)
+    }
+
+    /// Starts a guest and leaves it running.
+    pub fn start(&self, config: &Config) -> Result<Guest> {
+        Guest::start(self, config).context("cannot start the guest")
+    }
+
+    /// Runs a guest until it shuts down.
+    pub fn run(&self, config: &Config) -> Result<Outcome> {
+        self.start(config)?.wait()
+    }
+
+    /// A Linux guest that runs the bash script `job` in the lab's tree and powers off.
+    ///
+    /// `blkfront` holds that module's parameters, such as `max_ring_page_order=1`.
+    pub fn linux(&self, job: &str, blkfront: &[&str]) -> Result<Config> {
+        let initrd = self.write(initramfs::build(&self.shared.machine.system, job)?)?;
+        Ok(Config::of(Kernel::InHost("/boot/linux".to_owned()))
+            .memory(768)
+            .ramdisk(&initrd)
+            .options("console=hvc0 loglevel=1 panic=-1 mitigations=off init_on_alloc=0")
+            .options("cryptomgr.notests role=guest tree=/dev/xvdz")
+            .options(&format!("blkfront={}", blkfront.join(",")))
+            .disk(Disk::blkback(GUEST_ROOT).vdev("xvdz").read_only()))
+    }
+
+    /// Removes the files, loop devices and mapped devices made so far. Guests must be gone.
+    pub fn clean(&self) -> Result<()> {
+        self.sh(&format!(
+            "if [ -d /sys/module/dm_mod ]; then dmsetup remove_all; fi
+             losetup -D; rm -rf {SCRATCH}/*"
+        ))
+        .map(drop)
+    }
+
+    pub(super) fn new_name(&self, prefix: &str) -> String {
+        let number = self.shared.names.fetch_add(1, Ordering::Relaxed);
+        format!("{prefix}{number}")
+    }
+
+    /// Where `kernel` is in the host. Each is copied in once.
+    pub(super) fn kernel(&self, kernel: &Kernel) -> Result<String> {
+        let local = match kernel {
+            Kernel::InHost(path) => return Ok(path.clone()),
+            Kernel::Local(local) => local,
+        };
+        let mut kernels = self.shared.kernels.lock().unwrap();
+        if !kernels.contains_key(local) {
+            let path = self.new_name("/tmp/kernel");
+            self.shared.machine.upload(local, &path)?;
+            kernels.insert(local.clone(), path);
+        }
+        Ok(kernels[local].clone())
+    }
+}

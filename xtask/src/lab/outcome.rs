@@ -1,0 +1,98 @@
+//! How a guest ended, and checks on what it printed.
+
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use anyhow::{Context, Result, ensure};
+
+use super::last_lines;
+
+/// Why a guest stopped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    /// It powered off.
+    PowerOff,
+    /// It asked for a reboot, or took a triple fault.
+    Reboot,
+    /// It reported a crash.
+    Crash,
+    /// It was destroyed, or the host does not tell why it stopped.
+    Unknown,
+}
+
+/// A guest that has stopped.
+#[derive(Clone, Debug)]
+pub struct Outcome {
+    /// All that it printed, without carriage returns.
+    pub console: String,
+    /// The number on its last `quod: exit` line.
+    pub status: Option<u8>,
+    /// Why it stopped.
+    pub ending: Ending,
+    /// The file that keeps its console.
+    pub log: PathBuf,
+}
+
+impl Outcome {
+    pub(super) fn new(console: String, ending: Ending, log: PathBuf) -> Self {
+        let last_line = console.rsplit_once("quod: exit ");
+        Self {
+            status: last_line.and_then(|(_, rest)| rest.lines().next()?.parse().ok()),
+            console,
+            ending,
+            log,
+        }
+    }
+
+    /// Requires the status 0.
+    pub fn success(self) -> Result<Self> {
+        ensure!(self.status == Some(0), self.instead_of("status 0"));
+        Ok(self)
+    }
+
+    /// Requires the status 1, and `text` in the `error:` line or after it.
+    pub fn failure(self, text: &str) -> Result<Self> {
+        let lines = self.console.lines();
+        let mut error = lines.skip_while(|line| !line.starts_with("error:"));
+        ensure!(
+            self.status == Some(1) && error.any(|line| line.contains(text)),
+            self.instead_of(&format!("status 1 and an error with {text:?}"))
+        );
+        Ok(self)
+    }
+
+    /// Requires `text` somewhere on the console.
+    pub fn shows(&self, text: &str) -> Result<&Self> {
+        let shown = self.console.contains(text);
+        ensure!(shown, self.instead_of(&format!("the text {text:?}")));
+        Ok(self)
+    }
+
+    /// The value of every `key: value` line with this key, in order.
+    pub fn values(&self, key: &str) -> Vec<&str> {
+        let pairs = self.console.lines().filter_map(|l| l.split_once(':'));
+        let matching = pairs.filter(|(name, _)| name.trim() == key);
+        matching.map(|(_, value)| value.trim()).collect()
+    }
+
+    /// The value of the last `key: value` line with this key.
+    pub fn value<T: FromStr>(&self, key: &str) -> Result<T> {
+        let value = self.values(key).pop().and_then(|text| text.parse().ok());
+        value.with_context(|| self.instead_of(&format!("a usable line \"{key}: ...\"")))
+    }
+
+    /// Every line that is a JSON object, such as `bench` prints.
+    pub fn json(&self) -> Vec<serde_json::Value> {
+        let objects = self.console.lines().filter(|line| line.starts_with('{'));
+        objects.filter_map(|line| line.parse().ok()).collect()
+    }
+
+    fn instead_of(&self, expected: &str) -> String {
+        format!(
+            "expected {expected} from the guest (ending: {:?}); {} ends:\n{}",
+            self.ending,
+            self.log.display(),
+            last_lines(&self.console)
+        )
+    }
+}

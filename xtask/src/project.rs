@@ -1,0 +1,76 @@
+//! The Cargo project that the tool works in: Quod's own checkout, or somebody's appliance.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{env, fs};
+
+use anyhow::{Context, Result};
+use serde_json::Value;
+
+use crate::process::capture;
+
+/// The project around the current folder.
+#[derive(Clone, Debug)]
+pub struct Project {
+    root: PathBuf,
+    is_quod: bool,
+}
+
+impl Project {
+    /// Finds the project as Cargo would.
+    pub fn find() -> Result<Self> {
+        let metadata = capture(cargo().args(["metadata", "--no-deps", "--format-version=1"]))
+            .context("this is neither Quod's checkout nor an appliance (`quod new` makes one)")?;
+        let metadata: Value = serde_json::from_slice(&metadata)?;
+        let root = metadata["workspace_root"].as_str();
+        let mut packages = metadata["packages"].as_array().into_iter().flatten();
+        Ok(Self {
+            root: root.context("Cargo names no workspace")?.into(),
+            is_quod: packages.any(|package| package["name"] == "quod"),
+        })
+    }
+
+    /// The root of the workspace.
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    /// Whether this is Quod's own checkout.
+    pub fn is_quod(&self) -> bool {
+        self.is_quod
+    }
+
+    /// `target/quod`, which gets everything that the tool makes.
+    pub fn output(&self) -> PathBuf {
+        self.root.join("target/quod")
+    }
+
+    /// Makes a folder for the logs of one use of `verb`: `target/quod/logs/VERB-N`.
+    pub fn new_logs(&self, verb: &str) -> Result<PathBuf> {
+        let logs = self.output().join("logs");
+        fs::create_dir_all(&logs)?;
+        for number in 1.. {
+            let folder = logs.join(format!("{verb}-{number}"));
+            match fs::create_dir(&folder) {
+                Ok(()) => return Ok(folder),
+                Err(_) if folder.exists() => {}
+                Err(error) => return Err(error).context(folder.display().to_string()),
+            }
+        }
+        unreachable!("the numbers have no end")
+    }
+}
+
+/// The Cargo that started us, or else the one on the `PATH`.
+pub fn cargo() -> Command {
+    let mut cargo = Command::new(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
+    // `cargo run` and `cargo test` describe our own package in these. Passed on, they would make
+    // the builds differ from those that the user starts, and repeat them.
+    for (name, _) in env::vars_os() {
+        let describes_us = |prefix| name.as_encoded_bytes().starts_with(prefix);
+        if describes_us(b"CARGO_PKG_".as_slice()) || describes_us(b"CARGO_MANIFEST_") {
+            cargo.env_remove(name);
+        }
+    }
+    cargo
+}

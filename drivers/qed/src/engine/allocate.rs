@@ -1,0 +1,205 @@
+//! Giving clusters and tables a place on the disk.
+//!
+//! Free space holds anything at all, so each is written in full before an entry points to it. A
+//! failure at any step publishes nothing and gives the space back.
+
+use alloc::boxed::Box;
+use core::cell::RefMut;
+use core::ops::Range;
+
+use super::Engine;
+use super::tables::{Mapping, Run};
+use super::write::Payload;
+use crate::batch::{Batch, inner_units, length};
+use crate::cache::{first_slice, slot_of};
+use crate::error::{Owner, Result};
+use crate::free_map::FreeMap;
+use crate::locks::RangeGuard;
+
+/// Old and new content are merged in pieces of at most this size, however large a cluster is.
+const MERGE_BYTES: u64 = 64 << 10;
+
+/// Clusters of the lower disk that go back to the free map unless they are kept.
+struct Reservation<'a> {
+    engine: &'a Engine,
+    clusters: Range<u64>,
+}
+
+impl Reservation<'_> {
+    fn bytes(&self) -> Range<u64> {
+        self.engine.geometry().bytes_of(&self.clusters)
+    }
+
+    fn keep(self) {
+        core::mem::forget(self);
+    }
+}
+
+impl Drop for Reservation<'_> {
+    fn drop(&mut self) {
+        self.engine.map.borrow_mut().release(self.clusters.clone());
+    }
+}
+
+/// An L2 table that has a place, and that nothing points to yet.
+struct NewTable<'a> {
+    index: u64,
+    place: Reservation<'a>,
+    _lock: RangeGuard<'a>,
+}
+
+impl Engine {
+    /// The free map, with any room that the lower disk has gained.
+    pub(super) fn free_map(&self) -> RefMut<'_, FreeMap> {
+        let mut map = self.map.borrow_mut();
+        map.set_len(self.geometry().cluster_of(self.lower.info().size()));
+        map
+    }
+
+    /// Writes a start of `bytes`, which had no data clusters, to new ones. Returns where it got
+    /// to: nowhere, if another request was quicker.
+    pub(super) async fn allocate(&self, payload: &Payload<'_>, bytes: Range<u64>) -> Result<u64> {
+        let geometry = self.geometry();
+        let clusters = first_slice(geometry.clusters_of(&bytes));
+        let _lock = self.cluster_locks.lock(clusters.clone()).await;
+        let mut old = self.lookup(geometry.bytes_of(&clusters)).await?;
+        if let Mapping::Data(_) = old.mapping {
+            return Ok(bytes.start);
+        }
+
+        let table = self.reserve_table(clusters.start).await?;
+        let wanted = geometry.cluster_of(old.bytes.end) - clusters.start;
+        let place = Reservation {
+            clusters: self.free_map().take_up_to(wanted)?,
+            engine: self,
+        };
+        old.bytes.end = old.bytes.start + (place.bytes().end - place.bytes().start);
+
+        let mut batch = Batch::new();
+        if let Some(table) = &table {
+            Box::pin(batch.zero(&self.lower, table.place.bytes())).await;
+        }
+        let filled = self
+            .fill(&mut batch, payload, &old, place.bytes().start)
+            .await;
+        batch.finish().await.and(filled)?;
+
+        if let Some(table) = table {
+            Box::pin(self.publish_table(table)).await?;
+        }
+        let mut entries = self.edit(Owner::Cluster(clusters.start)).await?;
+        let entries = entries[slot_of(clusters.start)..].iter_mut();
+        for (entry, cluster) in entries.zip(place.clusters.clone()) {
+            entry.set(geometry.offset_of(cluster));
+        }
+        place.keep();
+        Ok(old.bytes.end.min(bytes.end))
+    }
+
+    /// Makes sure that `cluster` has an L2 table.
+    pub(super) async fn ensure_table(&self, cluster: u64) -> Result {
+        if let Some(table) = self.reserve_table(cluster).await? {
+            let mut batch = Batch::new();
+            batch.zero(&self.lower, table.place.bytes()).await;
+            batch.finish().await?;
+            self.publish_table(table).await?;
+        }
+        Ok(())
+    }
+
+    /// A place for the L2 table of `cluster`, unless there is one.
+    async fn reserve_table(&self, cluster: u64) -> Result<Option<NewTable<'_>>> {
+        let geometry = self.geometry();
+        let index = geometry.table_of(cluster);
+        if self.has_table(cluster).await? {
+            return Ok(None);
+        }
+        let _lock = self.table_locks.lock(index..index + 1).await;
+        if self.has_table(cluster).await? {
+            return Ok(None);
+        }
+        let place = Reservation {
+            clusters: self.free_map().take_exact(geometry.table_size().into())?,
+            engine: self,
+        };
+        Ok(Some(NewTable {
+            index,
+            place,
+            _lock,
+        }))
+    }
+
+    async fn publish_table(&self, table: NewTable<'_>) -> Result {
+        let mut entries = self.edit(Owner::Table(table.index)).await?;
+        entries[slot_of(table.index)].set(table.place.bytes().start);
+        self.blank_slices.replace(table.place.bytes());
+        table.place.keep();
+        Ok(())
+    }
+
+    /// Writes the clusters of `old` at `offset`, as they are to be once they have the payload.
+    async fn fill(
+        &self,
+        batch: &mut Batch,
+        payload: &Payload<'_>,
+        old: &Run,
+        offset: u64,
+    ) -> Result {
+        let unit = self.geometry().cluster_size().min(MERGE_BYTES);
+        let place = |part: &Range<u64>| offset + (part.start - old.bytes.start);
+        let mut direct = inner_units(&payload.within(&old.bytes), unit);
+        if direct.is_empty() {
+            direct = old.bytes.end..old.bytes.end;
+        } else {
+            payload
+                .write(batch, &direct, &self.lower, place(&direct))
+                .await;
+        }
+        for bytes in [old.bytes.start..direct.start, direct.end..old.bytes.end] {
+            if !bytes.is_empty() {
+                let (offset, mapping) = (place(&bytes), old.mapping);
+                Box::pin(self.merge(payload, Run { bytes, mapping }, offset, unit)).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes `old`, overlaid with whatever part of the payload falls within it, at `offset`.
+    async fn merge(&self, payload: &Payload<'_>, old: Run, offset: u64, unit: u64) -> Result {
+        let block = self.lower.info().block_size as usize;
+        let stage = self.lower.pool().take_up_to(unit as usize, block).await?;
+        let new = payload.within(&old.bytes);
+        let mut batch = Batch::new();
+        let mut start = old.bytes.start;
+        while start < old.bytes.end {
+            let target = offset + (start - old.bytes.start);
+            let mut piece = Run {
+                bytes: start..old.bytes.end.min(start + stage.size() as u64),
+                mapping: old.mapping,
+            };
+            let overlay = payload.within(&piece.bytes);
+            if overlay.is_empty() && self.is_blank(&piece) {
+                // Zeroes, as far as the payload or the end.
+                piece.bytes.end = match start < new.start {
+                    true => new.start - new.start % block as u64,
+                    false => old.bytes.end,
+                };
+                batch.zero(&self.lower, piece.placed_at(target)).await;
+            } else {
+                if overlay != piece.bytes {
+                    self.read_run(&mut batch, &piece, &stage, 0).await;
+                    batch.finish().await?;
+                }
+                if !overlay.is_empty() {
+                    payload.copy(&overlay, &stage, length(&(start..overlay.start)));
+                }
+                batch
+                    .write(&self.lower, piece.placed_at(target), &stage, 0)
+                    .await;
+            }
+            batch.finish().await?;
+            start = piece.bytes.end;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,246 @@
+//! The driver behind an open image.
+//!
+//! Two rules make it safe against a power cut, given atomic sectors and an honest flush:
+//!
+//! 1. No pointer is written until all that it points to is durable. An entry changes in the cache
+//!    only once its cluster or table is written in full ([`allocate`]), and goes to the disk only
+//!    after a flush ([`commit`]).
+//! 2. No cluster is used again until its unmapping is durable and every request that might still
+//!    touch it has ended ([`discard`], [`commit`]).
+//!
+//! Locks are taken in this order: `resizing`, `block_locks`, `cluster_locks`, `table_locks`,
+//! `committing`. Reclaiming waits for requests in flight, so only a task that holds no epoch and
+//! no cluster lock may call [`Engine::sync`].
+
+mod allocate;
+mod commit;
+mod discard;
+mod read;
+mod tables;
+mod write;
+
+use alloc::boxed::Box;
+use core::cell::{Cell, RefCell};
+use core::ops::Range;
+
+use quod_block::runtime::{Mutex, Signal};
+use quod_block::{DeviceFlags, Disk, Driver, Extent, Info, Pool, Report, Transfer};
+
+use self::commit::Commits;
+use self::write::Payload;
+use crate::cache::Cache;
+use crate::error::{Error, Result};
+use crate::free_map::FreeMap;
+use crate::geometry::{Geometry, SECTOR_BYTES};
+use crate::header::{Header, Layout, RawHeader};
+use crate::locks::{Epochs, RangeLocks};
+
+pub(crate) struct Engine {
+    /// The disk that holds the image.
+    lower: Disk,
+    backing: Option<Disk>,
+    /// Taken once, so that a backing disk that vanishes gives errors and not zeroes.
+    backing_bytes: u64,
+    header: RefCell<Header>,
+    layout: Layout,
+    info: Cell<Info>,
+
+    cache: RefCell<Cache>,
+    /// A slice has been loaded, or has become evictable.
+    cache_changed: Signal,
+    /// The end of the newest table that was never loaded, and so is known to be zeroes.
+    blank_slices: RefCell<Range<u64>>,
+    map: RefCell<FreeMap>,
+
+    /// Bytes of the image being written, in whole blocks of a lower disk whose blocks are larger
+    /// than ours. Writing part of such a block rewrites all of it.
+    block_locks: RangeLocks,
+    /// Clusters of the image whose entries are about to change.
+    cluster_locks: RangeLocks,
+    /// L1 entries that are getting a table.
+    table_locks: RangeLocks,
+    /// Every request that follows entries to data is in an epoch.
+    epochs: Epochs,
+    commits: Commits,
+    resizing: Mutex<()>,
+    closed: Cell<bool>,
+}
+
+impl Engine {
+    pub fn new(
+        lower: Disk,
+        backing: Option<Disk>,
+        header: Header,
+        cache: Cache,
+        map: FreeMap,
+        writable: bool,
+    ) -> Self {
+        let mut info = Info::new(SECTOR_BYTES as u32, header.size() / SECTOR_BYTES);
+        info.trim_granularity = header.cluster_size() as u32;
+        info.physical_block_size = lower.info().physical_block_size.min(info.trim_granularity);
+        info.flags = match writable {
+            true => DeviceFlags::TRIM | DeviceFlags::NATIVE_ZERO,
+            false => DeviceFlags::READ_ONLY,
+        };
+        Self {
+            lower,
+            backing_bytes: backing.as_ref().map_or(0, |disk| disk.info().size()),
+            backing,
+            layout: header.layout,
+            header: RefCell::new(header),
+            info: Cell::new(info),
+            cache: RefCell::new(cache),
+            cache_changed: Signal::new(),
+            blank_slices: RefCell::default(),
+            map: RefCell::new(map),
+            block_locks: RangeLocks::default(),
+            cluster_locks: RangeLocks::default(),
+            table_locks: RangeLocks::default(),
+            epochs: Epochs::default(),
+            commits: Commits::new(),
+            resizing: Mutex::new(()),
+            closed: Cell::new(false),
+        }
+    }
+
+    pub fn header(&self) -> Header {
+        self.header.borrow().clone()
+    }
+
+    fn geometry(&self) -> Geometry {
+        self.layout.geometry
+    }
+
+    fn check_open(&self) -> Result {
+        match self.closed.get() {
+            true => Err(Error::Closed),
+            false => Ok(()),
+        }
+    }
+
+    fn check_writable(&self) -> Result {
+        self.check_open()?;
+        self.commits.check_not_failed()
+    }
+
+    /// Refuses all further requests but flushes.
+    pub async fn close(&self) {
+        let _resizing = self.resizing.lock().await;
+        self.closed.set(true);
+    }
+
+    /// Grows the image. `upper` is the disk that this engine drives.
+    pub async fn resize(&self, upper: &Disk, size: u64) -> Result {
+        let _resizing = self.resizing.lock().await;
+        // An earlier request may be clearing the last cluster beyond the old end.
+        upper.drain().await;
+        self.check_writable()?;
+        let (geometry, mut info) = (self.geometry(), self.info.get());
+        let old_size = info.size();
+        if info.is_read_only() {
+            return Err(quod_block::Error::ReadOnly.into());
+        }
+        if size < old_size {
+            return Err(Error::CannotShrink { size: old_size });
+        }
+        geometry.check_image_size(size).map_err(Error::Invalid)?;
+        if size == old_size {
+            return Ok(());
+        }
+
+        // The rest of the last cluster, and the rest of the backing disk, would come into view.
+        let hidden = 0..self.backing_bytes.clamp(old_size, size);
+        let hidden_end = geometry.bytes_of(&geometry.clusters_of(&hidden)).end;
+        self.zero_bytes(old_size..hidden_end).await?;
+        self.sync().await?;
+
+        let raw = RawHeader {
+            image_size: size.into(),
+            ..self.header.borrow().raw
+        };
+        raw.store(&self.lower)
+            .await
+            .map_err(|error| self.commits.fail(error))?;
+        self.header.borrow_mut().raw = raw;
+        info.block_count = size / SECTOR_BYTES;
+        self.info.set(info);
+        Ok(())
+    }
+
+    /// The bytes of a request that clears `extent`. A partial last cluster counts as a whole one.
+    fn bytes_to_clear(&self, extent: Extent) -> Range<u64> {
+        let mut bytes = bytes_of(extent);
+        let is_resizing = self.resizing.try_lock().is_none();
+        if bytes.end == self.info.get().size() && !is_resizing {
+            bytes.end = bytes.end.next_multiple_of(self.geometry().cluster_size());
+        }
+        bytes
+    }
+}
+
+fn bytes_of(extent: Extent) -> Range<u64> {
+    extent.start.0 * SECTOR_BYTES..extent.end().0 * SECTOR_BYTES
+}
+
+impl Driver for Engine {
+    fn info(&self) -> Info {
+        self.info.get()
+    }
+
+    fn pool(&self) -> Pool {
+        self.lower.pool()
+    }
+
+    async fn read(&self, transfer: Transfer) -> quod_block::Result {
+        self.check_open()?;
+        let bytes = bytes_of(transfer.extent);
+        Ok(self
+            .read_bytes(bytes, &transfer.buffer, transfer.offset)
+            .await?)
+    }
+
+    async fn write(&self, transfer: Transfer) -> quod_block::Result {
+        self.check_writable()?;
+        let payload = Payload {
+            bytes: bytes_of(transfer.extent),
+            data: Some((&transfer.buffer, transfer.offset)),
+        };
+        Ok(self.store(&payload).await?)
+    }
+
+    async fn flush(&self) -> quod_block::Result {
+        if !self.info.get().is_read_only() {
+            Box::pin(self.sync()).await?;
+        }
+        Ok(())
+    }
+
+    async fn trim(&self, extent: Extent, _secure: bool) -> quod_block::Result {
+        self.check_writable()?;
+        Ok(self.trim_bytes(self.bytes_to_clear(extent)).await?)
+    }
+
+    async fn zero(&self, extent: Extent) -> quod_block::Result {
+        self.check_writable()?;
+        Ok(self.zero_bytes(self.bytes_to_clear(extent)).await?)
+    }
+
+    fn inspect(&self, report: &mut Report) {
+        let (header, cache) = (self.header.borrow(), self.cache.borrow());
+        report.add("driver", "qed");
+        report.add("cluster-size", header.cluster_size());
+        report.add("table-size", header.table_size());
+        if let Some(backing) = header.backing() {
+            report.add("backing", format_args!("{:?}", backing.name));
+            report.add("backing-raw", backing.raw);
+        }
+        report.add("cached-slices", cache.len());
+        if !self.info.get().is_read_only() {
+            let map = self.free_map();
+            report.add("used-clusters", map.used());
+            report.add("free-clusters", map.free());
+            report.add("dirty-slices", cache.dirty());
+            self.commits.inspect(report);
+        }
+    }
+}

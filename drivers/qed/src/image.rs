@@ -1,0 +1,154 @@
+//! An open image.
+
+use alloc::rc::Rc;
+use core::fmt;
+
+use quod_block::Disk;
+
+use crate::cache::Cache;
+use crate::check::{MAP_BYTES, Purpose, scan};
+use crate::engine::Engine;
+use crate::error::{Error, Result};
+use crate::free_map::FreeMap;
+use crate::header::Header;
+use crate::probe::{Probe, probe};
+
+/// At the default cluster size, this maps 4 GiB.
+const CACHE_BYTES: usize = 512 << 10;
+
+/// How to open an image.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct OpenOptions {
+    read_only: bool,
+    backing: Option<Disk>,
+    cache_bytes: usize,
+    map_bytes: usize,
+}
+
+impl Default for OpenOptions {
+    /// For writing if the disk is writable, with no backing disk.
+    fn default() -> Self {
+        Self {
+            read_only: false,
+            backing: None,
+            cache_bytes: CACHE_BYTES,
+            map_bytes: MAP_BYTES,
+        }
+    }
+}
+
+impl OpenOptions {
+    /// Refuses writes. Such an open reads only the header, and entries are checked as they are
+    /// used, so it also serves to rescue data from a damaged image.
+    pub fn read_only(mut self, read_only: bool) -> Self {
+        self.read_only = read_only;
+        self
+    }
+
+    /// The disk that [`Header::backing`] names: a raw disk, or the [`Image::disk`] of another
+    /// image. It is only read, and may have any size.
+    pub fn backing(mut self, disk: Option<Disk>) -> Self {
+        self.backing = disk;
+        self
+    }
+
+    /// The most memory for cached tables; 512 KiB by default. It is taken as it is needed.
+    pub fn cache_bytes(mut self, bytes: usize) -> Self {
+        self.cache_bytes = bytes;
+        self
+    }
+
+    /// The most memory for the map of used clusters; 4 MiB by default. That is enough for 30
+    /// million clusters however they are scattered, and far more if they are not.
+    pub fn map_bytes(mut self, bytes: usize) -> Self {
+        self.map_bytes = bytes;
+        self
+    }
+}
+
+impl Probe {
+    /// Opens the image.
+    ///
+    /// Opening for writing checks every table, whatever `NEED_CHECK` says, and refuses a corrupt
+    /// image without changing it. It then clears that bit and any autoclear bits. Dropping the
+    /// future is harmless.
+    pub async fn open(self, options: OpenOptions) -> Result<Image> {
+        let Self { disk, mut header } = self;
+        match (header.backing.as_ref(), &options.backing) {
+            (Some(backing), None) => {
+                let name = backing.name.clone();
+                return Err(Error::BackingMissing { name });
+            }
+            (None, Some(_)) => return Err(Error::BackingUnexpected),
+            _ => {}
+        }
+
+        let writable = !options.read_only && !disk.info().is_read_only();
+        let mut cache = Cache::new(options.cache_bytes);
+        let mut map = FreeMap::new(0, 0);
+        if writable {
+            (_, map) = scan(&disk, &header, options.map_bytes, Purpose::Open(&mut cache)).await?;
+            // The tables may have come from the backend's cache, left by a guest that crashed.
+            // A cluster that is free in them is not safe to use until they are on the medium.
+            disk.flush().await?;
+            header.raw = header.settle(&disk).await?;
+        }
+
+        let runtime = disk.runtime().clone();
+        let engine = Engine::new(disk, options.backing, header, cache, map, writable);
+        let engine = Rc::new(engine);
+        let disk = Disk::new(&runtime, engine.clone());
+        Ok(Image { engine, disk })
+    }
+}
+
+/// An open image. Clones share it.
+///
+/// New clusters become part of the image on disk when its [`disk`](Self::disk) is flushed, so an
+/// image that is dropped without [`close`](Self::close) loses what a power cut would.
+#[derive(Clone)]
+pub struct Image {
+    engine: Rc<Engine>,
+    disk: Disk,
+}
+
+impl Image {
+    /// [`probe`] and [`Probe::open`] in one.
+    pub async fn open(disk: &Disk, options: OpenOptions) -> Result<Self> {
+        probe(disk).await?.open(options).await
+    }
+
+    /// The disk that the image presents. It has 512-byte blocks, and shares the buffer pool of
+    /// the disk below. Whole clusters that are trimmed read as zeroes.
+    pub fn disk(&self) -> &Disk {
+        &self.disk
+    }
+
+    /// The header, as it is now.
+    pub fn header(&self) -> Header {
+        self.engine.header()
+    }
+
+    /// Durably grows the image to `size` bytes, a multiple of 512. The new part reads as zeroes,
+    /// even over a longer backing disk. Dropping the future does not stop the resize.
+    pub async fn resize(&self, size: u64) -> Result {
+        let Self { engine, disk } = self.clone();
+        let resize = async move { engine.resize(&disk, size).await };
+        self.disk.runtime().spawn(resize).await
+    }
+
+    /// Finishes the requests queued so far and makes them durable. Later ones fail with
+    /// [`Error::Closed`]. If the future is dropped, call this again.
+    pub async fn close(&self) -> Result {
+        self.disk.drain().await;
+        self.engine.close().await;
+        Ok(self.disk.flush().await?)
+    }
+}
+
+impl fmt::Debug for Image {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_tuple("Image").field(&self.header()).finish()
+    }
+}

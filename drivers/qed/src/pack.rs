@@ -1,0 +1,99 @@
+//! Copying an image without its free space.
+
+use core::ops::Range;
+
+use quod_block::{Buffer, ByteOffset, Disk};
+use zerocopy::IntoBytes;
+
+use crate::batch::length;
+use crate::check::{MAP_BYTES, Purpose, scan};
+use crate::create::erase;
+use crate::error::{Owner, Result};
+use crate::header::{MAGIC, RawHeader, UNALLOCATED, ZERO_CLUSTER};
+use crate::probe::{check_block_size, probe};
+use crate::walk::Walk;
+
+const COPY_BYTES: usize = 1 << 20;
+
+/// Copies the image on `from`, which must be sound and not open for writing, to the start of `to`,
+/// in order and with no gaps. Returns the size of the copy, which is
+/// [`CheckReport::used_bytes`](crate::CheckReport::used_bytes).
+///
+/// Only `to` is written, and it holds no image until the copy is whole and durable.
+pub async fn pack(from: &Disk, to: &Disk) -> Result<u64> {
+    let header = probe(from).await?.header;
+    let (report, _) = scan(from, &header, MAP_BYTES, Purpose::Check).await?;
+    report.require_sound()?;
+    check_block_size(to)?;
+    erase(to, report.used_bytes).await?;
+
+    let (layout, geometry) = (header.layout, header.layout.geometry);
+    let stage = to.pool().take_up_to(COPY_BYTES, 4096).await?;
+    let copier = Copier { from, to, stage };
+    let after_magic = MAGIC.len() as u64;
+    copier
+        .copy(after_magic..layout.header_end, after_magic)
+        .await?;
+
+    let mut next_l1_slice = layout.header_end;
+    let mut next_table = next_l1_slice + geometry.table_bytes();
+    let mut next_l2_slice = next_table;
+    let mut next_data = next_table + report.tables * geometry.table_bytes();
+    let mut walk = Walk::new(from, layout).await?;
+    while let Some(slice) = walk.next().await? {
+        for slot in 0..walk.entries.len() {
+            let (owner, offset) = (slice.first.plus(slot as u64), walk.entries[slot].get());
+            if offset == UNALLOCATED || offset == ZERO_CLUSTER {
+                continue;
+            }
+            let bytes = layout.target(owner, offset, from.info().size())?;
+            let next = if let Owner::Table(index) = owner {
+                walk.visit(index, offset)?;
+                &mut next_table
+            } else {
+                copier.copy(bytes.clone(), next_data).await?;
+                &mut next_data
+            };
+            walk.entries[slot].set(*next);
+            *next += bytes.end - bytes.start;
+        }
+        let next = match slice.first {
+            Owner::Table(_) => &mut next_l1_slice,
+            Owner::Cluster(_) => &mut next_l2_slice,
+        };
+        let entries = walk.entries.as_bytes();
+        to.write_at(ByteOffset(*next), entries).await?;
+        *next += entries.len() as u64;
+    }
+
+    to.flush().await?;
+    let raw = RawHeader {
+        l1_table_offset: layout.header_end.into(),
+        ..header.settled()
+    };
+    raw.store(to).await?;
+    Ok(report.used_bytes)
+}
+
+struct Copier<'a> {
+    from: &'a Disk,
+    to: &'a Disk,
+    stage: Buffer,
+}
+
+impl Copier<'_> {
+    async fn copy(&self, mut bytes: Range<u64>, mut target: u64) -> Result {
+        while !bytes.is_empty() {
+            let (stage, step) = (&self.stage, length(&bytes).min(self.stage.size()));
+            self.from
+                .read_into(ByteOffset(bytes.start), stage, 0, step)
+                .await?;
+            self.to
+                .write_from(ByteOffset(target), stage, 0, step)
+                .await?;
+            bytes.start += step as u64;
+            target += step as u64;
+        }
+        Ok(())
+    }
+}

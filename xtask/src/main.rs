@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
-use quod_xtask::{build, tool};
+use quod_xtask::{build, fuzz, tool};
 
 /// Builds Quod appliances and runs them on an emulated Xen host.
 #[derive(Parser)]
@@ -12,6 +12,8 @@ use quod_xtask::{build, tool};
 enum Verb {
     /// Build the appliance as a kernel for Xen
     Build(build::Args),
+    /// Fuzz Quod's parsers and state machines (in Quod's own checkout)
+    Fuzz(fuzz::Args),
     /// Run a program from the lab's Debian tree, such as qemu-img or fsck.fat
     Tool(tool::Args),
 }
@@ -19,6 +21,7 @@ enum Verb {
 fn dispatch(verb: Verb) -> Result<ExitCode> {
     match verb {
         Verb::Build(args) => build::main(args),
+        Verb::Fuzz(args) => fuzz::main(args),
         Verb::Tool(args) => tool::main(args),
     }
 }

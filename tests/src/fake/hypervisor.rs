@@ -154,7 +154,7 @@ impl FakeHypervisor {
         let domain = self.domain.borrow().clone();
         let (header, frame) = domain.entry(reference)?;
         if header & 3 != PERMIT_ACCESS
-            || header >> 16 != by.0.into()
+            || header >> 16 != u32::from(by.0)
             || (writable && header & READONLY != 0)
         {
             return None;

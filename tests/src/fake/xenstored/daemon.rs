@@ -41,6 +41,7 @@ pub struct Daemon {
     /// Each watch's path, as the guest gave it, and token.
     pub watches: Vec<(String, String)>,
     pub forced_conflicts: usize,
+    pub muted: bool,
     /// Bytes for the guest.
     pub output: VecDeque<u8>,
 }
@@ -234,6 +235,9 @@ impl Daemon {
     }
 
     fn send(&mut self, header: [u32; 3], body: &str) {
+        if self.muted {
+            return;
+        }
         self.output.extend(
             header
                 .into_iter()

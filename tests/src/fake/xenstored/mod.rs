@@ -114,6 +114,11 @@ impl Xenstored {
         self.wake();
     }
 
+    /// Lies: acts on requests as before, but sends no reply or event while `muted`.
+    pub fn mute(&self, muted: bool) {
+        self.daemon.borrow_mut().muted = muted;
+    }
+
     /// Lies: sends the guest `bytes` as they are.
     pub fn inject(&self, bytes: &[u8]) {
         self.daemon.borrow_mut().output.extend(bytes);

@@ -1,0 +1,112 @@
+//! What can go wrong, and why a filesystem may be read-only.
+
+use alloc::string::String;
+
+use crate::{Contents, Kind, MAX_PATH};
+
+/// The result of a filesystem call.
+pub type Result<T, E = Error> = core::result::Result<T, E>;
+
+/// Why a filesystem call failed. It names no path: the caller knows which one it gave.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// Nothing has that name.
+    #[error("no such file or directory")]
+    NotFound,
+    /// Something already has that name.
+    #[error("already exists")]
+    AlreadyExists,
+    /// A directory was needed.
+    #[error("not a directory")]
+    NotADirectory,
+    /// A file was needed.
+    #[error("is a directory")]
+    IsADirectory,
+    /// A device node, pipe or socket has no content to read or write.
+    #[error("not a regular file")]
+    NotAFile,
+    /// A symbolic link was needed.
+    #[error("not a symbolic link")]
+    NotALink,
+    /// The directory still has entries.
+    #[error("directory is not empty")]
+    NotEmpty,
+    /// An open file cannot be removed or replaced.
+    #[error("the file is open")]
+    Busy,
+    /// The file or directory is marked immutable or append-only.
+    #[error("marked immutable or append-only")]
+    Protected,
+    /// The path is malformed, or makes no sense for this call.
+    #[error("{0}")]
+    InvalidPath(&'static str),
+    /// The path is longer than [`MAX_PATH`].
+    #[error("the path is longer than {MAX_PATH} bytes")]
+    PathTooLong,
+    /// A name in the path is longer than the format allows.
+    #[error("the name is too long")]
+    NameTooLong,
+    /// The symbolic links form a loop, or a very long chain.
+    #[error("too many levels of symbolic links")]
+    LinkLoop,
+    /// There is no free block, inode or directory slot.
+    #[error("no space left on the filesystem")]
+    NoSpace,
+    /// The format cannot hold a file that long.
+    #[error("the file would be too large for this filesystem")]
+    FileTooLarge,
+    /// The filesystem takes no changes.
+    #[error("read-only filesystem: {0}")]
+    ReadOnly(ReadOnly),
+    /// The filesystem has been unmounted.
+    #[error("the filesystem is no longer mounted")]
+    Unmounted,
+    /// The disk holds something else.
+    #[error("no filesystem that can be mounted: found {0}")]
+    NoFileSystem(Contents),
+    /// The cargo feature for this format is off.
+    #[error("this build has no support for {0}")]
+    NotBuilt(Kind),
+    /// The filesystem uses something that cannot even be read safely.
+    #[error("unsupported filesystem feature: {0}")]
+    Unsupported(String),
+    /// The filesystem contradicts itself.
+    #[error("the filesystem is damaged ({0}); run fsck on it")]
+    Damaged(String),
+    /// The disk's size does not suit a new filesystem.
+    #[error("the disk is too {0} for this filesystem")]
+    DiskSize(&'static str),
+    /// The heap cannot spare what the call needs.
+    #[error("not enough memory for {purpose}: it needs {} KiB", bytes.div_ceil(1024))]
+    OutOfMemory {
+        /// What the memory was for.
+        purpose: &'static str,
+        /// How much was asked for.
+        bytes: u64,
+    },
+    /// Changes that had been accepted could not be stored. Every later call fails in the same way.
+    #[error("changes since the last sync may be lost (unmount, then mount again): {0}")]
+    WriteFailed(quod_block::Error),
+    /// The disk failed a request.
+    #[error(transparent)]
+    Disk(#[from] quod_block::Error),
+}
+
+/// Why a filesystem takes no changes.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ReadOnly {
+    /// The caller asked for it.
+    #[error("it was mounted read-only")]
+    Requested,
+    /// The disk takes no writes.
+    #[error("the disk is read-only")]
+    Disk,
+    /// It has these features, which can be read but not safely written.
+    #[error("writing is not supported with the feature {0}")]
+    Feature(String),
+    /// It is damaged, or may be, and writing could make that worse.
+    #[error("{0}; run fsck on it")]
+    NeedsCheck(&'static str),
+}

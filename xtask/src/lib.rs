@@ -6,4 +6,6 @@ pub mod lab;
 pub mod process;
 mod progress;
 pub mod project;
+pub mod run;
+pub mod test;
 pub mod tool;

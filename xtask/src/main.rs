@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
-use quod_xtask::{build, fuzz, tool};
+use quod_xtask::{build, fuzz, run, test, tool};
 
 /// Builds Quod appliances and runs them on an emulated Xen host.
 #[derive(Parser)]
@@ -14,6 +14,10 @@ enum Verb {
     Build(build::Args),
     /// Fuzz Quod's parsers and state machines (in Quod's own checkout)
     Fuzz(fuzz::Args),
+    /// Boot the appliance on an emulated Xen host; with no arguments, show a demo
+    Run(run::Args),
+    /// Run Quod's tests: on this machine, then on Xen
+    Test(test::Args),
     /// Run a program from the lab's Debian tree, such as qemu-img or fsck.fat
     Tool(tool::Args),
 }
@@ -22,6 +26,8 @@ fn dispatch(verb: Verb) -> Result<ExitCode> {
     match verb {
         Verb::Build(args) => build::main(args),
         Verb::Fuzz(args) => fuzz::main(args),
+        Verb::Run(args) => run::main(args),
+        Verb::Test(args) => test::main(args),
         Verb::Tool(args) => tool::main(args),
     }
 }

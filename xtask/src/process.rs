@@ -1,6 +1,9 @@
 //! Child processes that never outlive us, and quoting for the shell.
 
+use std::fs::File;
+use std::os::fd::AsRawFd;
 use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::sync::{LazyLock, mpsc};
 use std::{io, thread};
@@ -48,6 +51,11 @@ pub fn spawn(command: Command) -> Result<Child> {
 pub fn die_with_thread(command: &mut Command) -> &mut Command {
     // SAFETY: the closure makes one system call; it neither allocates nor takes a lock.
     unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::TERM))?)) }
+}
+
+/// A name by which our children can open `file`, even if it has no name of its own.
+pub fn open_path(file: &File) -> PathBuf {
+    format!("/proc/{}/fd/{}", std::process::id(), file.as_raw_fd()).into()
 }
 
 /// Quotes `word` so that a POSIX shell takes it as one word of plain text.

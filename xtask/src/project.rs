@@ -40,6 +40,11 @@ impl Project {
         self.is_quod
     }
 
+    /// How the user calls this tool here.
+    pub fn tool(&self) -> &'static str {
+        if self.is_quod { "cargo xtask" } else { "quod" }
+    }
+
     /// `target/quod`, which gets everything that the tool makes.
     pub fn output(&self) -> PathBuf {
         self.root.join("target/quod")

@@ -37,7 +37,16 @@ pub struct HostOptions {
     /// The memory set aside for guests, in MiB.
     pub guest_mib: u64,
     /// Files of this machine that the host gets as block devices; see [`Host::drive`].
-    pub drives: Vec<PathBuf>,
+    pub drives: Vec<Drive>,
+}
+
+/// A file of this machine that a host uses in place.
+#[derive(Clone, Debug)]
+pub struct Drive {
+    /// Its absolute path.
+    pub path: PathBuf,
+    /// Whether the host may write it.
+    pub writable: bool,
 }
 
 impl HostOptions {
@@ -112,7 +121,7 @@ impl Host {
 
     /// The host's block device for entry `index` of [`HostOptions::drives`].
     pub fn drive(index: usize) -> String {
-        let letter = DRIVE_LETTERS.into_iter().nth(index);
+        let letter = { DRIVE_LETTERS }.nth(index);
         format!("/dev/vd{}", letter.expect("no such drive"))
     }
 

@@ -2,9 +2,9 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{Child, Command};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -14,7 +14,7 @@ use anyhow::{Context, Result};
 use super::agent::Agent;
 use super::system::System;
 use super::{HostKind, HostOptions, Suite, Tree, initramfs, last_lines};
-use crate::process::{self, capture, quote};
+use crate::process::{self, capture, open_path, quote};
 
 /// The tree again, read-only, as the root disk of Linux guests.
 pub const GUEST_ROOT: &str = "/dev/vdb";
@@ -67,8 +67,12 @@ impl Machine {
         drive(&mut qemu, Path::new("root.img"), "snapshot=on");
         drive(&mut qemu, Path::new("root.img"), "readonly=on");
         drive(&mut qemu, &open_path(&shuttle), "");
-        for path in &options.drives {
-            drive(&mut qemu, path, "discard=unmap,detect-zeroes=unmap");
+        for extra in &options.drives {
+            let access = match extra.writable {
+                true => "discard=unmap,detect-zeroes=unmap",
+                false => "readonly=on",
+            };
+            drive(&mut qemu, &extra.path, access);
         }
         qemu.stdin(OwnedFd::from(theirs));
         qemu.stdout(log.try_clone()?).stderr(log);
@@ -130,11 +134,6 @@ impl Drop for Machine {
         let _ = self.qemu.kill();
         let _ = self.qemu.wait();
     }
-}
-
-/// A name by which our children can open `file`, even if it has no name of its own.
-pub fn open_path(file: &File) -> PathBuf {
-    format!("/proc/{}/fd/{}", std::process::id(), file.as_raw_fd()).into()
 }
 
 /// The tree's QEMU, with its firmware and with no devices.

@@ -22,7 +22,7 @@ pub(crate) mod xl;
 use config::Kernel;
 pub use config::{Backend, Config, Disk};
 pub use guest::Guest;
-pub use host::{DEFAULT_LIMIT, Host, HostKind, HostOptions};
+pub use host::{DEFAULT_LIMIT, Drive, Host, HostKind, HostOptions};
 pub use job::{Finished, Job};
 pub use outcome::{Ending, Outcome};
 pub use qemu_xen::kvm_emulates_xen;

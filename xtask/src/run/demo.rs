@@ -1,0 +1,63 @@
+//! What `quod run` does when it is given nothing: shows a file outliving the guest that wrote it.
+
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+
+use crate::lab::{Outcome, Tree};
+use crate::process::capture;
+use crate::project::Project;
+
+const VOLUME_KIB: u64 = 64 << 10;
+/// Enough for the whole volume and the image's tables.
+const FILE_BYTES: u64 = (VOLUME_KIB << 10) + (1 << 20);
+
+/// The demo disk: FAT inside QED, made on first use and then kept.
+pub fn disk(project: &Project) -> Result<PathBuf> {
+    let disk = project.output().join("demo.qed");
+    if !disk.exists() {
+        let tools = Tree::tools()?;
+        fs::create_dir_all(project.output())?;
+        let scratch = tempfile::tempdir_in(project.output())?;
+        let run = |program, words: &str| {
+            let mut command = tools.tool(program)?;
+            capture(command.current_dir(&scratch).args(words.split(' ')))
+        };
+        fs::write(scratch.path().join("note"), "Nobody has been here yet.\n")?;
+        run("mkfs.fat", &format!("-C raw {VOLUME_KIB}"))?;
+        run("mcopy", "-i raw note ::note.txt")?;
+        run("qemu-img", "convert -O qed raw qed")?;
+        let image = scratch.path().join("qed");
+        let file = File::options().write(true).open(&image)?;
+        file.set_len(FILE_BYTES)?;
+        fs::rename(image, &disk)?;
+    }
+    eprintln!("xvda is the demo disk, {}", disk.display());
+    Ok(disk)
+}
+
+/// Boots one guest that leaves a note, and another that finds it.
+pub fn show(boot: impl Fn(&str) -> Result<Outcome>) -> Result<Outcome> {
+    let now = capture(Command::new("date").arg("+%F %T"))?;
+    let note = format!("A guest was here at {}.", String::from_utf8(now)?.trim());
+    let tell = |what: &str, commands: &str| {
+        eprintln!("\n{what}:\n    {commands}");
+        boot(commands)
+    };
+    let first = tell(
+        "The first guest reads the note from the last run, and leaves a new one",
+        &format!("mount xvda /d; cat /d/note.txt; write /d/note.txt \"{note}\""),
+    )?;
+    if first.status != Some(0) {
+        return Ok(first);
+    }
+    let second = tell(
+        "That guest is gone. A second one finds its note",
+        "mount xvda /d; cat /d/note.txt; ls /d; lsblk",
+    )?;
+    ensure!(second.console.contains(&note), "the note did not survive");
+    eprintln!("\nThe note stays on the disk for the next run. Add --shell to look around.");
+    Ok(second)
+}

@@ -1,0 +1,177 @@
+//! The xenbus handshake, from `Initialising` to `Connected`.
+
+use alloc::format;
+use alloc::rc::Rc;
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+
+use quod_frontend::{Connection, Error, Link, Shape};
+use quod_xen::{Device, Refusal, State};
+
+use crate::Options;
+use crate::abi::{
+    BLKIF_MAX_SEGMENTS_PER_REQUEST, MAX_INDIRECT_SEGMENTS, SECTOR_SIZE, XEN_IO_PROTO_ABI_X86_64,
+};
+use crate::backend::Backend;
+use crate::properties::Properties;
+use crate::requests::WIRE;
+
+const MAX_RING_ORDER: u32 = 4;
+const MAX_QUEUES: usize = 16;
+
+/// blkback holds on to about a thousand persistent grants a ring, for a minute. A grant table
+/// with fewer references than this could be left with none.
+const GRANTS_FOR_PERSISTENCE: usize = 8000;
+
+/// What we propose to the backend.
+#[derive(Clone, Copy)]
+struct Offer {
+    shape: Shape,
+    persistent: bool,
+    /// QEMU serves a disk with large sectors only to a frontend that agrees to count in them.
+    /// Every other backend counts in 512 bytes whatever it is told.
+    logical_units: bool,
+}
+
+pub(crate) async fn connect(
+    backend: &Backend,
+    connection: &Connection,
+    device: &Device,
+    state: State,
+) -> Result<(), Error> {
+    let limit = connection.timeouts().connect;
+    if state != State::Initialising {
+        // blkback would take a key of the last connection for a part of this one.
+        device.remove_keys(is_negotiated).await?;
+        device.set_state(State::Initialising).await?;
+    }
+    // A backend with nothing to negotiate may skip `InitWait`.
+    device
+        .wait_for_backend(
+            &[State::InitWait, State::Initialised, State::Connected],
+            limit,
+        )
+        .await?;
+
+    let mut offer = negotiate(&backend.options, connection, device).await?;
+    let link = match publish(connection, device, offer).await {
+        Err(error) if offer.shape != Shape::MINIMAL && is_shortage(&error) => {
+            offer.shape = Shape::MINIMAL;
+            publish(connection, device, offer).await?
+        }
+        outcome => outcome?,
+    };
+    let answer = device
+        .wait_for_backend(&[State::Connected, State::Closing, State::Closed], limit)
+        .await?;
+    if answer != State::Connected {
+        return Err(Error::Refused);
+    }
+
+    let properties = Properties::read(device, offer.logical_units).await?;
+    backend.adopt(properties)?;
+    if offer.persistent && properties.persistent {
+        link.keep_grants();
+    }
+    let offered = properties
+        .indirect_segments
+        .clamp(BLKIF_MAX_SEGMENTS_PER_REQUEST, MAX_INDIRECT_SEGMENTS);
+    backend.limit_segments(&link, offered.min(backend.options.max_segments));
+    device.set_state(State::Connected).await?;
+    if offer.logical_units {
+        backend.confirm_logical_units(&link).await?;
+    }
+    Ok(())
+}
+
+async fn negotiate(
+    options: &Options,
+    connection: &Connection,
+    device: &Device,
+) -> Result<Offer, Error> {
+    let keys = [
+        "max-ring-page-order",
+        "max-ring-pages",
+        "multi-queue-max-queues",
+        "sector-size",
+    ];
+    let [order, pages, queues, sector_size] = device.read_backend(keys).await?;
+    let by_count = pages.optional::<u32>()?.and_then(u32::checked_ilog2);
+    let order = order.optional()?.max(by_count).unwrap_or(0);
+    let queues = queues.optional()?.unwrap_or(1);
+    Ok(Offer {
+        shape: Shape {
+            queues: options.max_queues.min(queues).clamp(1, MAX_QUEUES),
+            ring_pages: 1 << order.min(options.max_ring_order).min(MAX_RING_ORDER),
+        },
+        persistent: options.persistent
+            && connection.xen().grants().capacity() >= GRANTS_FOR_PERSISTENCE,
+        logical_units: device.backend_path().contains("/qdisk/")
+            && sector_size.optional()? > Some(SECTOR_SIZE),
+    })
+}
+
+/// Whether smaller rings might succeed where these failed.
+fn is_shortage(error: &Error) -> bool {
+    match error {
+        Error::Block(error) => matches!(error, quod_block::Error::OutOfMemory),
+        Error::Xen(quod_xen::Error::Exhausted | quod_xen::Error::Hypercall { .. }) => true,
+        Error::Xen(error) => error.refusal() == Some(Refusal::Quota),
+        _ => false,
+    }
+}
+
+async fn publish(
+    connection: &Connection,
+    device: &Device,
+    offer: Offer,
+) -> Result<Rc<Link>, Error> {
+    let link = connection.new_link(device, WIRE, offer.shape)?;
+    let Shape { queues, ring_pages } = offer.shape;
+    let mut keys: Vec<(String, String)> = Vec::new();
+    let mut add = |key: &str, value: &dyn ToString| keys.push((key.into(), value.to_string()));
+    add("protocol", &XEN_IO_PROTO_ABI_X86_64);
+    // The backend says whether it keeps grants only after it has read this.
+    add("feature-persistent", &u8::from(offer.persistent));
+    if offer.logical_units {
+        add("feature-large-sector-size", &1);
+    }
+    if ring_pages > 1 {
+        add("ring-page-order", &ring_pages.ilog2());
+        add("num-ring-pages", &ring_pages);
+    }
+    if queues > 1 {
+        add("multi-queue-num-queues", &queues);
+    }
+    for (index, queue) in link.keys().iter().enumerate() {
+        let directory = if queues > 1 {
+            format!("queue-{index}/")
+        } else {
+            String::new()
+        };
+        add(&format!("{directory}event-channel"), &queue.port);
+        for (page, grant) in queue.ring.iter().enumerate() {
+            let suffix = if ring_pages > 1 {
+                page.to_string()
+            } else {
+                String::new()
+            };
+            add(&format!("{directory}ring-ref{suffix}"), grant);
+        }
+    }
+    device.publish(&keys, State::Initialised).await?;
+    Ok(link)
+}
+
+/// Whether [`publish`] writes this key on some connections and not on others.
+fn is_negotiated(key: &str) -> bool {
+    let prefixes = [
+        "ring-",
+        "num-ring-pages",
+        "event-channel",
+        "queue-",
+        "multi-queue-",
+        "feature-large-",
+    ];
+    prefixes.iter().any(|prefix| key.starts_with(prefix))
+}

@@ -1,0 +1,195 @@
+//! Connecting, closing, suspending and resuming.
+//!
+//! Each of these starts when it is called and runs as a task of its own, so that a caller who
+//! stops waiting cannot leave the device half-way.
+
+use alloc::boxed::Box;
+use alloc::format;
+use alloc::rc::Rc;
+use core::time::Duration;
+
+use quod_runtime::Task;
+use quod_xen::{Device, Resumed, State};
+
+use super::{Boxed, Connection, monitor};
+use crate::Error;
+
+/// For each of a suspend's steps; the toolstack allows a minute for all of them.
+const SUSPEND_STEP: Duration = Duration::from_secs(15);
+/// For each of the two steps of closing; the toolstack allows ten seconds for a detach.
+const CLOSE_STEP: Duration = Duration::from_secs(4);
+
+type Outcome = Task<Result<(), Error>>;
+
+impl Connection {
+    /// Connects. If it is connected already, it first finishes the requests in flight, flushes and
+    /// disconnects, so that everything is negotiated afresh. Requests wait meanwhile.
+    pub fn connect(self: &Rc<Self>) -> Outcome {
+        self.change(|this| {
+            Box::pin(async move {
+                if this.ended.get() {
+                    return Err(Error::Closed);
+                }
+                // A failed flush is remembered by the protocol, and must not prevent the cure.
+                _ = this.quiesce().await;
+                this.disconnect(Error::Closed).await;
+                this.establish().await
+            })
+        })
+    }
+
+    /// Finishes the requests in flight, flushes, and takes leave of the backend for good. Later
+    /// requests fail with [`Error::Closed`]. It closes even if it returns the flush's error.
+    pub fn close(self: &Rc<Self>) -> Outcome {
+        self.change(|this| {
+            Box::pin(async move {
+                let flushed = this.quiesce().await;
+                this.disconnect(Error::Closed).await;
+                this.device.take();
+                this.ended.set(true);
+                flushed
+            })
+        })
+    }
+
+    /// Holds new requests back until [`resume`](Self::resume), lets those in flight finish, and
+    /// flushes. It waits only so long: what is then still in flight is sent again afterwards.
+    pub fn suspend(self: &Rc<Self>) -> Task<()> {
+        let this = self.clone();
+        self.xen.runtime().spawn(async move {
+            let runtime = this.xen.runtime();
+            let control = runtime.timeout(SUSPEND_STEP, this.control.lock()).await;
+            this.suspended.set(true);
+            if let (Ok(_control), Ok(link)) = (control, this.live_link()) {
+                _ = runtime.timeout(SUSPEND_STEP, this.drain()).await;
+                _ = runtime
+                    .timeout(SUSPEND_STEP, this.protocol.quiesce(&link))
+                    .await;
+            }
+        })
+    }
+
+    /// Lets requests go on, after connecting to the new backend if the domain is new. It waits for
+    /// a device that the toolstack has yet to attach there, as long as for a handshake.
+    pub fn resume(self: &Rc<Self>, how: Resumed) -> Outcome {
+        let this = self.clone();
+        self.xen.runtime().spawn(async move {
+            let _control = this.control.lock().await;
+            let mut outcome = Ok(());
+            if how == Resumed::NewDomain && !this.ended.get() {
+                this.go_down(Error::Interrupted);
+                this.device.take();
+                _ = this
+                    .xen
+                    .runtime()
+                    .timeout(this.timeouts.connect, this.appearance())
+                    .await;
+                outcome = this.establish().await;
+            }
+            this.suspended.set(false);
+            this.changed.notify();
+            outcome
+        })
+    }
+
+    /// Runs `step` with requests held back, once no suspend or other change is under way.
+    fn change(self: &Rc<Self>, step: for<'a> fn(&'a Rc<Self>) -> Boxed<'a>) -> Outcome {
+        let this = self.clone();
+        self.xen.runtime().spawn(async move {
+            let _control = this.take_control().await;
+            this.changing.set(true);
+            let outcome = step(&this).await;
+            this.changing.set(false);
+            this.changed.notify();
+            outcome
+        })
+    }
+
+    pub(super) async fn take_control(&self) -> quod_runtime::MutexGuard<'_, ()> {
+        loop {
+            self.changed.wait_until(|| !self.suspended.get()).await;
+            let control = self.control.lock().await;
+            if !self.suspended.get() {
+                return control;
+            }
+        }
+    }
+
+    /// Every request has a deadline, so this ends.
+    async fn drain(&self) {
+        self.drained.wait_until(|| self.users.get() == 0).await;
+    }
+
+    async fn quiesce(&self) -> Result<(), Error> {
+        self.drain().await;
+        match self.live_link() {
+            Ok(link) => self.protocol.quiesce(&link).await,
+            Err(_) => Ok(()),
+        }
+    }
+
+    async fn appearance(&self) -> Result<(), Error> {
+        let (store, path) = (
+            self.xen.store(),
+            format!("device/{}/{}/state", self.class, self.id),
+        );
+        let watch = store.watch(&path).await?;
+        while !matches!(store.read(&path).await, Ok(Some(_))) {
+            watch.changed().await;
+        }
+        Ok(())
+    }
+
+    async fn establish(self: &Rc<Self>) -> Result<(), Error> {
+        self.detach_requested.set(false);
+        let outcome = self.handshake().await;
+        match &outcome {
+            Ok(()) => monitor::start(self),
+            Err(error) => self.disconnect(error.clone()).await,
+        }
+        outcome
+    }
+
+    async fn handshake(&self) -> Result<(), Error> {
+        let device = Rc::new(Device::open(&self.xen, self.class, &self.id).await?);
+        self.device.replace(Some(device.clone()));
+        let [state, trusted] = device.read_frontend(["state", "trusted"]).await?;
+        self.trusted.set(trusted.optional::<u64>()? != Some(0));
+        let mut state = State::try_from(&state)?;
+        if !matches!(state, State::Initialising | State::Closed) {
+            // An earlier kernel in this domain left it connected.
+            self.say_goodbye(&device).await?;
+            state = State::Closed;
+        }
+        self.protocol.connect(self, &device, state).await?;
+        self.check()
+    }
+
+    /// Fails what is in flight with `reason`, and frees the link once the backend has let go.
+    pub(super) async fn disconnect(&self, reason: Error) {
+        let link = self.link.borrow().clone();
+        let device = self.device.borrow().clone();
+        if let (Ok(link), Some(device)) = (link, device) {
+            link.fail(reason.clone());
+            // If the backend does not play along, its grants end up in quarantine.
+            if let Err(error) = self.say_goodbye(&device).await {
+                log::debug!("{}: {error}", self.name);
+            }
+        }
+        self.go_down(reason);
+    }
+
+    async fn say_goodbye(&self, device: &Device) -> Result<(), Error> {
+        let limit = CLOSE_STEP.min(self.timeouts.connect);
+        device.set_state(State::Closing).await?;
+        let closing = device
+            .wait_for_backend(&[State::Closing, State::Closed, State::Unknown], limit)
+            .await;
+        device.set_state(State::Closed).await?;
+        closing?;
+        device
+            .wait_for_backend(&[State::Closed, State::Unknown], limit)
+            .await?;
+        Ok(())
+    }
+}

@@ -1,0 +1,125 @@
+//! How many responses to wait for, and whether to wait awake.
+//!
+//! Both save exits to the hypervisor and both can cost latency or CPU time, so both are bounded by
+//! what an exit is measured to cost here: microseconds on hardware, far more under emulation.
+
+use core::time::Duration;
+
+use quod_runtime::{Instant, Runtime};
+
+/// With fewer requests out than this, each response is taken as it comes.
+const DEEP: u32 = 8;
+const MAX_BATCH: u32 = 64;
+/// After a batch came too slowly, this many must come quickly before batches grow again.
+const QUICK_BATCHES_TO_GROW: u32 = 64;
+
+/// A response waits for the rest of its batch for about this many exits' time, within these bounds.
+const HOLD_EXITS: u32 = 512;
+const MIN_HOLD: Duration = Duration::from_millis(1);
+const MAX_HOLD: Duration = Duration::from_millis(50);
+
+/// Polling lasts at most this many exits' time. Sleeping costs a halt, an interrupt, and a
+/// notification in the backend, each of them an exit and a trip through a scheduler.
+const POLL_EXITS: u32 = 32;
+const MAX_POLL: Duration = Duration::from_millis(2);
+/// Polling stops after this many answers in a row came too late for it.
+const POLL_CREDIT: u8 = 4;
+
+/// Reading the clock may itself be an exit, so only some notifications are timed.
+const TIME_EVERY: u32 = 256;
+const TIME_FIRST: u32 = 4;
+
+pub(crate) struct Pacing {
+    exit_cost: Duration,
+    notifications: u32,
+    batch_limit: u32,
+    quick_batches: u32,
+    poll_credit: u8,
+    /// When the present wait began: at the last batch sent or taken.
+    waiting_since: Instant,
+}
+
+impl Pacing {
+    pub(crate) fn new() -> Self {
+        Self {
+            exit_cost: Duration::ZERO,
+            notifications: 0,
+            batch_limit: MAX_BATCH,
+            quick_batches: 0,
+            poll_credit: 1,
+            waiting_since: Instant::default(),
+        }
+    }
+
+    /// Calls `notify`, and now and then learns from how long it took.
+    pub(crate) fn time_exit(&mut self, runtime: &Runtime, notify: impl FnOnce()) {
+        let index = self.notifications;
+        self.notifications = index.wrapping_add(1);
+        if index >= TIME_FIRST && !index.is_multiple_of(TIME_EVERY) {
+            return notify();
+        }
+        let start = runtime.now();
+        notify();
+        let took = runtime.now() - start;
+        // A sample can only be too long, as when the vCPU was descheduled: fall fast, rise slowly.
+        self.exit_cost = if index == 0 {
+            took
+        } else {
+            took.min(self.exit_cost + self.exit_cost / 4)
+        };
+    }
+
+    /// How many of `outstanding` responses to wait for. Half leaves the backend with work while
+    /// we refill the ring.
+    pub(crate) fn batch(&self, outstanding: u32) -> u32 {
+        if outstanding < DEEP {
+            1
+        } else {
+            (outstanding / 2).min(self.batch_limit)
+        }
+    }
+
+    /// How long to wait for a batch before taking what there is.
+    pub(crate) fn hold(&self) -> Duration {
+        self.exit_cost
+            .saturating_mul(HOLD_EXITS)
+            .clamp(MIN_HOLD, MAX_HOLD)
+    }
+
+    /// A whole hold passed without a batch: the device is slow, so latency matters more.
+    pub(crate) fn batch_was_slow(&mut self, size: u32) {
+        self.batch_limit = (size / 2).max(1);
+        self.quick_batches = 0;
+    }
+
+    pub(crate) fn sent(&mut self, now: Instant) {
+        self.waiting_since = now;
+    }
+
+    pub(crate) fn took_batch(&mut self, now: Instant) {
+        let waited = now - core::mem::replace(&mut self.waiting_since, now);
+        self.poll_credit = if waited <= self.poll_limit() {
+            (self.poll_credit + 1).min(POLL_CREDIT)
+        } else {
+            self.poll_credit.saturating_sub(1)
+        };
+        self.quick_batches = if waited < self.hold() / 2 {
+            self.quick_batches + 1
+        } else {
+            0
+        };
+        if self.quick_batches == QUICK_BATCHES_TO_GROW {
+            self.batch_limit = (self.batch_limit * 2).min(MAX_BATCH);
+            self.quick_batches = 0;
+        }
+    }
+
+    /// Whether an answer is likely so soon that watching the ring beats sleeping.
+    pub(crate) fn should_poll(&self, now: Instant) -> bool {
+        self.poll_credit > 0 && now - self.waiting_since < self.poll_limit()
+    }
+
+    fn poll_limit(&self) -> Duration {
+        self.exit_cost.saturating_mul(POLL_EXITS).min(MAX_POLL)
+    }
+}

@@ -1,0 +1,106 @@
+//! `lsblk`.
+
+use alloc::{
+    format,
+    string::{String, ToString},
+    vec,
+    vec::Vec,
+};
+use core::time::Duration;
+
+use quod_block::DeviceFlags;
+use quod_fs::Contents;
+
+use crate::shell::{Shell, error::Result, syntax::Arguments, text::Size};
+use crate::storage::{self, About, Access, Device, DiskState, Storage};
+
+/// How long disks get to connect before they are listed as connecting.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+type Row = [String; 6];
+
+pub async fn lsblk(shell: &Shell, arguments: Arguments) -> Result {
+    arguments.finish()?;
+    let rows = shell.terminal.interruptible(survey(&shell.storage)).await?;
+    shell.print_table(&rows, &[1, 2]);
+    Ok(())
+}
+
+async fn survey(storage: &Storage) -> Vec<Row> {
+    _ = storage.runtime().timeout(PATIENCE, storage.settle()).await;
+    let mut rows = vec![["NAME", "SIZE", "BLOCK", "FLAGS", "MOUNT", "CONTENTS"].map(String::from)];
+    for (name, state) in storage.disks() {
+        match state {
+            DiskState::Connecting => rows.push(unusable(name, "connecting".into())),
+            DiskState::Failed(reason) => rows.push(unusable(name, format!("failed: {reason}"))),
+            DiskState::Ready => {
+                let mut pending = vec![name];
+                while let Some(name) = pending.pop() {
+                    let (row, inside) = describe(storage, name).await;
+                    rows.push(row);
+                    pending.extend(inside.into_iter().rev());
+                }
+            }
+        }
+    }
+    rows
+}
+
+/// A device's row, and the names of the devices inside it.
+async fn describe(storage: &Storage, name: String) -> (Row, Vec<String>) {
+    let device = match storage.open_device(&name, Access::Read).await {
+        Ok(device) => device,
+        Err(error) => return (unusable(name, error.to_string()), Vec::new()),
+    };
+    let found = contents(storage, &device).await;
+    let (contents, inside) = found.unwrap_or_else(|error| (error.to_string(), Vec::new()));
+    let info = device.disk().info();
+    let mount = storage
+        .mounts()
+        .into_iter()
+        .find(|mount| mount.device() == name);
+    let flags = [
+        // An image is read-only until something needs to write to it, which says nothing of it.
+        ("ro", info.is_read_only() && !name.contains(".qed")),
+        ("removable", info.flags.contains(DeviceFlags::REMOVABLE)),
+        ("boot", info.flags.contains(DeviceFlags::BOOT_PARTITION)),
+    ];
+    let flags = Vec::from_iter(flags.iter().filter(|flag| flag.1).map(|flag| flag.0));
+    let row = [
+        name,
+        Size(info.size()).to_string(),
+        info.block_size.to_string(),
+        if flags.is_empty() {
+            "-".into()
+        } else {
+            flags.join(",")
+        },
+        mount.as_ref().map_or("-", |mount| mount.directory()).into(),
+        contents,
+    ];
+    (row, inside)
+}
+
+/// Tables in partitions and images in images are not entered: a disk could nest them for ever.
+async fn contents(storage: &Storage, device: &Device) -> storage::Result<(String, Vec<String>)> {
+    let name = device.name();
+    let contents = quod_fs::probe(device.disk()).await.about(name)?;
+    if let Contents::FileSystem(_) = contents {
+        return Ok((contents.to_string(), Vec::new()));
+    }
+    let inside = match quod_qed::probe(device.disk()).await {
+        Err(quod_qed::Error::NotQed(_)) if !name.contains(".p") => storage.partitions(name).await?,
+        Err(quod_qed::Error::NotQed(_)) => Vec::new(),
+        _ if name.contains(".qed") => Vec::new(),
+        _ => vec![format!("{name}.qed")],
+    };
+    let contents = match device.backing() {
+        Some(backing) => format!("{contents}, over {backing}"),
+        None => contents.to_string(),
+    };
+    Ok((contents, inside))
+}
+
+fn unusable(name: String, why: String) -> Row {
+    [name, "-".into(), "-".into(), "-".into(), "-".into(), why]
+}

@@ -1,0 +1,200 @@
+//! The bottom of the stack: disks as they come, connect, fail and go.
+
+use alloc::{
+    rc::{Rc, Weak},
+    string::{String, ToString},
+    vec::Vec,
+};
+use core::fmt::Display;
+
+use quod_block::Disk;
+
+use super::{
+    Error, Result, Storage,
+    error::listing,
+    node::{Layer, Node},
+};
+
+/// How far a disk has got.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum DiskState {
+    /// Its driver is still talking to the backend.
+    Connecting,
+    /// It can be used.
+    Ready,
+    /// It could not be connected, for this reason.
+    Failed(String),
+}
+
+pub(super) enum Slot {
+    Connecting,
+    Ready(Rc<Node>),
+    Failed { reason: String, retry: Weak<()> },
+}
+
+/// While a driver keeps this, [`Storage::rebind`] can ask it to try a failed disk again.
+pub struct Retry {
+    storage: Storage,
+    token: Rc<()>,
+}
+
+impl Retry {
+    /// Waits until the disk is to be connected again, or is removed. Unless it was removed, the
+    /// driver must go on to call [`Storage::attach`] or [`Storage::fail`].
+    pub async fn requested(self) {
+        let replaced = || Rc::weak_count(&self.token) == 0;
+        self.storage.0.changed.wait_until(replaced).await;
+    }
+}
+
+/// What a driver's owner calls as disks come and go.
+impl Storage {
+    /// While this is set, a call that names an unknown disk waits instead of failing.
+    pub fn scanning(&self, scanning: bool) {
+        self.0.scanning.set(scanning);
+        self.0.changed.notify();
+    }
+
+    /// Says that a disk has started to connect. Calls that name it wait for the outcome.
+    pub fn announce(&self, name: &str) -> Result {
+        self.fill_slot(name, || Slot::Connecting)
+    }
+
+    /// Adds a disk, announced or not. Its name is made of ASCII letters and digits.
+    pub fn attach(&self, name: &str, disk: Disk) -> Result {
+        self.fill_slot(name, || {
+            Slot::Ready(self.add_node(name.into(), disk, Layer::Disk))
+        })
+    }
+
+    /// Says that a disk could not be connected. Calls that name it fail with `reason`.
+    pub fn fail(&self, name: &str, reason: impl Display) -> Result<Retry> {
+        let token = Rc::new(());
+        self.fill_slot(name, || Slot::Failed {
+            reason: reason.to_string(),
+            retry: Rc::downgrade(&token),
+        })?;
+        let storage = self.clone();
+        Ok(Retry { storage, token })
+    }
+
+    /// Unmounts, commits and closes whatever rests on a disk, flushes it and forgets it.
+    ///
+    /// The disk is gone afterwards even if that failed. An unknown name is not an error.
+    pub async fn remove(&self, name: &str) -> Result {
+        let mut outcome = Ok(());
+        if let Some(node) = self.node_named(name).filter(|_| is_disk_name(name)) {
+            outcome = self.tear_down(&node).await;
+        }
+        // If another call got there first, the name may already be a new disk's.
+        if self.node_named(name).is_none() {
+            self.0.disks.borrow_mut().remove(&DiskName::from(name));
+            self.0.changed.notify();
+        }
+        outcome
+    }
+
+    fn fill_slot(&self, name: &str, slot: impl FnOnce() -> Slot) -> Result {
+        if !is_disk_name(name) {
+            return Err(Error::BadName(name.into()));
+        }
+        if self.node_named(name).is_some() {
+            return Err(Error::DiskExists(name.into()));
+        }
+        self.0.disks.borrow_mut().insert(name.into(), slot());
+        self.0.changed.notify();
+        Ok(())
+    }
+}
+
+impl Storage {
+    /// Every disk's name and state, in order.
+    pub fn disks(&self) -> Vec<(String, DiskState)> {
+        let state = |slot: &Slot| match slot {
+            Slot::Connecting => DiskState::Connecting,
+            Slot::Ready(_) => DiskState::Ready,
+            Slot::Failed { reason, .. } => DiskState::Failed(reason.clone()),
+        };
+        let disks = self.0.disks.borrow();
+        let entries = disks
+            .iter()
+            .map(|(key, slot)| (key.name.clone(), state(slot)));
+        entries.collect()
+    }
+
+    /// Waits until every disk that there is has connected or failed.
+    pub async fn settle(&self) {
+        let settled = || {
+            let connecting = |slot: &Slot| matches!(slot, Slot::Connecting);
+            !self.0.scanning.get() && !self.0.disks.borrow().values().any(connecting)
+        };
+        self.0.changed.wait_until(settled).await;
+    }
+
+    /// Waits, with no time limit, until the disk under the device `name` has been plugged in and
+    /// has connected or failed.
+    pub async fn wait(&self, name: &str) -> Result {
+        let disk = super::device::DeviceName::parse(name)?.disk;
+        let present = || match self.look_up(disk)? {
+            Err(Error::NoSuchDisk { .. } | Error::Gone(_)) => None,
+            outcome => Some(outcome.map(drop)),
+        };
+        self.0.changed.wait_for(present).await
+    }
+
+    /// The disk `name`, once it has connected.
+    pub(super) async fn disk(&self, name: &str) -> Result<Rc<Node>> {
+        self.0.changed.wait_for(|| self.look_up(name)).await
+    }
+
+    /// Asks the driver of a failed disk to try again, if it has offered to.
+    pub(super) fn retry(&self, name: &str) {
+        if let Some(slot) = self.0.disks.borrow_mut().get_mut(&name.into())
+            && matches!(slot, Slot::Failed { retry, .. } if retry.strong_count() > 0)
+        {
+            *slot = Slot::Connecting;
+            self.0.changed.notify();
+        }
+    }
+
+    /// `None` while the answer is not known.
+    fn look_up(&self, name: &str) -> Option<Result<Rc<Node>>> {
+        let disks = self.0.disks.borrow();
+        Some(match disks.get(&name.into()) {
+            Some(Slot::Connecting) => return None,
+            Some(Slot::Ready(node)) => node.ensure_present().map(|()| node.clone()),
+            Some(Slot::Failed { reason, .. }) => Err(Error::NotConnected {
+                disk: name.into(),
+                reason: reason.clone(),
+            }),
+            None if self.0.scanning.get() => return None,
+            None => Err(Error::NoSuchDisk {
+                name: name.into(),
+                present: listing(disks.keys().map(|key| &key.name)),
+            }),
+        })
+    }
+}
+
+pub(super) fn is_disk_name(name: &str) -> bool {
+    !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric())
+}
+
+/// Sorts `xvdz` before `xvdaa`.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct DiskName {
+    family: Option<u8>,
+    length: usize,
+    name: String,
+}
+
+impl From<&str> for DiskName {
+    fn from(name: &str) -> Self {
+        Self {
+            family: name.bytes().next(),
+            length: name.len(),
+            name: name.into(),
+        }
+    }
+}

@@ -1,0 +1,306 @@
+//! QED images and their backing chains.
+
+use alloc::{boxed::Box, format, rc::Rc, string::String, vec::Vec};
+use core::cell::RefCell;
+
+use quod_qed::{Backing, CheckReport, CreateOptions, Image, OpenOptions};
+
+use super::{
+    Access, Device, Error, Result, Storage,
+    claim::{Claim, Mode, Purpose},
+    error::About,
+    node::{ImageLayer, Layer, Node},
+};
+
+/// The most images that may rest on one another.
+pub const MAX_CHAIN_DEPTH: usize = 32;
+
+/// Where an image's backing disk comes from, if it needs one.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum BackingChoice {
+    /// The device whose name is stored in the image.
+    #[default]
+    Stored,
+    /// This device, whatever name is stored.
+    Device(String),
+    /// Nowhere: the image is refused. Choose this for an image from a stranger, who could
+    /// otherwise name another of your disks and have its data show through.
+    Refuse,
+}
+
+/// How [`Storage::open_image`] opens an image. By default, as its first use would.
+#[derive(Clone, Debug, Default)]
+pub struct ImageOptions {
+    read_only: bool,
+    backing: BackingChoice,
+}
+
+impl ImageOptions {
+    /// Whether to refuse writes, and leave the disk exactly as it is.
+    #[must_use]
+    pub fn read_only(self, read_only: bool) -> Self {
+        Self { read_only, ..self }
+    }
+
+    /// Where its backing disk comes from.
+    #[must_use]
+    pub fn backing(self, backing: BackingChoice) -> Self {
+        Self { backing, ..self }
+    }
+}
+
+/// Why an image is being opened.
+#[derive(Clone, Copy)]
+enum Occasion<'a> {
+    /// By [`Storage::open_image`].
+    Asked,
+    /// On demand, under the images on these hosts if there are any.
+    Needed(&'a [String]),
+}
+
+impl Storage {
+    /// Opens the image on the device `host`, and returns it as if opened with [`Access::Read`].
+    ///
+    /// It stays open with these options, as `HOST.qed`, until [`close_image`](Self::close_image).
+    pub async fn open_image(&self, host: &str, options: &ImageOptions) -> Result<Device> {
+        let access = if options.read_only {
+            Access::Read
+        } else {
+            Access::Write
+        };
+        let host = self.resolve(host, access, &[]).await?;
+        self.close_image_on(&host).await?;
+        let node = Box::pin(self.load_image(&host, options, Occasion::Asked)).await?;
+        Ok(Device(
+            self.claim(&node, Mode::Look, Purpose::Device).await?,
+        ))
+    }
+
+    /// Commits and closes the image on `host`, if one is open. Refused while it is in use.
+    pub async fn close_image(&self, host: &str) -> Result {
+        let host = self.resolve(host, Access::Read, &[]).await?;
+        self.close_image_on(&host).await
+    }
+
+    /// Writes a new, empty image over whatever is on `host`.
+    ///
+    /// The name of the `backing` device is stored in it, so it is found again by itself.
+    pub async fn create_image(
+        &self,
+        host: &str,
+        mut options: CreateOptions,
+        backing: Option<&str>,
+    ) -> Result {
+        let host = self.open_device(host, Access::Write).await?;
+        let mut _backing_claim = None;
+        if let Some(name) = backing {
+            let claim = self.backing_for(&host.0.node, name, false, &[]).await?;
+            let stored = match claim.node.image() {
+                Some(layer) => Backing::new(layer.host.name.as_str(), false),
+                None => Backing::new(claim.node.name.as_str(), true),
+            };
+            options = options.backing(stored);
+            _backing_claim = Some(claim);
+        }
+        let created = quod_qed::create(host.disk(), &options).await;
+        created.about(host.name())
+    }
+
+    /// Checks the tables of the image on `host`. It needs no backing disk.
+    ///
+    /// An image that is open for writing is committed first. Nothing else is written.
+    pub async fn check_image(&self, host: &str) -> Result<CheckReport> {
+        let host = self.open_device(host, Access::Read).await?;
+        if let Some(open) = self.node_named(&image_name(&host.0.node)) {
+            settle(&open).await?;
+        }
+        quod_qed::check(host.disk()).await.about(host.name())
+    }
+
+    /// Checks the image on `host`, and mends what can be mended. Refused while it is in use.
+    pub async fn repair_image(&self, host: &str) -> Result<CheckReport> {
+        let host = self.open_device(host, Access::Write).await?;
+        quod_qed::repair(host.disk()).await.about(host.name())
+    }
+
+    /// Grows the image on `host` to `size` bytes. It may be in use.
+    pub async fn resize_image(&self, host: &str, size: u64) -> Result {
+        let host = self.resolve(host, Access::Write, &[]).await?;
+        let node = self.image_on(&host, Access::Write, &[]).await?;
+        let device = Device(self.claim(&node, Mode::Look, Purpose::Device).await?);
+        match device.image().filter(|_| !node.is_read_only()) {
+            Some(image) => image.resize(size).await.about(&node.name),
+            None => Err(Error::ReadOnly(node.name.clone())),
+        }
+    }
+
+    /// The image on `host`, opened now if need be.
+    ///
+    /// It is opened read-only until somebody wants to write, because opening for writing may
+    /// itself write. `chain` is as for [`resolve`](Self::resolve).
+    pub(super) async fn image_on(
+        &self,
+        host: &Rc<Node>,
+        access: Access,
+        chain: &[String],
+    ) -> Result<Rc<Node>> {
+        let writable = access == Access::Write && !host.is_read_only();
+        if let Some(open) = self.node_named(&image_name(host)) {
+            let pinned = open.image().is_some_and(|layer| layer.pinned);
+            if !open.is_closing() && (pinned || !writable || !open.is_read_only()) {
+                return Ok(open);
+            }
+            Box::pin(self.close_image_on(host)).await?;
+        }
+        let options = ImageOptions::default().read_only(!writable);
+        Box::pin(self.load_image(host, &options, Occasion::Needed(chain))).await
+    }
+
+    async fn close_image_on(&self, host: &Node) -> Result {
+        let Some(open) = self.node_named(&image_name(host)) else {
+            return Ok(());
+        };
+        match self.user_of(&open) {
+            Some(user) if !open.is_closing() => Err(user.refusal(&open)),
+            _ => self.tear_down(&open).await,
+        }
+    }
+
+    async fn load_image(
+        &self,
+        host: &Rc<Node>,
+        options: &ImageOptions,
+        occasion: Occasion<'_>,
+    ) -> Result<Rc<Node>> {
+        let (pinned, chain) = match occasion {
+            Occasion::Asked => (true, &[][..]),
+            Occasion::Needed(chain) => (false, chain),
+        };
+        // The chain is opened with no lock held: two tasks that enter a loop of images from
+        // different ends must both find it, not wait for each other.
+        let backing = self.find_backing(host, &options.backing, chain).await?;
+        let backing_node = backing.as_ref().map(|claim| claim.node.clone());
+        let depth = |node: &Node| node.stack().filter(|node| node.image().is_some()).count();
+        if depth(host) + backing_node.as_deref().map_or(0, depth) >= MAX_CHAIN_DEPTH {
+            return Err(Error::ChainTooDeep(host.name.clone()));
+        }
+
+        let _busy = host.busy.lock().await;
+        let name = image_name(host);
+        let writable = !options.read_only && !host.is_read_only();
+        match self.node_named(&name) {
+            None => {}
+            Some(open) if !pinned && (!writable || !open.is_read_only()) => return Ok(open),
+            Some(_) => {
+                let reason = "another task has just opened it".into();
+                return Err(Error::InUse {
+                    device: name,
+                    reason,
+                });
+            }
+        }
+        let purpose = Purpose::Host(name.clone());
+        let claim = self.claim(host, Mode::of_layer(writable), purpose).await?;
+        let open_options = OpenOptions::default()
+            .read_only(!writable)
+            .backing(backing_node.as_ref().map(|node| node.disk.clone()));
+        let opened = Image::open(&host.disk, open_options).await;
+        let image = opened.about(&host.name)?;
+        let disk = image.disk().clone();
+        let layer = ImageLayer {
+            image,
+            host: host.clone(),
+            backing: backing_node,
+            pinned,
+            claims: RefCell::new(backing.into_iter().chain([claim]).collect()),
+        };
+        Ok(self.add_node(name, disk, Layer::Image(layer)))
+    }
+
+    /// Claims the backing device of the image on `host`, if it has one.
+    async fn find_backing(
+        &self,
+        host: &Node,
+        choice: &BackingChoice,
+        chain: &[String],
+    ) -> Result<Option<Rc<Claim>>> {
+        if chain.contains(&host.name) {
+            return Err(Error::BackingLoop(host.name.clone()));
+        }
+        if let Some(top) = chain.first().filter(|_| chain.len() >= MAX_CHAIN_DEPTH) {
+            return Err(Error::ChainTooDeep(top.clone()));
+        }
+        let probe = quod_qed::probe(&host.disk).await.about(&host.name)?;
+        let stored = probe.header().backing();
+        let name = match (choice, stored) {
+            (BackingChoice::Device(name), _) => name,
+            (_, None) => return Ok(None),
+            (BackingChoice::Stored, Some(stored)) => &stored.name,
+            (BackingChoice::Refuse, Some(stored)) => {
+                let (host, name) = (host.name.clone(), stored.name.clone());
+                return Err(Error::BackingRefused { host, name });
+            }
+        };
+        let raw = stored.is_some_and(|stored| stored.raw);
+        match self.backing_for(host, name, raw, chain).await {
+            Err(Error::BadName(_) | Error::NoSuchDisk { .. })
+                if *choice == BackingChoice::Stored =>
+            {
+                let (host, name) = (host.name.clone(), name.clone());
+                Err(Error::BackingMissing { host, name })
+            }
+            found => found.map(Some),
+        }
+    }
+
+    /// Claims the device `name` as backing for an image on `host`: as it is if `raw`, and otherwise
+    /// the image on it, if there is one.
+    async fn backing_for(
+        &self,
+        host: &Node,
+        name: &str,
+        raw: bool,
+        chain: &[String],
+    ) -> Result<Rc<Claim>> {
+        let chain: Vec<_> = chain.iter().chain([&host.name]).cloned().collect();
+        let mut node = self.resolve(name, Access::Read, &chain).await?;
+        if !raw && node.image().is_none() {
+            node = self.image_or_itself(node, Access::Read, &chain).await?;
+        }
+        let in_chain = |under: &Node| chain.contains(&under.name);
+        if node.overlaps(host) || node.stack().any(in_chain) {
+            return Err(Error::BackingLoop(host.name.clone()));
+        }
+        let purpose = Purpose::Backing(image_name(host));
+        let claim = self.claim(&node, Mode::Share, purpose).await?;
+        // What is copied up from it must not outlive it in a power cut.
+        settle(&node).await?;
+        Ok(claim)
+    }
+
+    /// The image on `node`, or `node` if it holds something else.
+    pub(super) async fn image_or_itself(
+        &self,
+        node: Rc<Node>,
+        access: Access,
+        chain: &[String],
+    ) -> Result<Rc<Node>> {
+        match self.image_on(&node, access, chain).await {
+            Err(Error::Image(host, quod_qed::Error::NotQed(_))) if host == node.name => Ok(node),
+            found => found,
+        }
+    }
+}
+
+fn image_name(host: &Node) -> String {
+    format!("{}.qed", host.name)
+}
+
+/// Flushes `node`, if anything may have been written to it.
+async fn settle(node: &Node) -> Result {
+    if node.is_read_only() || !(node.written.get() || node.image().is_some()) {
+        return Ok(());
+    }
+    node.disk.flush().await.about(&node.name)
+}

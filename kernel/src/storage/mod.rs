@@ -1,0 +1,84 @@
+//! Disks and files by name.
+//!
+//! | name | is |
+//! |---|---|
+//! | `xvda`, `sda` | a disk |
+//! | `xvda.qed` | the QED image on it, opened on first use |
+//! | `xvda.p1`, `xvda.qed.p1` | a partition of either |
+//! | `/data/log` | a file under a mount point |
+//!
+//! A device has one writer at a time, be it a mount, an image or a [`Device`] opened with
+//! [`Access::Write`]. Anything that would pull data from under it gets [`Error::InUse`].
+//!
+//! Any future here may be dropped: a step that was begun is finished by the next call that needs it,
+//! at the latest by [`Storage::close_all`].
+
+mod claim;
+mod device;
+mod disks;
+mod error;
+mod files;
+mod image;
+mod mount;
+mod node;
+mod partitions;
+mod path;
+mod teardown;
+
+use alloc::{
+    collections::BTreeMap,
+    rc::{Rc, Weak},
+    string::String,
+    vec::Vec,
+};
+use core::cell::{Cell, RefCell};
+
+use quod_runtime::{Runtime, Signal};
+
+pub use device::{Access, Device};
+pub use disks::{DiskState, Retry};
+#[cfg(feature = "shell")]
+pub(crate) use error::About;
+pub use error::{Error, Result};
+pub use image::{BackingChoice, ImageOptions, MAX_CHAIN_DEPTH};
+pub use mount::Mount;
+pub use path::MAX_PATH_BYTES;
+
+/// Every disk, image, partition and mount of one machine. Clones share them.
+#[derive(Clone)]
+pub struct Storage(Rc<State>);
+
+struct State {
+    runtime: Runtime,
+    fs_options: quod_fs::Options,
+    disks: RefCell<BTreeMap<disks::DiskName, disks::Slot>>,
+    /// More disks may yet be announced, so a missing name is not yet an error.
+    scanning: Cell<bool>,
+    /// Notified when `disks` or `scanning` changes.
+    changed: Signal,
+    /// Oldest first, so each comes after everything that it rests on.
+    nodes: RefCell<Vec<Rc<node::Node>>>,
+    claims: RefCell<Vec<Weak<claim::Claim>>>,
+    mounts: RefCell<BTreeMap<String, mount::Mounted>>,
+}
+
+impl Storage {
+    /// A machine with no disks. Every mount starts from `fs_options`.
+    pub fn new(runtime: &Runtime, fs_options: quod_fs::Options) -> Self {
+        Self(Rc::new(State {
+            runtime: runtime.clone(),
+            fs_options,
+            disks: RefCell::default(),
+            scanning: Cell::new(false),
+            changed: Signal::new(),
+            nodes: RefCell::default(),
+            claims: RefCell::default(),
+            mounts: RefCell::default(),
+        }))
+    }
+
+    /// The runtime that its I/O runs on.
+    pub fn runtime(&self) -> &Runtime {
+        &self.0.runtime
+    }
+}

@@ -1,0 +1,181 @@
+//! The mount table, and finding the filesystem on a device.
+
+use alloc::{boxed::Box, format, rc::Rc, string::String, vec::Vec};
+
+use quod_fs::{Contents, FileSystem, Kind, NewFileSystem};
+
+use super::{
+    Access, Error, Result, Storage,
+    claim::{Claim, Mode, Purpose},
+    error::{About, listing},
+    node::Node,
+    partitions::partition_name,
+    path::normalize,
+};
+
+/// A mounted filesystem. Dropping it leaves it mounted.
+#[derive(Clone)]
+pub struct Mount {
+    directory: String,
+    device: String,
+    file_system: FileSystem,
+}
+
+impl Mount {
+    /// Its mount point.
+    pub fn directory(&self) -> &str {
+        &self.directory
+    }
+
+    /// The device that holds it, such as `xvda.qed.p1`.
+    pub fn device(&self) -> &str {
+        &self.device
+    }
+
+    /// The filesystem, whose own paths start from the mount point.
+    pub fn file_system(&self) -> &FileSystem {
+        &self.file_system
+    }
+}
+
+pub(super) struct Mounted {
+    pub mount: Mount,
+    claim: Rc<Claim>,
+}
+
+impl Storage {
+    /// Mounts the filesystem on `device` at `directory`, which can be any path.
+    ///
+    /// It looks through a QED image, and through a partition table with one filesystem in it. A
+    /// device or filesystem that cannot be written is mounted read-only whatever `access` says:
+    /// [`FileSystem::read_only`] tells why.
+    pub async fn mount(&self, device: &str, directory: &str, access: Access) -> Result<Mount> {
+        let directory = normalize(directory)?;
+        self.ensure_vacant(&directory)?;
+        let node = self.resolve(device, access, &[]).await?;
+        let node = Box::pin(self.find_file_system(node, access)).await?;
+
+        let _busy = node.busy.lock().await;
+        let mode = Mode::of_layer(access == Access::Write && !node.is_read_only());
+        let purpose = Purpose::Mount(directory.clone());
+        let claim = self.claim(&node, mode, purpose).await?;
+        let options = self.0.fs_options.clone().read_only(access == Access::Read);
+        let mounted = FileSystem::mount(&node.disk, &options).await;
+        let file_system = mounted.about(&node.name)?;
+        // Another task may have taken the directory meanwhile.
+        if let Err(taken) = self.ensure_vacant(&directory) {
+            file_system.unmount().await.about(&node.name)?;
+            return Err(taken);
+        }
+        let mount = Mount {
+            directory: directory.clone(),
+            device: node.name.clone(),
+            file_system,
+        };
+        let entry = Mounted {
+            mount: mount.clone(),
+            claim,
+        };
+        self.0.mounts.borrow_mut().insert(directory, entry);
+        Ok(mount)
+    }
+
+    /// Syncs and unmounts the filesystem at `directory`. Its open files fail from then on.
+    ///
+    /// It is unmounted even if the sync fails.
+    pub async fn unmount(&self, directory: &str) -> Result {
+        let directory = normalize(directory)?;
+        let node = self
+            .0
+            .mounts
+            .borrow()
+            .get(&directory)
+            .map(|entry| entry.claim.node.clone());
+        let node = node.ok_or_else(|| self.not_mounted(directory))?;
+        let _busy = node.busy.lock().await;
+        self.unmount_node(&node).await
+    }
+
+    /// Every mount, in the order of their directories.
+    pub fn mounts(&self) -> Vec<Mount> {
+        let mounts = self.0.mounts.borrow();
+        mounts.values().map(|entry| entry.mount.clone()).collect()
+    }
+
+    /// Writes a new, empty filesystem over whatever is on `device`, which must not be in use.
+    pub async fn make_file_system(&self, device: &str, kind: NewFileSystem) -> Result<Kind> {
+        let device = self.open_device(device, Access::Write).await?;
+        let made = quod_fs::mkfs(device.disk(), kind, &self.0.fs_options).await;
+        made.about(device.name())
+    }
+
+    /// Unmounts whatever is mounted from `node`, whose lock the caller holds.
+    pub(super) async fn unmount_node(&self, node: &Node) -> Result {
+        let Some(mount) = self.mounts().into_iter().find(|m| m.device == node.name) else {
+            return Ok(());
+        };
+        let unmounted = mount.file_system.unmount().await;
+        self.0.mounts.borrow_mut().remove(&mount.directory);
+        match unmounted {
+            // An earlier call was dropped after it had done the work.
+            Err(quod_fs::Error::Unmounted) => Ok(()),
+            outcome => outcome.about(&mount.directory),
+        }
+    }
+
+    pub(super) fn not_mounted(&self, path: String) -> Error {
+        let mounted = listing(self.0.mounts.borrow().keys());
+        Error::NotMounted { path, mounted }
+    }
+
+    pub(super) fn ensure_vacant(&self, directory: &str) -> Result {
+        if self.0.mounts.borrow().contains_key(directory) {
+            return Err(Error::MountPoint(directory.into()));
+        }
+        Ok(())
+    }
+
+    /// Looks through at most one image and then one table, so that a disk cannot lead us on for
+    /// ever. What is left may hold no filesystem: mounting it then says what it does hold.
+    async fn find_file_system(&self, mut node: Rc<Node>, access: Access) -> Result<Rc<Node>> {
+        if node.image().is_none() {
+            node = self.image_or_itself(node, access, &[]).await?;
+        }
+        if let Contents::FileSystem(_) = quod_fs::probe(&node.disk).await.about(&node.name)? {
+            return Ok(node);
+        }
+        match self.partition_numbers(&node).await? {
+            Some(numbers) => self.only_usable_partition(&node, &numbers).await,
+            None => Ok(node),
+        }
+    }
+
+    async fn only_usable_partition(&self, node: &Rc<Node>, numbers: &[u32]) -> Result<Rc<Node>> {
+        let (mut usable, mut described) = (Vec::new(), Vec::new());
+        for &number in numbers {
+            let name = partition_name(node, number);
+            let partition = match self.partition(node, number).await {
+                Ok(partition) => partition,
+                Err(damaged) => {
+                    described.push(format!("{damaged}"));
+                    continue;
+                }
+            };
+            let contents = quod_fs::probe(&partition.disk).await.about(&name)?;
+            described.push(format!("{name} ({contents})"));
+            if let Contents::FileSystem(_) = contents {
+                usable.push(partition);
+            }
+        }
+        let problem = match usable.as_slice() {
+            [only] => return Ok(only.clone()),
+            [] => "no filesystem in its partitions",
+            _ => "several filesystems, so name one",
+        };
+        Err(Error::WhichPartition {
+            device: node.name.clone(),
+            problem,
+            partitions: listing(described.iter()),
+        })
+    }
+}

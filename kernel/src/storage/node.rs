@@ -1,0 +1,154 @@
+//! One device in the stack, and how it relates to the others.
+
+use alloc::{rc::Rc, string::String, vec::Vec};
+use core::cell::{Cell, RefCell};
+use core::ptr;
+
+use quod_block::{Disk, partition::Table};
+use quod_qed::Image;
+use quod_runtime::Mutex;
+
+use super::{Error, Result, Storage, claim::Claim};
+
+pub(super) struct Node {
+    pub name: String,
+    pub disk: Disk,
+    pub layer: Layer,
+    /// Everything under it, through hosts and backing disks, each once.
+    below: Vec<Rc<Node>>,
+    /// Held while a mount or an image is put on it or taken off.
+    pub busy: Mutex<()>,
+    pub table: RefCell<TableState>,
+    /// It has had a writer, so closing it must flush it.
+    pub written: Cell<bool>,
+    closing: Cell<bool>,
+}
+
+pub(super) enum Layer {
+    Disk,
+    Partition(Rc<Node>),
+    Image(ImageLayer),
+}
+
+pub(super) struct ImageLayer {
+    pub image: Image,
+    pub host: Rc<Node>,
+    pub backing: Option<Rc<Node>>,
+    /// Opened with options of its own, which reopening on demand would lose.
+    pub pinned: bool,
+    /// On the host and the backing disk, until it is closed.
+    pub claims: RefCell<Vec<Rc<Claim>>>,
+}
+
+pub(super) enum TableState {
+    Unread,
+    Read(Option<Rc<Table>>),
+}
+
+impl Node {
+    pub fn new(name: String, disk: Disk, layer: Layer) -> Rc<Self> {
+        let supports = match &layer {
+            Layer::Disk => [None, None],
+            Layer::Partition(parent) => [Some(parent), None],
+            Layer::Image(layer) => [Some(&layer.host), layer.backing.as_ref()],
+        };
+        let mut below = Vec::new();
+        for support in supports.into_iter().flatten() {
+            for node in support.below.iter().chain([support]) {
+                if !below.iter().any(|known| Rc::ptr_eq(known, node)) {
+                    below.push(node.clone());
+                }
+            }
+        }
+        Rc::new(Self {
+            name,
+            disk,
+            layer,
+            below,
+            busy: Mutex::new(()),
+            table: RefCell::new(TableState::Unread),
+            written: Cell::new(false),
+            closing: Cell::new(false),
+        })
+    }
+
+    pub fn image(&self) -> Option<&ImageLayer> {
+        match &self.layer {
+            Layer::Image(layer) => Some(layer),
+            _ => None,
+        }
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.disk.info().is_read_only()
+    }
+
+    /// Itself and everything under it.
+    pub fn stack(&self) -> impl Iterator<Item = &Self> {
+        self.below.iter().map(Rc::as_ref).chain([self])
+    }
+
+    /// Whether it is `other`, or gets data from it.
+    pub fn rests_on(&self, other: &Self) -> bool {
+        self.stack().any(|node| ptr::eq(node, other))
+    }
+
+    /// Whether it is `other`, or a partition of it at any depth.
+    pub fn is_part_of(&self, other: &Self) -> bool {
+        ptr::eq(self, other)
+            || matches!(&self.layer, Layer::Partition(parent) if parent.is_part_of(other))
+    }
+
+    /// Whether some sector of one is a sector of the other.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.is_part_of(other) || other.is_part_of(self)
+    }
+
+    /// Whether writing to it can change what is read from `other`.
+    pub fn reaches(&self, other: &Self) -> bool {
+        self.is_kept_in(other) || other.rests_on(self)
+    }
+
+    fn is_kept_in(&self, other: &Self) -> bool {
+        ptr::eq(self, other)
+            || match &self.layer {
+                Layer::Disk => false,
+                Layer::Partition(parent) => parent.is_kept_in(other),
+                Layer::Image(layer) => layer.host.is_kept_in(other),
+            }
+    }
+
+    /// From now on nothing new is put on it, or on anything above it.
+    pub fn begin_closing(&self) {
+        self.closing.set(true);
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.stack().any(|node| node.closing.get())
+    }
+
+    pub fn ensure_present(&self) -> Result {
+        if self.is_closing() {
+            return Err(Error::Gone(self.name.clone()));
+        }
+        Ok(())
+    }
+}
+
+impl Storage {
+    /// The newest node that `wanted` accepts.
+    pub(super) fn find_node(&self, wanted: &dyn Fn(&Node) -> bool) -> Option<Rc<Node>> {
+        let nodes = self.0.nodes.borrow();
+        nodes.iter().rfind(|node| wanted(node)).cloned()
+    }
+
+    pub(super) fn node_named(&self, name: &str) -> Option<Rc<Node>> {
+        self.find_node(&|node| node.name == name)
+    }
+
+    pub(super) fn add_node(&self, name: String, disk: Disk, layer: Layer) -> Rc<Node> {
+        let node = Node::new(name, disk, layer);
+        self.0.nodes.borrow_mut().push(node.clone());
+        node
+    }
+}

@@ -1,0 +1,83 @@
+//! Committing and closing, from the top of the stack down.
+
+use alloc::{rc::Rc, string::String, vec::Vec};
+
+use super::{Result, Storage, error::About, node::Node};
+
+impl Storage {
+    /// Makes everything written so far durable, on every filesystem and device.
+    ///
+    /// It carries on past a failure, and returns the first.
+    pub async fn sync(&self) -> Result {
+        let mut outcome = Ok(());
+        for mount in self.mounts() {
+            let synced = mount.file_system().sync().await;
+            keep_first(&mut outcome, synced.about(mount.directory()));
+        }
+        let nodes = self.0.nodes.borrow().clone();
+        for node in nodes.iter().rev() {
+            // A mount or an image has just flushed what is under it.
+            let covered = self.find_claim(&|claim| claim.is_layer_writing(node));
+            if node.written.get() && !node.is_closing() && covered.is_none() {
+                keep_first(&mut outcome, node.disk.flush().await.about(&node.name));
+            }
+        }
+        outcome
+    }
+
+    /// Unmounts, commits and closes everything, and forgets every disk.
+    ///
+    /// It carries on past a failure, and returns the first. A slow disk does not hold up the others.
+    pub async fn close_all(&self) -> Result {
+        let close = |(name, _): (String, _)| {
+            let storage = self.clone();
+            self.0
+                .runtime
+                .spawn(async move { storage.remove(&name).await })
+        };
+        let closing: Vec<_> = self.disks().into_iter().map(close).collect();
+        let mut outcome = Ok(());
+        for task in closing {
+            keep_first(&mut outcome, task.await);
+        }
+        outcome
+    }
+
+    /// Closes `base` and all that rests on it, whoever is using them.
+    pub(super) async fn tear_down(&self, base: &Node) -> Result {
+        base.begin_closing();
+        let topmost = || self.find_node(&|node| node.rests_on(base));
+        let mut outcome = Ok(());
+        while let Some(node) = topmost() {
+            let _busy = node.busy.lock().await;
+            // Whoever held the lock may have put something on it, or closed it already.
+            if topmost().is_some_and(|top| Rc::ptr_eq(&top, &node)) {
+                keep_first(&mut outcome, self.unmount_node(&node).await);
+                keep_first(&mut outcome, close(&node).await);
+                let mut nodes = self.0.nodes.borrow_mut();
+                nodes.retain(|other| !Rc::ptr_eq(other, &node));
+            }
+        }
+        outcome
+    }
+}
+
+async fn close(node: &Node) -> Result {
+    if let Some(layer) = node.image() {
+        let closed = layer.image.close().await;
+        layer.claims.take();
+        closed.about(&node.name)
+    } else if node.written.get() {
+        node.disk.flush().await.about(&node.name)
+    } else {
+        Ok(())
+    }
+}
+
+fn keep_first(outcome: &mut Result, next: Result) {
+    match next {
+        Err(error) if outcome.is_err() => log::error!("{error}"),
+        Err(error) => *outcome = Err(error),
+        Ok(()) => {}
+    }
+}

@@ -1,6 +1,7 @@
 //! Quod's host tooling: one module for each verb of the `quod` tool, and the lab that they share.
 
 pub mod build;
+pub mod disk;
 pub mod fuzz;
 pub mod lab;
 pub mod process;

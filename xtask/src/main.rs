@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
-use quod_xtask::{build, fuzz, run, test, tool};
+use quod_xtask::{build, disk, fuzz, run, test, tool};
 
 /// Builds Quod appliances and runs them on an emulated Xen host.
 #[derive(Parser)]
@@ -12,6 +12,8 @@ use quod_xtask::{build, fuzz, run, test, tool};
 enum Verb {
     /// Build the appliance as a kernel for Xen
     Build(build::Args),
+    /// Make, check, grow and shrink QED images in files
+    Disk(disk::Args),
     /// Fuzz Quod's parsers and state machines (in Quod's own checkout)
     Fuzz(fuzz::Args),
     /// Boot the appliance on an emulated Xen host; with no arguments, show a demo
@@ -25,6 +27,7 @@ enum Verb {
 fn dispatch(verb: Verb) -> Result<ExitCode> {
     match verb {
         Verb::Build(args) => build::main(args),
+        Verb::Disk(args) => disk::main(args),
         Verb::Fuzz(args) => fuzz::main(args),
         Verb::Run(args) => run::main(args),
         Verb::Test(args) => test::main(args),

@@ -117,8 +117,12 @@ impl Cache {
     /// Whether no further slice may change until the changed ones are written. Some of the cache
     /// always stays evictable, so that reading never has to write.
     pub fn needs_writing(&self) -> bool {
-        let pinned = self.slices.iter().filter(|slice| slice.is_pinned()).count();
-        pinned >= self.capacity - self.capacity.div_ceil(4)
+        self.unwritten() >= self.capacity - self.capacity.div_ceil(4)
+    }
+
+    /// How many slices have changes that the disk lacks.
+    pub fn unwritten(&self) -> usize {
+        self.slices.iter().filter(|slice| slice.is_pinned()).count()
     }
 
     /// Makes a place for a slice that the caller will read, and then pass to [`Self::loaded`] or

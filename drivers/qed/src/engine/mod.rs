@@ -239,7 +239,7 @@ impl Driver for Engine {
             let map = self.free_map();
             report.add("used-clusters", map.used());
             report.add("free-clusters", map.free());
-            report.add("dirty-slices", cache.dirty());
+            report.add("unwritten-slices", cache.unwritten());
             self.commits.inspect(report);
         }
     }

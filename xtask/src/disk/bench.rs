@@ -1,0 +1,173 @@
+//! Allocating writes to an image in a file: this crate against `qemu-img bench`.
+//!
+//! Both write the same clusters in order through the page cache, with the same depth, and drain
+//! and flush equally often. QEMU's time is its own figure, without start-up or close.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use quod_block::runtime::Runtime;
+use quod_block::{Request, Sector};
+use quod_qed::{Image, OpenOptions};
+
+use super::{Access, FileDisk, Size, grow, wait};
+use crate::lab::Tree;
+use crate::process::capture;
+
+const WRITE_BYTES: u64 = 64 << 10;
+const DEPTH: usize = 16;
+const PATTERN: u8 = 0xa5;
+
+/// What to time.
+#[derive(clap::Args, Clone, Debug)]
+pub struct Workload {
+    /// The folder for the scratch files; its filesystem is what is measured
+    #[arg(long, default_value = ".")]
+    pub folder: PathBuf,
+    /// How much to write in each run
+    #[arg(long, default_value = "256M")]
+    pub size: Size,
+    /// How many 64 KiB writes between flushes
+    #[arg(long, default_value_t = 256)]
+    pub flush_interval: u32,
+    /// How many runs of each, interleaved
+    #[arg(long, default_value_t = 5)]
+    pub runs: u32,
+}
+
+/// What lies under the image.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Base {
+    /// Nothing.
+    Fresh,
+    /// A raw backing file.
+    Backed,
+}
+
+/// The rate of each run in MiB/s, slowest first.
+#[derive(Clone, Debug, Default)]
+pub struct Rates {
+    /// Through `quod-qed`.
+    pub quod: Vec<f64>,
+    /// Through `qemu-img bench`.
+    pub qemu: Vec<f64>,
+}
+
+pub(super) fn print(workload: &Workload) -> Result<()> {
+    let median = |rates: &[f64]| rates[rates.len() / 2];
+    let cell = |rates: &[f64]| {
+        let (low, high) = (rates[0], rates[rates.len() - 1]);
+        format!("{:.0} MiB/s ({low:.0} to {high:.0})", median(rates))
+    };
+    for (name, base) in [("fresh", Base::Fresh), ("backed", Base::Backed)] {
+        let Rates { quod, qemu } = &compare(workload, base)?;
+        let ratio = median(quod) / median(qemu);
+        println!(
+            "{name}: quod {}, qemu-img {}, {ratio:.2}x",
+            cell(quod),
+            cell(qemu)
+        );
+    }
+    Ok(())
+}
+
+/// Times both, on a new image for each run.
+pub fn compare(workload: &Workload, base: Base) -> Result<Rates> {
+    let writes = workload.size.0 / WRITE_BYTES;
+    let interval = u64::from(workload.flush_interval);
+    ensure!(workload.runs > 0, "--runs must be at least 1");
+    ensure!(
+        interval >= DEPTH as u64,
+        "--flush-interval must be at least the depth, {DEPTH}"
+    );
+    ensure!(
+        writes > 0 && writes.is_multiple_of(interval),
+        "--size must be whole flush intervals"
+    );
+
+    let tools = Tree::tools()?;
+    let scratch = tempfile::tempdir_in(std::path::absolute(&workload.folder)?)?;
+    let (image, backing) = (scratch.path().join("image"), scratch.path().join("backing"));
+    let size = writes * WRITE_BYTES;
+    File::create(&backing)?.set_len(size)?;
+    let new_image = || -> Result<()> {
+        let mut create = tools.tool("qemu-img")?;
+        create.args(["create", "-f", "qed"]);
+        if base == Base::Backed {
+            create.args(["-F", "raw", "-b", "backing"]);
+        }
+        capture(create.arg(&image).arg(size.to_string()))?;
+        // Otherwise this run would pay for deleting the last one's data.
+        Ok(rustix::fs::syncfs(File::open(&image)?)?)
+    };
+
+    let mut rates = Rates::default();
+    let mebibytes = size as f64 / f64::from(1 << 20);
+    for _ in 0..workload.runs {
+        new_image()?;
+        grow(&image, None)?;
+        let backing = (base == Base::Backed).then_some(&*backing);
+        rates
+            .quod
+            .push(mebibytes / time_quod(&image, backing, writes, interval)?);
+        new_image()?;
+        rates
+            .qemu
+            .push(mebibytes / time_qemu(&tools, &image, writes, interval)?);
+    }
+    rates.quod.sort_by(f64::total_cmp);
+    rates.qemu.sort_by(f64::total_cmp);
+    Ok(rates)
+}
+
+fn time_quod(image: &Path, backing: Option<&Path>, writes: u64, interval: u64) -> Result<f64> {
+    let runtime = Runtime::simulated();
+    let lower = FileDisk::open(&runtime, image, Access::Write)?;
+    let backing = backing.map(|path| FileDisk::open(&runtime, path, Access::Read));
+    let options = OpenOptions::default().backing(backing.transpose()?);
+    wait(&runtime, async {
+        let image = Image::open(&lower, options).await?;
+        let (disk, blocks) = (image.disk(), WRITE_BYTES / 512);
+        let buffer = disk.buffer(DEPTH * WRITE_BYTES as usize).await?;
+        buffer.fill(0, buffer.size(), PATTERN);
+
+        let start = Instant::now();
+        let mut pending = VecDeque::new();
+        for index in 0..writes {
+            let at = index as usize % DEPTH * WRITE_BYTES as usize;
+            pending.push_back(disk.queue(Request::write(
+                Sector(index * blocks),
+                blocks,
+                &buffer,
+                at,
+            )));
+            if (index + 1).is_multiple_of(interval) {
+                pending.push_back(disk.flush());
+            }
+            let most = if index + 1 == writes { 0 } else { DEPTH - 1 };
+            while pending.len() > most
+                && let Some(oldest) = pending.pop_front()
+            {
+                oldest.await?;
+            }
+        }
+        let seconds = start.elapsed().as_secs_f64();
+        image.close().await.map(|()| seconds)
+    })
+}
+
+fn time_qemu(tools: &Tree, image: &Path, writes: u64, interval: u64) -> Result<f64> {
+    let options = format!(
+        "bench -f qed -t writeback -w -s {WRITE_BYTES} -d {DEPTH} -c {writes} \
+         --pattern {PATTERN} --flush-interval {interval}"
+    );
+    let output = capture(tools.tool("qemu-img")?.args(options.split(' ')).arg(image))?;
+    let output = String::from_utf8_lossy(&output);
+    let seconds = output
+        .split_once("Run completed in ")
+        .and_then(|(_, rest)| rest.split(' ').next()?.parse().ok());
+    seconds.with_context(|| format!("qemu-img bench printed no time:\n{output}"))
+}

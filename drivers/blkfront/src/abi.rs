@@ -4,8 +4,7 @@ use core::mem::offset_of;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-/// The value of the `protocol` key for this layout.
-pub const XEN_IO_PROTO_ABI_X86_64: &str = "x86_64-abi";
+pub use quod_xen::abi::XEN_IO_PROTO_ABI_X86_64;
 
 /// The unit of every sector number and count, whatever the disk's own sector size.
 pub const SECTOR_SIZE: u32 = 512;

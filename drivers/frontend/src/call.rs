@@ -45,7 +45,17 @@ pub struct Data<'a> {
     pub direction: Direction,
 }
 
-impl Data<'_> {
+impl<'a> Data<'a> {
+    /// All of `buffer`.
+    pub fn whole(buffer: &'a Buffer, direction: Direction) -> Self {
+        Self {
+            buffer,
+            offset: 0,
+            length: buffer.size(),
+            direction,
+        }
+    }
+
     /// How many pages it touches.
     pub fn segments(&self) -> usize {
         (self.offset % PAGE_SIZE + self.length).div_ceil(PAGE_SIZE)
@@ -60,6 +70,10 @@ enum Stage {
     /// Sent, and its call was dropped.
     Abandoned,
     Answered,
+    /// Sent, and the backend has said that it may never answer.
+    WrittenOff {
+        abandoned: bool,
+    },
 }
 
 /// Our private record of a request. It owns the memory for as long as the backend may use it.
@@ -83,6 +97,7 @@ struct Slot {
 pub(crate) struct Slots {
     slots: Vec<Slot>,
     free: Vec<usize>,
+    written_off: usize,
     /// A power of two, at least the number of ring slots.
     stride: u64,
     /// Requests pushed so far, by which the pump sees a batch grow.
@@ -94,13 +109,15 @@ impl Slots {
         Self {
             slots: Vec::new(),
             free: Vec::new(),
+            written_off: 0,
             stride: capacity.next_power_of_two() as u64,
             pushed: 0,
         }
     }
 
+    /// How many slots are taken and can be expected back.
     fn in_use(&self) -> usize {
-        self.slots.len() - self.free.len()
+        self.slots.len() - self.free.len() - self.written_off
     }
 
     fn take(&mut self, link: &Link) -> usize {
@@ -245,7 +262,7 @@ impl Link {
         let awaited = |slot: &&mut Slot| {
             slot.id == id
                 && slot.queue == queue
-                && matches!(slot.stage, Stage::Sent | Stage::Abandoned)
+                && !matches!(slot.stage, Stage::Idle | Stage::Answered)
         };
         let slot = slots
             .slots
@@ -264,13 +281,54 @@ impl Link {
             return Err(Error::GrantKept);
         }
         slot.response.copy_from_slice(response);
-        if core::mem::replace(&mut slot.stage, Stage::Answered) == Stage::Abandoned {
-            drop(slots);
-            self.free_slot(index);
-        } else if let Some(waker) = slot.waker.take() {
-            waker.wake();
+        let stage = core::mem::replace(&mut slot.stage, Stage::Answered);
+        let waker = slot.waker.take();
+        if let Stage::WrittenOff { .. } = stage {
+            slots.written_off -= 1;
+            self.queues.borrow_mut()[queue].written_off -= 1;
+        }
+        drop(slots);
+        match (stage, waker) {
+            (Stage::Abandoned | Stage::WrittenOff { abandoned: true }, _) => self.free_slot(index),
+            (_, Some(waker)) => waker.wake(),
+            _ => {}
         }
         Ok(())
+    }
+
+    /// Ends the request `id` with [`Error::WrittenOff`], unless it has been answered. This is for a
+    /// request that the backend has aborted, and so may or may not answer.
+    ///
+    /// The request keeps its memory and its place on the ring until an answer does come. A link
+    /// that has lost half of a ring in this way fails.
+    pub fn write_off(&self, id: u64) {
+        let mut slots = self.slots.borrow_mut();
+        let index = (id % slots.stride) as usize;
+        let sent = |slot: &&mut Slot| {
+            slot.id == id && matches!(slot.stage, Stage::Sent | Stage::Abandoned)
+        };
+        let Some(slot) = slots.slots.get_mut(index).filter(sent) else {
+            return;
+        };
+        let mut queues = self.queues.borrow_mut();
+        let Some(queue) = queues.get_mut(slot.queue) else {
+            return;
+        };
+        slot.stage = Stage::WrittenOff {
+            abandoned: slot.stage == Stage::Abandoned,
+        };
+        slot.waker.take().into_iter().for_each(Waker::wake);
+        slots.written_off += 1;
+        queue.written_off += 1;
+        let crippled = queue.written_off >= queue.ring.slots() / 2;
+        drop((slots, queues));
+        if crippled {
+            self.fail(Error::Violation(
+                "has kept half of the ring for requests that it aborted",
+            ));
+        }
+        self.room.notify();
+        self.wake_pump();
     }
 
     fn free_slot(&self, index: usize) {
@@ -320,6 +378,9 @@ impl Call<'_> {
                 return Poll::Ready(Ok(()));
             }
             self.link.check()?;
+            if let Stage::WrittenOff { .. } = slot.stage {
+                return Poll::Ready(Err(Error::WrittenOff));
+            }
             slot.waker = Some(context.waker().clone());
             Poll::Pending
         })
@@ -414,11 +475,13 @@ impl Drop for Call<'_> {
     fn drop(&mut self) {
         let mut slots = self.link.slots.borrow_mut();
         let slot = &mut slots.slots[self.slot];
-        if slot.stage == Stage::Sent {
-            slot.stage = Stage::Abandoned;
-        } else {
-            drop(slots);
-            self.link.free_slot(self.slot);
+        match &mut slot.stage {
+            Stage::Sent => slot.stage = Stage::Abandoned,
+            Stage::WrittenOff { abandoned } => *abandoned = true,
+            _ => {
+                drop(slots);
+                self.link.free_slot(self.slot);
+            }
         }
     }
 }

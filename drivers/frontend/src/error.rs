@@ -40,6 +40,9 @@ pub enum Error {
     /// The guest moved to a new domain. The request must be sent again on the next link.
     #[error("the guest was suspended with the request in flight")]
     Interrupted,
+    /// The backend aborted the request; see [`Link::write_off`](crate::Link::write_off).
+    #[error("the request was aborted")]
+    WrittenOff,
     /// A connection ended while its backend held writes that no flush had covered.
     #[error("writes since the last flush may have been lost with the previous backend")]
     WritesLost,

@@ -67,6 +67,8 @@ pub(crate) struct Queue {
     /// Calls that hold a place here, and the pages that they move.
     pub(crate) calls: u32,
     pub(crate) segments: usize,
+    /// Those of the calls whose answer may never come.
+    pub(crate) written_off: u32,
 }
 
 impl Queue {
@@ -82,7 +84,13 @@ impl Queue {
             channel: xen.events().open(domain)?,
             calls: 0,
             segments: 0,
+            written_off: 0,
         })
+    }
+
+    /// How many responses the backend owes.
+    pub(crate) fn awaited(&self) -> u32 {
+        self.ring.outstanding().saturating_sub(self.written_off)
     }
 }
 
@@ -129,7 +137,9 @@ pub struct Link {
     pub(crate) pump: Cell<Option<Waker>>,
     max_segments: Cell<usize>,
     failure: RefCell<Option<Error>>,
-    failed: Signal,
+    review_wanted: Cell<bool>,
+    /// It has failed, or wants a review.
+    attention: Signal,
 }
 
 impl Link {
@@ -156,7 +166,8 @@ impl Link {
             pump: Cell::new(None),
             max_segments: Cell::new(1),
             failure: RefCell::default(),
-            failed: Signal::new(),
+            review_wanted: Cell::new(false),
+            attention: Signal::new(),
         });
         runtime.spawn_boxed(Box::pin(Pump::new(link.clone())));
         Ok(link)
@@ -206,7 +217,7 @@ impl Link {
         self.failure.replace(Some(error.clone()));
         self.slots.borrow_mut().wake_all();
         self.room.notify();
-        self.failed.notify();
+        self.attention.notify();
         self.wake_pump();
         error
     }
@@ -216,8 +227,18 @@ impl Link {
         self.failure.borrow().clone().map_or(Ok(()), Err)
     }
 
-    pub(crate) async fn failure(&self) -> Error {
-        self.failed.wait_for(|| self.check().err()).await
+    /// Has [`Protocol::backend_changed`](crate::Protocol::backend_changed) called soon, although
+    /// the backend has written nothing.
+    pub fn ask_for_review(&self) {
+        self.review_wanted.set(true);
+        self.attention.notify();
+    }
+
+    /// Waits until it fails or asks for a review.
+    pub(crate) async fn needs_attention(&self) {
+        self.attention
+            .wait_until(|| self.review_wanted.take() || self.check().is_err())
+            .await;
     }
 
     /// Gives up every ring, port and grant. What the backend still has mapped goes into quarantine.

@@ -9,7 +9,7 @@ use core::time::Duration;
 
 use quod_runtime::{Instant, Runtime, Sleep};
 
-use crate::link::count;
+use crate::link::{Queue, count};
 use crate::pacing::Pacing;
 use crate::{Error, Link};
 
@@ -161,11 +161,7 @@ impl Pump {
     /// The most responses that any queue waits for; zero when nothing is outstanding.
     fn largest_batch(&self) -> u32 {
         let queues = self.link.queues.borrow();
-        let deepest = queues
-            .iter()
-            .map(|queue| queue.ring.outstanding())
-            .max()
-            .unwrap_or(0);
+        let deepest = queues.iter().map(Queue::awaited).max().unwrap_or(0);
         self.pacing.batch(deepest).min(deepest)
     }
 
@@ -178,7 +174,7 @@ impl Pump {
                 core::cell::RefMut::map(link.queues.borrow_mut(), |queues| &mut queues[index].ring)
             };
             let ready = ring().ready()?;
-            if !all && ready < self.pacing.batch(ring().outstanding()) {
+            if !all && ready < self.pacing.batch(link.queues.borrow()[index].awaited()) {
                 continue;
             }
             while ring().pop(&mut self.response) {
@@ -234,10 +230,9 @@ impl Pump {
         let mut queues = self.link.queues.borrow_mut();
         let busy = queues
             .iter_mut()
-            .map(|queue| &mut queue.ring)
-            .filter(|ring| ring.outstanding() > 0);
-        busy.fold(false, |there, ring| {
-            ring.arm(self.pacing.batch(ring.outstanding())) | there
+            .filter(|queue| queue.ring.outstanding() > 0);
+        busy.fold(false, |there, queue| {
+            queue.ring.arm(self.pacing.batch(queue.awaited())) | there
         })
     }
 }

@@ -4,6 +4,9 @@ use core::mem::offset_of;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+/// The `protocol` key of a device whose ring has the layout of a 64-bit x86 guest.
+pub const XEN_IO_PROTO_ABI_X86_64: &str = "x86_64-abi";
+
 /// `grant_entry_v1`, one entry of the grant table.
 #[repr(C)]
 pub struct GrantEntry {

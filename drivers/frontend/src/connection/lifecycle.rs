@@ -79,11 +79,6 @@ impl Connection {
             if how == Resumed::NewDomain && !this.ended.get() {
                 this.go_down(Error::Interrupted);
                 this.device.take();
-                _ = this
-                    .xen
-                    .runtime()
-                    .timeout(this.timeouts.connect, this.appearance())
-                    .await;
                 outcome = this.establish().await;
             }
             this.suspended.set(false);
@@ -128,6 +123,22 @@ impl Connection {
         }
     }
 
+    /// Waits for a device that is new to this domain, if the toolstack has yet to write it.
+    async fn open_device(&self) -> Result<Device, Error> {
+        let open = || Device::open(&self.xen, self.class, &self.id);
+        match open().await {
+            Err(_) if self.device.borrow().is_none() => {
+                _ = self
+                    .xen
+                    .runtime()
+                    .timeout(self.timeouts.connect, self.appearance())
+                    .await;
+                Ok(open().await?)
+            }
+            outcome => Ok(outcome?),
+        }
+    }
+
     async fn appearance(&self) -> Result<(), Error> {
         let (store, path) = (
             self.xen.store(),
@@ -151,7 +162,7 @@ impl Connection {
     }
 
     async fn handshake(&self) -> Result<(), Error> {
-        let device = Rc::new(Device::open(&self.xen, self.class, &self.id).await?);
+        let device = Rc::new(self.open_device().await?);
         self.device.replace(Some(device.clone()));
         let [state, trusted] = device.read_frontend(["state", "trusted"]).await?;
         self.trusted.set(trusted.optional::<u64>()? != Some(0));

@@ -26,7 +26,7 @@ pub(super) fn start(connection: &Rc<Connection>) {
 
 async fn watch(connection: Weak<Connection>, link: Rc<Link>, device: Rc<Device>) {
     loop {
-        select(pin!(link.failure()), pin!(device.backend_changed())).await;
+        select(pin!(link.needs_attention()), pin!(device.backend_changed())).await;
         let Some(connection) = connection.upgrade() else {
             return;
         };

@@ -81,8 +81,8 @@ const INFORMATION_DESCRIPTOR: u8 = 0;
 
 impl Sense {
     pub(crate) const BECOMING_READY: (u8, u8) = (0x04, 0x01);
-    pub(crate) const CAPACITY_CHANGED: (u8, u8) = (0x2a, 0x09);
-    pub(crate) const INVALID_OPCODE: (u8, u8) = (0x20, 0x00);
+    const CAPACITY_CHANGED: (u8, u8) = (0x2a, 0x09);
+    const INVALID_OPCODE: (u8, u8) = (0x20, 0x00);
 
     /// Decodes fixed or descriptor sense data; anything else gives `None`.
     pub fn parse(data: &[u8]) -> Option<Self> {
@@ -106,6 +106,11 @@ impl Sense {
             information,
             deferred: format & 1 != 0,
         })
+    }
+
+    /// Whether the device's size, medium or mode may be other than before.
+    pub(crate) fn announces_change(&self) -> bool {
+        self.key == SenseKey::UnitAttention && matches!(self.code.0, 0x28 | 0x29 | 0x2a | 0x3f)
     }
 
     fn explanation(&self) -> Option<&'static str> {

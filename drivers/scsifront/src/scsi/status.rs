@@ -74,7 +74,7 @@ pub enum HostStatus {
 
 impl HostStatus {
     /// Decodes one of Xen's `XEN_VSCSIIF_RSLT_HOST_` values; success is `None`.
-    pub fn from_byte(byte: u8) -> Option<Self> {
+    pub(crate) fn from_byte(byte: u8) -> Option<Self> {
         Some(match byte {
             0 => return None,
             1 | 4 => Self::NoDevice,

@@ -1,0 +1,173 @@
+//! Each vscsiif action as one request on a link, and what its response means.
+
+use alloc::vec::Vec;
+use core::cell::{Cell, RefCell};
+use core::mem::offset_of;
+
+use quod_frontend::{Call, Data, Direction, Link, SEGMENTS_PER_LIST, Wire};
+use quod_xen::GrantRef;
+use zerocopy::{FromZeros, IntoBytes, transmute, transmute_mut};
+
+use crate::abi::{
+    ACT_SCSI_ABORT, ACT_SCSI_CDB, ACT_SCSI_RESET, DMA_FROM_DEVICE, DMA_NONE, DMA_TO_DEVICE,
+    RSLT_RESET_SUCCESS, Request, Response, SENSE_BUFFERSIZE, SG_GRANT, SG_TABLESIZE, Segment,
+};
+use crate::scsi::{Cdb, HostStatus, Sense, SenseKey, Status};
+use crate::{Address, Error};
+
+pub(crate) const WIRE: Wire = Wire {
+    slot_size: size_of::<Request>(),
+    response_size: offset_of!(Response, reserved),
+    max_id: u16::MAX as u64,
+    response_id: |bytes| u16::from_ne_bytes([bytes[0], bytes[1]]).into(),
+};
+
+/// The requests of one logical unit.
+pub(crate) struct Nexus {
+    pub(crate) address: Address,
+    /// The ids of the commands that are with the backend.
+    running: RefCell<Vec<u64>>,
+}
+
+/// A command's place in [`Nexus::running`], given up on drop.
+struct Running<'a>(&'a Nexus, u64);
+
+impl Drop for Running<'_> {
+    fn drop(&mut self) {
+        self.0.running.borrow_mut().retain(|id| *id != self.1);
+    }
+}
+
+impl Nexus {
+    pub(crate) fn new(address: Address) -> Self {
+        Self {
+            address,
+            running: RefCell::default(),
+        }
+    }
+
+    /// Runs a command once, and says how many bytes it moved. `sent` learns its id.
+    pub(crate) async fn command(
+        &self,
+        link: &Link,
+        cdb: Cdb,
+        data: Option<&Data<'_>>,
+        sent: &Cell<Option<u64>>,
+    ) -> Result<usize, Error> {
+        let mut request = self.request(ACT_SCSI_CDB);
+        request.cmd_len = cdb.as_bytes().len() as u8;
+        request.cmnd[..cdb.as_bytes().len()].copy_from_slice(cdb.as_bytes());
+        let call = match data {
+            Some(data) => begin_with(link, data, &mut request).await?,
+            None => link.begin().await?,
+        };
+        sent.set(Some(call.id()));
+        self.running.borrow_mut().push(call.id());
+        let _running = Running(self, call.id());
+        match exchange(call, &mut request).await {
+            Ok(response) => verdict(cdb, &response, data.map_or(0, |data| data.length)),
+            Err(quod_frontend::Error::WrittenOff) => Err(Error::Host(cdb, HostStatus::Aborted)),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Asks the backend to abort the command `id`, which then ends at once if the backend agrees.
+    pub(crate) async fn abort(&self, link: &Link, id: u64) -> Result<(), Error> {
+        let mut request = self.request(ACT_SCSI_ABORT);
+        request.ref_rqid = id as u16;
+        if exchange(link.begin().await?, &mut request).await?.rslt == RSLT_RESET_SUCCESS {
+            link.write_off(id);
+        }
+        Ok(())
+    }
+
+    /// Resets the unit, which ends the commands that it has.
+    pub(crate) async fn reset(&self, link: &Link) -> Result<(), Error> {
+        let call = link.begin().await?;
+        // Those sent after the reset are not its victims.
+        let victims = self.running.borrow().clone();
+        if exchange(call, &mut self.request(ACT_SCSI_RESET))
+            .await?
+            .rslt
+            != RSLT_RESET_SUCCESS
+        {
+            return Err(Error::ResetFailed);
+        }
+        victims.into_iter().for_each(|id| link.write_off(id));
+        Ok(())
+    }
+
+    fn request(&self, act: u8) -> Request {
+        Request {
+            act,
+            channel: self.address.channel,
+            id: self.address.target,
+            lun: self.address.lun,
+            sc_data_direction: DMA_NONE,
+            ..Request::new_zeroed()
+        }
+    }
+}
+
+fn segment(grant: GrantRef, offset: usize, length: usize) -> Segment {
+    Segment {
+        gref: grant.0,
+        offset: offset as u16,
+        length: length as u16,
+    }
+}
+
+/// Grants `data`, and describes it in `request`: directly if that fits, and otherwise by lists.
+async fn begin_with<'a>(
+    link: &'a Link,
+    data: &Data<'_>,
+    request: &mut Request,
+) -> Result<Call<'a>, Error> {
+    let inline: &mut [quod_frontend::Segment; SG_TABLESIZE] = transmute_mut!(&mut request.seg);
+    let encode = |grant, offset, length| transmute!(segment(grant, offset, length));
+    let call = link.begin_with(data, inline, encode).await?;
+    request.sc_data_direction = match data.direction {
+        Direction::FromDevice => DMA_FROM_DEVICE,
+        Direction::ToDevice => DMA_TO_DEVICE,
+    };
+    let segments = data.segments();
+    request.nr_segments = segments as u8;
+    for (index, list) in call.lists().enumerate() {
+        let listed = (segments - index * SEGMENTS_PER_LIST).min(SEGMENTS_PER_LIST);
+        request.seg[index] = segment(list, 0, listed * size_of::<Segment>());
+        request.nr_segments = SG_GRANT | (index as u8 + 1);
+    }
+    Ok(call)
+}
+
+async fn exchange(call: Call<'_>, request: &mut Request) -> Result<Response, quod_frontend::Error> {
+    request.rqid = call.id() as u16;
+    let mut response = Response::new_zeroed();
+    call.send(
+        request.as_bytes(),
+        &mut response.as_mut_bytes()[..WIRE.response_size],
+    )
+    .await?;
+    Ok(response)
+}
+
+/// How many of its `length` bytes a command moved, or why it failed.
+fn verdict(cdb: Cdb, response: &Response, length: usize) -> Result<usize, Error> {
+    let [status, message, host, driver] = response.rslt.to_le_bytes();
+    if let Some(host) = HostStatus::from_byte(host) {
+        return Err(Error::Host(cdb, host));
+    }
+    let sense = &response.sense_buffer[..usize::from(response.sense_len).min(SENSE_BUFFERSIZE)];
+    let moved = length.saturating_sub(response.residual_len as usize);
+    match Status::from(status) {
+        Status::Good | Status::ConditionMet if message == 0 && driver == 0 => Ok(moved),
+        // Older backends report a request that they could not run in the top byte alone.
+        Status::Good | Status::ConditionMet => Err(Error::Host(cdb, HostStatus::Failed)),
+        Status::CheckCondition => match Sense::parse(sense) {
+            Some(sense) if sense.key == SenseKey::RecoveredError && !sense.deferred => Ok(moved),
+            Some(sense) => Err(Error::Sense(cdb, sense)),
+            None => Err(Error::Status(cdb, Status::CheckCondition)),
+        },
+        status => Err(Error::Status(cdb, status)),
+    }
+}

@@ -1,0 +1,197 @@
+//! What is known of one logical unit, and how its commands are retried.
+
+use core::cell::{Cell, RefCell};
+use core::time::Duration;
+
+use quod_block::Info;
+use quod_frontend::{Data, Durability, Link};
+use quod_runtime::{Permit, Runtime, Semaphore};
+
+use crate::requests::Nexus;
+use crate::scsi::{Cdb, HostStatus, Inquiry, Mode, Sense, SenseKey, Status};
+use crate::{Address, Error};
+
+/// How often a command is sent again. The pauses double from the first, to ten seconds in all.
+const RETRIES: u32 = 10;
+const FIRST_PAUSE: Duration = Duration::from_millis(10);
+
+/// How far a unit is on its way out. It only moves forwards.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Phase {
+    Present,
+    /// dom0 wants it back, and serves it until it is closed.
+    Recalled,
+    /// It takes no new command: the backend has dropped it, or it is being closed.
+    Unreachable,
+    Closed,
+}
+
+/// What a probe found out about a disk.
+#[derive(Clone, Copy)]
+pub(crate) struct Medium {
+    pub(crate) info: Info,
+    pub(crate) mode: Mode,
+    pub(crate) max_unmap: u32,
+}
+
+pub(crate) struct Unit {
+    pub(crate) nexus: Nexus,
+    pub(crate) runtime: Runtime,
+    pub(crate) inquiry: RefCell<Option<Inquiry>>,
+    pub(crate) medium: Cell<Medium>,
+    /// Why it cannot serve as a disk.
+    pub(crate) defect: RefCell<Option<Error>>,
+    /// The device has said that something changed, so it needs another probe.
+    pub(crate) stale: Cell<bool>,
+    pub(crate) durability: Durability,
+    /// A cached write failed after it was acknowledged. The next flush must fail too.
+    deferred: Cell<Option<Sense>>,
+    pub(crate) retries: Cell<u64>,
+    phase: Cell<Phase>,
+    /// Each client's command holds a unit of this.
+    gate: Semaphore,
+}
+
+impl Unit {
+    pub(crate) fn new(runtime: &Runtime, address: Address) -> Self {
+        Self {
+            nexus: Nexus::new(address),
+            runtime: runtime.clone(),
+            inquiry: RefCell::default(),
+            medium: Cell::new(Medium {
+                info: Info::new(512, 0),
+                mode: Mode::default(),
+                max_unmap: 0,
+            }),
+            defect: RefCell::default(),
+            stale: Cell::new(true),
+            durability: Durability::default(),
+            deferred: Cell::new(None),
+            retries: Cell::new(0),
+            phase: Cell::new(Phase::Present),
+            gate: Semaphore::new(usize::MAX),
+        }
+    }
+
+    pub(crate) fn address(&self) -> Address {
+        self.nexus.address
+    }
+
+    pub(crate) fn phase(&self) -> Phase {
+        self.phase.get()
+    }
+
+    /// Moves on to `phase`, and says whether that is a change.
+    pub(crate) fn advance(&self, phase: Phase) -> bool {
+        self.phase.replace(self.phase().max(phase)) < phase
+    }
+
+    pub(crate) fn check_reachable(&self) -> Result<(), Error> {
+        match self.phase() {
+            Phase::Present | Phase::Recalled => Ok(()),
+            _ => Err(Error::Detached(self.address())),
+        }
+    }
+
+    /// Fails unless the unit serves as a disk.
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        self.check_reachable()?;
+        self.defect.borrow().clone().map_or(Ok(()), Err)
+    }
+
+    /// Lets a client's command in. Check the unit afterwards, as it may have changed meanwhile.
+    pub(crate) async fn admit(&self) -> Permit<'_> {
+        self.gate.acquire(1).await
+    }
+
+    /// Waits for the clients' commands to end, and holds new ones back.
+    pub(crate) async fn exclude(&self) -> Permit<'_> {
+        self.gate.acquire(usize::MAX).await
+    }
+
+    /// Notes a change that the device may hold in its cache.
+    pub(crate) fn note_change(&self) {
+        if self.medium.get().mode.write_cache != Some(false) {
+            self.durability.wrote();
+        }
+    }
+
+    /// Fails, once, if changes that the device acknowledged have since been lost.
+    pub(crate) fn take_loss(&self) -> Result<(), Error> {
+        match self.deferred.take() {
+            Some(sense) => Err(Error::Sense(Cdb::synchronize_cache(), sense)),
+            None => Ok(self.durability.report_loss()?),
+        }
+    }
+
+    /// Takes in what a failure says about the unit, beyond the one command.
+    pub(crate) fn learn_from(&self, link: &Link, error: &Error) {
+        match error.sense() {
+            Some(sense) if sense.deferred && sense.key != SenseKey::RecoveredError => {
+                self.deferred.set(Some(sense))
+            }
+            Some(sense) if sense.announces_change() && !self.stale.replace(true) => {
+                link.ask_for_review()
+            }
+            _ => {}
+        }
+    }
+
+    /// Runs a command that is safe to repeat, until it ends in a way that waiting cannot mend.
+    pub(crate) async fn run(
+        &self,
+        link: &Link,
+        cdb: Cdb,
+        data: Option<&Data<'_>>,
+    ) -> Result<usize, Error> {
+        let mut attempt = 0;
+        loop {
+            let error = match self.nexus.command(link, cdb, data, &Cell::new(None)).await {
+                Ok(moved) => return Ok(moved),
+                Err(error) => error,
+            };
+            self.learn_from(link, &error);
+            match remedy(&error).filter(|_| attempt < RETRIES) {
+                Some(Remedy::Repeat) => {}
+                Some(Remedy::Wait) => self.runtime.sleep(FIRST_PAUSE * (1 << attempt)).await,
+                None => return Err(error),
+            }
+            attempt += 1;
+            self.retries.update(|retries| retries + 1);
+        }
+    }
+
+    /// Writes out the device's cache.
+    pub(crate) async fn synchronize(&self, link: &Link) -> Result<(), quod_frontend::Error> {
+        let cached = self.medium.get().mode.write_cache == Some(true);
+        let synchronize = async {
+            match self.run(link, Cdb::synchronize_cache(), None).await {
+                // A device that owns up to no cache need not know the command.
+                Err(error) if error.is_illegal_request() && !cached => Ok(()),
+                outcome => Ok(outcome.map(drop)?),
+            }
+        };
+        self.durability.flushing(synchronize).await
+    }
+}
+
+enum Remedy {
+    Repeat,
+    Wait,
+}
+
+fn remedy(error: &Error) -> Option<Remedy> {
+    match error {
+        Error::Sense(_, sense) => match sense.key {
+            SenseKey::UnitAttention | SenseKey::RecoveredError => Some(Remedy::Repeat),
+            SenseKey::AbortedCommand => Some(Remedy::Wait),
+            SenseKey::NotReady if sense.code == Sense::BECOMING_READY => Some(Remedy::Wait),
+            _ => None,
+        },
+        Error::Status(_, Status::Busy | Status::TaskSetFull | Status::TaskAborted)
+        | Error::Host(_, HostStatus::Busy | HostStatus::Reset | HostStatus::Aborted) => {
+            Some(Remedy::Wait)
+        }
+        _ => None,
+    }
+}

@@ -7,7 +7,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 /// The `protocol` key of a device whose ring has the layout of a 64-bit x86 guest.
 pub const XEN_IO_PROTO_ABI_X86_64: &str = "x86_64-abi";
 
-/// `grant_entry_v1`, one entry of the grant table.
+/// `struct grant_entry_v1`, one entry of the grant table.
 #[repr(C)]
 pub struct GrantEntry {
     /// The bits of [`GrantFlags`].
@@ -33,10 +33,13 @@ bitflags::bitflags! {
     }
 }
 
+/// From here on a domain id names no domain.
+pub const DOMID_FIRST_RESERVED: u16 = 0x7ff0;
+
 /// The grant references below this belong to the toolstack.
 pub const GNTTAB_NR_RESERVED_ENTRIES: u32 = 8;
 
-/// What precedes the slots of a shared ring.
+/// What precedes the slots of every shared ring, such as `struct blkif_sring`.
 #[repr(C)]
 pub struct RingHeader {
     /// How many requests the frontend has published.
@@ -57,7 +60,7 @@ pub const XENSTORE_PAYLOAD_MAX: usize = 4096;
 /// The longest absolute xenstore path.
 pub const XENSTORE_ABS_PATH_MAX: usize = 3072;
 
-/// `xenstore_domain_interface`, the start of the xenstore page.
+/// `struct xenstore_domain_interface`, the start of the xenstore page.
 #[repr(C)]
 pub struct StoreInterface {
     /// Bytes for the daemon.
@@ -74,7 +77,7 @@ pub struct StoreInterface {
     pub rsp_prod: u32,
 }
 
-/// `xsd_sockmsg`, the header of a xenstore message.
+/// `struct xsd_sockmsg`, the header of a xenstore message.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct StoreHeader {

@@ -6,10 +6,8 @@ use alloc::vec::Vec;
 use core::cell::Cell;
 use core::time::Duration;
 
+use crate::abi::DOMID_FIRST_RESERVED;
 use crate::{DomainId, Error, Refusal, State, Value, Watch, Xen};
-
-/// `DOMID_FIRST_RESERVED`: from here on the numbers are not domains.
-const FIRST_RESERVED_DOMAIN: u16 = 0x7ff0;
 
 /// A device on xenbus, from the frontend's side, with a watch on its backend's state.
 ///
@@ -40,7 +38,7 @@ impl Device {
             .ok_or_else(|| backend.invalid("a path"))?
             .to_string();
         let backend_domain = DomainId(backend_id.required()?);
-        if backend_domain.0 >= FIRST_RESERVED_DOMAIN {
+        if backend_domain.0 >= DOMID_FIRST_RESERVED {
             return Err(backend_id.invalid("a domain"));
         }
         Ok(Self {

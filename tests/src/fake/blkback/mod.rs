@@ -115,6 +115,16 @@ impl Blkback {
         self.script_changed.notify();
     }
 
+    /// Serves what waits in its rings even though it is paused, as a backend does whose I/O thread
+    /// wakes before it has looked at xenstore.
+    pub fn take_late_requests(self: &Rc<Self>) {
+        for queue in self.queues() {
+            while let Some(slot) = queue.ring.take() {
+                queue.start(self, &slot);
+            }
+        }
+    }
+
     /// Its queues, while it is connected.
     pub fn queues(&self) -> Vec<Rc<Queue>> {
         self.queues.borrow().clone()

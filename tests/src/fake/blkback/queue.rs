@@ -57,7 +57,7 @@ impl Queue {
         }
     }
 
-    fn start(self: &Rc<Self>, backend: &Rc<Blkback>, slot: &[u8]) {
+    pub(super) fn start(self: &Rc<Self>, backend: &Rc<Blkback>, slot: &[u8]) {
         let indirect = slot[0] == INDIRECT && backend.personality.max_indirect.is_some();
         let mut request = Request {
             queue: self.index,

@@ -1,0 +1,128 @@
+//! What a request costs, and that a connection leaves nothing behind.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+
+use quod_blkfront::{Blkfront, Options};
+use quod_block::{Buffer, Completion, Request, Sector};
+use quod_runtime::Pause;
+use quod_tests::fake::Host;
+use quod_tests::fake::blkback::Personality;
+
+use crate::rig::{Rig, XVDA, assert_nothing_held};
+
+thread_local! {
+    static GUEST_ALLOCATIONS: Cell<u64> = const { Cell::new(0) };
+    static LIVE_BYTES: Cell<isize> = const { Cell::new(0) };
+}
+
+struct Counting;
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+// SAFETY: every call goes to the system's allocator unchanged.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        GUEST_ALLOCATIONS.set(GUEST_ALLOCATIONS.get() + u64::from(!Host::is_running()));
+        LIVE_BYTES.set(LIVE_BYTES.get() + layout.size() as isize);
+        // SAFETY: the caller's promises are the same.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        LIVE_BYTES.set(LIVE_BYTES.get() - layout.size() as isize);
+        // SAFETY: the caller's promises are the same.
+        unsafe { System.dealloc(block, layout) }
+    }
+}
+
+/// Keeps `DEPTH` requests of the whole buffer in flight until `count` have been made.
+async fn load<const DEPTH: usize>(rig: &Rig, buffer: &Buffer, count: usize) {
+    let blocks = buffer.size() as u64 / 512;
+    let mut window: [Option<Completion>; DEPTH] = [const { None }; DEPTH];
+    for turn in 0..count + DEPTH {
+        if let Some(oldest) = window[turn % DEPTH].take() {
+            oldest.await.unwrap();
+        }
+        let make = [Request::read, Request::write][turn % 2];
+        window[turn % DEPTH] =
+            (turn < count).then(|| rig.disk.queue(make(Sector(0), blocks, buffer, 0)));
+    }
+}
+
+#[test]
+fn a_request_on_a_registered_buffer_allocates_and_copies_nothing() {
+    for (personality, size) in [
+        (Personality::blkback(), 4096),
+        (Personality::blkback(), 65536),
+        (Personality::qdisk(), 65536),
+    ] {
+        Host::run(async |host| {
+            let rig = Rig::xvda(host, personality).await;
+            let buffer = rig.disk.buffer(size).await.unwrap();
+            load::<32>(&rig, &buffer, 320).await;
+            let costs = || (GUEST_ALLOCATIONS.get(), rig.disk.pool().bytes_copied());
+            let before = costs();
+            load::<32>(&rig, &buffer, 320).await;
+            assert_eq!(costs(), before, "with {size} bytes");
+        });
+    }
+}
+
+#[test]
+fn at_depth_32_there_is_under_one_notification_and_one_event_for_ten_requests() {
+    Host::run(async |host| {
+        let rig = Rig::xvda(host, Personality::blkback()).await;
+        load::<32>(&rig, &rig.disk.buffer(4096).await.unwrap(), 2000).await;
+        let counts: [u32; 2] = [rig.inspect("notifications"), rig.inspect("events")];
+        assert!(counts.iter().all(|&count| count < 200), "{counts:?}");
+    });
+}
+
+#[test]
+fn an_idle_disk_sets_no_timer() {
+    Host::run(async |host| {
+        let rig = Rig::xvda(host, Personality::blkback()).await;
+        load::<32>(&rig, &rig.disk.buffer(4096).await.unwrap(), 100).await;
+        host.settle().await;
+        assert!(matches!(host.runtime.turn(), Pause::Forever));
+    });
+}
+
+#[test]
+fn a_hundred_connects_and_closes_leak_no_keys_grants_ports_tasks_or_memory() {
+    Host::run(async |host| {
+        let back = Rig::new(host, XVDA, Personality::blkback(), Options::default()).back;
+        let mut usage = Vec::with_capacity(100);
+        for _ in 0..100 {
+            let front = Blkfront::new(&host.xen, &XVDA.to_string(), Options::default()).unwrap();
+            let rig = Rig {
+                back: back.clone(),
+                disk: front.disk().clone(),
+                front,
+            }
+            .connected()
+            .await;
+            rig.round_trip(64 << 10).await;
+            rig.front.connection().close().await.unwrap();
+            drop(rig);
+            back.take_requests();
+            host.settle().await;
+            assert_nothing_held(host);
+            usage.push((
+                host.store.usage(),
+                host.runtime.task_count(),
+                LIVE_BYTES.get(),
+            ));
+        }
+        let ((store, tasks, bytes), last) = (usage[9], usage[99]);
+        assert_eq!((store, tasks), (last.0, last.1));
+        // The fake remembers each address that was ever granted.
+        assert!(
+            last.2 - bytes < 90 * 200,
+            "{bytes} bytes grew to {}",
+            last.2
+        );
+    });
+}

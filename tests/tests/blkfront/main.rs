@@ -1,0 +1,9 @@
+//! blkfront against the fake backend.
+
+mod rig;
+
+mod costs;
+mod faults;
+mod features;
+mod lies;
+mod lifecycle;

@@ -23,6 +23,12 @@ const MAX_QUEUES: usize = 16;
 /// with fewer references than this could be left with none.
 const GRANTS_FOR_PERSISTENCE: usize = 8000;
 
+/// Every queue and ring page costs nodes of the domain's xenstore quota, a thousand by default.
+/// With this many event channels open, disks leave the rest for others: first their extra queues,
+/// then their extra pages. Some sixty disks fit that way.
+const PORTS_FOR_QUEUES: usize = 32;
+const PORTS_FOR_LARGE_RINGS: usize = 48;
+
 /// What we propose to the backend.
 #[derive(Clone, Copy)]
 struct Offer {
@@ -46,12 +52,10 @@ pub(crate) async fn connect(
         device.set_state(State::Initialising).await?;
     }
     // A backend with nothing to negotiate may skip `InitWait`.
-    device
-        .wait_for_backend(
-            &[State::InitWait, State::Initialised, State::Connected],
-            limit,
-        )
-        .await?;
+    let ready = [State::InitWait, State::Initialised, State::Closing];
+    if device.wait_for_backend(&ready, limit).await? == State::Closing {
+        return Err(Error::Refused);
+    }
 
     let mut offer = negotiate(&backend.options, connection, device).await?;
     let link = match publish(connection, device, offer).await {
@@ -99,10 +103,15 @@ async fn negotiate(
     let by_count = pages.optional::<u32>()?.and_then(u32::checked_ilog2);
     let order = order.optional()?.max(by_count).unwrap_or(0);
     let queues = queues.optional()?.unwrap_or(1);
+    let (most_queues, largest_order) = match connection.xen().events().in_use() {
+        ..PORTS_FOR_QUEUES => (MAX_QUEUES, MAX_RING_ORDER),
+        PORTS_FOR_QUEUES..PORTS_FOR_LARGE_RINGS => (1, MAX_RING_ORDER),
+        _ => (1, 0),
+    };
     Ok(Offer {
         shape: Shape {
-            queues: options.max_queues.min(queues).clamp(1, MAX_QUEUES),
-            ring_pages: 1 << order.min(options.max_ring_order).min(MAX_RING_ORDER),
+            queues: options.max_queues.min(queues).clamp(1, most_queues),
+            ring_pages: 1 << order.min(options.max_ring_order).min(largest_order),
         },
         persistent: options.persistent
             && connection.xen().grants().capacity() >= GRANTS_FOR_PERSISTENCE,

@@ -164,10 +164,14 @@ impl Slots {
             .for_each(Waker::wake);
     }
 
+    pub(crate) fn take_grants(&mut self, into: &mut Vec<Grant>) {
+        self.slots
+            .iter_mut()
+            .for_each(|slot| into.append(&mut slot.lent));
+    }
+
     pub(crate) fn drop_memory(&mut self) {
         for slot in &mut self.slots {
-            // Grants first, so that the pool gets back what the backend has let go of.
-            slot.lent.clear();
             slot.lists.clear();
             slot.data = None;
         }

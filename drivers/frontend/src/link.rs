@@ -244,8 +244,17 @@ impl Link {
     /// Gives up every ring, port and grant. What the backend still has mapped goes into quarantine.
     pub(crate) fn release(&self) {
         self.fail(Error::Closed);
-        self.queues.take();
-        self.sharing.revoke_all();
+        let mut grants = self.sharing.take_all();
+        self.slots.borrow_mut().take_grants(&mut grants);
+        let mut queues = self.queues.take();
+        if let Some(queue) = queues.iter_mut().find(|queue| queue.ring.outstanding() > 0) {
+            queue
+                .ring_grants
+                .swap_remove(0)
+                .abandon_ring(core::mem::take(&mut grants));
+        }
+        // Grants first, so that the pool gets back what the backend has let go of.
+        drop((queues, grants));
         self.slots.borrow_mut().drop_memory();
         self.spare_lists.take();
         self.setting.pool.shrink();

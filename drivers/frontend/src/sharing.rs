@@ -89,8 +89,8 @@ impl Sharing {
         }
     }
 
-    pub(crate) fn revoke_all(&self) {
-        self.kept.take();
+    pub(crate) fn take_all(&self) -> Vec<Grant> {
+        self.kept.take().into_iter().flatten().collect()
     }
 }
 

@@ -49,12 +49,20 @@ struct Shared {
     runtime: Runtime,
     hypervisor: Rc<dyn Hypervisor>,
     table: RefCell<Table>,
-    /// Pages that their owner gave up while another domain still had them mapped.
-    quarantine: RefCell<Vec<(GrantRef, Rc<Pages>)>>,
+    quarantine: RefCell<Vec<Quarantined>>,
     retrying: Cell<bool>,
     released: Signal,
     /// Counts moves to a new domain, each of which starts with an empty table.
     epoch: Cell<u32>,
+}
+
+/// A reference that its owner gave up while another domain could still use it.
+struct Quarantined {
+    reference: GrantRef,
+    /// Kept for as long as the grant is mapped.
+    pages: Option<Rc<Pages>>,
+    /// The quarantined ring that names it, for as long as that is mapped.
+    named_in: Option<GrantRef>,
 }
 
 struct Table {
@@ -136,7 +144,7 @@ impl Grants {
         self.capacity() - self.in_use()
     }
 
-    /// How many dropped grants another domain has yet to unmap.
+    /// How many dropped grants wait for another domain to unmap them, or a ring that names them.
     pub fn quarantined(&self) -> usize {
         self.0.quarantine.borrow().len()
     }
@@ -218,31 +226,40 @@ impl Table {
 impl Shared {
     /// Ends a grant unless it is in use. Xen marks use in the same word, so a mapping either
     /// comes first and defeats the swap, or comes after and finds the entry invalid.
-    fn release(&self, reference: GrantRef) -> bool {
-        let mut table = self.table.borrow_mut();
+    fn invalidate(&self, reference: GrantRef) -> bool {
+        let table = self.table.borrow();
         let header = table.word(reference, offset_of!(GrantEntry, flags));
         let busy = u32::from((GrantFlags::READING | GrantFlags::WRITING).bits());
         let idle = header.load(Ordering::Relaxed) & !busy;
-        if header
+        header
             .compare_exchange(idle, 0, Ordering::AcqRel, Ordering::Relaxed)
-            .is_err()
-        {
-            return false;
-        }
-        table.free.push(reference);
-        drop(table);
+            .is_ok()
+    }
+
+    fn recycle(&self, reference: GrantRef) {
+        self.table.borrow_mut().free.push(reference);
         self.released.notify();
-        true
     }
 
     fn retry_quarantine(&self) {
-        self.quarantine
-            .borrow_mut()
-            .retain(|(reference, _)| !self.release(*reference));
+        // A ring comes just before the references that it names.
+        let mut mapped_ring = None;
+        self.quarantine.borrow_mut().retain_mut(|entry| {
+            entry.pages.take_if(|_| self.invalidate(entry.reference));
+            if entry.named_in.is_none() {
+                mapped_ring = entry.pages.as_ref().map(|_| entry.reference);
+            }
+            entry.named_in.take_if(|ring| Some(*ring) != mapped_ring);
+            let held = entry.pages.is_some() || entry.named_in.is_some();
+            if !held {
+                self.recycle(entry.reference);
+            }
+            held
+        });
     }
 
-    fn put_in_quarantine(self: &Rc<Self>, reference: GrantRef, pages: Rc<Pages>) {
-        self.quarantine.borrow_mut().push((reference, pages));
+    fn put_in_quarantine(self: &Rc<Self>, entry: Quarantined) {
+        self.quarantine.borrow_mut().push(entry);
         if self.retrying.replace(true) {
             return;
         }
@@ -298,17 +315,44 @@ impl Grant {
         Ok(())
     }
 
+    /// Drops this grant of a ring, and the grants that the ring's unanswered requests name.
+    ///
+    /// A backend that still has the ring mapped may yet carry those requests out. So while it
+    /// does, their references are not given to other pages, which it would read or overwrite.
+    pub fn abandon_ring(self, named: Vec<Self>) {
+        let Err(ring) = self.revoke() else { return };
+        let named_in = Some(ring.reference);
+        drop(ring);
+        for mut grant in named.into_iter().filter(Self::is_live) {
+            let (shared, reference) = (&grant.shared, grant.reference);
+            let pages = grant.pages.take().filter(|_| !shared.invalidate(reference));
+            shared.put_in_quarantine(Quarantined {
+                reference,
+                pages,
+                named_in,
+            });
+        }
+    }
+
     fn release(&self) -> bool {
-        !self.is_live() || self.shared.release(self.reference)
+        if self.is_live() {
+            if !self.shared.invalidate(self.reference) {
+                return false;
+            }
+            self.shared.recycle(self.reference);
+        }
+        true
     }
 }
 
 impl Drop for Grant {
     fn drop(&mut self) {
-        if let Some(pages) = self.pages.take()
-            && !self.release()
-        {
-            self.shared.put_in_quarantine(self.reference, pages);
+        if self.pages.is_some() && !self.release() {
+            self.shared.put_in_quarantine(Quarantined {
+                reference: self.reference,
+                pages: self.pages.take(),
+                named_in: None,
+            });
         }
     }
 }

@@ -110,6 +110,24 @@ fn a_grant_dropped_while_mapped_keeps_its_page_and_reference_until_it_is_unmappe
 }
 
 #[test]
+fn references_named_in_an_abandoned_ring_are_revoked_at_once_but_reused_only_after_it() {
+    Host::run(async |host| {
+        let (page, grants) = (pages(1), host.xen.grants());
+        let [ring, idle, busy] = [(); 3].map(|()| grant(host, &page).unwrap());
+        let map = |grant: &Grant| host.hypervisor.map(BACKEND, grant.reference().0, true);
+        let (ring_mapping, busy_mapping) = (map(&ring), map(&busy));
+        ring.abandon_ring(vec![idle, busy]);
+        assert_eq!((host.hypervisor.grants().len(), grants.in_use()), (2, 3));
+        drop(busy_mapping);
+        host.settle().await;
+        assert_eq!((host.hypervisor.grants().len(), grants.in_use()), (1, 3));
+        drop(ring_mapping);
+        host.settle().await;
+        assert_eq!((Rc::strong_count(&page), grants.in_use()), (1, 0));
+    });
+}
+
+#[test]
 fn a_grant_mapped_for_ages_stops_costing_wake_ups_and_is_reclaimed_in_a_shortage() {
     Host::run_with_grant_frames(1, async |host| {
         let (page, tasks) = (pages(1), host.runtime.task_count());

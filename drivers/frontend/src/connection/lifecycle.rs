@@ -156,7 +156,16 @@ impl Connection {
         let outcome = self.handshake().await;
         match &outcome {
             Ok(()) => monitor::start(self),
-            Err(error) => self.disconnect(error.clone()).await,
+            Err(error) => {
+                // Even with no rings, a backend that is closing waits for us to follow.
+                let device = self.device.borrow().clone();
+                if let Some(device) = device.filter(|_| self.link.borrow().is_err())
+                    && is_engaged(&device).await
+                {
+                    _ = self.say_goodbye(&device).await;
+                }
+                self.disconnect(error.clone()).await;
+            }
         }
         outcome
     }
@@ -167,8 +176,14 @@ impl Connection {
         let [state, trusted] = device.read_frontend(["state", "trusted"]).await?;
         self.trusted.set(trusted.optional::<u64>()? != Some(0));
         let mut state = State::try_from(&state)?;
-        if !matches!(state, State::Initialising | State::Closed) {
+        let in_step = match state {
+            State::Initialising => true,
+            // The backend may have been stuck when we last left it.
+            State::Closed => !is_engaged(&device).await,
             // An earlier kernel in this domain left it connected.
+            _ => false,
+        };
+        if !in_step {
             self.say_goodbye(&device).await?;
             state = State::Closed;
         }
@@ -203,4 +218,13 @@ impl Connection {
             .await?;
         Ok(())
     }
+}
+
+/// Whether the backend has begun a connection and not finished closing it.
+async fn is_engaged(device: &Device) -> bool {
+    let idle = [State::Unknown, State::Initialising, State::Closed];
+    device
+        .backend_state()
+        .await
+        .is_ok_and(|state| !idle.contains(&state))
 }

@@ -41,11 +41,22 @@ pub struct Backend {
 impl Backend {
     /// Creates both directories of a device as the toolstack does, each end `Initialising`.
     pub fn create(host: &Host, class: &str, id: impl Display, domain: DomainId) -> Self {
+        Self::create_as(host, class, class, id, domain)
+    }
+
+    /// Like [`create`](Self::create), for a `kind` of backend that is not named after its class.
+    pub fn create_as(
+        host: &Host,
+        kind: &str,
+        class: &str,
+        id: impl Display,
+        domain: DomainId,
+    ) -> Self {
         let guest = host.hypervisor.domain();
         let backend = Self {
             host: host.clone(),
             domain,
-            path: format!("/local/domain/{domain}/backend/{class}/{guest}/{id}"),
+            path: format!("/local/domain/{domain}/backend/{kind}/{guest}/{id}"),
             frontend_path: format!("/local/domain/{guest}/device/{class}/{id}"),
             lies: RefCell::default(),
         };

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::future::poll_fn;
+use std::pin::pin;
 use std::rc::Rc;
 use std::task::Poll;
 use std::time::Duration;
@@ -57,13 +58,14 @@ impl Host {
         let (host, domain) = (self.clone(), self.hypervisor.domain());
         self.runtime.spawn_boxed(Box::pin(async move {
             let ended = || (host.hypervisor.domain() != domain).then_some(());
-            let mut ended = Box::pin(host.domain_ended.wait_for(ended));
-            let mut task = Box::pin(task);
-            let step = poll_fn(|cx| match ended.as_mut().poll(cx) {
-                Poll::Pending => task.as_mut().poll(cx),
-                Poll::Ready(()) => Poll::Ready(()),
-            });
-            as_host(step).await;
+            let (mut ended, mut task) = (pin!(host.domain_ended.wait_for(ended)), pin!(task));
+            poll_fn(|cx| {
+                IN_HOST.set(true);
+                let over = ended.as_mut().poll(cx).is_ready() || task.as_mut().poll(cx).is_ready();
+                IN_HOST.set(false);
+                if over { Poll::Ready(()) } else { Poll::Pending }
+            })
+            .await;
         }));
     }
 
@@ -91,14 +93,4 @@ impl Host {
             .expect("the new domain has a xenstore");
         restored
     }
-}
-
-async fn as_host(mut task: impl Future<Output = ()> + Unpin) {
-    poll_fn(|cx| {
-        IN_HOST.set(true);
-        let poll = std::pin::Pin::new(&mut task).poll(cx);
-        IN_HOST.set(false);
-        poll
-    })
-    .await;
 }

@@ -61,7 +61,10 @@ fn a_request_on_a_registered_buffer_allocates_and_copies_nothing() {
         Host::run(async |host| {
             let rig = Rig::xvda(host, personality).await;
             let buffer = rig.disk.buffer(size).await.unwrap();
-            load::<32>(&rig, &buffer, 320).await;
+            // Tables of slots, timers and waiters grow to what the load needs, and stay.
+            for _ in 0..2 {
+                load::<32>(&rig, &buffer, 320).await;
+            }
             let costs = || (GUEST_ALLOCATIONS.get(), rig.disk.pool().bytes_copied());
             let before = costs();
             load::<32>(&rig, &buffer, 320).await;

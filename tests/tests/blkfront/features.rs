@@ -9,6 +9,9 @@ use quod_xen::{DomainId, State};
 
 use crate::rig::{Rig, XVDA, assert_fails, assert_nothing_held, options};
 
+/// The most requests that a `Disk` has with its driver at once.
+const DISK_DEPTH: usize = 256;
+
 fn conforms(personality: Personality, options: Options, trusted: bool) {
     Host::run(async |host| {
         let rig = Rig::new(host, XVDA, personality, options);
@@ -39,6 +42,7 @@ conformance! {
     conforms_on_4kn: Personality::blkback().with_sector_size(4096);
     conforms_on_a_cdrom: Personality { info: 5, ..Personality::blkback().with_sector_size(2048) };
     conforms_on_qdisk: Personality::qdisk();
+    conforms_on_4kn_qdisk: Personality { discard: None, ..Personality::qdisk().with_sector_size(4096) };
     conforms_on_emulated_qdisk: Personality::emulated();
     conforms_on_a_legacy_backend: Personality::legacy();
     conforms_on_a_backend_without_features: Personality::minimal();
@@ -94,7 +98,7 @@ fn a_ring_is_as_large_as_both_ends_allow_under_either_scheme() {
                 .iter()
                 .map(|request| request.in_flight + 1)
                 .max();
-            assert_eq!(deepest, Some(32 * pages), "{ring:?}");
+            assert_eq!(deepest, Some((32 * pages).min(DISK_DEPTH)), "{ring:?}");
             assert!(rig.back.medium.read(0, data.len()) == data);
         });
     }
@@ -271,6 +275,16 @@ fn running_out_of_grants_is_back_pressure() {
             write.await.unwrap();
             assert!(rig.back.medium.read(0, data.len()) == data);
         }
+    });
+}
+
+#[test]
+fn a_disk_falls_back_to_one_small_ring_when_the_xenstore_quota_is_nearly_spent() {
+    Host::run(async |host| {
+        (0..980).for_each(|node| host.store.write(&format!("data/{node}"), ""));
+        let rig = Rig::xvda(host, Personality::blkback()).await;
+        assert_eq!((rig.inspect("queues"), rig.inspect("ring-pages")), (1, 1));
+        rig.round_trip(4096).await;
     });
 }
 
@@ -485,7 +499,7 @@ fn more_disks_connect_at_once_than_the_xenstore_quota_has_large_rings_for() {
                 Options::default(),
             )
         };
-        let rigs: Vec<_> = (0..40).map(attach).collect();
+        let rigs: Vec<_> = (0..60).map(attach).collect();
         let handshakes: Vec<_> = rigs
             .iter()
             .map(|rig| rig.front.connection().connect())

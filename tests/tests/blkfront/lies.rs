@@ -282,6 +282,22 @@ fn a_backend_that_offers_more_than_it_takes_is_a_refusal() {
 }
 
 #[test]
+fn a_4kn_qdisk_that_does_not_count_in_its_own_sectors_is_refused() {
+    Host::run(async |host| {
+        let personality = Personality {
+            logical_units: false,
+            ..Personality::qdisk()
+        };
+        let rig = Rig::new(host, XVDA, personality, Options::default());
+        rig.back.bus.lie("sector-size", Some("4096"));
+        assert_fails(
+            rig.disk.rebind().await,
+            "does not count in the disk's own sectors",
+        );
+    });
+}
+
+#[test]
 fn a_device_that_is_in_no_numbering_is_named() {
     Host::run(async |host| {
         assert_fails(

@@ -47,7 +47,7 @@ impl Blkback {
     /// Changes the device's size, and says so by writing `Connected` again.
     pub fn resize(&self, size: u64) {
         self.medium.resize(size);
-        self.bus.write("sectors", size / 512);
+        self.bus.write("sectors", size / self.personality.unit());
         self.bus.set_state(State::Connected);
     }
 
@@ -95,7 +95,7 @@ impl Blkback {
             bus.write("physical-sector-size", size);
         }
         bus.write("sector-size", personality.sector_size);
-        bus.write("sectors", self.medium.size() / 512);
+        bus.write("sectors", self.medium.size() / personality.unit());
         bus.write("info", personality.info);
     }
 
@@ -121,6 +121,9 @@ impl Blkback {
         let (bus, personality) = (&self.bus, &self.personality);
         if bus.read_frontend::<String>("protocol").as_deref() != Some("x86_64-abi") {
             return Err("no protocol".into());
+        }
+        if personality.unit() > 512 && bus.read_frontend("feature-large-sector-size") != Some(1) {
+            return Err("no agreement to large sectors".into());
         }
         let count = bus.read_frontend("multi-queue-num-queues").unwrap_or(1);
         if !(1..=personality.max_queues.unwrap_or(1)).contains(&count) {

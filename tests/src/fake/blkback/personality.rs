@@ -27,6 +27,11 @@ pub struct Discard {
 /// A backend's features and habits, and its device's properties.
 #[derive(Clone, Debug)]
 pub struct Personality {
+    /// Its name in xenstore paths.
+    pub kind: &'static str,
+    /// Whether it counts in the device's own sectors, and serves large ones only to a frontend
+    /// that agrees to that. Otherwise it counts in 512 bytes.
+    pub logical_units: bool,
     /// The domain that it runs in.
     pub domain: DomainId,
     /// The logical sector size.
@@ -87,6 +92,8 @@ impl Personality {
                 alignment: 0,
                 secure: false,
             }),
+            kind: "qdisk",
+            logical_units: true,
             unknown_status: -1,
             early_properties: true,
             ..Self::minimal()
@@ -113,6 +120,8 @@ impl Personality {
     /// A backend with no optional feature.
     pub fn minimal() -> Self {
         Self {
+            kind: "vbd",
+            logical_units: false,
             domain: DomainId(0),
             sector_size: 512,
             physical_sector_size: None,
@@ -127,6 +136,15 @@ impl Personality {
             unknown_status: -2,
             early_properties: false,
             skips_init_wait: false,
+        }
+    }
+
+    /// Bytes in the unit that it counts in.
+    pub(super) fn unit(&self) -> u64 {
+        if self.logical_units {
+            self.sector_size.into()
+        } else {
+            512
         }
     }
 

@@ -64,7 +64,7 @@ impl Queue {
             id: field(slot, 8, 8),
             operation: if indirect { slot[1] } else { slot[0] },
             indirect,
-            sector: field(slot, 16, 8),
+            sector: field(slot, 16, 8).saturating_mul(backend.personality.unit() / 512),
             ..Request::default()
         };
         let segments = self.decode(backend, slot, &mut request);
@@ -101,6 +101,7 @@ impl Queue {
         request: &mut Request,
     ) -> Result<Segments, Violation> {
         let personality = &backend.personality;
+        let scale = personality.unit() / 512;
         let block = u64::from(personality.sector_size / 512);
         ensure(
             backend.offers(request.operation),
@@ -112,7 +113,8 @@ impl Queue {
         )?;
         let mut segments = Vec::new();
         if request.operation == DISCARD && !request.indirect {
-            (request.secure, request.sectors) = (slot[1] & 1 != 0, field(slot, 24, 8));
+            (request.secure, request.sectors) =
+                (slot[1] & 1 != 0, field(slot, 24, 8).saturating_mul(scale));
             let secure = personality.discard.is_some_and(|discard| discard.secure);
             ensure(
                 secure || !request.secure,
@@ -124,22 +126,19 @@ impl Queue {
             )?;
         } else {
             for segment in self.descriptors(backend, slot, request)?.chunks(8) {
-                let (reference, first, last) =
-                    (field(segment, 0, 4) as u32, segment[4], segment[5]);
-                ensure(
-                    first <= last && last < 8,
-                    "a segment that runs past its page",
-                )?;
-                let sectors = u64::from(last - first + 1);
+                let reference = field(segment, 0, 4) as u32;
+                let (first, end) = (
+                    field(segment, 4, 1) * scale,
+                    (field(segment, 5, 1) + 1) * scale,
+                );
+                ensure(first < end && end <= 8, "a segment that runs past its page")?;
+                let sectors = end - first;
                 ensure(
                     sectors.is_multiple_of(block),
                     "a segment of part of a sector",
                 )?;
-                ensure(
-                    u64::from(first).is_multiple_of(block),
-                    "a misaligned segment",
-                )?;
-                let bytes = usize::from(first) * 512..usize::from(last + 1) * 512;
+                ensure(first.is_multiple_of(block), "a misaligned segment")?;
+                let bytes = first as usize * 512..end as usize * 512;
                 segments.push((
                     self.map(backend, reference, request.operation == READ)?,
                     bytes,

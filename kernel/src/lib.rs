@@ -1,16 +1,57 @@
 //! A unikernel for Xen whose subject is storage.
+//!
+//! An appliance is a crate that depends on this one, names an async function in [`entry!`], and is
+//! built with `quod build`:
+//!
+//! ```no_run
+//! #![no_std]
+//! #![no_main]
+//!
+//! quod::entry!(main);
+//!
+//! async fn main(system: quod::System) -> quod::Result {
+//!     system.sleep(core::time::Duration::from_secs(1)).await;
+//!     quod::println!("up for {:?}", system.uptime());
+//!     Ok(())
+//! }
+//! ```
+//!
+//! When `main` returns, the kernel unmounts and closes everything, prints `quod: exit 0`, or the
+//! error and `quod: exit 1`, and powers off.
+//!
+//! The Cargo features `pvscsi`, `fat`, `exfat`, `ext4` and `shell` are on by default, and each can
+//! be left out to make the kernel smaller.
 
 #![no_std]
 
 extern crate alloc;
 
 pub mod cmdline;
+mod console;
 mod counters;
+mod cpu;
+mod devices;
+mod fatal;
+#[doc(hidden)]
+pub mod guest;
+mod lifecycle;
+mod memory;
+mod options;
 #[cfg(feature = "shell")]
 pub mod shell;
 pub mod storage;
+mod system;
+mod tally;
+mod xen;
 
 pub use counters::Counters;
+pub use log;
 pub use quod_block as block;
 pub use quod_fs as fs;
 pub use quod_qed as qed;
+pub use quod_runtime as runtime;
+pub use storage::{Access, Storage};
+pub use system::System;
+
+/// What an appliance's `main` returns. `?` turns any error into this one.
+pub type Result<T = ()> = core::result::Result<T, alloc::boxed::Box<dyn core::error::Error>>;

@@ -156,6 +156,11 @@ impl Connection {
         })
     }
 
+    /// What messages call it.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
     /// The services that it uses.
     pub fn xen(&self) -> &Xen {
         &self.xen

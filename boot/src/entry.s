@@ -1,0 +1,96 @@
+# Xen enters in flat 32-bit protected mode with %ebx pointing at the start info. There is no
+# paging, no stack and no descriptor table. The loader has zeroed .bss.
+
+.set CR0_PE_MP_NE_WP_PG, 0x80010023
+.set CR4_PAE_OSFXSR_OSXMMEXCPT, 0x620
+.set MSR_EFER, 0xc0000080
+.set EFER_LME_NXE, 0x900
+.set PRESENT_WRITABLE, 0x03
+.set HUGE, 0x80
+
+# QEMU reads eight bytes of value, and pads the name to the alignment of the segment.
+.pushsection .note.Xen, "a", @note
+.balign 4
+    .long 4, 8, {note_type}
+    .asciz "Xen"
+    .quad quod_pvh_entry
+.popsection
+
+.pushsection .text.quod_pvh_entry, "ax"
+.code32
+.globl quod_pvh_entry
+quod_pvh_entry:
+    cld
+    rdtsc
+    mov %eax, %esi
+    mov %edx, %ebp
+
+    movl $.Llevel3 + PRESENT_WRITABLE, .Llevel4
+    mov $.Llevel2 + PRESENT_WRITABLE, %eax
+    xor %ecx, %ecx
+1:  mov %eax, .Llevel3(, %ecx, 8)
+    add $4096, %eax
+    inc %ecx
+    cmp ${directories}, %ecx
+    jb 1b
+
+    mov $PRESENT_WRITABLE + HUGE, %eax
+    xor %ecx, %ecx
+2:  mov %eax, .Llevel2(, %ecx, 8)
+    add $0x200000, %eax
+    inc %ecx
+    cmp ${directories} * 512, %ecx
+    jb 2b
+
+    mov $CR4_PAE_OSFXSR_OSXMMEXCPT, %eax
+    mov %eax, %cr4
+    mov $.Llevel4, %eax
+    mov %eax, %cr3
+    mov $MSR_EFER, %ecx
+    mov $EFER_LME_NXE, %eax
+    xor %edx, %edx
+    wrmsr
+    mov $CR0_PE_MP_NE_WP_PG, %eax
+    mov %eax, %cr0
+    lgdt .Lgdt_pointer
+    ljmp $8, $3f
+
+.code64
+3:  xor %eax, %eax
+    mov %eax, %ds
+    mov %eax, %es
+    mov %eax, %ss
+    lea .Lstack_top(%rip), %rsp
+
+    # The upper halves of the registers are undefined after the change of mode.
+    mov %esi, %edx
+    shl $32, %rbp
+    or %rbp, %rdx
+    mov %ebx, %esi
+    lea .Limage(%rip), %rdi
+    xor %ebp, %ebp
+    call quod_start
+    ud2
+.popsection
+
+.pushsection .rodata.quod_boot, "a"
+.balign 8
+.Limage:
+    .quad quod_text_start, quod_rodata_start, quod_data_start, quod_image_end, .Lstack_guard
+.Lgdt:
+    .quad 0
+    .quad 0x00af9b000000ffff # 64-bit code
+.Lgdt_pointer:
+    .word .Lgdt_pointer - .Lgdt - 1
+    .long .Lgdt
+.popsection
+
+.pushsection .bss.quod_boot, "aw", @nobits
+.balign 4096
+.Llevel4: .skip 4096
+.Llevel3: .skip 4096
+.Llevel2: .skip 4096 * {directories}
+.Lstack_guard: .skip 4096
+    .skip {stack_size}
+.Lstack_top:
+.popsection

@@ -1,0 +1,98 @@
+//! The processor: its descriptor tables, its exceptions, and halting.
+//!
+//! Interrupts are enabled only inside [`halt`], so no code in the kernel is ever interrupted.
+
+mod exceptions;
+
+use core::arch::naked_asm;
+
+use spin::Once;
+use x86_64::VirtAddr;
+use x86_64::instructions::port::PortWriteOnly;
+use x86_64::instructions::segmentation::{CS, Segment};
+use x86_64::instructions::{interrupts, tables};
+use x86_64::registers::rflags::RFlags;
+use x86_64::structures::gdt::{Descriptor, GlobalDescriptorTable};
+use x86_64::structures::idt::{Entry, InterruptDescriptorTable};
+use x86_64::structures::tss::TaskStateSegment;
+
+/// The vector on which Xen announces events.
+pub const UPCALL_VECTOR: u8 = 0xf3;
+
+/// The interrupt mask registers of the PC's two legacy interrupt controllers.
+const PIC_MASKS: [u16; 2] = [0x21, 0xa1];
+
+/// Every handler runs on this stack, so that an overflow of another one can still be reported.
+static mut HANDLER_STACK: [u128; 1024] = [0; 1024];
+
+static TSS: Once<TaskStateSegment> = Once::new();
+static GDT: Once<GlobalDescriptorTable> = Once::new();
+static IDT: Once<InterruptDescriptorTable> = Once::new();
+
+/// Loads the descriptor tables and silences everything but Xen's upcall.
+pub fn init() {
+    let tss = TSS.call_once(|| {
+        let mut tss = TaskStateSegment::new();
+        let top = (&raw const HANDLER_STACK).wrapping_add(1);
+        tss.interrupt_stack_table[0] = VirtAddr::from_ptr(top);
+        tss
+    });
+    let mut gdt = GlobalDescriptorTable::new();
+    let code = gdt.append(Descriptor::kernel_code_segment());
+    let task = gdt.append(Descriptor::tss_segment(tss));
+    GDT.call_once(|| gdt).load();
+    // SAFETY: both selectors come from the table just loaded.
+    unsafe {
+        CS::set_reg(code);
+        tables::load_tss(task);
+    }
+
+    let idt = IDT.call_once(|| {
+        let mut idt = InterruptDescriptorTable::new();
+        exceptions::install(&mut idt);
+        set_handler(&mut idt[UPCALL_VECTOR], upcall);
+        idt
+    });
+    idt.load();
+
+    // Xen gives a PVH guest no such controllers, but QEMU's BIOS leaves its timer ticking.
+    for port in PIC_MASKS {
+        // SAFETY: masking interrupts affects no memory.
+        unsafe { PortWriteOnly::<u8>::new(port).write(0xff) };
+    }
+}
+
+/// Halts until Xen has an upcall to deliver, which may be at once.
+pub fn halt() {
+    interrupts::enable_and_hlt();
+    interrupts::disable();
+}
+
+/// The processor's cycle counter.
+pub fn cycles() -> u64 {
+    // SAFETY: every x86-64 processor has the instruction, and the fence only orders it.
+    unsafe {
+        core::arch::x86_64::_mm_lfence();
+        core::arch::x86_64::_rdtsc()
+    }
+}
+
+/// Ends a halt and does nothing else. It returns with interrupts disabled, so the upcall can stay
+/// pending: Xen then sees no reason to disturb a running guest about further events.
+#[unsafe(naked)]
+unsafe extern "C" fn upcall() {
+    naked_asm!(
+        "and qword ptr [rsp + 16], {}",
+        "iretq",
+        const !RFlags::INTERRUPT_FLAG.bits() as i32,
+    )
+}
+
+fn set_handler<F>(entry: &mut Entry<F>, stub: unsafe extern "C" fn()) {
+    // SAFETY: the stubs are written as interrupt handlers. They can share one stack because the
+    // upcall cannot fault and no exception returns.
+    unsafe {
+        let address = VirtAddr::from_ptr(stub as *const ());
+        entry.set_handler_addr(address).set_stack_index(0);
+    }
+}

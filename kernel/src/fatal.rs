@@ -1,0 +1,54 @@
+//! The ways out of the kernel that close nothing first.
+
+use core::fmt;
+use core::panic::PanicInfo;
+use core::sync::atomic::{AtomicBool, Ordering};
+
+use crate::lifecycle::Ending;
+use crate::xen::hypercall::{self, Shutdown};
+use crate::{console, memory, println};
+
+/// Prints the last line and ends the guest.
+pub fn exit(failed: bool, ending: Ending) -> ! {
+    println!("quod: exit {}", u8::from(failed));
+    stop(match ending {
+        Ending::PowerOff => Shutdown::PowerOff,
+        Ending::Reboot => Shutdown::Reboot,
+    })
+}
+
+/// Refuses to start, in the form of a command that failed.
+pub fn refuse(reason: &dyn fmt::Display) -> ! {
+    println!("error: {reason}");
+    exit(true, Ending::PowerOff)
+}
+
+/// Lets the console catch up, and ends the domain.
+fn stop(reason: Shutdown) -> ! {
+    console::drain();
+    hypercall::shut_down(reason)
+}
+
+/// Reports a bug, and tells Xen that the guest has crashed.
+pub fn crash(cause: fmt::Arguments) -> ! {
+    static CRASHING: AtomicBool = AtomicBool::new(false);
+    if CRASHING.swap(true, Ordering::Relaxed) {
+        hypercall::shut_down(Shutdown::Crash);
+    }
+    // SAFETY: the code that was running, and may have held the console, never resumes.
+    unsafe { console::seize() };
+    println!("quod: {cause}");
+    stop(Shutdown::Crash)
+}
+
+/// The panic handler of a guest build.
+pub fn panic(info: &PanicInfo) -> ! {
+    let message = info.message();
+    if let Some(shortage) = memory::shortage() {
+        crash(format_args!("{message}\nerror: {shortage}"));
+    }
+    match info.location() {
+        Some(place) => crash(format_args!("panic at {place}: {message}")),
+        None => crash(format_args!("panic: {message}")),
+    }
+}

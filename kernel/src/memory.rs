@@ -1,0 +1,142 @@
+//! Memory: the page allocator, the heap on top of it, the page tables and guarded stacks.
+//!
+//! Virtual addresses equal physical ones throughout.
+
+mod frames;
+mod heap;
+mod paging;
+mod stacks;
+
+use core::alloc::{GlobalAlloc, Layout};
+use core::ops::Range;
+use core::ptr::{self, NonNull};
+use core::slice;
+
+use quod_boot::{Image, MAPPED_AT_ENTRY, StartInfo};
+use spin::Mutex;
+
+use self::frames::Frames;
+use self::heap::Heap;
+pub use self::heap::Usage;
+use self::paging::Access;
+pub use self::stacks::GuardedStacks;
+
+const PAGE: usize = quod_boot::PAGE_SIZE as usize;
+const MIB: u64 = 1 << 20;
+/// The least free memory in which a disk can be connected and mounted.
+const LEAST_FREE: u64 = 2 * MIB;
+
+static HEAP: Mutex<Heap> = Mutex::new(Heap::new(Frames::empty()));
+
+/// The guest is too small.
+#[derive(Debug, thiserror::Error)]
+pub enum Shortage {
+    #[error(
+        "too little memory: {free} KiB are free after loading, and {} KiB are needed; \
+         raise `memory` in the guest's configuration",
+        LEAST_FREE >> 10
+    )]
+    AtBoot { free: u64 },
+    #[error(
+        "out of memory: {free} of {total} KiB are free; raise `memory` in the guest's configuration"
+    )]
+    Exhausted { free: u64, total: u64 },
+}
+
+/// Takes charge of the free RAM, and gives each part of the kernel the access that it needs.
+///
+/// # Safety
+/// The arguments must describe this machine, and this must be called once.
+pub unsafe fn init(image: &Image, info: &StartInfo) -> Result<(), Shortage> {
+    let free = || info.free_memory(image.extent());
+    let (bytes, end) = free().fold((0, 0), |(sum, _), ram| (sum + ram.end - ram.start, ram.end));
+    let words = Frames::words_for(end as usize);
+    let bitmap_bytes = (words * size_of::<u64>()).next_multiple_of(PAGE) as u64;
+    let bitmap_at = free()
+        .find(|ram| ram.start + bitmap_bytes <= ram.end.min(MAPPED_AT_ENTRY))
+        .filter(|_| bytes >= LEAST_FREE)
+        .ok_or(Shortage::AtBoot { free: bytes >> 10 })?
+        .start;
+
+    let bitmap = ptr::with_exposed_provenance_mut::<u64>(bitmap_at as usize);
+    // SAFETY: this is free, mapped RAM, and it is kept from the allocator below.
+    let mut frames = Frames::new(0, unsafe { slice::from_raw_parts_mut(bitmap, words) });
+    for ram in free() {
+        let start = ram.start
+            + if ram.start == bitmap_at {
+                bitmap_bytes
+            } else {
+                0
+            };
+        // SAFETY: nothing else uses this RAM. The lowest pages go first, so the page tables that
+        // map the high ones come from memory that is mapped already.
+        unsafe { frames.add(start as usize..ram.end as usize) };
+    }
+    *HEAP.lock() = Heap::new(frames);
+
+    // SAFETY: each part keeps the access that its contents need, and nothing uses the other two.
+    let mapped = unsafe {
+        paging::protect(image.text(), Access::Execute)
+            .and_then(|()| paging::protect(image.rodata(), Access::Read))
+            .and_then(|()| paging::protect(image.stack_guard(), Access::None))
+            .and_then(|()| paging::protect(0..PAGE as u64, Access::None))
+            .and_then(|()| free().try_for_each(paging::map))
+    };
+    paging::forbid_executing_data();
+    mapped.ok_or(Shortage::AtBoot { free: bytes >> 10 })
+}
+
+/// The bytes at some physical addresses, for reading the start info.
+///
+/// # Safety
+/// Nothing may write those bytes while the result is in use.
+pub unsafe fn physical(range: Range<u64>) -> Option<&'static [u8]> {
+    let len = range.end.checked_sub(range.start)? as usize;
+    if len == 0 {
+        return Some(&[]);
+    }
+    let start = ptr::with_exposed_provenance(range.start as usize);
+    let mapped = range.start >= PAGE as u64 && range.end <= MAPPED_AT_ENTRY;
+    // SAFETY: the range is mapped, and the caller keeps it unchanged.
+    mapped.then(|| unsafe { slice::from_raw_parts(start, len) })
+}
+
+/// Takes a page that is never given back, even from the heap's reserve, and returns its address.
+pub fn take_page() -> Option<u64> {
+    let page = HEAP.lock().allocate(Layout::new::<[u8; PAGE]>())?;
+    Some(page.as_ptr().expose_provenance() as u64)
+}
+
+/// How much memory there is, and how much is in use.
+pub fn usage() -> Usage {
+    HEAP.lock().usage()
+}
+
+/// What to tell the user if the latest allocation failed.
+pub fn shortage() -> Option<Shortage> {
+    let heap = HEAP.try_lock().filter(|heap| heap.exhausted())?;
+    let Usage { free, total, .. } = heap.usage();
+    Some(Shortage::Exhausted {
+        free: free as u64 >> 10,
+        total: total as u64 >> 10,
+    })
+}
+
+/// The global allocator of a guest build.
+pub struct Allocator;
+
+// SAFETY: `Heap` hands out disjoint blocks that fit their layouts.
+unsafe impl GlobalAlloc for Allocator {
+    #[inline(never)]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        HEAP.lock()
+            .allocate(layout)
+            .map_or(ptr::null_mut(), NonNull::as_ptr)
+    }
+
+    #[inline(never)]
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        // SAFETY: the caller got the block from `alloc` with this layout.
+        unsafe { HEAP.lock().free(NonNull::new_unchecked(block), layout) }
+    }
+}

@@ -1,0 +1,175 @@
+//! An appliance's handle on the machine.
+
+#[cfg(feature = "shell")]
+mod shell;
+
+use alloc::boxed::Box;
+use alloc::rc::Rc;
+use core::future::pending;
+use core::pin::pin;
+use core::time::Duration;
+
+use futures_util::future::{Either, select};
+use quod_runtime::{Runtime, Sleep, Task};
+use quod_xen::Xen;
+
+use crate::devices::Devices;
+use crate::guest::Main;
+use crate::lifecycle::{self, Ending, Power};
+use crate::memory::{self, GuardedStacks};
+use crate::options::Options;
+use crate::xen::{Domain, clock, events, hypercall, idle};
+use crate::{Counters, Storage, fatal, println};
+
+/// The most that one mount may cache. A small guest gives it an eighth of its memory.
+const MOST_CACHE: usize = 16 << 20;
+
+/// The disks, tasks, clocks and power switch of this guest. Clones share them.
+#[derive(Clone)]
+pub struct System(Rc<Parts>);
+
+struct Parts {
+    xen: Xen,
+    storage: Storage,
+    devices: Rc<Devices>,
+    power: Rc<Power>,
+    arguments: Option<&'static str>,
+    boot_module: Option<&'static [u8]>,
+}
+
+impl System {
+    /// Disks and files by name. A call that names a disk waits for it to connect.
+    pub fn storage(&self) -> &Storage {
+        &self.0.storage
+    }
+
+    /// The executor, for time-outs and for making further [`Disk`](crate::block::Disk)s.
+    pub fn runtime(&self) -> &Runtime {
+        self.0.xen.runtime()
+    }
+
+    /// Starts a task. It runs until it ends or the guest does, whether or not the handle is kept.
+    pub fn spawn<T: 'static>(&self, future: impl Future<Output = T> + 'static) -> Task<T> {
+        self.runtime().spawn(future)
+    }
+
+    /// Waits for `span`, not counting any time for which the guest is suspended.
+    pub fn sleep(&self, span: Duration) -> Sleep {
+        self.runtime().sleep(span)
+    }
+
+    /// The time since the kernel was entered, without any spent suspended. It never decreases.
+    pub fn uptime(&self) -> Duration {
+        Duration::from_nanos(clock::now())
+    }
+
+    /// The time since the start of 1970 in UTC. It follows the host's clock, and may jump with it.
+    pub fn wall_clock(&self) -> Duration {
+        clock::wall_clock()
+    }
+
+    /// What follows `--` on the kernel's command line, unless that is nothing.
+    pub fn arguments(&self) -> Option<&'static str> {
+        self.0.arguments
+    }
+
+    /// The file that `ramdisk=` names in the guest's configuration.
+    pub fn boot_module(&self) -> Option<&'static [u8]> {
+        self.0.boot_module
+    }
+
+    /// What the guest has done, and what it holds now.
+    pub fn counters(&self) -> Counters {
+        let memory = memory::usage();
+        Counters {
+            hypercalls: hypercall::CALLS.get(),
+            notifications: events::SENT.get(),
+            interrupts: events::RECEIVED.get(),
+            wakeups: idle::WAKEUPS.get(),
+            heap_allocations: memory.allocations,
+            heap_used: memory.used as u64,
+            memory_free: memory.free as u64,
+            memory_total: memory.total as u64,
+            grants: self.0.xen.grants().in_use() as u64,
+            ports: events::OPEN.get(),
+        }
+    }
+
+    /// Drops `main`, closes everything and powers off. It never returns.
+    pub async fn power_off(&self) {
+        self.0.power.force(Ending::PowerOff);
+        pending().await
+    }
+
+    /// Drops `main`, closes everything and reboots. It never returns.
+    pub async fn reboot(&self) {
+        self.0.power.force(Ending::Reboot);
+        pending().await
+    }
+
+    /// Waits for `xl shutdown` or `xl reboot`.
+    ///
+    /// Those normally drop `main` where it stands, and close everything. While this future exists,
+    /// and once it has finished, the kernel instead waits for `main` to return.
+    pub fn shutdown_requested(&self) -> impl Future<Output = ()> + use<> {
+        self.0.power.listen()
+    }
+}
+
+impl System {
+    pub(crate) fn new(
+        runtime: &Runtime,
+        options: Options,
+        arguments: Option<&'static str>,
+        boot_module: Option<&'static [u8]>,
+    ) -> Result<Self, quod_xen::Error> {
+        let xen = Xen::new(runtime, Rc::new(Domain::default()))?;
+        let mounting = quod_fs::Options::new(runtime, Rc::new(GuardedStacks))
+            .cache_bytes((memory::usage().total / 8).min(MOST_CACHE))
+            .clock(Rc::new(clock::wall_clock));
+        let storage = Storage::new(runtime, mounting);
+        let (devices, power) = (
+            Devices::start(&xen, &storage, options),
+            Rc::<Power>::default(),
+        );
+        runtime.spawn_boxed(Box::pin(lifecycle::obey(
+            xen.clone(),
+            devices.clone(),
+            power.clone(),
+        )));
+        Ok(Self(Rc::new(Parts {
+            xen,
+            storage,
+            devices,
+            power,
+            arguments,
+            boot_module,
+        })))
+    }
+
+    /// Runs `main`, closes everything, and ends the guest.
+    pub(crate) async fn supervise(self, main: Main) {
+        let Parts { devices, power, .. } = &*self.0;
+        let outcome = match select(main(self.clone()), pin!(power.overrules_main())).await {
+            Either::Left((outcome, _)) => outcome,
+            Either::Right(_) => Ok(()),
+        };
+        let mut failed = report(outcome);
+        failed |= report(devices.close().await);
+        fatal::exit(failed, power.ending())
+    }
+}
+
+/// A failure whose `error:` line has been printed already.
+#[derive(Debug, thiserror::Error)]
+#[error("a command failed")]
+struct Reported;
+
+/// Prints the error, if there is one, and says whether there was.
+fn report(outcome: crate::Result) -> bool {
+    match &outcome {
+        Err(error) if !error.is::<Reported>() => println!("error: {error}"),
+        _ => {}
+    }
+    outcome.is_err()
+}

@@ -1,0 +1,60 @@
+//! The hypercall arguments that `xen-sys` lacks, named as in Xen's public headers.
+
+pub const DOMID_SELF: u16 = 0x7ff0;
+
+pub const HVMOP_SET_PARAM: u32 = 0;
+pub const HVMOP_GET_PARAM: u32 = 1;
+pub const HVM_PARAM_CALLBACK_IRQ: u32 = 0;
+pub const HVM_PARAM_STORE_PFN: u32 = 1;
+pub const HVM_PARAM_STORE_EVTCHN: u32 = 2;
+pub const HVM_PARAM_CONSOLE_PFN: u32 = 17;
+pub const HVM_PARAM_CONSOLE_EVTCHN: u32 = 18;
+pub const HVM_PARAM_CALLBACK_TYPE_VECTOR: u64 = 2;
+
+pub const XENMEM_ADD_TO_PHYSMAP: u32 = 7;
+pub const XENMAPSPACE_SHARED_INFO: u32 = 0;
+pub const XENMAPSPACE_GRANT_TABLE: u32 = 1;
+
+pub const GNTTABOP_QUERY_SIZE: u32 = 6;
+
+pub const VCPUOP_SET_SINGLESHOT_TIMER: u32 = 8;
+
+/// `struct xen_hvm_param`.
+#[repr(C)]
+pub struct XenHvmParam {
+    pub domid: u16,
+    pub pad: u16,
+    pub index: u32,
+    pub value: u64,
+}
+
+/// `struct xen_add_to_physmap`.
+#[repr(C)]
+pub struct XenAddToPhysmap {
+    pub domid: u16,
+    pub size: u16,
+    pub space: u32,
+    pub idx: u64,
+    pub gpfn: u64,
+}
+
+/// `struct gnttab_query_size`.
+#[repr(C)]
+pub struct GnttabQuerySize {
+    pub dom: u16,
+    pub nr_frames: u32,
+    pub max_nr_frames: u32,
+    pub status: i16,
+}
+
+/// `struct vcpu_set_singleshot_timer`.
+#[repr(C)]
+pub struct VcpuSetSingleshotTimer {
+    pub timeout_abs_ns: u64,
+    pub flags: u32,
+}
+
+const _: () = assert!(size_of::<XenHvmParam>() == 16);
+const _: () = assert!(size_of::<XenAddToPhysmap>() == 24);
+const _: () = assert!(size_of::<GnttabQuerySize>() == 16);
+const _: () = assert!(size_of::<VcpuSetSingleshotTimer>() == 16);

@@ -1,0 +1,253 @@
+//! The hypercalls that the kernel makes, each with typed arguments.
+//!
+//! They are issued directly rather than through a hypercall page, which would have to be
+//! executable memory that Xen writes.
+
+use core::arch::asm;
+use core::arch::x86_64::__cpuid;
+use core::ptr;
+use core::sync::atomic::{AtomicU8, Ordering};
+
+use quod_xen::{DomainId, Errno, Frame, Port, Resumed};
+use xen_sys as sys;
+
+use super::abi::{self, DOMID_SELF};
+use crate::tally::Tally;
+
+/// The hypercalls made since boot.
+pub static CALLS: Tally = Tally::new();
+
+/// Which instruction reaches Xen: none until [`detect`] has found it.
+static INSTRUCTION: AtomicU8 = AtomicU8::new(0);
+const VMCALL: u8 = 1;
+const VMMCALL: u8 = 2;
+const ENOSYS: i64 = 38;
+
+/// Why a domain ends.
+#[derive(Clone, Copy)]
+#[repr(u32)]
+pub enum Shutdown {
+    PowerOff = sys::SHUTDOWN_poweroff,
+    Reboot = sys::SHUTDOWN_reboot,
+    Crash = sys::SHUTDOWN_crash,
+}
+
+/// A page of Xen's that a guest can place among its own.
+pub enum XenPage {
+    SharedInfo,
+    GrantTable(usize),
+}
+
+/// Looks for Xen, and picks the hypercall instruction of this processor's vendor.
+pub fn detect() -> Option<()> {
+    let spells = |words: [u32; 3], name: &[u8]| words.map(u32::to_le_bytes).as_flattened() == name;
+    // Xen's leaves move up when it also poses as another hypervisor.
+    (0x4000_0000..0x4001_0000)
+        .step_by(0x100)
+        .map(__cpuid)
+        .find(|leaf| spells([leaf.ebx, leaf.ecx, leaf.edx], b"XenVMMXenVMM"))?;
+    let leaf = __cpuid(0);
+    let vendor = [leaf.ebx, leaf.edx, leaf.ecx];
+    let amd = spells(vendor, b"AuthenticAMD") || spells(vendor, b"HygonGenuine");
+    INSTRUCTION.store(if amd { VMMCALL } else { VMCALL }, Ordering::Relaxed);
+    Some(())
+}
+
+/// # Safety
+/// The arguments must be what hypercall `number` expects, and what it does must be sound.
+unsafe fn call(number: u32, arguments: [usize; 3]) -> Result<u64, Errno> {
+    let mut result = i64::from(number);
+    macro_rules! issue {
+        ($instruction:literal) => {
+            // SAFETY: the caller's promise. Xen may clobber any of the five argument registers.
+            unsafe {
+                asm!(
+                    $instruction,
+                    inout("rax") result,
+                    inout("rdi") arguments[0] => _,
+                    inout("rsi") arguments[1] => _,
+                    inout("rdx") arguments[2] => _,
+                    out("r10") _,
+                    out("r8") _,
+                    options(nostack),
+                )
+            }
+        };
+    }
+    CALLS.add(1);
+    match INSTRUCTION.load(Ordering::Relaxed) {
+        VMCALL => issue!("vmcall"),
+        VMMCALL => issue!("vmmcall"),
+        _ => result = -ENOSYS,
+    }
+    u64::try_from(result).map_err(|_| Errno(result as i32))
+}
+
+/// Makes a hypercall of the usual shape: a command, and a structure that Xen reads and may fill.
+///
+/// # Safety
+/// `T` must be the structure that `command` expects, and what the command does must be sound.
+unsafe fn operation<T>(number: u32, command: u32, argument: &mut T) -> Result<u64, Errno> {
+    // SAFETY: the caller's promise. The 1 is a count, for the calls that take an array.
+    unsafe { call(number, [command as usize, address(argument), 1]) }
+}
+
+fn address<T>(argument: &mut T) -> usize {
+    ptr::from_mut(argument).expose_provenance()
+}
+
+fn access_parameter(command: u32, index: u32, value: u64) -> Result<u64, Errno> {
+    let mut argument = abi::XenHvmParam {
+        domid: DOMID_SELF,
+        pad: 0,
+        index,
+        value,
+    };
+    // SAFETY: getting and setting take this structure and touch nothing else.
+    unsafe { operation(sys::__HYPERVISOR_hvm_op, command, &mut argument) }?;
+    Ok(argument.value)
+}
+
+/// Reads one of the domain's HVM parameters.
+pub fn parameter(index: u32) -> Result<u64, Errno> {
+    access_parameter(abi::HVMOP_GET_PARAM, index, 0)
+}
+
+/// Sets one of the domain's HVM parameters.
+pub fn set_parameter(index: u32, value: u64) -> Result<(), Errno> {
+    access_parameter(abi::HVMOP_SET_PARAM, index, value).map(drop)
+}
+
+/// Puts `page` at `frame`.
+///
+/// # Safety
+/// The RAM at `frame` is lost for good, so nothing else may ever use that frame.
+pub unsafe fn place(page: XenPage, frame: Frame) -> Result<(), Errno> {
+    let (space, idx) = match page {
+        XenPage::SharedInfo => (abi::XENMAPSPACE_SHARED_INFO, 0),
+        XenPage::GrantTable(index) => (abi::XENMAPSPACE_GRANT_TABLE, index as u64),
+    };
+    let (domid, command) = (DOMID_SELF, abi::XENMEM_ADD_TO_PHYSMAP);
+    let mut argument = abi::XenAddToPhysmap {
+        domid,
+        size: 0,
+        space,
+        idx,
+        gpfn: frame.0,
+    };
+    // SAFETY: the structure is the command's, and the caller gives up the frame.
+    unsafe { operation(sys::__HYPERVISOR_memory_op, command, &mut argument) }.map(drop)
+}
+
+/// The most frames that the grant table may have.
+pub fn max_grant_frames() -> Result<usize, Errno> {
+    let (dom, command) = (DOMID_SELF, abi::GNTTABOP_QUERY_SIZE);
+    let mut argument = abi::GnttabQuerySize {
+        dom,
+        nr_frames: 0,
+        max_nr_frames: 0,
+        status: 0,
+    };
+    // SAFETY: the command fills one such structure and does nothing else.
+    unsafe { operation(sys::__HYPERVISOR_grant_table_op, command, &mut argument) }?;
+    match argument.status {
+        0 => Ok(argument.max_nr_frames as usize),
+        status => Err(Errno(status.into())),
+    }
+}
+
+const EVENT_OP: u32 = sys::__HYPERVISOR_event_channel_op;
+
+/// Allocates a port that `remote` may bind.
+pub fn alloc_unbound(remote: DomainId) -> Result<Port, Errno> {
+    let mut argument = sys::evtchn_alloc_unbound {
+        dom: DOMID_SELF,
+        remote_dom: remote.0,
+        port: 0,
+    };
+    // SAFETY: the command fills this structure and touches no other memory.
+    unsafe { operation(EVENT_OP, sys::EVTCHNOP_alloc_unbound, &mut argument) }?;
+    Ok(Port(argument.port))
+}
+
+/// Allocates a port on which the timer of vCPU 0 fires.
+pub fn bind_timer() -> Result<Port, Errno> {
+    let mut argument = sys::evtchn_bind_virq {
+        virq: sys::VIRQ_TIMER,
+        vcpu: 0,
+        port: 0,
+    };
+    // SAFETY: the command fills this structure and touches no other memory.
+    unsafe { operation(EVENT_OP, sys::EVTCHNOP_bind_virq, &mut argument) }?;
+    Ok(Port(argument.port))
+}
+
+/// Closes a port.
+pub fn close(port: Port) -> Result<(), Errno> {
+    let mut argument = sys::evtchn_close { port: port.0 };
+    // SAFETY: the command only reads this structure.
+    unsafe { operation(EVENT_OP, sys::EVTCHNOP_close, &mut argument) }.map(drop)
+}
+
+/// Sends an event to the other end of a port.
+pub fn send(port: Port) -> Result<(), Errno> {
+    let mut argument = sys::evtchn_send { port: port.0 };
+    // SAFETY: the command only reads this structure.
+    unsafe { operation(EVENT_OP, sys::EVTCHNOP_send, &mut argument) }.map(drop)
+}
+
+/// Has the timer fire once, when Xen's system time reaches `timeout_abs_ns`.
+pub fn set_timer(timeout_abs_ns: u64) -> Result<(), Errno> {
+    let mut argument = abi::VcpuSetSingleshotTimer {
+        timeout_abs_ns,
+        flags: 0,
+    };
+    let arguments = [
+        abi::VCPUOP_SET_SINGLESHOT_TIMER as usize,
+        0,
+        address(&mut argument),
+    ];
+    // SAFETY: the command takes a vCPU and this structure, which it only reads.
+    unsafe { call(sys::__HYPERVISOR_vcpu_op, arguments) }.map(drop)
+}
+
+/// Offers the processor to other domains.
+pub fn yield_cpu() {
+    // SAFETY: the command takes no argument. If it fails, the caller merely spins.
+    _ = unsafe {
+        call(
+            sys::__HYPERVISOR_sched_op,
+            [sys::SCHEDOP_yield as usize, 0, 0],
+        )
+    };
+}
+
+fn request_shutdown(reason: u32) -> Result<u64, Errno> {
+    let mut argument = sys::sched_shutdown { reason };
+    // SAFETY: the command only reads this structure.
+    unsafe {
+        operation(
+            sys::__HYPERVISOR_sched_op,
+            sys::SCHEDOP_shutdown,
+            &mut argument,
+        )
+    }
+}
+
+/// Stops until the toolstack lets the guest go on, in this domain or in a new one.
+pub fn suspend() -> Resumed {
+    match request_shutdown(sys::SHUTDOWN_suspend) {
+        Ok(0) => Resumed::NewDomain,
+        // QEMU's emulation cannot suspend, and says so with an error.
+        Ok(_) | Err(_) => Resumed::Cancelled,
+    }
+}
+
+/// Ends the domain.
+pub fn shut_down(reason: Shutdown) -> ! {
+    // This returns only where there is no Xen, or under QEMU until it gets round to stopping.
+    _ = request_shutdown(reason as u32);
+    loop {
+        x86_64::instructions::hlt();
+    }
+}

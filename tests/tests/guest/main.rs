@@ -4,11 +4,13 @@ mod harness;
 
 mod lab;
 mod main_job;
+mod tool;
 
 fn main() -> std::process::ExitCode {
     harness::main(&[
         lab::SCENARIOS,
         main_job::SCENARIOS,
+        tool::SCENARIOS,
         // One line for each file of scenarios.
     ])
 }

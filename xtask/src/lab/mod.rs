@@ -15,6 +15,7 @@ mod machine;
 mod mmdebstrap;
 mod outcome;
 mod qemu_xen;
+mod shell;
 mod system;
 mod tree;
 pub(crate) mod xl;
@@ -24,8 +25,10 @@ pub use config::{Backend, Config, Disk};
 pub use guest::Guest;
 pub use host::{DEFAULT_LIMIT, Drive, Host, HostKind, HostOptions};
 pub use job::{Finished, Job};
+pub(crate) use machine::GUEST_ROOT;
 pub use outcome::{Ending, Outcome};
 pub use qemu_xen::kvm_emulates_xen;
+pub use shell::Shell;
 pub use tree::{Suite, Tree};
 
 /// The end of a log, to quote in an error.

@@ -11,10 +11,16 @@ use super::{Suite, Tree, cache};
 use crate::process::capture;
 
 /// Goes up whenever this file would make something different from the same tree.
-const RECIPE: u32 = 1;
+const RECIPE: u32 = 2;
 
-/// What it takes to mount the root disk, in whichever form the kernel lacks it.
-const ROOT_MODULES: [&str; 4] = ["virtio_pci", "virtio_blk", "crc32c_generic", "ext4"];
+/// What it takes to mount the root disk and to reach the agent. Some kernels have some built in.
+const ROOT_MODULES: [&str; 5] = [
+    "virtio_pci",
+    "virtio_blk",
+    "virtio_console",
+    "crc32c_generic",
+    "ext4",
+];
 
 /// A bootable Debian system in the user's cache.
 pub struct System {
@@ -52,11 +58,16 @@ fn make(tools: &Tree, tree: &Tree, suite: Suite, folder: &Path) -> Result<()> {
     fs::create_dir(folder.join("modules"))?;
     let early = modules(tools, &root, &release, &ROOT_MODULES)?;
     for (order, module) in early.iter().enumerate() {
-        fs::write(folder.join(format!("modules/{order:02}.ko")), module)?;
+        let name = module.file_prefix().unwrap_or_default().display();
+        let copy = folder.join(format!("modules/{order:02}-{name}.ko"));
+        fs::write(copy, decompress(tools, &fs::read(module)?)?)?;
     }
     let blkfront = modules(tools, &root, &release, &["xen-blkfront"])?.pop();
     let blkfront = blkfront.context("the kernel has no blkfront module")?;
-    fs::write(folder.join("xen-blkfront.ko"), blkfront)?;
+    fs::write(
+        folder.join("xen-blkfront.ko"),
+        decompress(tools, &fs::read(blkfront)?)?,
+    )?;
     fs::copy(root.join("bin/busybox"), folder.join("busybox"))?;
 
     // Both kernels are unpacked here, since that takes many seconds under emulation.
@@ -95,8 +106,8 @@ fn configure(root: &Path) -> Result<()> {
     Ok(())
 }
 
-/// The content of the modules `names` and of those they need, in the order of loading.
-fn modules(tools: &Tree, root: &Path, release: &str, names: &[&str]) -> Result<Vec<Vec<u8>>> {
+/// The files of the modules `names` and of those they need, in the order of loading.
+fn modules(tools: &Tree, root: &Path, release: &str, names: &[&str]) -> Result<Vec<PathBuf>> {
     let mut modprobe = tools.tool("modprobe")?;
     modprobe.args(["--config=/dev/null", "--show-depends", "-a", "-S", release]);
     let listing = String::from_utf8(capture(modprobe.arg("-d").arg(root).args(names))?)?;
@@ -106,8 +117,7 @@ fn modules(tools: &Tree, root: &Path, release: &str, names: &[&str]) -> Result<V
             paths.push(path.trim_end());
         }
     }
-    let load = |path| decompress(tools, &fs::read(path)?);
-    paths.into_iter().map(load).collect()
+    Ok(paths.into_iter().map(PathBuf::from).collect())
 }
 
 /// The compressed ELF inside a bzImage, found as Linux's x86 boot protocol describes.

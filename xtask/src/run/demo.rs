@@ -1,38 +1,24 @@
 //! What `quod run` does when it is given nothing: shows a file outliving the guest that wrote it.
 
-use std::fs::{self, File};
+use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
 
-use crate::lab::{Outcome, Tree};
+use crate::disk::create_from_folder;
+use crate::lab::Outcome;
 use crate::process::capture;
 use crate::project::Project;
-
-const VOLUME_KIB: u64 = 64 << 10;
-/// Enough for the whole volume and the image's tables.
-const FILE_BYTES: u64 = (VOLUME_KIB << 10) + (1 << 20);
 
 /// The demo disk: FAT inside QED, made on first use and then kept.
 pub fn disk(project: &Project) -> Result<PathBuf> {
     let disk = project.output().join("demo.qed");
     if !disk.exists() {
-        let tools = Tree::tools()?;
+        let files = tempfile::tempdir()?;
+        fs::write(files.path().join("note.txt"), "Nobody has been here yet.\n")?;
         fs::create_dir_all(project.output())?;
-        let scratch = tempfile::tempdir_in(project.output())?;
-        let run = |program, words: &str| {
-            let mut command = tools.tool(program)?;
-            capture(command.current_dir(&scratch).args(words.split(' ')))
-        };
-        fs::write(scratch.path().join("note"), "Nobody has been here yet.\n")?;
-        run("mkfs.fat", &format!("-C raw {VOLUME_KIB}"))?;
-        run("mcopy", "-i raw note ::note.txt")?;
-        run("qemu-img", "convert -O qed raw qed")?;
-        let image = scratch.path().join("qed");
-        let file = File::options().write(true).open(&image)?;
-        file.set_len(FILE_BYTES)?;
-        fs::rename(image, &disk)?;
+        create_from_folder(&disk, files.path())?;
     }
     eprintln!("xvda is the demo disk, {}", disk.display());
     Ok(disk)

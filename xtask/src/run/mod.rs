@@ -44,8 +44,9 @@ pub struct Args {
     #[arg(long = "option", short, value_name = "KEY=VALUE")]
     options: Vec<String>,
     /// The guest's memory
-    #[arg(long, value_name = "MIB", default_value_t = 64, value_parser = 1..=65_536)]
-    memory: i64,
+    #[arg(long, value_name = "MIB", default_value_t = 64)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..=65_536))]
+    memory: u64,
     /// Give up on the guest after this long [default: 1800; none at a prompt]
     #[arg(long, value_name = "SECONDS")]
     timeout: Option<u64>,
@@ -134,17 +135,16 @@ impl Session {
             None => build::kernel(project, &args.build)?,
         };
         let logs = project.new_logs("run")?;
-        let memory = args.memory.unsigned_abs();
         let host = if args.host == HostKind::QemuXen && lab::kvm_emulates_xen() {
             None
         } else {
             let mut options = HostOptions::new(args.host);
-            options.guest_mib = memory;
+            options.guest_mib = args.memory;
             options.drives = copies.iter().map(WorkingCopy::drive).collect();
             Some(Host::boot(&options, &logs)?)
         };
 
-        let mut config = Config::new(kernel).memory(memory);
+        let mut config = Config::new(kernel).memory(args.memory);
         for option in &args.options {
             config = config.options(option);
         }
@@ -219,7 +219,7 @@ impl Session {
     fn suggest_room(&self, project: &Project) {
         for file in self.writable() {
             let (tool, file) = (project.tool(), quote(&file.to_string_lossy()));
-            eprintln!("If this is the full image, give it room: {tool} disk grow {file} 1G");
+            eprintln!("If this is the full image, give it room: {tool} disk grow {file}");
         }
     }
 }

@@ -1,0 +1,159 @@
+//! `quod image`: writes a bundle that `xl create` boots on a host with no Rust.
+
+use std::fs::{self, File};
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, ensure};
+use sha2::{Digest, Sha256};
+
+use crate::build;
+use crate::disk::{Create, FileSystem, Size};
+use crate::lab::xl;
+use crate::process::quote;
+use crate::project::Project;
+
+const KERNEL: &str = "kernel.elf";
+const DISK: &str = "disk.qed";
+const CONFIG: &str = "guest.cfg";
+const CHECKSUMS: &str = "SHA256SUMS";
+
+/// The arguments of `quod image`.
+#[derive(clap::Args)]
+pub struct Args {
+    /// The folder to make [default: target/quod/image, which is replaced]
+    #[arg(long, value_name = "FOLDER")]
+    out: Option<PathBuf>,
+    /// A folder whose files the disk is to hold [default: none]
+    #[arg(long, value_name = "FOLDER")]
+    from: Option<PathBuf>,
+    /// The size of the disk, such as 2G [default: by what --from needs]
+    #[arg(long)]
+    size: Option<Size>,
+    /// The disk's filesystem [default: fat]
+    #[arg(long)]
+    fs: Option<FileSystem>,
+    /// The folder of the Xen host where the bundle will be [default: wherever xl is run]
+    #[arg(long, value_name = "FOLDER")]
+    prefix: Option<String>,
+    /// The guest's name [default: the kernel's]
+    #[arg(long)]
+    name: Option<String>,
+    /// The guest's memory
+    #[arg(long, value_name = "MIB", default_value_t = 64)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..))]
+    memory: u64,
+    /// An option for the kernel's command line
+    #[arg(long = "option", short, value_name = "KEY=VALUE")]
+    options: Vec<String>,
+    #[command(flatten)]
+    build: build::Args,
+    /// What the guest is to do, as in: -- 'mount xvda /d; ls /d'
+    #[arg(last = true)]
+    commands: Vec<String>,
+}
+
+/// Writes the bundle, whole or not at all.
+pub fn main(args: Args) -> Result<ExitCode> {
+    check(&args)?;
+    let project = Project::find()?;
+    let kernel = build::kernel(&project, &args.build)?;
+    let out = (args.out.clone()).unwrap_or_else(|| project.output().join("image"));
+    let out = std::path::absolute(out)?;
+    let parent = out.parent().context("--out cannot be the root")?;
+    let scratch = fs::create_dir_all(parent)
+        .and_then(|()| tempfile::tempdir_in(parent))
+        .with_context(|| format!("cannot write to {}", parent.display()))?;
+    let bundle = scratch.path().join("bundle");
+    fs::create_dir(&bundle)?;
+
+    let nothing = tempfile::tempdir()?;
+    let disk = Create {
+        file: bundle.join(DISK),
+        from: Some(args.from.as_deref().unwrap_or(nothing.path()).to_owned()),
+        size: args.size,
+        fs: args.fs,
+        ..Create::default()
+    };
+    disk.run()?;
+    fs::copy(&kernel, bundle.join(KERNEL))?;
+    fs::write(bundle.join(CONFIG), configuration(&args, &kernel))?;
+    let line = |name| Ok(format!("{}  {name}\n", sha256(&bundle.join(name))?));
+    let lines: Result<String> = [KERNEL, DISK, CONFIG].map(line).into_iter().collect();
+    fs::write(bundle.join(CHECKSUMS), lines?)?;
+
+    if args.out.is_none() && out.exists() {
+        fs::remove_dir_all(&out)?;
+    }
+    fs::rename(&bundle, &out).with_context(|| format!("cannot make {}", out.display()))?;
+    let there = args.prefix.as_deref().map(quote);
+    println!("{}", out.display());
+    eprintln!(
+        "Copy it to {} on a Xen host, keeping holes (rsync -S, tar -S), and run there:\n    \
+         sha256sum -c {CHECKSUMS} && xl create -c {CONFIG}",
+        there.as_deref().unwrap_or("any folder")
+    );
+    Ok(ExitCode::SUCCESS)
+}
+
+fn check(args: &Args) -> Result<()> {
+    if let Some(out) = &args.out {
+        // An earlier bundle's disk may hold data by now.
+        let is_empty = |mut entries: fs::ReadDir| entries.next().is_none();
+        let free = !out.exists() || fs::read_dir(out).is_ok_and(is_empty);
+        ensure!(free, "{} exists and is not an empty folder", out.display());
+    }
+    if let Some(from) = &args.from {
+        ensure!(from.is_dir(), "{} is not a folder", from.display());
+    }
+    // xl and Xen's hotplug script pass these on to shells and into file names, unquoted.
+    let plain = |text: &str, more: &str| {
+        let allowed = |c: char| c.is_alphanumeric() || "._-".contains(c) || more.contains(c);
+        !text.is_empty() && text.chars().all(allowed)
+    };
+    if let Some(name) = &args.name {
+        ensure!(
+            plain(name, ""),
+            "--name {name:?} may hold only letters, digits and . _ -"
+        );
+    }
+    if let Some(prefix) = &args.prefix {
+        ensure!(
+            prefix.starts_with('/') && plain(prefix, "/"),
+            "--prefix {prefix:?} must start with / and hold only letters, digits and . _ - /"
+        );
+    }
+    Ok(())
+}
+
+fn configuration(args: &Args, kernel: &Path) -> String {
+    let place = |file| match &args.prefix {
+        Some(prefix) => format!("{}/{file}", prefix.trim_end_matches('/')),
+        None => format!("./{file}"),
+    };
+    let mut words = args.options.clone();
+    if !args.commands.is_empty() {
+        words.push(format!("-- {}", args.commands.join(" ")));
+    }
+    let own_name = kernel.file_stem().unwrap_or_default().to_string_lossy();
+    let file = xl::File {
+        name: args.name.as_deref().unwrap_or(&own_name),
+        kernel: &place(KERNEL),
+        ramdisk: None,
+        command_line: &words.join(" "),
+        memory_mib: args.memory,
+        disks: vec![xl::disk(&place(DISK), "xvda", false, &[])],
+    };
+    format!("# The disk is attached raw: the guest reads the QED format itself.\n{file}")
+}
+
+fn sha256(path: &Path) -> Result<String> {
+    let (mut file, mut hasher) = (File::open(path)?, Sha256::new());
+    let mut buffer = vec![0; 1 << 20];
+    while let count @ 1.. = file.read(&mut buffer)? {
+        hasher.update(&buffer[..count]);
+    }
+    let digest = hasher.finalize();
+    Ok(digest.iter().map(|byte| format!("{byte:02x}")).collect())
+}

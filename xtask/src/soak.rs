@@ -1,0 +1,243 @@
+//! `quod soak`: verified random I/O over every backend at once, while the host makes trouble.
+
+use std::process::ExitCode;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+
+use crate::lab::{Config, Disk, Host, HostKind, HostOptions, Shell, Tree};
+use crate::project::Project;
+use crate::{build, disk};
+
+/// The arguments of `quod soak`.
+#[derive(clap::Args)]
+pub struct Args {
+    /// How long to go on; the round that is under way is finished
+    #[arg(long, default_value_t = 30)]
+    minutes: u32,
+    /// An option for the kernel's command line
+    #[arg(long = "option", short, value_name = "KEY=VALUE")]
+    options: Vec<String>,
+}
+
+/// QED on blkback, a raw disk on qdisk, and QED on pvSCSI.
+const STEADY: [&str; 3] = ["xvda.qed", "xvdb", "sda.qed"];
+/// The disk on dm-flakey. The first MiB of its image is written once and must never change.
+const FLAKEY: &str = "xvdc";
+const PLUGGED: &str = "xvdd";
+const DISK_BYTES: u64 = 40 << 20;
+const IMAGE_SIZE: &str = "32M";
+/// Long enough for a trouble to strike in the middle of it.
+const LOAD_SECONDS: u32 = 8;
+const BLOCK_SIZES: [&str; 5] = ["4k", "64k", "512", "12k", "256k"];
+
+/// What must stay flat, and by how much the second half's peak may exceed the first half's: the
+/// pools keep what the busiest moment needed, and that varies a little.
+const GAUGES: [(&str, u64); 4] = [
+    ("heap-used", 64 << 10),
+    ("memory-used", 256 << 10),
+    ("grants", 32),
+    ("ports", 0),
+];
+
+type Readings = [u64; GAUGES.len()];
+
+struct Soak {
+    host: Host,
+    shell: Shell,
+    /// The loop device under dm-flakey.
+    flakey_loop: String,
+    keepsake: String,
+    loads: usize,
+    requests: u64,
+    verified: u64,
+}
+
+/// Runs rounds until the time is up. Fails if data is lost or a resource creeps.
+pub fn main(args: Args) -> Result<ExitCode> {
+    let project = Project::find()?;
+    ensure!(project.is_quod(), "`soak` runs in Quod's own checkout");
+    let kernel = build::kernel(&project, &build::Args::default())?;
+    let logs = project.new_logs("soak")?;
+    let host = Host::boot(&HostOptions::new(HostKind::Xen), &logs)?;
+    let config = Config::new(kernel).options(&args.options.join(" "));
+    soak(host, config, Duration::from_secs(60) * args.minutes)
+        .with_context(|| format!("the soak failed; its logs are in {}", logs.display()))?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn soak(host: Host, config: Config, length: Duration) -> Result<()> {
+    let blank = || host.blank(DISK_BYTES);
+    let images = [blank()?, blank()?, blank()?];
+    let flakey_loop = host.sh(&format!("losetup -f --show {}", images[2]))?;
+    let table = format!("0 {} linear {flakey_loop} 0", DISK_BYTES / 512);
+    host.sh(&format!("dmsetup create flakey --table '{table}'"))?;
+    let config = config
+        .disk(Disk::blkback(&images[0]))
+        .disk(Disk::qdisk(&blank()?))
+        .disk(Disk::blkback("/dev/mapper/flakey"))
+        .disk(Disk::scsi(&images[1]));
+
+    let mut shell = Shell::of_quod(host.start(&config)?)?;
+    for device in ["xvda", "sda", FLAKEY] {
+        shell.ask(&format!("qed create {device} {IMAGE_SIZE}"))?;
+    }
+    shell.ask(&format!("fill {FLAKEY}.qed 0 1M 0x5a; flush {FLAKEY}.qed"))?;
+    let mut soak = Soak {
+        keepsake: shell.ask(&format!("sha256 {FLAKEY}.qed 0 1M"))?,
+        host: host.clone(),
+        shell,
+        flakey_loop,
+        loads: 0,
+        requests: 0,
+        verified: 0,
+    };
+
+    let (began, mut history) = (Instant::now(), Vec::new());
+    while history.is_empty() || began.elapsed() < length {
+        soak.round()?;
+        let readings = soak.gauges()?;
+        history.push(readings);
+        print!("{:5} s: round {}", began.elapsed().as_secs(), history.len());
+        for ((name, _), reading) in GAUGES.iter().zip(readings) {
+            print!(", {name} {reading}");
+        }
+        println!();
+    }
+    soak.shell.guest.xl("shutdown")?;
+    soak.shell.guest.wait()?.success()?;
+    images.iter().try_for_each(|image| judge(&host, image))?;
+    ensure_flat(&history)?;
+    let (rounds, requests, verified) = (history.len(), soak.requests, soak.verified);
+    println!("{rounds} rounds, {requests} requests, {verified} blocks verified, nothing lost");
+    Ok(())
+}
+
+impl Soak {
+    /// One of each trouble, each under load.
+    fn round(&mut self) -> Result<()> {
+        // So that the loads allocate in every round, and reuse clusters.
+        for image in ["xvda.qed", "sda.qed"] {
+            self.shell.ask(&format!("discard {image} 0 {IMAGE_SIZE}"))?;
+        }
+        let plugged = Disk::blkback(&self.host.blank(DISK_BYTES)?).vdev(PLUGGED);
+        self.under_load(&[], |soak| soak.shell.guest.attach(plugged))?;
+        self.shell.ask(&format!("wait {PLUGGED} 60"))?;
+        self.under_load(&[PLUGGED], |soak| {
+            let image = soak.shell.guest.save()?;
+            soak.shell.guest.restore(&image)?;
+            soak.host.sh(&format!("rm {image}")).map(drop)
+        })?;
+        self.under_load(&[], |soak| soak.shell.guest.detach(PLUGGED))?;
+        self.under_load(&[], |soak| soak.shell.guest.migrate())?;
+        self.io_errors()
+    }
+
+    fn under_load(
+        &mut self,
+        extra: &[&str],
+        trouble: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<()> {
+        let output = self.load(extra, trouble)?;
+        ensure!(!output.contains("error:"), "the load failed:\n{output}");
+        self.count(&output, &[&STEADY, extra].concat())
+    }
+
+    /// The failing disk must say so, the others must not notice, and it must recover whole.
+    fn io_errors(&mut self) -> Result<()> {
+        let image = format!("{FLAKEY}.qed");
+        let (target, up, down) = (self.flakey_loop.clone(), 0, 1);
+        let fail = |soak: &mut Self| soak.remap(&format!("flakey {target} 0 {up} {down}"));
+        let output = self.load(&[&image], fail)?;
+        self.remap(&format!("linear {target} 0"))?;
+        let named = |line: &str| line.starts_with("error:") && line.contains(FLAKEY);
+        ensure!(output.lines().any(named), "no error came:\n{output}");
+        self.count(&output, &STEADY)?;
+
+        self.shell.ask(&format!("try qed close {FLAKEY}"))?;
+        (self.shell).ask(&format!("rebind {FLAKEY}; qed check {FLAKEY}"))?;
+        let keepsake = self.shell.ask(&format!("sha256 {image} 0 1M"))?;
+        ensure!(keepsake == self.keepsake, "{image} lost flushed data");
+        Ok(())
+    }
+
+    fn remap(&self, target: &str) -> Result<()> {
+        let table = format!("0 {} {target}", DISK_BYTES / 512);
+        let swap = format!("dmsetup reload flakey --table '{table}'; dmsetup resume flakey");
+        self.host.sh(&swap).map(drop)
+    }
+
+    fn load(
+        &mut self,
+        extra: &[&str],
+        trouble: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<String> {
+        // Each trouble meets every size in turn.
+        let block = BLOCK_SIZES[(self.loads + self.loads / 5) % BLOCK_SIZES.len()];
+        self.loads += 1;
+        self.shell.begin(&format!(
+            "bench {} rw=randwrite bs={block} iodepth=8 offset=3M size=24M \
+             runtime={LOAD_SECONDS} verify=1",
+            [&STEADY, extra].concat().join(" ")
+        ))?;
+        sleep(Duration::from_millis(500));
+        trouble(self)?;
+        self.shell.finish()
+    }
+
+    /// Requires that each of `devices` verified something, and adds it up.
+    fn count(&mut self, output: &str, devices: &[&str]) -> Result<()> {
+        let reports: Vec<Value> = output.lines().filter_map(|l| l.parse().ok()).collect();
+        for &device in devices {
+            let report = reports.iter().find(|report| report["device"] == device);
+            let figure = |key: &str| {
+                let figure = report.and_then(|report| report[key].as_u64());
+                let figure = figure.filter(|&count| count > 0);
+                figure.with_context(|| format!("nothing was verified on {device}:\n{output}"))
+            };
+            self.requests += figure("requests")?;
+            self.verified += figure("verified")?;
+        }
+        Ok(())
+    }
+
+    fn gauges(&mut self) -> Result<Readings> {
+        let counters = self.shell.ask("counters")?;
+        let read = |key: &str| {
+            let value = |line: &str| line.strip_prefix(key)?.strip_prefix(": ")?.parse().ok();
+            let value: Option<u64> = counters.lines().find_map(value);
+            value.with_context(|| format!("no {key} in:\n{counters}"))
+        };
+        let used = read("memory-total")? - read("memory-free")?;
+        Ok([read("heap-used")?, used, read("grants")?, read("ports")?])
+    }
+}
+
+/// Has both QEMU and our own checker look at an image that the guest has left.
+fn judge(host: &Host, image: &str) -> Result<()> {
+    let copy = tempfile::NamedTempFile::new()?;
+    host.download(image, &copy)?;
+    let report = disk::check(copy.path(), false)?;
+    ensure!(report.is_sound(), "an image is corrupt:\n{report}");
+    let mut qemu_img = Tree::tools()?.tool("qemu-img")?;
+    let check = qemu_img.arg("check").arg(copy.path()).output()?;
+    // Status 3 is for leaks alone, which is what qemu-img calls free room.
+    let sound = matches!(check.status.code(), Some(0 | 3));
+    ensure!(sound, "qemu-img finds an image corrupt: {check:?}");
+    Ok(())
+}
+
+fn ensure_flat(history: &[Readings]) -> Result<()> {
+    let (early, late) = history.split_at(history.len().div_ceil(2));
+    for (index, (name, slack)) in GAUGES.into_iter().enumerate() {
+        let peak = |half: &[Readings]| half.iter().map(|round| round[index]).max().unwrap_or(0);
+        let (before, after) = (peak(early), peak(late));
+        ensure!(
+            after <= before + slack,
+            "{name} rose from {before} to {after}"
+        );
+    }
+    Ok(())
+}

@@ -1,5 +1,6 @@
 //! What Quod's tests share: outside tools, scratch folders, seeded randomness and the fakes.
 
+pub mod crash;
 pub mod fake;
 mod support;
 

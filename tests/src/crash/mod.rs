@@ -1,0 +1,30 @@
+//! A disk that can lose power, fail and dawdle, and the QED workload that runs on it.
+//!
+//! ```
+//! use quod_block::ByteOffset;
+//! use quod_runtime::Runtime;
+//! use quod_tests::{Rng, crash::CrashDisk};
+//!
+//! let runtime = Runtime::simulated();
+//! let medium = CrashDisk::new(&runtime, vec![0xee; 4096], 512, 1);
+//! let disk = medium.disk();
+//! runtime.run(disk.write_at(ByteOffset(0), b"kept"))?;
+//! runtime.run(disk.flush())?;
+//!
+//! let mut replay = medium.replay();
+//! replay.advance_to(medium.now());
+//! assert!(replay.crash(&mut Rng::with_seed(1)).starts_with(b"kept"));
+//! # Ok::<(), quod_block::Error>(())
+//! ```
+
+mod ledger;
+mod meddler;
+mod medium;
+mod trial;
+mod workload;
+
+pub use self::ledger::{Ledger, Tag};
+pub use self::meddler::{Call, Kind, Meddler, Verdict};
+pub use self::medium::{CrashDisk, Cut, Replay, STALE};
+pub use self::trial::{Setup, Trial, sweep};
+pub use self::workload::Workload;

@@ -29,7 +29,7 @@ pub(crate) const MAX_SEGMENTS: usize = 1024;
 
 pub(crate) struct Bus {
     xen: Xen,
-    number: u32,
+    pub(crate) number: u32,
     options: Options,
     link: RefCell<Option<Rc<Link>>>,
     /// In order of address. A closed unit stays while it is listed, so as not to come back as new.

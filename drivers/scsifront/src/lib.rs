@@ -100,6 +100,11 @@ impl Scsifront {
         })
     }
 
+    /// The first part of its units' addresses.
+    pub fn number(&self) -> u32 {
+        self.bus.number
+    }
+
     /// Where it is connected, suspended, resumed and closed, with all its units.
     pub fn connection(&self) -> &Rc<Connection> {
         &self.connection

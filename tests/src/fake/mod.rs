@@ -8,6 +8,7 @@ pub mod blkback;
 mod host;
 mod hypervisor;
 mod ring;
+pub mod scsiback;
 mod xenstored;
 
 pub use backend::Backend;

@@ -71,12 +71,12 @@ impl Medium {
         }
     }
 
-    pub(super) fn resize(&self, size: u64) {
+    pub(crate) fn resize(&self, size: u64) {
         self.0.borrow_mut().size = size;
     }
 
     /// A discard promises no zeroes, so it spoils whatever was written.
-    pub(super) fn discard(&self, first: u64, count: u64) {
+    pub(crate) fn discard(&self, first: u64, count: u64) {
         let spoiled = Rc::<[u8]>::from([0xdc; SECTOR]);
         for (_, data) in self
             .0
@@ -90,12 +90,12 @@ impl Medium {
     }
 
     /// A position in the order of writes.
-    pub(super) fn mark(&self) -> usize {
+    pub(crate) fn mark(&self) -> usize {
         self.0.borrow().written
     }
 
     /// Makes durable what was written before `mark`.
-    pub(super) fn flush(&self, mark: usize) {
+    pub(crate) fn flush(&self, mark: usize) {
         let contents = &mut *self.0.borrow_mut();
         let older = contents
             .cached

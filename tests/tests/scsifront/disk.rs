@@ -1,0 +1,277 @@
+//! The disk on top of a unit.
+
+use std::cell::Cell;
+use std::time::Duration;
+
+use quod_block::{ByteOffset, DeviceFlags, Flags, Request, Sector, conformance};
+use quod_tests::Rng;
+use quod_tests::fake::scsiback::{Response, Scsiback, Target, Verdict};
+
+use crate::rig::{READ, Rig, SIZE, SYNCHRONIZE_CACHE, WRITE, assert_fails};
+
+#[test]
+fn every_kind_of_disk_conforms() {
+    let plain = || Target::new(SIZE);
+    let ancient = Target {
+        ancient: true,
+        force_unit_access: false,
+        max_unmap: 0,
+        ..plain()
+    };
+    for (target, sg_grant) in [
+        (Target::new(3 << 40), Scsiback::SG_GRANT),
+        (
+            Target {
+                block_size: Cell::new(4096),
+                max_transfer: 0,
+                ..plain()
+            },
+            Some(65535),
+        ),
+        (
+            Target {
+                max_transfer: 40,
+                max_unmap: 7,
+                write_cache: false,
+                ..plain()
+            },
+            Scsiback::SG_GRANT,
+        ),
+        (
+            Target {
+                write_protected: true,
+                ..plain()
+            },
+            Scsiback::SG_GRANT,
+        ),
+        (
+            Target {
+                kind: 5,
+                block_size: Cell::new(2048),
+                write_protected: true,
+                ..plain()
+            },
+            None,
+        ),
+        (ancient, None),
+    ] {
+        Rig::run_on(target, sg_grant, async |rig| {
+            let mut rng = Rng::with_seed(1);
+            rig.back
+                .on_request(move |_| Verdict::Serve(Duration::from_micros(rng.u64(..1000))));
+            assert_eq!(rig.disk.info().size(), rig.target.medium.size());
+            assert_eq!(rig.disk.info().is_read_only(), rig.target.write_protected);
+            conformance::run(&rig.disk).await.unwrap();
+        });
+    }
+}
+
+#[test]
+fn segments_are_listed_only_when_they_do_not_fit() {
+    Rig::run_on(Target::new(SIZE), Some(600), async |rig| {
+        let buffer = rig.disk.buffer(601 * 4096).await.unwrap();
+        for pages in [26, 27, 601] {
+            rig.disk
+                .queue(Request::read(Sector(0), pages * 8, &buffer, 0))
+                .await
+                .unwrap();
+        }
+        let requests = rig.back.take_requests();
+        let shapes: Vec<_> = requests
+            .iter()
+            .map(|request| (request.length / 4096, request.listed))
+            .collect();
+        assert_eq!(shapes, [(26, false), (27, true), (600, true), (1, false)]);
+    });
+}
+
+#[test]
+fn a_deep_queue_copies_nothing_and_seldom_notifies() {
+    Rig::run(async |rig| {
+        let buffer = rig.disk.buffer(4096).await.unwrap();
+        let before = (
+            rig.disk.pool().bytes_copied(),
+            rig.host.hypervisor.notifications(),
+        );
+        let reads: Vec<_> = (0..320)
+            .map(|_| rig.disk.queue(Request::read(Sector(0), 8, &buffer, 0)))
+            .collect();
+        for read in reads {
+            read.await.unwrap();
+        }
+        assert_eq!(rig.disk.pool().bytes_copied(), before.0);
+        let notifications = rig.host.hypervisor.notifications() - before.1;
+        assert!(
+            notifications < 32,
+            "{notifications} notifications for 320 requests"
+        );
+    });
+}
+
+#[test]
+fn blocks_beyond_two_tebibytes_take_the_long_commands() {
+    Rig::run_on(Target::new(3 << 40), None, async |rig| {
+        let offset = (2 << 40) - 512;
+        rig.disk
+            .write_at(ByteOffset(offset), &[7; 1024])
+            .await
+            .unwrap();
+        assert_eq!(rig.opcodes(), [0x8a]);
+        assert_eq!(rig.target.medium.read(offset, 1024), [7; 1024]);
+    });
+}
+
+#[test]
+fn forced_writes_and_flushes_reach_the_medium() {
+    for (force_unit_access, expected) in
+        [(true, &[WRITE][..]), (false, &[WRITE, SYNCHRONIZE_CACHE])]
+    {
+        Rig::run_on(
+            Target {
+                force_unit_access,
+                ..Target::new(SIZE)
+            },
+            None,
+            async |rig| {
+                let buffer = rig.disk.buffer(512).await.unwrap();
+                buffer.fill(0, 512, 1);
+                rig.disk
+                    .queue(Request::write(Sector(0), 1, &buffer, 0).with(Flags::FORCE_ACCESS))
+                    .await
+                    .unwrap();
+                assert_eq!((rig.durable(), &rig.opcodes()[..]), (1, expected));
+
+                rig.write(2).await.unwrap();
+                rig.answer(1, Response::sense(3, 0x0c, 0));
+                assert_fails(
+                    rig.disk.flush().await,
+                    "SYNCHRONIZE CACHE failed: medium error: write error",
+                );
+                assert_eq!(rig.durable(), 1);
+                rig.disk.flush().await.unwrap();
+                assert_eq!(rig.durable(), 2);
+            },
+        );
+    }
+}
+
+#[test]
+fn only_a_device_without_a_cache_may_refuse_to_flush() {
+    for write_cache in [false, true] {
+        Rig::run_on(
+            Target {
+                write_cache,
+                ..Target::new(SIZE)
+            },
+            None,
+            async |rig| {
+                rig.answer(1, Response::sense(5, 0x20, 0));
+                assert_eq!(rig.disk.flush().await.is_err(), write_cache);
+            },
+        );
+    }
+}
+
+#[test]
+fn a_cached_write_that_fails_later_fails_the_next_flush() {
+    Rig::run(async |rig| {
+        let mut deferred = Response::sense(3, 0x0c, 0);
+        deferred.sense[0] = 0x71;
+        rig.answer(1, deferred);
+        assert_fails(rig.read().await, "deferred medium error");
+        assert_fails(rig.disk.flush().await, "deferred medium error");
+        rig.disk.flush().await.unwrap();
+    });
+}
+
+#[test]
+fn trims_keep_to_the_limit_and_stop_when_refused() {
+    Rig::run(async |rig| {
+        rig.disk
+            .queue(Request::trim(Sector(1), 2 * 8192 + 1))
+            .await
+            .unwrap();
+        assert_eq!(rig.opcodes(), [0x42; 3]);
+        rig.answer(1, Response::sense(5, 0x20, 0));
+        assert_fails(
+            rig.disk.queue(Request::trim(Sector(0), 1)).await,
+            "does not support discard",
+        );
+        assert!(!rig.disk.info().flags.contains(DeviceFlags::TRIM));
+    });
+}
+
+#[test]
+fn passing_troubles_are_retried_but_not_for_ever() {
+    for (response, cause) in [
+        (Response::sense(6, 0x2f, 0), "unit attention"),
+        (Response::sense(2, 0x04, 1), "becoming ready"),
+        (Response::status(0x08), "the device is busy"),
+        (Response::status(0x28), "queue is full"),
+        (Response::status(2 << 16), "the backend is busy"),
+    ] {
+        Rig::run(async |rig| {
+            rig.answer(10, response.clone());
+            rig.write(5).await.unwrap();
+            assert_eq!(rig.opcodes(), [WRITE; 11]);
+
+            let start = rig.host.runtime.now();
+            rig.answer(11, response);
+            assert_fails(rig.read().await, cause);
+            assert!(rig.host.runtime.now() - start < Duration::from_secs(11));
+            assert_eq!(rig.read().await.unwrap(), 5);
+        });
+    }
+}
+
+#[test]
+fn lasting_failures_are_named_at_once() {
+    let short = |residual| Response {
+        residual,
+        ..Response::default()
+    };
+    let descriptor = Response {
+        sense: vec![0x72, 7, 0x27, 7, 0, 0, 0, 0],
+        ..Response::status(2)
+    };
+    for (response, cause) in [
+        (
+            Response::sense(3, 0x11, 0),
+            "READ failed: medium error: unrecovered read error",
+        ),
+        (descriptor, "data protect: out of space"),
+        (
+            Response {
+                sense: vec![0xff; 255],
+                ..Response::status(2)
+            },
+            "without sense data",
+        ),
+        (Response::status(0x18), "reserved"),
+        (Response::status(1 << 16), "no such device"),
+        (Response::status(4 << 24), "could not run"),
+        (short(512), "READ stopped 512 bytes short"),
+        (short(u32::MAX), "READ stopped 4096 bytes short"),
+    ] {
+        Rig::run(async |rig| {
+            rig.answer(1, response);
+            assert_fails(rig.read().await, cause);
+            assert_eq!(rig.opcodes(), [READ]);
+            rig.read().await.unwrap();
+        });
+    }
+}
+
+#[test]
+fn a_new_size_is_noticed_but_a_new_block_size_stops_the_disk() {
+    Rig::run(async |rig| {
+        rig.target.resize(2 * SIZE);
+        rig.read().await.unwrap();
+        rig.host.settle().await;
+        assert_eq!(rig.disk.info().size(), 2 * SIZE);
+
+        rig.target.block_size.set(4096);
+        assert_fails(rig.disk.rebind().await, "changed from 512 to 4096");
+        assert_fails(rig.write(1).await, "changed from 512 to 4096");
+    });
+}

@@ -3,5 +3,6 @@
 mod bus;
 mod events;
 mod grants;
+mod headers;
 mod ring;
 mod store;

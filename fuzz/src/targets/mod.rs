@@ -1,5 +1,7 @@
 //! The list of targets.
 
+mod blkif;
+mod boot;
 mod xenstore;
 
 use crate::Target;
@@ -8,4 +10,9 @@ use crate::Target;
 pub const TARGETS: &[Target] = &[
     // Xen and its backends.
     xenstore::REPLIES,
+    blkif::HANDSHAKE,
+    blkif::RESPONSES,
+    // The loader.
+    boot::START_INFO,
+    boot::COMMAND_LINE,
 ];

@@ -4,6 +4,8 @@
 
 mod slot;
 mod vbd;
+#[cfg(feature = "pvscsi")]
+mod vscsi;
 
 use alloc::boxed::Box;
 use alloc::format;
@@ -30,7 +32,11 @@ struct Class {
 
 type Serving = Pin<Box<dyn Future<Output = ()>>>;
 
-const CLASSES: &[Class] = &[vbd::CLASS];
+const CLASSES: &[Class] = &[
+    vbd::CLASS,
+    #[cfg(feature = "pvscsi")]
+    vscsi::CLASS,
+];
 
 /// The longest that the disks found at boot get to themselves, before hot plugging starts.
 const HEAD_START: Duration = Duration::from_secs(1);
@@ -46,6 +52,8 @@ pub struct Devices {
     stale: Cell<bool>,
     became_stale: Signal,
     closing: Cell<bool>,
+    #[cfg(feature = "pvscsi")]
+    pub scsi: vscsi::Hosts,
 }
 
 impl Devices {
@@ -60,6 +68,8 @@ impl Devices {
             stale: Cell::new(false),
             became_stale: Signal::new(),
             closing: Cell::new(false),
+            #[cfg(feature = "pvscsi")]
+            scsi: vscsi::Hosts::default(),
         });
         storage.scanning(true);
         xen.runtime().spawn_boxed(Box::pin(devices.clone().watch()));

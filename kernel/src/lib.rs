@@ -50,6 +50,8 @@ pub use quod_block as block;
 pub use quod_fs as fs;
 pub use quod_qed as qed;
 pub use quod_runtime as runtime;
+#[cfg(feature = "pvscsi")]
+pub use quod_scsifront as scsifront;
 pub use storage::{Access, Storage};
 pub use system::System;
 

@@ -43,6 +43,13 @@ impl System {
         &self.0.storage
     }
 
+    /// The pvSCSI units that are connected now, for commands of any kind. At boot,
+    /// [`Storage::settle`] waits for them.
+    #[cfg(feature = "pvscsi")]
+    pub fn scsi_units(&self) -> alloc::vec::Vec<quod_scsifront::Lun> {
+        self.0.devices.scsi.luns()
+    }
+
     /// The executor, for time-outs and for making further [`Disk`](crate::block::Disk)s.
     pub fn runtime(&self) -> &Runtime {
         self.0.xen.runtime()

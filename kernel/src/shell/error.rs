@@ -34,6 +34,9 @@ pub enum Error {
     #[error("{0}; usage: {1} {2}")]
     Misused(Usage, &'static str, &'static str),
 
+    #[cfg(feature = "pvscsi")]
+    #[error("{0} is not a pvSCSI unit; `scsi list` shows them")]
+    NotScsi(String),
     #[error("interrupted")]
     Interrupted,
     #[error("stopped by a shutdown request")]

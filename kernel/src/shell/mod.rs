@@ -38,6 +38,12 @@ pub trait Machine {
 
     /// The time since the kernel was entered.
     fn uptime(&self) -> Duration;
+
+    /// The pvSCSI units that are connected.
+    #[cfg(feature = "pvscsi")]
+    fn scsi_units(&self) -> alloc::vec::Vec<quod_scsifront::Lun> {
+        alloc::vec::Vec::new()
+    }
 }
 
 /// How a [`Shell`] ended. Closing the disks is left to its caller.

@@ -50,9 +50,13 @@ impl Retry {
 
 /// What a driver's owner calls as disks come and go.
 impl Storage {
-    /// While this is set, a call that names an unknown disk waits instead of failing.
+    /// Begins or ends a search for disks. While any is under way, a call that names an unknown disk
+    /// waits instead of failing.
     pub fn scanning(&self, scanning: bool) {
-        self.0.scanning.set(scanning);
+        let step = if scanning { 1 } else { -1 };
+        self.0
+            .scanning
+            .update(|searches| searches.saturating_add_signed(step));
         self.0.changed.notify();
     }
 
@@ -127,7 +131,7 @@ impl Storage {
     pub async fn settle(&self) {
         let settled = || {
             let connecting = |slot: &Slot| matches!(slot, Slot::Connecting);
-            !self.0.scanning.get() && !self.0.disks.borrow().values().any(connecting)
+            self.0.scanning.get() == 0 && !self.0.disks.borrow().values().any(connecting)
         };
         self.0.changed.wait_until(settled).await;
     }
@@ -168,7 +172,7 @@ impl Storage {
                 disk: name.into(),
                 reason: reason.clone(),
             }),
-            None if self.0.scanning.get() => return None,
+            None if self.0.scanning.get() > 0 => return None,
             None => Err(Error::NoSuchDisk {
                 name: name.into(),
                 present: listing(disks.keys().map(|key| &key.name)),

@@ -53,7 +53,7 @@ struct State {
     fs_options: quod_fs::Options,
     disks: RefCell<BTreeMap<disks::DiskName, disks::Slot>>,
     /// More disks may yet be announced, so a missing name is not yet an error.
-    scanning: Cell<bool>,
+    scanning: Cell<usize>,
     /// Notified when `disks` or `scanning` changes.
     changed: Signal,
     /// Oldest first, so each comes after everything that it rests on.
@@ -69,7 +69,7 @@ impl Storage {
             runtime: runtime.clone(),
             fs_options,
             disks: RefCell::default(),
-            scanning: Cell::new(false),
+            scanning: Cell::new(0),
             changed: Signal::new(),
             nodes: RefCell::default(),
             claims: RefCell::default(),

@@ -70,4 +70,9 @@ impl Machine for Guest {
     fn uptime(&self) -> Duration {
         self.system.uptime()
     }
+
+    #[cfg(feature = "pvscsi")]
+    fn scsi_units(&self) -> alloc::vec::Vec<quod_scsifront::Lun> {
+        self.system.scsi_units()
+    }
 }

@@ -10,6 +10,8 @@ mod lsblk;
 mod mounts;
 mod qed;
 mod raw;
+#[cfg(feature = "pvscsi")]
+mod scsi;
 mod stream;
 mod table;
 

@@ -16,8 +16,8 @@ pub struct Command {
 }
 
 macro_rules! commands {
-    ($($name:literal $usage:literal => $run:path, $help:literal;)*) => {
-        &[$(Command {
+    ($($(#[$condition:meta])? $name:literal $usage:literal => $run:path, $help:literal;)*) => {
+        &[$($(#[$condition])? Command {
             name: $name,
             usage: $usage,
             help: $help,
@@ -73,6 +73,17 @@ pub static COMMANDS: &[Command] = commands! {
          Fails after SECONDS, or after 60.";
     "rebind" "DEV" => devices::rebind,
         "Reconnect, and read the partitions again.";
+    #[cfg(feature = "pvscsi")]
+    "scsi list" "" => super::scsi::list,
+        "List the pvSCSI units.";
+    #[cfg(feature = "pvscsi")]
+    "scsi send" "UNIT CDB [--in LENGTH | --out DATA] [--abort-after SECONDS]" => super::scsi::send,
+        "Send any SCSI command.\n\
+         UNIT is a disk or an address. CDB and DATA are hexadecimal. It goes past any mount.\n\
+         Linux's backend cannot close after it has aborted a command.";
+    #[cfg(feature = "pvscsi")]
+    "scsi reset" "UNIT" => super::scsi::reset,
+        "Reset a pvSCSI unit.";
     "ramdisk" "NAME SIZE [--block-size N]" => devices::ramdisk,
         "Add a disk in memory.\n\
          NAME starts with ram, as in ram0.";

@@ -1,0 +1,201 @@
+//! The life of one pvSCSI host, and the names of its disks.
+
+use alloc::boxed::Box;
+use alloc::format;
+use alloc::rc::Rc;
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::cell::RefCell;
+use core::pin::pin;
+
+use futures_util::future::{Either, select};
+use quod_runtime::Signal;
+use quod_scsifront::{Error, Lun, Options, Scsifront};
+
+use super::{Class, Devices, Serving, Slot};
+use crate::Storage;
+
+pub(super) const CLASS: Class = Class {
+    name: quod_scsifront::CLASS,
+    serve,
+};
+
+/// What the tasks of all hosts share.
+#[derive(Default)]
+pub struct Hosts {
+    /// The numbers of the hosts that are in their first handshake.
+    connecting: RefCell<Vec<u32>>,
+    connected: Signal,
+    units: RefCell<Vec<Unit>>,
+}
+
+#[derive(Clone)]
+struct Unit {
+    lun: Lun,
+    /// A unit that is not a disk has none.
+    name: Option<String>,
+    in_service: bool,
+}
+
+impl Hosts {
+    /// Every unit, in the order they came.
+    pub fn luns(&self) -> Vec<Lun> {
+        self.units
+            .borrow()
+            .iter()
+            .map(|unit| unit.lun.clone())
+            .collect()
+    }
+
+    /// Names what is new on `host`, and offers each disk that works.
+    fn admit(&self, storage: &Storage, host: &Scsifront) -> crate::storage::Result {
+        let mut units = self.units.borrow_mut();
+        for lun in host.luns() {
+            if !units.iter().any(|unit| unit.lun == lun) {
+                let is_disk = !matches!(lun.check(), Err(Error::NotADisk(_)));
+                let name = is_disk.then(|| free_name(storage));
+                name.iter().try_for_each(|name| storage.announce(name))?;
+                units.push(Unit {
+                    lun,
+                    name,
+                    in_service: false,
+                });
+            }
+        }
+        for unit in units.iter_mut().filter(|unit| !unit.in_service) {
+            let (Some(name), lun) = (&unit.name, &unit.lun) else {
+                continue;
+            };
+            match lun.check() {
+                Ok(()) => {
+                    storage.attach(name, lun.disk().clone())?;
+                    log::info!(
+                        "{name}: connected at {}, {} bytes",
+                        lun.address(),
+                        lun.disk().info().size()
+                    );
+                    unit.in_service = true;
+                }
+                Err(error) => drop(storage.fail(name, error)?),
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes out what rests on the unit while its backend still serves it, and then closes it.
+    async fn retire(&self, storage: &Storage, lun: &Lun) {
+        let unit = self
+            .units
+            .borrow_mut()
+            .extract_if(.., |unit| unit.lun == *lun)
+            .next();
+        let name = unit
+            .and_then(|unit| unit.name)
+            .unwrap_or_else(|| format!("{}", lun.address()));
+        if let Err(error) = storage.remove(&name).await {
+            log::error!("{error}");
+        }
+        match lun.close().await {
+            Ok(()) => log::info!("{name}: closed"),
+            Err(error) => log::error!("{name}: {error}"),
+        }
+    }
+}
+
+/// The first of `sda` to `sdz`, `sdaa` and so on that no disk has.
+fn free_name(storage: &Storage) -> String {
+    let taken = storage.disks();
+    let mut names = (0..).map(|index| format!("sd{}", letters(index)));
+    names
+        .find(|name| taken.iter().all(|(other, _)| other != name))
+        .unwrap_or_default()
+}
+
+fn letters(index: usize) -> String {
+    let mut text = if index < 26 {
+        String::new()
+    } else {
+        letters(index / 26 - 1)
+    };
+    text.push(char::from(b'a' + (index % 26) as u8));
+    text
+}
+
+fn serve(devices: Rc<Devices>, slot: Rc<Slot>) -> Serving {
+    let mut options = Options::default();
+    options.timeouts = devices.options.blkfront.timeouts;
+    options.max_segments = devices.options.blkfront.max_segments;
+    let host = match Scsifront::new(&devices.xen, &slot.id, options) {
+        Ok(host) => host,
+        Err(error) => return Box::pin(async move { log::error!("ignoring a device: {error}") }),
+    };
+    // Set before the scan ends, so that a command which names one of its disks waits for it.
+    devices.storage.scanning(true);
+    devices.scsi.connecting.borrow_mut().push(host.number());
+    slot.adopt(host.connection());
+    Box::pin(async move {
+        let Devices { storage, scsi, .. } = &*devices;
+        let name = host.connection().name();
+        match connect(scsi, storage, &host).await {
+            Ok(()) => {
+                slot.enter_service();
+                follow(scsi, storage, &slot, &host).await;
+            }
+            Err(error) => {
+                log::error!("{name}: {error}");
+                slot.unplugged().await;
+            }
+        }
+        for lun in host.luns() {
+            scsi.retire(storage, &lun).await;
+        }
+        if let Err(error) = host.connection().close().await {
+            log::error!("{name}: {error}");
+        }
+    })
+}
+
+/// Hosts connect together but name their disks in turn, so that the names do not depend on a race.
+async fn connect(hosts: &Hosts, storage: &Storage, host: &Scsifront) -> crate::Result {
+    let connected = host.connection().connect().await;
+    let is_first = || {
+        hosts
+            .connecting
+            .borrow()
+            .iter()
+            .all(|other| *other >= host.number())
+    };
+    hosts.connected.wait_until(is_first).await;
+    let admitted = hosts.admit(storage, host);
+    hosts
+        .connecting
+        .borrow_mut()
+        .retain(|other| *other != host.number());
+    hosts.connected.notify();
+    storage.scanning(false);
+    connected?;
+    Ok(admitted?)
+}
+
+/// Keeps up with the units until the host is unplugged.
+async fn follow(hosts: &Hosts, storage: &Storage, slot: &Slot, host: &Scsifront) {
+    while let Either::Right(_) = select(pin!(slot.unplugged()), pin!(host.luns_changed())).await {
+        for lun in host.luns().iter().filter(|lun| lun.is_leaving()) {
+            hosts.retire(storage, lun).await;
+        }
+        if let Err(error) = hosts.admit(storage, host) {
+            log::error!("{}: {error}", host.connection().name());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn letters_run_on_as_linux_counts() {
+        assert_eq!(
+            [0, 25, 26, 701, 702].map(super::letters),
+            ["a", "z", "aa", "zz", "aaa"]
+        );
+    }
+}

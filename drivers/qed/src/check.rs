@@ -1,6 +1,7 @@
 //! Checking every table entry, which is also how a writer learns which clusters are free.
 
 use alloc::vec::Vec;
+use core::cell::RefCell;
 use core::fmt;
 
 use quod_block::{ByteOffset, Disk};
@@ -101,17 +102,18 @@ pub async fn check(disk: &Disk) -> Result<CheckReport> {
 /// If a cluster is referenced twice, nothing is written: what looks like a table with bad entries
 /// could be somebody's data. A repair that is dropped or cut short can simply be run again.
 pub async fn repair(disk: &Disk) -> Result<CheckReport> {
-    let header = probe(disk).await?.header;
+    let mut header = probe(disk).await?.header;
     let (mut report, _) = scan(disk, &header, MAP_BYTES, Purpose::Check).await?;
     if report.shared {
         return Ok(report);
     }
     disk.flush().await?;
-    header.settle(disk).await?;
     if !report.is_sound() {
+        header.clear_autoclear(disk).await?;
         (report, _) = scan(disk, &header, MAP_BYTES, Purpose::Repair).await?;
         disk.flush().await?;
     }
+    header.settle(disk).await?;
     report.needs_check = false;
     Ok(report)
 }
@@ -120,7 +122,7 @@ pub(crate) enum Purpose<'a> {
     Check,
     Repair,
     /// Stop at the first problem, and leave the first slices in this cache.
-    Open(&'a mut Cache),
+    Open(&'a RefCell<Cache>),
 }
 
 /// Reads each table once, and maps the clusters in use.
@@ -128,7 +130,7 @@ pub(crate) async fn scan(
     disk: &Disk,
     header: &Header,
     map_bytes: usize,
-    mut purpose: Purpose<'_>,
+    purpose: Purpose<'_>,
 ) -> Result<(CheckReport, FreeMap)> {
     let mut census = Census::new(header, disk.info().size(), map_bytes)?;
     census.repairing = matches!(purpose, Purpose::Repair);
@@ -151,9 +153,9 @@ pub(crate) async fn scan(
             disk.write_at(ByteOffset(offset), walk.entries.as_bytes())
                 .await?;
         }
-        if let Purpose::Open(cache) = &mut purpose {
+        if let Purpose::Open(cache) = purpose {
             census.report.require_sound()?;
-            let key = Key::of(first);
+            let (key, mut cache) = (Key::of(first), cache.borrow_mut());
             if cache.len() < PRELOADED_SLICES && cache.reserve(key, offset)? {
                 cache.loaded(key).copy_from_slice(&walk.entries);
             }

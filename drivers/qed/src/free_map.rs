@@ -86,6 +86,10 @@ impl FreeMap {
         self.len = len;
     }
 
+    pub fn memory_limit(&self) -> usize {
+        self.memory_limit
+    }
+
     pub fn used(&self) -> u64 {
         self.used
     }

@@ -145,13 +145,26 @@ impl Header {
         }
     }
 
-    /// Stores [`Self::settled`], if that differs, and returns it.
-    pub(crate) async fn settle(&self, disk: &Disk) -> Result<RawHeader> {
-        let settled = self.settled();
-        if settled != self.raw {
-            settled.store(disk).await?;
+    /// Makes the header [`Self::settled`], here and on `disk`.
+    pub(crate) async fn settle(&mut self, disk: &Disk) -> Result {
+        self.change_to(self.settled(), disk).await
+    }
+
+    /// Readies an image that still needs its check for changes.
+    pub(crate) async fn clear_autoclear(&mut self, disk: &Disk) -> Result {
+        let raw = RawHeader {
+            autoclear_features: U64::ZERO,
+            ..self.raw
+        };
+        self.change_to(raw, disk).await
+    }
+
+    async fn change_to(&mut self, raw: RawHeader, disk: &Disk) -> Result {
+        if raw != self.raw {
+            raw.store(disk).await?;
+            self.raw = raw;
         }
-        Ok(settled)
+        Ok(())
     }
 
     /// The size in bytes of the disk that the image presents.

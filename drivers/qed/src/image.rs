@@ -5,11 +5,9 @@ use core::fmt;
 
 use quod_block::Disk;
 
-use crate::cache::Cache;
-use crate::check::{MAP_BYTES, Purpose, scan};
+use crate::check::MAP_BYTES;
 use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::free_map::FreeMap;
 use crate::header::Header;
 use crate::probe::{Probe, probe};
 
@@ -21,9 +19,9 @@ const CACHE_BYTES: usize = 512 << 10;
 #[must_use]
 pub struct OpenOptions {
     read_only: bool,
-    backing: Option<Disk>,
-    cache_bytes: usize,
-    map_bytes: usize,
+    pub(crate) backing: Option<Disk>,
+    pub(crate) cache_bytes: usize,
+    pub(crate) map_bytes: usize,
 }
 
 impl Default for OpenOptions {
@@ -68,13 +66,10 @@ impl OpenOptions {
 }
 
 impl Probe {
-    /// Opens the image.
-    ///
-    /// Opening for writing checks every table, whatever `NEED_CHECK` says, and refuses a corrupt
-    /// image without changing it. It then clears that bit and any autoclear bits. Dropping the
-    /// future is harmless.
+    /// Opens the image: read-only, and then with [`Image::make_writable`] unless the options or
+    /// the disk forbid that. Dropping the future is harmless.
     pub async fn open(self, options: OpenOptions) -> Result<Image> {
-        let Self { disk, mut header } = self;
+        let Self { disk, header } = self;
         match (header.backing.as_ref(), &options.backing) {
             (Some(backing), None) => {
                 let name = backing.name.clone();
@@ -85,19 +80,11 @@ impl Probe {
         }
 
         let writable = !options.read_only && !disk.info().is_read_only();
-        let mut cache = Cache::new(options.cache_bytes);
-        let mut map = FreeMap::new(0, 0);
-        if writable {
-            (_, map) = scan(&disk, &header, options.map_bytes, Purpose::Open(&mut cache)).await?;
-            // The tables may have come from the backend's cache, left by a guest that crashed.
-            // A cluster that is free in them is not safe to use until they are on the medium.
-            disk.flush().await?;
-            header.raw = header.settle(&disk).await?;
-        }
-
         let runtime = disk.runtime().clone();
-        let engine = Engine::new(disk, options.backing, header, cache, map, writable);
-        let engine = Rc::new(engine);
+        let engine = Rc::new(Engine::new(disk, header, options));
+        if writable {
+            engine.make_writable().await?;
+        }
         let disk = Disk::new(&runtime, engine.clone());
         Ok(Image { engine, disk })
     }
@@ -128,6 +115,15 @@ impl Image {
     /// The header, as it is now.
     pub fn header(&self) -> Header {
         self.engine.header()
+    }
+
+    /// Lets a read-only image's [`disk`](Self::disk) take writes. Reads may go on meanwhile.
+    ///
+    /// This checks every table, whatever `NEED_CHECK` says, and refuses a corrupt image without
+    /// changing it. It then clears that bit and any autoclear bits. If the future is dropped, the
+    /// image stays read-only.
+    pub async fn make_writable(&self) -> Result {
+        self.engine.make_writable().await
     }
 
     /// Durably grows the image to `size` bytes, a multiple of 512. The new part reads as zeroes,

@@ -8,7 +8,7 @@
 //! 2. No cluster is used again until its unmapping is durable and every request that might still
 //!    touch it has ended ([`discard`], [`commit`]).
 //!
-//! Locks are taken in this order: `resizing`, `block_locks`, `cluster_locks`, `table_locks`,
+//! Locks are taken in this order: `changing`, `block_locks`, `cluster_locks`, `table_locks`,
 //! `committing`. Reclaiming waits for requests in flight, so only a task that holds no epoch and
 //! no cluster lock may call [`Engine::sync`].
 
@@ -29,10 +29,12 @@ use quod_block::{DeviceFlags, Disk, Driver, Extent, Info, Pool, Report, Transfer
 use self::commit::Commits;
 use self::write::Payload;
 use crate::cache::Cache;
+use crate::check::{Purpose, scan};
 use crate::error::{Error, Result};
 use crate::free_map::FreeMap;
 use crate::geometry::{Geometry, SECTOR_BYTES};
 use crate::header::{Header, Layout, RawHeader};
+use crate::image::OpenOptions;
 use crate::locks::{Epochs, RangeLocks};
 
 pub(crate) struct Engine {
@@ -62,26 +64,19 @@ pub(crate) struct Engine {
     /// Every request that follows entries to data is in an epoch.
     epochs: Epochs,
     commits: Commits,
-    resizing: Mutex<()>,
+    /// Held while the image becomes writable, grows or closes.
+    changing: Mutex<()>,
     closed: Cell<bool>,
 }
 
 impl Engine {
-    pub fn new(
-        lower: Disk,
-        backing: Option<Disk>,
-        header: Header,
-        cache: Cache,
-        map: FreeMap,
-        writable: bool,
-    ) -> Self {
+    /// A read-only engine.
+    pub fn new(lower: Disk, header: Header, options: OpenOptions) -> Self {
+        let backing = options.backing;
         let mut info = Info::new(SECTOR_BYTES as u32, header.size() / SECTOR_BYTES);
         info.trim_granularity = header.cluster_size() as u32;
         info.physical_block_size = lower.info().physical_block_size.min(info.trim_granularity);
-        info.flags = match writable {
-            true => DeviceFlags::TRIM | DeviceFlags::NATIVE_ZERO,
-            false => DeviceFlags::READ_ONLY,
-        };
+        info.flags = DeviceFlags::READ_ONLY;
         Self {
             lower,
             backing_bytes: backing.as_ref().map_or(0, |disk| disk.info().size()),
@@ -89,16 +84,16 @@ impl Engine {
             layout: header.layout,
             header: RefCell::new(header),
             info: Cell::new(info),
-            cache: RefCell::new(cache),
+            cache: RefCell::new(Cache::new(options.cache_bytes)),
             cache_changed: Signal::new(),
             blank_slices: RefCell::default(),
-            map: RefCell::new(map),
+            map: RefCell::new(FreeMap::new(0, options.map_bytes)),
             block_locks: RangeLocks::default(),
             cluster_locks: RangeLocks::default(),
             table_locks: RangeLocks::default(),
             epochs: Epochs::default(),
             commits: Commits::new(),
-            resizing: Mutex::new(()),
+            changing: Mutex::new(()),
             closed: Cell::new(false),
         }
     }
@@ -123,15 +118,39 @@ impl Engine {
         self.commits.check_not_failed()
     }
 
+    pub async fn make_writable(&self) -> Result {
+        let _changing = self.changing.lock().await;
+        self.check_open()?;
+        let mut info = self.info.get();
+        if !info.is_read_only() {
+            return Ok(());
+        }
+        if self.lower.info().is_read_only() {
+            return Err(quod_block::Error::ReadOnly.into());
+        }
+        let (mut header, map_bytes) = (self.header(), self.map.borrow().memory_limit());
+        let (_, map) = scan(&self.lower, &header, map_bytes, Purpose::Open(&self.cache)).await?;
+        // The tables may have come from the backend's cache, left by a guest that crashed. A
+        // cluster that is free in them is not safe to use until they are on the medium.
+        self.lower.flush().await?;
+        header.settle(&self.lower).await?;
+
+        self.header.replace(header);
+        self.map.replace(map);
+        info.flags = DeviceFlags::TRIM | DeviceFlags::NATIVE_ZERO;
+        self.info.set(info);
+        Ok(())
+    }
+
     /// Refuses all further requests but flushes.
     pub async fn close(&self) {
-        let _resizing = self.resizing.lock().await;
+        let _changing = self.changing.lock().await;
         self.closed.set(true);
     }
 
     /// Grows the image. `upper` is the disk that this engine drives.
     pub async fn resize(&self, upper: &Disk, size: u64) -> Result {
-        let _resizing = self.resizing.lock().await;
+        let _changing = self.changing.lock().await;
         // An earlier request may be clearing the last cluster beyond the old end.
         upper.drain().await;
         self.check_writable()?;
@@ -170,8 +189,8 @@ impl Engine {
     /// The bytes of a request that clears `extent`. A partial last cluster counts as a whole one.
     fn bytes_to_clear(&self, extent: Extent) -> Range<u64> {
         let mut bytes = bytes_of(extent);
-        let is_resizing = self.resizing.try_lock().is_none();
-        if bytes.end == self.info.get().size() && !is_resizing {
+        let may_be_growing = self.changing.try_lock().is_none();
+        if bytes.end == self.info.get().size() && !may_be_growing {
             bytes.end = bytes.end.next_multiple_of(self.geometry().cluster_size());
         }
         bytes

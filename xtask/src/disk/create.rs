@@ -13,7 +13,7 @@ use quod_qed::{Backing, CreateOptions, Found, Image, OpenOptions};
 use super::draft::Draft;
 use super::file::{Access, FileDisk, open_locked};
 use super::folder::{self, FileSystem};
-use super::{MAX_DEFAULT_ROOM, Size, size_with_room, wait};
+use super::{MAX_DEFAULT_ROOM, Size, identify, size_with_room, wait};
 
 /// Zeroes are looked for in pieces of this size.
 const PIECE_BYTES: usize = 64 << 10;
@@ -119,12 +119,10 @@ impl Create {
             from.display()
         );
         let file = open_locked(from, Access::Read)?;
-        let runtime = Runtime::simulated();
-        let disk = FileDisk::over(&runtime, file.try_clone()?, Access::Read)?;
-        let format = match runtime.run(quod_qed::probe(&disk)) {
-            Err(quod_qed::Error::NotQed(Found::Format(name))) if name.ends_with(" image") => name,
-            Ok(_) => "a QED image",
-            Err(_) => return Ok(file),
+        let format = match identify(&file)? {
+            None => "a QED image",
+            Some(Found::Format(name)) if name.ends_with(" image") => name,
+            Some(_) => return Ok(file),
         };
         bail!(
             "{} is {format}, not a raw one: use `qemu-img convert -O qed`",

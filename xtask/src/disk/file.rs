@@ -4,6 +4,7 @@ use std::fs::{File, TryLockError};
 use std::io::{self, IoSlice, IoSliceMut, Seek, SeekFrom};
 use std::path::Path;
 use std::rc::Rc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use quod_block::runtime::{PAGE_SIZE, Runtime};
@@ -13,6 +14,10 @@ use rustix::fs::FallocateFlags;
 const BLOCK_SIZE: u32 = 512;
 /// Well within the 1024 pieces that one vectored call takes.
 const MAX_TRANSFER: u32 = 512 * PAGE_SIZE as u32;
+
+/// A lock outlives its owner's use of it for a moment if a child process is just being started.
+const LOCK_ATTEMPTS: u32 = 100;
+const LOCK_INTERVAL: Duration = Duration::from_millis(20);
 
 /// How a file is to be used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,15 +36,18 @@ pub(super) fn open_locked(path: &Path, access: Access) -> Result<File> {
         .open(path)
         .with_context(|| format!("cannot open {name}"))?;
     ensure!(!file.metadata()?.is_dir(), "{name} is a folder");
-    let locked = match access {
-        Access::Read => file.try_lock_shared(),
-        Access::Write => file.try_lock(),
-    };
-    match locked {
-        Err(TryLockError::WouldBlock) => bail!("{name} is in use by another program"),
-        // Some filesystems have no locks, and the file is no less usable for that.
-        _ => Ok(file),
+    for _ in 0..LOCK_ATTEMPTS {
+        let locked = match access {
+            Access::Read => file.try_lock_shared(),
+            Access::Write => file.try_lock(),
+        };
+        match locked {
+            Err(TryLockError::WouldBlock) => std::thread::sleep(LOCK_INTERVAL),
+            // Some filesystems have no locks, and the file is no less usable for that.
+            _ => return Ok(file),
+        }
     }
+    bail!("{name} is in use by another program")
 }
 
 /// The driver. Its calls block, and a flush is `fdatasync`.

@@ -17,7 +17,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use quod_block::runtime::Runtime;
-use quod_qed::{CheckReport, Header};
+use quod_qed::{CheckReport, Error, Found, Header};
 
 pub use self::create::{Create, create_from_folder};
 use self::draft::Draft;
@@ -101,10 +101,20 @@ pub fn main(args: Args) -> Result<ExitCode> {
 
 /// Whether the file starts with a QED header, valid or not.
 pub fn is_qed(path: &Path) -> Result<bool> {
+    Ok(identify(&file::open_locked(path, Access::Read)?)?.is_none())
+}
+
+/// What the file holds, unless that is a QED image.
+fn identify(file: &File) -> Result<Option<Found>> {
     let runtime = Runtime::simulated();
-    let disk = FileDisk::open(&runtime, path, Access::Read)?;
-    let probed = runtime.run(quod_qed::probe(&disk));
-    Ok(!matches!(probed, Err(quod_qed::Error::NotQed(_))))
+    let disk = FileDisk::over(&runtime, file.try_clone()?, Access::Read)?;
+    wait(&runtime, async {
+        match quod_qed::probe(&disk).await {
+            Err(Error::NotQed(found)) => Ok(Some(found)),
+            Ok(_) | Err(Error::Header(_)) => Ok(None),
+            Err(error) => Err(error),
+        }
+    })
 }
 
 /// Checks the image in a file, and repairs it if asked to.
@@ -168,9 +178,12 @@ pub fn shrink(path: &Path) -> Result<u64> {
     Ok(size)
 }
 
-/// Runs `work` to its end. The drivers' errors cannot leave their thread, so only the text is kept.
+/// Runs `work`, and then ends the runtime's tasks, which would keep the files open and locked.
 fn wait<T>(runtime: &Runtime, work: impl Future<Output = quod_qed::Result<T>>) -> Result<T> {
-    runtime.run(work).map_err(|error| anyhow!("{error}"))
+    let result = runtime.run(work);
+    runtime.cancel_all();
+    // The drivers' errors cannot leave their thread, so only their text is kept.
+    result.map_err(|error| anyhow!("{error}"))
 }
 
 fn print_info(path: &Path) -> Result<()> {

@@ -6,6 +6,7 @@ use rsext4::endian::DiskFormat;
 use rsext4::superblock::Ext4Superblock as Fields;
 use rsext4::{BlockIo, DeviceCapabilities, DeviceGeometry, Ext4Result, MkfsOptions, SectorId};
 
+use super::any_device::AnyDevice;
 use super::device::{Clock, Device, Handle, Writes};
 use super::superblock::{self, Superblock};
 use crate::cache::Cache;
@@ -45,7 +46,7 @@ pub(crate) fn format<'a>(cache: &'a Cache<'a>, options: &Options, seed: u128) ->
         block_size,
         ..MkfsOptions::default()
     };
-    rsext4::format(device, Clock::new(options), layout)?;
+    rsext4::format(AnyDevice::new(device), Clock::new(options), layout)?;
     Ok(())
 }
 

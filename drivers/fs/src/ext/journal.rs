@@ -5,13 +5,14 @@ use alloc::rc::Rc;
 
 use rsext4::{Ext4Result, MountOptions, MountServices, MountedServices, NoopObserver};
 
+use super::any_device::AnyDevice;
 use super::device::{Clock, Device, Handle, Writes};
 use super::superblock::{self, Superblock};
 use super::survey;
 use crate::cache::Cache;
 use crate::{Error, Options, ReadOnly, Result};
 
-pub(super) type Library<'a> = rsext4::Ext4<Handle<'a>, MountedServices<(), NoopObserver>>;
+pub(super) type Library<'a> = rsext4::Ext4<AnyDevice<'a>, MountedServices<(), NoopObserver>>;
 
 /// The library holds a transaction in memory, and commits by itself only when a third of the
 /// journal is full, perhaps in the middle of a change. So we commit after this much [`Work`].
@@ -180,7 +181,11 @@ impl<'a> Journal<'a> {
 
 fn open<'a>(device: &Rc<Device<'a>>, clock: &Clock, mode: MountOptions) -> Result<Library<'a>> {
     let services = MountServices::new(clock.clone(), (), NoopObserver);
-    Ok(Library::mount(Handle(device.clone()), services, mode)?)
+    Ok(Library::mount(
+        AnyDevice::new(Handle(device.clone())),
+        services,
+        mode,
+    )?)
 }
 
 /// Lets writes through to the disk. The flush before the first commit covers the superblock.

@@ -1,5 +1,6 @@
 //! ext2, ext3 and ext4, from the rsext4 crate.
 
+mod any_device;
 mod device;
 mod format;
 mod journal;

@@ -26,12 +26,6 @@ pub(super) enum Mode {
     Own,
 }
 
-impl Mode {
-    pub fn of_layer(writable: bool) -> Self {
-        if writable { Self::Own } else { Self::Share }
-    }
-}
-
 pub(super) enum Purpose {
     Device,
     /// A mount on this directory.
@@ -44,12 +38,13 @@ pub(super) enum Purpose {
 
 impl Claim {
     fn excludes(&self, other: &Self) -> bool {
-        let clash = match (self.mode, other.mode) {
-            (Mode::Look, _) | (_, Mode::Look) => false,
-            (Mode::Own, _) | (_, Mode::Own) => true,
-            (Mode::Share, Mode::Share) => matches!(
-                (&self.purpose, &other.purpose),
-                (Purpose::Mount(_), Purpose::Mount(_))
+        let clash = match (&self.purpose, &other.purpose) {
+            // An image that becomes writable claims its host a second time.
+            (Purpose::Host(image), Purpose::Host(rival)) if image == rival => false,
+            (Purpose::Mount(_), Purpose::Mount(_)) => true,
+            _ => matches!(
+                (self.mode, other.mode),
+                (Mode::Own, Mode::Own | Mode::Share) | (Mode::Share, Mode::Own)
             ),
         };
         clash && self.node.overlaps(&other.node)
@@ -108,6 +103,16 @@ impl Storage {
         let mut claims = self.0.claims.borrow_mut();
         claims.retain(|claim| claim.strong_count() > 0);
         claims.push(Rc::downgrade(&claim));
+        Ok(claim)
+    }
+
+    /// Claims `node` as its only writer, and makes it writable.
+    pub(super) async fn own(&self, node: &Rc<Node>, purpose: Purpose) -> Result<Rc<Claim>> {
+        if !node.may_be_written() {
+            return Err(Error::ReadOnly(node.name.clone()));
+        }
+        let claim = self.claim(node, Mode::Own, purpose).await?;
+        Box::pin(self.make_writable(node)).await?;
         Ok(claim)
     }
 

@@ -11,7 +11,7 @@ use super::{
     claim::{Claim, Mode, Purpose},
     disks::is_disk_name,
     error::About,
-    node::{Layer, Node},
+    node::Node,
 };
 
 /// The most images and partitions in one name.
@@ -53,9 +53,10 @@ impl Device {
         Some(&self.0.node.image()?.backing.as_ref()?.name)
     }
 
-    /// Whether it is a partition of another device.
-    pub fn is_partition(&self) -> bool {
-        matches!(self.0.node.layer, Layer::Partition(_))
+    /// Whether [`Access::Write`] would be refused even if nobody else used it. Its disk's flags do
+    /// not tell: an image is read-only until it has had a writer.
+    pub fn is_read_only(&self) -> bool {
+        !self.0.node.may_be_written()
     }
 
     /// Whether writing to this device can change what is read from `other`.
@@ -103,13 +104,11 @@ impl Storage {
     /// Writing is refused while the device, or any part of it, is mounted, holds or backs an image
     /// that is in use, or has another writer.
     pub async fn open_device(&self, name: &str, access: Access) -> Result<Device> {
-        let node = self.resolve(name, access, &[]).await?;
-        let mode = match access {
-            Access::Read => Mode::Look,
-            Access::Write if node.is_read_only() => return Err(Error::ReadOnly(name.into())),
-            Access::Write => Mode::Own,
-        };
-        Ok(Device(self.claim(&node, mode, Purpose::Device).await?))
+        let node = self.resolve(name, &[]).await?;
+        Ok(Device(match access {
+            Access::Read => self.claim(&node, Mode::Look, Purpose::Device).await?,
+            Access::Write => self.own(&node, Purpose::Device).await?,
+        }))
     }
 
     /// Connects a disk again if it failed or its backend died, and reads the device's partition
@@ -118,17 +117,16 @@ impl Storage {
         let disk = DeviceName::parse(name)?.disk;
         self.retry(disk);
         self.disk(disk).await?.disk.rebind().await.about(disk)?;
-        let node = self.resolve(name, Access::Read, &[]).await?;
+        let node = self.resolve(name, &[]).await?;
         self.reread_table(&node).await
     }
 
-    /// The node called `name`, with the images on the way opened for `access`.
+    /// The node called `name`, opening any images on the way.
     ///
     /// `chain` names the hosts of the images that are waiting for it as their backing.
     pub(super) fn resolve<'a>(
         &'a self,
         name: &'a str,
-        access: Access,
         chain: &'a [String],
     ) -> Pin<Box<dyn Future<Output = Result<Rc<Node>>> + 'a>> {
         Box::pin(async move {
@@ -136,7 +134,7 @@ impl Storage {
             let mut node = self.disk(name.disk).await?;
             for step in name.steps {
                 node = match step {
-                    Step::Image => self.image_on(&node, access, chain).await?,
+                    Step::Image => self.image_on(&node, chain).await?,
                     Step::Partition(number) => self.partition(&node, number).await?,
                 };
             }

@@ -50,28 +50,20 @@ impl ImageOptions {
     }
 }
 
-/// Why an image is being opened.
-#[derive(Clone, Copy)]
-enum Occasion<'a> {
-    /// By [`Storage::open_image`].
-    Asked,
-    /// On demand, under the images on these hosts if there are any.
-    Needed(&'a [String]),
-}
-
 impl Storage {
     /// Opens the image on the device `host`, and returns it as if opened with [`Access::Read`].
     ///
     /// It stays open with these options, as `HOST.qed`, until [`close_image`](Self::close_image).
     pub async fn open_image(&self, host: &str, options: &ImageOptions) -> Result<Device> {
-        let access = if options.read_only {
-            Access::Read
-        } else {
-            Access::Write
-        };
-        let host = self.resolve(host, access, &[]).await?;
+        let host = self.resolve(host, &[]).await?;
         self.close_image_on(&host).await?;
-        let node = Box::pin(self.load_image(&host, options, Occasion::Asked)).await?;
+        let node = Box::pin(self.load_image(&host, Some(options), &[])).await?;
+        if node.may_be_written()
+            && let Err(error) = self.make_writable(&node).await
+        {
+            self.tear_down(&node).await?;
+            return Err(error);
+        }
         Ok(Device(
             self.claim(&node, Mode::Look, Purpose::Device).await?,
         ))
@@ -79,7 +71,7 @@ impl Storage {
 
     /// Commits and closes the image on `host`, if one is open. Refused while it is in use.
     pub async fn close_image(&self, host: &str) -> Result {
-        let host = self.resolve(host, Access::Read, &[]).await?;
+        let host = self.resolve(host, &[]).await?;
         self.close_image_on(&host).await
     }
 
@@ -126,35 +118,40 @@ impl Storage {
 
     /// Grows the image on `host` to `size` bytes. It may be in use.
     pub async fn resize_image(&self, host: &str, size: u64) -> Result {
-        let host = self.resolve(host, Access::Write, &[]).await?;
-        let node = self.image_on(&host, Access::Write, &[]).await?;
-        let device = Device(self.claim(&node, Mode::Look, Purpose::Device).await?);
-        match device.image().filter(|_| !node.is_read_only()) {
-            Some(image) => image.resize(size).await.about(&node.name),
-            None => Err(Error::ReadOnly(node.name.clone())),
-        }
+        let device = self
+            .open_device(&format!("{host}.qed"), Access::Read)
+            .await?;
+        let Some(image) = device.image().filter(|_| !device.is_read_only()) else {
+            return Err(Error::ReadOnly(device.name().into()));
+        };
+        self.make_writable(&device.0.node).await?;
+        image.resize(size).await.about(device.name())
     }
 
-    /// The image on `host`, opened now if need be.
-    ///
-    /// It is opened read-only until somebody wants to write, because opening for writing may
-    /// itself write. `chain` is as for [`resolve`](Self::resolve).
-    pub(super) async fn image_on(
-        &self,
-        host: &Rc<Node>,
-        access: Access,
-        chain: &[String],
-    ) -> Result<Rc<Node>> {
-        let writable = access == Access::Write && !host.is_read_only();
-        if let Some(open) = self.node_named(&image_name(host)) {
-            let pinned = open.image().is_some_and(|layer| layer.pinned);
-            if !open.is_closing() && (pinned || !writable || !open.is_read_only()) {
-                return Ok(open);
-            }
-            Box::pin(self.close_image_on(host)).await?;
+    /// The image on `host`, opened now if need be. `chain` is as for [`resolve`](Self::resolve).
+    pub(super) async fn image_on(&self, host: &Rc<Node>, chain: &[String]) -> Result<Rc<Node>> {
+        match self.node_named(&image_name(host)) {
+            Some(open) if open.is_closing() => Box::pin(self.tear_down(&open)).await?,
+            Some(open) => return Ok(open),
+            None => {}
         }
-        let options = ImageOptions::default().read_only(!writable);
-        Box::pin(self.load_image(host, &options, Occasion::Needed(chain))).await
+        Box::pin(self.load_image(host, None, chain)).await
+    }
+
+    /// Lets every image that holds `node` take writes. Each is opened read-only and stays so until
+    /// it has a writer, because this step may itself write.
+    pub(super) async fn make_writable(&self, node: &Node) -> Result {
+        let mut holders = Vec::from_iter(node.holders());
+        while let Some(holder) = holders.pop() {
+            if let Some(layer) = holder.image().filter(|_| holder.disk.info().is_read_only()) {
+                let purpose = Purpose::Host(holder.name.clone());
+                let claim = self.claim(&layer.host, Mode::Own, purpose).await?;
+                layer.image.make_writable().await.about(&layer.host.name)?;
+                holder.ensure_present()?;
+                layer.claims.borrow_mut().push(claim);
+            }
+        }
+        Ok(())
     }
 
     async fn close_image_on(&self, host: &Node) -> Result {
@@ -167,19 +164,17 @@ impl Storage {
         }
     }
 
+    /// Opens the image on `host` for reading. It is pinned if it has `options`.
     async fn load_image(
         &self,
         host: &Rc<Node>,
-        options: &ImageOptions,
-        occasion: Occasion<'_>,
+        options: Option<&ImageOptions>,
+        chain: &[String],
     ) -> Result<Rc<Node>> {
-        let (pinned, chain) = match occasion {
-            Occasion::Asked => (true, &[][..]),
-            Occasion::Needed(chain) => (false, chain),
-        };
+        let choice = options.map_or(&BackingChoice::Stored, |options| &options.backing);
         // The chain is opened with no lock held: two tasks that enter a loop of images from
         // different ends must both find it, not wait for each other.
-        let backing = self.find_backing(host, &options.backing, chain).await?;
+        let backing = self.find_backing(host, choice, chain).await?;
         let backing_node = backing.as_ref().map(|claim| claim.node.clone());
         let depth = |node: &Node| node.stack().filter(|node| node.image().is_some()).count();
         if depth(host) + backing_node.as_deref().map_or(0, depth) >= MAX_CHAIN_DEPTH {
@@ -188,10 +183,9 @@ impl Storage {
 
         let _busy = host.busy.lock().await;
         let name = image_name(host);
-        let writable = !options.read_only && !host.is_read_only();
         match self.node_named(&name) {
             None => {}
-            Some(open) if !pinned && (!writable || !open.is_read_only()) => return Ok(open),
+            Some(open) if options.is_none() => return Ok(open),
             Some(_) => {
                 let reason = "another task has just opened it".into();
                 return Err(Error::InUse {
@@ -201,9 +195,9 @@ impl Storage {
             }
         }
         let purpose = Purpose::Host(name.clone());
-        let claim = self.claim(host, Mode::of_layer(writable), purpose).await?;
+        let claim = self.claim(host, Mode::Share, purpose).await?;
         let open_options = OpenOptions::default()
-            .read_only(!writable)
+            .read_only(true)
             .backing(backing_node.as_ref().map(|node| node.disk.clone()));
         let opened = Image::open(&host.disk, open_options).await;
         let image = opened.about(&host.name)?;
@@ -212,7 +206,8 @@ impl Storage {
             image,
             host: host.clone(),
             backing: backing_node,
-            pinned,
+            pinned: options.is_some(),
+            read_only: options.is_some_and(|options| options.read_only),
             claims: RefCell::new(backing.into_iter().chain([claim]).collect()),
         };
         Ok(self.add_node(name, disk, Layer::Image(layer)))
@@ -228,10 +223,10 @@ impl Storage {
         if chain.contains(&host.name) {
             return Err(Error::BackingLoop(host.name.clone()));
         }
+        let probe = quod_qed::probe(&host.disk).await.about(&host.name)?;
         if let Some(top) = chain.first().filter(|_| chain.len() >= MAX_CHAIN_DEPTH) {
             return Err(Error::ChainTooDeep(top.clone()));
         }
-        let probe = quod_qed::probe(&host.disk).await.about(&host.name)?;
         let stored = probe.header().backing();
         let name = match (choice, stored) {
             (BackingChoice::Device(name), _) => name,
@@ -264,9 +259,9 @@ impl Storage {
         chain: &[String],
     ) -> Result<Rc<Claim>> {
         let chain: Vec<_> = chain.iter().chain([&host.name]).cloned().collect();
-        let mut node = self.resolve(name, Access::Read, &chain).await?;
+        let mut node = self.resolve(name, &chain).await?;
         if !raw && node.image().is_none() {
-            node = self.image_or_itself(node, Access::Read, &chain).await?;
+            node = self.image_or_itself(node, &chain).await?;
         }
         let in_chain = |under: &Node| chain.contains(&under.name);
         if node.overlaps(host) || node.stack().any(in_chain) {
@@ -283,10 +278,9 @@ impl Storage {
     pub(super) async fn image_or_itself(
         &self,
         node: Rc<Node>,
-        access: Access,
         chain: &[String],
     ) -> Result<Rc<Node>> {
-        match self.image_on(&node, access, chain).await {
+        match self.image_on(&node, chain).await {
             Err(Error::Image(host, quod_qed::Error::NotQed(_))) if host == node.name => Ok(node),
             found => found,
         }
@@ -297,9 +291,9 @@ fn image_name(host: &Node) -> String {
     format!("{}.qed", host.name)
 }
 
-/// Flushes `node`, if anything may have been written to it.
+/// Flushes `node`, if anything may have been written to it. A read-only image flushes nothing.
 async fn settle(node: &Node) -> Result {
-    if node.is_read_only() || !(node.written.get() || node.image().is_some()) {
+    if !node.written.get() && node.image().is_none() {
         return Ok(());
     }
     node.disk.flush().await.about(&node.name)

@@ -52,13 +52,16 @@ impl Storage {
     pub async fn mount(&self, device: &str, directory: &str, access: Access) -> Result<Mount> {
         let directory = normalize(directory)?;
         self.ensure_vacant(&directory)?;
-        let node = self.resolve(device, access, &[]).await?;
-        let node = Box::pin(self.find_file_system(node, access)).await?;
+        let node = self.resolve(device, &[]).await?;
+        let node = Box::pin(self.find_file_system(node)).await?;
 
         let _busy = node.busy.lock().await;
-        let mode = Mode::of_layer(access == Access::Write && !node.is_read_only());
         let purpose = Purpose::Mount(directory.clone());
-        let claim = self.claim(&node, mode, purpose).await?;
+        let claim = if access == Access::Write && node.may_be_written() {
+            self.own(&node, purpose).await?
+        } else {
+            self.claim(&node, Mode::Share, purpose).await?
+        };
         let options = self.0.fs_options.clone().read_only(access == Access::Read);
         let mounted = FileSystem::mount(&node.disk, &options).await;
         let file_system = mounted.about(&node.name)?;
@@ -136,17 +139,18 @@ impl Storage {
     }
 
     /// Looks through at most one image and then one table, so that a disk cannot lead us on for
-    /// ever. What is left may hold no filesystem: mounting it then says what it does hold.
-    async fn find_file_system(&self, mut node: Rc<Node>, access: Access) -> Result<Rc<Node>> {
+    /// ever.
+    async fn find_file_system(&self, mut node: Rc<Node>) -> Result<Rc<Node>> {
         if node.image().is_none() {
-            node = self.image_or_itself(node, access, &[]).await?;
+            node = self.image_or_itself(node, &[]).await?;
         }
-        if let Contents::FileSystem(_) = quod_fs::probe(&node.disk).await.about(&node.name)? {
+        let contents = quod_fs::probe(&node.disk).await.about(&node.name)?;
+        if let Contents::FileSystem(_) = contents {
             return Ok(node);
         }
         match self.partition_numbers(&node).await? {
             Some(numbers) => self.only_usable_partition(&node, &numbers).await,
-            None => Ok(node),
+            None => Err(quod_fs::Error::NoFileSystem(contents)).about(&node.name),
         }
     }
 

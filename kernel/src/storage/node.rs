@@ -36,6 +36,8 @@ pub(super) struct ImageLayer {
     pub backing: Option<Rc<Node>>,
     /// Opened with options of its own, which reopening on demand would lose.
     pub pinned: bool,
+    /// One of those options forbids writing.
+    pub read_only: bool,
     /// On the host and the backing disk, until it is closed.
     pub claims: RefCell<Vec<Rc<Claim>>>,
 }
@@ -79,8 +81,22 @@ impl Node {
         }
     }
 
-    pub fn is_read_only(&self) -> bool {
-        self.disk.info().is_read_only()
+    /// Itself, the device that stores it, the one that stores that, and so on down to a disk.
+    pub fn holders(&self) -> impl Iterator<Item = &Self> {
+        core::iter::successors(Some(self), |node| match &node.layer {
+            Layer::Disk => None,
+            Layer::Partition(parent) => Some(parent),
+            Layer::Image(layer) => Some(&layer.host),
+        })
+    }
+
+    /// Whether it takes writes, or will once its images are made writable.
+    pub fn may_be_written(&self) -> bool {
+        self.holders().all(|node| match &node.layer {
+            Layer::Disk => !node.disk.info().is_read_only(),
+            Layer::Partition(_) => true,
+            Layer::Image(layer) => !layer.read_only,
+        })
     }
 
     /// Itself and everything under it.
@@ -106,16 +122,7 @@ impl Node {
 
     /// Whether writing to it can change what is read from `other`.
     pub fn reaches(&self, other: &Self) -> bool {
-        self.is_kept_in(other) || other.rests_on(self)
-    }
-
-    fn is_kept_in(&self, other: &Self) -> bool {
-        ptr::eq(self, other)
-            || match &self.layer {
-                Layer::Disk => false,
-                Layer::Partition(parent) => parent.is_kept_in(other),
-                Layer::Image(layer) => layer.host.is_kept_in(other),
-            }
+        self.holders().any(|node| ptr::eq(node, other)) || other.rests_on(self)
     }
 
     /// From now on nothing new is put on it, or on anything above it.

@@ -5,7 +5,7 @@ use alloc::{format, rc::Rc, string::String, vec::Vec};
 use quod_block::{Extent, partition::Table};
 
 use super::{
-    Access, Error, Result, Storage,
+    Error, Result, Storage,
     claim::Mode,
     error::{About, listing},
     node::{Layer, Node, TableState},
@@ -14,7 +14,7 @@ use super::{
 impl Storage {
     /// The names of a device's partitions: none if it has no table.
     pub async fn partitions(&self, device: &str) -> Result<Vec<String>> {
-        let node = self.resolve(device, Access::Read, &[]).await?;
+        let node = self.resolve(device, &[]).await?;
         let numbers = self.partition_numbers(&node).await?.unwrap_or_default();
         Ok(numbers.iter().map(|&n| partition_name(&node, n)).collect())
     }

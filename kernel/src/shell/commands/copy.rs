@@ -23,16 +23,16 @@ const FILE_STEP: u64 = 8 << 20;
 
 pub async fn cp(shell: &Shell, mut arguments: Arguments) -> Result {
     let (from, to) = (arguments.word("FROM")?, arguments.last("TO")?);
+    let source = Endpoint::source(shell, from).await?;
     if is_path(&to) {
-        let to = destination(shell, &from, to).await;
-        return to_file(shell, &Endpoint::source(shell, from).await?, to).await;
+        let to = destination(shell, source.name(), to).await;
+        return to_file(shell, &source, to).await;
     }
-    ensure_fit(shell, &from, &to).await?;
-    // The target comes first: if both are in one image, it must be opened for writing.
+    ensure_fit(shell, &source, &to).await?;
     let target = shell.device(&to, Access::Write).await?;
-    match Endpoint::source(shell, from).await? {
-        Endpoint::Device(source) => between_devices(shell, &source, &target).await,
-        file => stream(shell, &file, Endpoint::Device(target)).await,
+    match &source {
+        Endpoint::Device(source) => between_devices(shell, source, &target).await,
+        file => stream(shell, file, Endpoint::Device(target)).await,
     }
 }
 
@@ -123,10 +123,9 @@ async fn between_files(shell: &Shell, from: (&File, &str), to: (File, &str), siz
 }
 
 /// Refuses a copy to the device `name` that could not end well.
-async fn ensure_fit(shell: &Shell, from: &str, name: &str) -> Result {
-    let source = Endpoint::source(shell, from.into()).await?;
+async fn ensure_fit(shell: &Shell, source: &Endpoint, name: &str) -> Result {
     let target = shell.device(name, Access::Read).await?;
-    if matches!(&source, Endpoint::Device(device) if target.reaches(device)) {
+    if matches!(source, Endpoint::Device(device) if target.reaches(device)) {
         return Err(Error::CopyOntoItself(source.name().into(), name.into()));
     }
     let (size, room) = (source.size().await?, target.disk().info().size());

@@ -125,13 +125,13 @@ pub async fn ramdisk(shell: &Shell, mut arguments: Arguments) -> Result {
 pub async fn selftest(shell: &Shell, mut arguments: Arguments) -> Result {
     let destroy = arguments.flag("--destroy");
     let name = arguments.last("DEV")?;
-    let device = match shell.device(&name, Access::Write).await {
-        Ok(_) if !destroy => return Err(Error::Destructive(name)),
-        Err(Error::Storage(crate::storage::Error::ReadOnly(_))) => {
-            shell.device(&name, Access::Read).await?
+    let mut device = shell.device(&name, Access::Read).await?;
+    if !device.is_read_only() {
+        if !destroy {
+            return Err(Error::Destructive(name));
         }
-        opened => opened?,
-    };
+        device = shell.device(&name, Access::Write).await?;
+    }
     let outcome = shell
         .terminal
         .interruptible(conformance::run(device.disk()))

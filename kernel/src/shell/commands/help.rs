@@ -51,7 +51,7 @@ fn summarize(shell: &Shell, command: &Command) {
     let mut usage = format!("{} {}", command.name, command.usage);
     while usage.len() > USAGE_WIDTH {
         let words = usage.trim_end_matches(" ...");
-        let end = words.rfind(" [").or(words.rfind(' ')).unwrap_or(0);
+        let end = words.rfind(" [").or(words.rfind(['|', ' '])).unwrap_or(0);
         usage.replace_range(end.., " ...");
     }
     let summary = command.help.lines().next().unwrap_or_default();

@@ -53,15 +53,17 @@ async fn describe(storage: &Storage, name: String) -> (Row, Vec<String>) {
         Err(error) => return (unusable(name, error.to_string()), Vec::new()),
     };
     let found = contents(storage, &device).await;
-    let (contents, inside) = found.unwrap_or_else(|error| (error.to_string(), Vec::new()));
+    let (mut contents, inside) = found.unwrap_or_else(|error| (error.to_string(), Vec::new()));
+    if let Some(backing) = device.backing() {
+        contents += &format!(", backed by {backing}");
+    }
     let info = device.disk().info();
     let mount = storage
         .mounts()
         .into_iter()
         .find(|mount| mount.device() == name);
     let flags = [
-        // An image is read-only until something needs to write to it, which says nothing of it.
-        ("ro", info.is_read_only() && !name.contains(".qed")),
+        ("ro", device.is_read_only()),
         ("removable", info.flags.contains(DeviceFlags::REMOVABLE)),
         ("boot", info.flags.contains(DeviceFlags::BOOT_PARTITION)),
     ];
@@ -94,11 +96,7 @@ async fn contents(storage: &Storage, device: &Device) -> storage::Result<(String
         _ if name.contains(".qed") => Vec::new(),
         _ => vec![format!("{name}.qed")],
     };
-    let contents = match device.backing() {
-        Some(backing) => format!("{contents}, over {backing}"),
-        None => contents.to_string(),
-    };
-    Ok((contents, inside))
+    Ok((contents.to_string(), inside))
 }
 
 fn unusable(name: String, why: String) -> Row {

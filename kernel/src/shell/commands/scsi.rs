@@ -14,7 +14,7 @@ use crate::shell::{
     error::{Error, Result, Usage},
     syntax::Arguments,
 };
-use crate::storage::{About, Access};
+use crate::storage::{About, Access, Device, DiskState};
 
 const MAX_REPLY: u64 = 64 << 10;
 
@@ -62,6 +62,10 @@ pub async fn send(shell: &Shell, mut arguments: Arguments) -> Result {
     };
 
     let lun = find(shell, &name).await?;
+    let _writer = match reads || bytes.is_empty() {
+        true => None,
+        false => claim(shell, &lun).await?,
+    };
     let payload = if reads {
         Payload::FromDevice(&mut bytes)
     } else {
@@ -109,6 +113,19 @@ async fn find(shell: &Shell, name: &str) -> Result<Lun> {
     };
     let lun = units(shell).await?.into_iter().find(is_meant);
     lun.ok_or_else(|| Error::NotScsi(name.into()))
+}
+
+/// Becomes the writer of the unit's disk, if it has one that can be written.
+async fn claim(shell: &Shell, lun: &Lun) -> Result<Option<Device>> {
+    for (name, state) in shell.storage.disks() {
+        if state == DiskState::Ready {
+            let device = shell.device(&name, Access::Read).await?;
+            if device.disk() == lun.disk() && !device.is_read_only() {
+                return Ok(Some(shell.device(&name, Access::Write).await?));
+            }
+        }
+    }
+    Ok(None)
 }
 
 fn from_hex(text: &str) -> Option<Vec<u8>> {

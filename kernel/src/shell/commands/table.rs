@@ -79,7 +79,7 @@ pub static COMMANDS: &[Command] = commands! {
     #[cfg(feature = "pvscsi")]
     "scsi send" "UNIT CDB [--in LENGTH | --out DATA] [--abort-after SECONDS]" => super::scsi::send,
         "Send any SCSI command.\n\
-         UNIT is a disk or an address. CDB and DATA are hexadecimal. It goes past any mount.\n\
+         UNIT is a disk or an address. CDB and DATA are hexadecimal. --out is refused on a disk in use.\n\
          Linux's backend cannot close after it has aborted a command.";
     #[cfg(feature = "pvscsi")]
     "scsi reset" "UNIT" => super::scsi::reset,

@@ -1,0 +1,12 @@
+//! Storage and the shell on the host, over RAM disks.
+
+mod bench;
+mod chains;
+mod console;
+mod faulty;
+mod files;
+mod hot_plug;
+mod partitions;
+mod protection;
+mod raw;
+mod rig;

@@ -2,14 +2,18 @@
 
 mod harness;
 
+mod examples;
 mod lab;
 mod main_job;
+mod shell;
 mod tool;
 
 fn main() -> std::process::ExitCode {
     harness::main(&[
+        examples::SCENARIOS,
         lab::SCENARIOS,
         main_job::SCENARIOS,
+        shell::SCENARIOS,
         tool::SCENARIOS,
         // One line for each file of scenarios.
     ])

@@ -2,6 +2,7 @@
 
 mod blkif;
 mod boot;
+mod shell;
 mod xenstore;
 
 use crate::Target;
@@ -15,4 +16,6 @@ pub const TARGETS: &[Target] = &[
     // The loader.
     boot::START_INFO,
     boot::COMMAND_LINE,
+    // The user.
+    shell::COMMANDS,
 ];

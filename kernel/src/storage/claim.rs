@@ -28,6 +28,7 @@ pub(super) enum Mode {
 
 pub(super) enum Purpose {
     Device,
+    NewFileSystem,
     /// A mount on this directory.
     Mount(String),
     /// It holds the image of this name.
@@ -53,7 +54,7 @@ impl Claim {
     /// Whether it is the claim of a mount or an image that writes to `node`.
     pub fn is_layer_writing(&self, node: &Node) -> bool {
         self.mode == Mode::Own
-            && !matches!(self.purpose, Purpose::Device)
+            && matches!(self.purpose, Purpose::Mount(_) | Purpose::Host(_))
             && core::ptr::eq(self.node.as_ref(), node)
     }
 
@@ -63,6 +64,7 @@ impl Claim {
         let user = if same { "it" } else { &self.node.name };
         let reason = match &self.purpose {
             Purpose::Device => format!("{user} is open"),
+            Purpose::NewFileSystem => format!("{user} is still being given a new filesystem"),
             Purpose::Mount(directory) => format!("{user} is mounted on {directory}"),
             Purpose::Host(image) => format!("{user} holds {image}, open until `qed close`"),
             Purpose::Backing(image) => format!("{user} backs {image}, open until `qed close`"),

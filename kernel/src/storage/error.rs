@@ -28,7 +28,7 @@ pub enum Error {
         found: String,
     },
     /// The text cannot be a device's name.
-    #[error("\"{0}\" is not a device name such as xvda, xvda.qed or xvda.qed.p1")]
+    #[error("{0:?} is not a device name such as xvda, xvda.qed or xvda.qed.p1")]
     BadName(String),
     /// A disk of this name is already attached.
     #[error("there is already a disk {0}")]
@@ -57,7 +57,7 @@ pub enum Error {
     ReadOnly(String),
     /// The image needs a backing disk, and its stored name is not that of a device here.
     #[error(
-        "the image on {host} needs its backing file \"{name}\", which is not a device here; \
+        "the image on {host} needs its backing file {name:?}, which is not a device here; \
          attach it and run `qed open {host} --backing DEV`"
     )]
     BackingMissing {
@@ -67,7 +67,7 @@ pub enum Error {
         name: String,
     },
     /// The image needs a backing disk, and [`BackingChoice::Refuse`](super::BackingChoice) was given.
-    #[error("the image on {host} names a backing file, \"{name}\", and none is allowed")]
+    #[error("the image on {host} names a backing file, {name:?}, and none is allowed")]
     BackingRefused {
         /// The device that holds the image.
         host: String,
@@ -91,7 +91,7 @@ pub enum Error {
         partitions: String,
     },
     /// The path does not start with `/`.
-    #[error("\"{0}\" is not a path: paths start with /")]
+    #[error("{0:?} is not a path: paths start with /")]
     RelativePath(String),
     /// The path, of this many bytes, is longer than [`MAX_PATH_BYTES`].
     #[error("a path of {0} bytes is longer than the limit of {MAX_PATH_BYTES}")]

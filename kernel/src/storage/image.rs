@@ -88,6 +88,7 @@ impl Storage {
         let mut _backing_claim = None;
         if let Some(name) = backing {
             let claim = self.backing_for(&host.0.node, name, false, &[]).await?;
+            ensure_depth(&host.0.node, Some(&claim.node))?;
             let stored = match claim.node.image() {
                 Some(layer) => Backing::new(layer.host.name.as_str(), false),
                 None => Backing::new(claim.node.name.as_str(), true),
@@ -176,10 +177,7 @@ impl Storage {
         // different ends must both find it, not wait for each other.
         let backing = self.find_backing(host, choice, chain).await?;
         let backing_node = backing.as_ref().map(|claim| claim.node.clone());
-        let depth = |node: &Node| node.stack().filter(|node| node.image().is_some()).count();
-        if depth(host) + backing_node.as_deref().map_or(0, depth) >= MAX_CHAIN_DEPTH {
-            return Err(Error::ChainTooDeep(host.name.clone()));
-        }
+        ensure_depth(host, backing_node.as_deref())?;
 
         let _busy = host.busy.lock().await;
         let name = image_name(host);
@@ -289,6 +287,17 @@ impl Storage {
 
 fn image_name(host: &Node) -> String {
     format!("{}.qed", host.name)
+}
+
+/// Refuses an image on `host` that would make the chain too long.
+fn ensure_depth(host: &Node, backing: Option<&Node>) -> Result {
+    let below = host
+        .stack()
+        .chain(backing.into_iter().flat_map(Node::stack));
+    if below.filter(|node| node.image().is_some()).count() >= MAX_CHAIN_DEPTH {
+        return Err(Error::ChainTooDeep(host.name.clone()));
+    }
+    Ok(())
 }
 
 /// Flushes `node`, if anything may have been written to it. A read-only image flushes nothing.

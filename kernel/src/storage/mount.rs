@@ -1,6 +1,12 @@
 //! The mount table, and finding the filesystem on a device.
 
-use alloc::{boxed::Box, format, rc::Rc, string::String, vec::Vec};
+use alloc::{
+    boxed::Box,
+    format,
+    rc::{Rc, Weak},
+    string::String,
+    vec::Vec,
+};
 
 use quod_fs::{Contents, FileSystem, Kind, NewFileSystem};
 
@@ -55,20 +61,38 @@ impl Storage {
         let node = self.resolve(device, &[]).await?;
         let node = Box::pin(self.find_file_system(node)).await?;
 
+        // Replaying a journal cannot be stopped, so the claim must outlive a dropped caller.
+        let (storage, caller) = (self.clone(), Rc::new(()));
+        let wanted = Rc::downgrade(&caller);
+        let mount = async move { storage.mount_node(&node, directory, access, &wanted).await };
+        self.0.runtime.spawn(mount).await
+    }
+
+    async fn mount_node(
+        &self,
+        node: &Rc<Node>,
+        directory: String,
+        access: Access,
+        caller: &Weak<()>,
+    ) -> Result<Mount> {
         let _busy = node.busy.lock().await;
         let purpose = Purpose::Mount(directory.clone());
         let claim = if access == Access::Write && node.may_be_written() {
-            self.own(&node, purpose).await?
+            self.own(node, purpose).await?
         } else {
-            self.claim(&node, Mode::Share, purpose).await?
+            self.claim(node, Mode::Share, purpose).await?
         };
         let options = self.0.fs_options.clone().read_only(access == Access::Read);
         let mounted = FileSystem::mount(&node.disk, &options).await;
         let file_system = mounted.about(&node.name)?;
-        // Another task may have taken the directory meanwhile.
-        if let Err(taken) = self.ensure_vacant(&directory) {
+        let still_wanted = match caller.strong_count() {
+            0 => Err(Error::Gone(directory.clone())),
+            // Another task may have taken the directory meanwhile.
+            _ => self.ensure_vacant(&directory),
+        };
+        if let Err(error) = still_wanted {
             file_system.unmount().await.about(&node.name)?;
-            return Err(taken);
+            return Err(error);
         }
         let mount = Mount {
             directory: directory.clone(),
@@ -106,10 +130,18 @@ impl Storage {
     }
 
     /// Writes a new, empty filesystem over whatever is on `device`, which must not be in use.
+    ///
+    /// Dropping the future does not stop the work, and the device stays in use until it ends.
     pub async fn make_file_system(&self, device: &str, kind: NewFileSystem) -> Result<Kind> {
-        let device = self.open_device(device, Access::Write).await?;
-        let made = quod_fs::mkfs(device.disk(), kind, &self.0.fs_options).await;
-        made.about(device.name())
+        let node = self.resolve(device, &[]).await?;
+        let claim = self.own(&node, Purpose::NewFileSystem).await?;
+        let options = self.0.fs_options.clone();
+        let make = async move {
+            let made = quod_fs::mkfs(&node.disk, kind, &options).await;
+            drop(claim);
+            made.about(&node.name)
+        };
+        self.0.runtime.spawn(make).await
     }
 
     /// Unmounts whatever is mounted from `node`, whose lock the caller holds.

@@ -129,3 +129,23 @@ fn an_untrusted_image_cannot_reach_another_disk() {
     assert!(matches!(refused, Err(Error::BackingRefused { .. })));
     assert_eq!(secret.stats().total().count, 0);
 }
+
+#[test]
+fn a_stored_name_is_escaped_even_outside_the_shell() {
+    let (rig, [top]) = Rig::with_disks([1]);
+    overlay(&rig, &top, "\x1b[2J\n", true);
+    let error = rig.block_on(rig.storage.open_device("xvda.qed", Access::Read));
+    assert!(!error.unwrap_err().to_string().contains(char::is_control));
+}
+
+#[test]
+fn an_image_s_name_stands_for_its_disk_unless_it_holds_another() {
+    let (rig, _) = Rig::with_disks([4]);
+    let has_size = |device: &str, size: u64| {
+        let report = rig.ok(&format!("inspect {device}"));
+        report.contains(&format!("\nsize: {size}\n"))
+    };
+    rig.ok("qed create xvda 1M; qed resize xvda.qed 2M");
+    rig.ok("qed create xvda.qed 1M; qed resize xvda.qed 3M; fill xvda.qed.qed 2M 1 1");
+    assert!(has_size("xvda.qed", 2 * MIB) && has_size("xvda.qed.qed", 3 * MIB));
+}

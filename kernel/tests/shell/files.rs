@@ -1,5 +1,6 @@
 //! Mounts, paths and the commands on files.
 
+use crate::faulty::Faulty;
 use crate::rig::{MIB, Rig, pattern};
 
 /// FAT in QED on /f, and bare ext4 on /e.
@@ -121,4 +122,16 @@ fn names_and_contents_cannot_steer_the_terminal() {
         "\\x1b]0;x\\x07\\xff\n"
     );
     rig.fails("cat /e/\x1b", "/e/\\x1b: no such file");
+}
+
+#[test]
+fn an_interrupted_copy_leaves_no_half() {
+    let rig = Rig::new();
+    let disk = Faulty::attach(&rig, "sda", rig.ram(16 * MIB));
+    rig.ok("ramdisk ram0 4M; mkfs fat sda; mount sda /d; cp ram0 /d/a; sync");
+    disk.delay.set(std::time::Duration::from_secs(1));
+    rig.console.type_keys("cp /d/a /d/half\r");
+    rig.type_after(4.0, "\x03poweroff\r");
+    assert!(rig.run(None, None).1.contains("error: cp: interrupted"));
+    rig.fails("ls /d/half", "no such file");
 }

@@ -1,8 +1,11 @@
 //! One user cannot damage another's data, and looking changes nothing.
 
+use std::time::Duration;
+
 use quod::storage::{Access, Error};
 
-use crate::rig::{Rig, changes};
+use crate::faulty::Faulty;
+use crate::rig::{MIB, Rig, changes};
 
 const DESTRUCTIVE: [&str; 10] = [
     "fill @ 0 512 1",
@@ -108,4 +111,40 @@ fn of_two_tasks_that_mount_one_disk_one_wins() {
         matches!(outcomes, [Ok(()), Err(Error::InUse { .. })]),
         "{outcomes:?}"
     );
+}
+
+#[test]
+fn a_refused_writer_leaves_an_image_s_header_alone() {
+    let (rig, [disk]) = Rig::with_disks([4]);
+    rig.ok("qed create xvda 2M; fill xvda.qed 0 1 0; qed close xvda");
+    rig.write(&disk, 32, &[1]);
+    rig.fails("mount xvda /d", "no filesystem");
+    rig.fails("selftest xvda.qed", "--destroy");
+    assert_eq!(rig.read(&disk, 32, 1), [1]);
+}
+
+#[test]
+fn work_that_outlives_a_ctrl_c_keeps_its_device() {
+    let rig = Rig::new();
+    let disk = Faulty::attach(&rig, "sda", rig.ram(8 * MIB));
+    disk.delay.set(Duration::from_secs(1));
+    let session = |keys: &str, seconds| {
+        rig.console.type_keys(keys);
+        rig.type_after(
+            seconds,
+            "\x03fill sda 8191k 1 1\rsleep 999; mount; poweroff\r",
+        );
+        rig.run(None, None).1
+    };
+    let output = session("mkfs ext4 sda\r", 0.5);
+    assert!(
+        output.contains("still being given a new filesystem"),
+        "{output}"
+    );
+    // Later and later, until the mount wins the race.
+    let outputs = (0..).map(|step| session("mount sda /d\r", f64::from(step) + 0.5));
+    let interrupted = outputs.take_while(|output| output.contains("interrupted"));
+    let mounted = Vec::from_iter(interrupted.map(|output| output.contains("(ext4")));
+    assert!(mounted.len() > 3 && !mounted.contains(&true), "{mounted:?}");
+    assert_eq!(rig.ok("write /d/a b; cat /d/a"), "b\n");
 }

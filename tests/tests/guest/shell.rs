@@ -92,8 +92,7 @@ fn the_longest_chain_fits(lab: &Lab) -> Result<()> {
         script += &format!("qed create ram{level} 64k --cluster 4k --backing ram{below}\n");
     }
     script += "qed close ram1; sha256 ram32.qed\n";
-    script += "ramdisk ram33 128k; qed create ram33 64k --cluster 4k --backing ram32\n";
-    script += "sha256 ram33.qed";
+    script += "ramdisk ram33 128k; qed create ram33 64k --cluster 4k --backing ram32";
     let config = lab.quod()?.memory(16).ramdisk(&lab.write(script)?);
     let outcome = lab.run(&config)?.failure("more than 32 images")?;
     let hash = outcome

@@ -9,14 +9,14 @@ use crate::shell::{
     error::{Error, Result},
     syntax::Arguments,
 };
-use crate::storage::{BackingChoice, ImageOptions};
+use crate::storage::{Access, BackingChoice, ImageOptions};
 
 pub async fn open(shell: &Shell, mut arguments: Arguments) -> Result {
     let backing = arguments.option("--backing")?;
     let options = ImageOptions::default()
         .read_only(arguments.flag("--ro"))
         .backing(backing.map_or(BackingChoice::Stored, BackingChoice::Device));
-    let host = holder(arguments.last("DEV")?);
+    let host = holder(shell, arguments.last("DEV")?).await?;
     shell
         .attend(shell.storage.open_image(&host, &options))
         .await?;
@@ -35,7 +35,7 @@ pub async fn create(shell: &Shell, mut arguments: Arguments) -> Result {
         options = options.cluster_size(Arguments::to_size("--cluster", cluster)?);
     }
     // Only the wait for the disk may be interrupted: half a header is no use to anybody.
-    shell.device(&host, crate::storage::Access::Read).await?;
+    shell.device(&host, Access::Read).await?;
     Ok(shell
         .storage
         .create_image(&host, options, backing.as_deref())
@@ -44,7 +44,7 @@ pub async fn create(shell: &Shell, mut arguments: Arguments) -> Result {
 
 pub async fn check(shell: &Shell, mut arguments: Arguments) -> Result {
     let repair = arguments.flag("--repair");
-    let host = holder(arguments.last("DEV")?);
+    let host = holder(shell, arguments.last("DEV")?).await?;
     let report = if repair {
         shell.storage.repair_image(&host).await?
     } else {
@@ -61,17 +61,32 @@ pub async fn check(shell: &Shell, mut arguments: Arguments) -> Result {
 }
 
 pub async fn resize(shell: &Shell, mut arguments: Arguments) -> Result {
-    let (host, size) = (holder(arguments.word("DEV")?), arguments.size("SIZE")?);
+    let (host, size) = (arguments.word("DEV")?, arguments.size("SIZE")?);
     arguments.finish()?;
+    let host = holder(shell, host).await?;
     Ok(shell.storage.resize_image(&host, size).await?)
 }
 
 pub async fn close(shell: &Shell, arguments: Arguments) -> Result {
-    let host = holder(arguments.last("DEV")?);
+    let host = holder(shell, arguments.last("DEV")?).await?;
     Ok(shell.storage.close_image(&host).await?)
 }
 
-/// People name the image as often as its disk, so `xvda.qed` means the image on `xvda`.
-fn holder(name: String) -> String {
-    name.strip_suffix(".qed").map(String::from).unwrap_or(name)
+/// People name the image as often as its disk, so `xvda.qed` is taken for `xvda`, unless it holds
+/// an image in its turn.
+async fn holder(shell: &Shell, name: String) -> Result<String> {
+    let Some(disk) = name.strip_suffix(".qed") else {
+        return Ok(name);
+    };
+    let is_nested = async {
+        let Ok(image) = shell.storage.open_device(&name, Access::Read).await else {
+            return false;
+        };
+        !matches!(
+            quod_qed::probe(image.disk()).await,
+            Err(quod_qed::Error::NotQed(_))
+        )
+    };
+    let is_nested = shell.terminal.interruptible(is_nested).await?;
+    Ok(if is_nested { name } else { disk.into() })
 }

@@ -63,6 +63,15 @@ impl<'a> Cache<'a> {
         self.note(outcome.and_then(|()| self.segments.borrow_mut().read(at, into)))
     }
 
+    /// Starts to read the neighbourhood of `at`, if that is on the disk.
+    #[cfg(feature = "ext4")]
+    pub fn prefetch(&self, at: u64) {
+        if at < self.size() {
+            // The read that needs it will report what is wrong.
+            _ = self.segments.borrow_mut().fetch_line(at, 0);
+        }
+    }
+
     pub fn write(&self, at: u64, bytes: &[u8]) -> Result<()> {
         let outcome = self.admit(at, bytes.len());
         self.note(outcome.and_then(|()| self.segments.borrow_mut().write(at, bytes)))

@@ -180,14 +180,7 @@ impl<'a> Segments<'a> {
         if run >= 2 * LINE || end - at > LINE {
             self.read_ahead(self.sector_start(at), end, run)?;
         }
-        let index = match self.find(at) {
-            Ok(index) => index,
-            Err(index) => {
-                let (gap, line) = (self.gap(index), at - at % LINE);
-                let range = gap.start.max(line)..gap.end.min(line + LINE);
-                self.start_loading(range, Class::Resident, run)?
-            }
-        };
+        let index = self.fetch_line(at, run)?;
         if self.finish_loading(index).is_ok() {
             return Ok(index);
         }
@@ -198,6 +191,15 @@ impl<'a> Segments<'a> {
         let index = self.start_loading(range, Class::Resident, 0)?;
         self.finish_loading(index)?;
         Ok(index)
+    }
+
+    /// The segment that holds `at`, or will once it has been read.
+    pub fn fetch_line(&mut self, at: u64, run: u64) -> Result<usize> {
+        self.find(at).or_else(|index| {
+            let (gap, line) = (self.gap(index), at - at % LINE);
+            let range = gap.start.max(line)..gap.end.min(line + LINE);
+            self.start_loading(range, Class::Resident, run)
+        })
     }
 
     /// Starts to read from `start` to `end`, and further in proportion to the `run` so far.

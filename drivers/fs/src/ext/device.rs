@@ -1,9 +1,11 @@
 //! The cache and the wall clock, as rsext4 wants them, and what we change on the way.
 
+use alloc::borrow::Cow;
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
 use alloc::rc::Rc;
 use alloc::sync::Arc;
+use alloc::vec::Vec;
 use core::cell::{Cell, RefCell};
 use core::sync::atomic::{AtomicU64, Ordering};
 
@@ -11,7 +13,9 @@ use rsext4::{
     BlockIo, DeviceCapabilities, DeviceGeometry, Ext4Error, Ext4Result, Ext4Timestamp, SectorId,
 };
 
+use super::format::Identity;
 use super::superblock::{self, Superblock};
+use super::survey::ShortBitmap;
 use crate::cache::Cache;
 use crate::{Options, Result, memory};
 
@@ -34,29 +38,43 @@ pub(super) enum Writes {
 /// What the library sees as its disk.
 pub(super) struct Device<'a> {
     pub cache: &'a Cache<'a>,
+    pub clock: Clock,
+    /// How much of the disk the library is shown.
+    pub size: u64,
+    /// Set while a filesystem is being made.
+    pub identity: Option<Identity>,
     pub writes: Cell<Writes>,
     /// Bytes that the library has written.
     pub written: Cell<u64>,
     pub superblock_written: Cell<bool>,
     overlay: RefCell<BTreeMap<u64, Box<[u8; UNIT]>>>,
+    short_bitmaps: RefCell<Vec<ShortBitmap>>,
+    block_bytes: Cell<u64>,
 }
 
 impl<'a> Device<'a> {
-    pub fn new(cache: &'a Cache<'a>, writes: Writes) -> Self {
+    pub fn new(cache: &'a Cache<'a>, options: &Options, writes: Writes) -> Self {
         Self {
             cache,
+            clock: Clock::new(options),
+            size: cache.size(),
+            identity: None,
             writes: Cell::new(writes),
             written: Cell::new(0),
             superblock_written: Cell::new(false),
             overlay: RefCell::default(),
+            short_bitmaps: RefCell::default(),
+            block_bytes: Cell::new(0),
         }
     }
 
-    /// Reads whole units.
     pub fn read_at(&self, at: u64, into: &mut [u8]) -> Result<()> {
         self.cache.read(at, into)?;
-        for (start, unit) in self.overlay.borrow().range(at..at + into.len() as u64) {
-            into[(start - at) as usize..][..UNIT].copy_from_slice(&**unit);
+        let end = at + into.len() as u64;
+        for (&start, unit) in self.overlay.borrow().range(at - at % UNIT as u64..end) {
+            let (from, to) = (start.max(at), (start + UNIT as u64).min(end));
+            into[(from - at) as usize..(to - at) as usize]
+                .copy_from_slice(&unit[(from - start) as usize..(to - start) as usize]);
         }
         Ok(())
     }
@@ -64,26 +82,47 @@ impl<'a> Device<'a> {
     /// Writes whole units.
     pub fn write_at(&self, at: u64, bytes: &[u8]) -> Result<()> {
         self.written.update(|written| written + bytes.len() as u64);
-        let units = bytes.as_chunks::<UNIT>().0;
-        let index = superblock::OFFSET
-            .checked_sub(at)
-            .map(|by| by as usize / UNIT);
-        let index = index.filter(|&index| index < units.len());
-        self.superblock_written
-            .update(|seen| seen || index.is_some());
-        match (self.writes.get(), index) {
-            (Writes::ToMemory, _) => self.cache.note(self.write_to_memory(at, bytes)),
-            (Writes::Journaled, Some(index)) => {
-                let mut superblock = Superblock(units[index]);
-                superblock.set_needs_recovery(true);
-                superblock.seal();
-                self.cache.write(at, units[..index].as_flattened())?;
-                self.cache.write(superblock::OFFSET, &superblock.0)?;
-                let after = superblock::OFFSET + UNIT as u64;
-                self.cache.write(after, units[index + 1..].as_flattened())
-            }
-            _ => self.cache.write(at, bytes),
+        let end = at.saturating_add(bytes.len() as u64);
+        let has_superblock = (at..end).contains(&superblock::OFFSET);
+        (self.superblock_written).update(|seen| seen || has_superblock);
+        if self.writes.get() == Writes::ToMemory {
+            return self.cache.note(self.write_to_memory(at, bytes));
         }
+        // What is corrected must not be written twice, as the first version could reach the disk.
+        let mut bytes = Cow::from(bytes);
+        if has_superblock && self.writes.get() == Writes::Journaled {
+            let units = bytes.to_mut().as_chunks_mut::<UNIT>().0;
+            if let Some(unit) = units.get_mut((superblock::OFFSET - at) as usize / UNIT) {
+                let mut superblock = Superblock(*unit);
+                superblock.set_needs_recovery(true);
+                // The orphan file was found empty, whatever a replayed superblock says.
+                superblock.deny_orphans();
+                superblock.seal();
+                *unit = superblock.0;
+            }
+        }
+        // A superblock starts its block, or follows the boot area.
+        for index in 0..(bytes.len() / UNIT).min(2) {
+            let correct = |identity: &Identity| identity.correct(&bytes.as_chunks().0[index]);
+            if let Some(superblock) = self.identity.as_ref().and_then(correct) {
+                bytes.to_mut().as_chunks_mut().0[index] = superblock.0;
+            }
+        }
+        let bitmaps = self.short_bitmaps.borrow();
+        let from_here = &bitmaps[bitmaps.partition_point(|bitmap| bitmap.at < at)..];
+        for bitmap in from_here.iter().take_while(|bitmap| bitmap.at < end) {
+            let block = bytes.to_mut()[(bitmap.at - at) as usize..].iter_mut();
+            let block = block.take(self.block_bytes.get() as usize);
+            (block.skip(bitmap.used_bytes as usize)).for_each(|byte| *byte = 0xff);
+        }
+        self.cache.write(at, &bytes)
+    }
+
+    /// From now on, fills the rest of these bitmaps' blocks with ones, as the format demands. The
+    /// library leaves zeroes there when it first uses a group. No checksum covers them.
+    pub fn pad(&self, bitmaps: Vec<ShortBitmap>, block_bytes: u64) {
+        self.short_bitmaps.replace(bitmaps);
+        self.block_bytes.set(block_bytes);
     }
 
     fn write_to_memory(&self, at: u64, bytes: &[u8]) -> Result<()> {
@@ -119,7 +158,8 @@ fn extent(sector: SectorId, count: u32, buffer: &[u8]) -> (u64, usize) {
     (sector.raw().saturating_mul(UNIT as u64), len)
 }
 
-/// The library's handle to a [`Device`].
+/// The library's handle to a [`Device`]. It must be the only type that the library is used with:
+/// each further one would add a quarter of a megabyte of code.
 pub(super) struct Handle<'a>(pub Rc<Device<'a>>);
 
 impl BlockIo for Handle<'_> {
@@ -138,7 +178,7 @@ impl BlockIo for Handle<'_> {
     }
 
     fn geometry(&self) -> DeviceGeometry {
-        DeviceGeometry::new(UNIT as u32, self.0.cache.size() / UNIT as u64)
+        DeviceGeometry::new(UNIT as u32, self.0.size / UNIT as u64)
     }
 
     fn capabilities(&self) -> DeviceCapabilities {
@@ -170,5 +210,11 @@ impl rsext4::Clock for Clock {
         let now = core::time::Duration::from_nanos(self.0.load(Ordering::Relaxed));
         let seconds = now.as_secs().cast_signed();
         Ok(Ext4Timestamp::new(seconds, now.subsec_nanos()))
+    }
+}
+
+impl rsext4::Clock for Handle<'_> {
+    fn now(&self) -> Ext4Result<Ext4Timestamp> {
+        self.0.clock.now()
     }
 }

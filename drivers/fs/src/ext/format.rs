@@ -2,11 +2,10 @@
 
 use alloc::rc::Rc;
 
+use rsext4::MkfsOptions;
 use rsext4::endian::DiskFormat;
 use rsext4::superblock::Ext4Superblock as Fields;
-use rsext4::{BlockIo, DeviceCapabilities, DeviceGeometry, Ext4Result, MkfsOptions, SectorId};
 
-use super::any_device::AnyDevice;
 use super::device::{Clock, Device, Handle, Writes};
 use super::superblock::{self, Superblock};
 use crate::cache::Cache;
@@ -36,17 +35,17 @@ pub(crate) fn format<'a>(cache: &'a Cache<'a>, options: &Options, seed: u128) ->
     memory::ensure(bytes, "the filesystem's block groups and journal")?;
 
     crate::mkfs::wipe(cache)?;
-    let device = Formatting {
-        disk: Handle(Rc::new(Device::new(cache, Writes::ToDisk))),
-        bytes: blocks * u64::from(block_size),
+    let mut device = Device::new(cache, options, Writes::ToDisk);
+    device.size = blocks * u64::from(block_size);
+    device.identity = Some(Identity {
         uuid: uuid(seed),
         made_at: options.now().as_secs() as u32,
-    };
+    });
     let layout = MkfsOptions {
         block_size,
         ..MkfsOptions::default()
     };
-    rsext4::format(AnyDevice::new(device), Clock::new(options), layout)?;
+    rsext4::format(Handle(Rc::new(device)), Clock::new(options), layout)?;
     Ok(())
 }
 
@@ -62,15 +61,14 @@ fn uuid(seed: u128) -> [u8; 16] {
 
 /// The library gives every filesystem the same UUID and few features. It writes the superblock and
 /// its backups first and reads that back for the rest, so correcting them on their way is enough.
-struct Formatting<'a> {
-    disk: Handle<'a>,
-    bytes: u64,
+pub(super) struct Identity {
     uuid: [u8; 16],
     made_at: u32,
 }
 
-impl Formatting<'_> {
-    fn correct(&self, unit: &[u8; superblock::SIZE]) -> Option<Superblock> {
+impl Identity {
+    /// The corrected form of `unit`, if that is a superblock as the library makes it.
+    pub fn correct(&self, unit: &[u8; superblock::SIZE]) -> Option<Superblock> {
         const UUID_AT: usize = 0x68;
         if unit[UUID_AT..][..16] != rsext4::tool::generate_uuid_8() {
             return None;
@@ -89,35 +87,5 @@ impl Formatting<'_> {
         fields.to_disk_bytes(&mut superblock.0);
         superblock.seal();
         fields.is_valid().then_some(superblock)
-    }
-}
-
-impl BlockIo for Formatting<'_> {
-    fn write(&mut self, bytes: &[u8], sector: SectorId, count: u32) -> Ext4Result<()> {
-        self.disk.write(bytes, sector, count)?;
-        // A superblock starts its block, or follows the boot area.
-        for (index, unit) in (0..2).zip(bytes.as_chunks().0) {
-            if let Some(superblock) = self.correct(unit) {
-                (self.disk).write(&superblock.0, sector.checked_add(index)?, 1)?;
-            }
-        }
-        Ok(())
-    }
-
-    fn read(&mut self, into: &mut [u8], sector: SectorId, count: u32) -> Ext4Result<()> {
-        self.disk.read(into, sector, count)
-    }
-
-    fn flush(&mut self) -> Ext4Result<()> {
-        self.disk.flush()
-    }
-
-    fn geometry(&self) -> DeviceGeometry {
-        let unit = self.disk.geometry().logical_block_size;
-        DeviceGeometry::new(unit, self.bytes / u64::from(unit))
-    }
-
-    fn capabilities(&self) -> DeviceCapabilities {
-        self.disk.capabilities()
     }
 }

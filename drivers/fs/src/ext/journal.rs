@@ -3,16 +3,19 @@
 
 use alloc::rc::Rc;
 
-use rsext4::{Ext4Result, MountOptions, MountServices, MountedServices, NoopObserver};
+use rsext4::{
+    ErrorContext, Ext4Error, Ext4ErrorKind, Ext4FileSystem, Ext4Result, Jbd2Dev, MountOptions,
+    MountServices, MountedServices, NoopObserver,
+};
 
-use super::any_device::AnyDevice;
-use super::device::{Clock, Device, Handle, Writes};
+use super::device::{Device, Handle, Writes};
+use super::recovery;
 use super::superblock::{self, Superblock};
-use super::survey;
+use super::survey::Survey;
 use crate::cache::Cache;
 use crate::{Error, Options, ReadOnly, Result};
 
-pub(super) type Library<'a> = rsext4::Ext4<AnyDevice<'a>, MountedServices<(), NoopObserver>>;
+pub(super) type Library<'a> = rsext4::Ext4<Handle<'a>, MountedServices<(), NoopObserver>>;
 
 /// The library holds a transaction in memory, and commits by itself only when a third of the
 /// journal is full, perhaps in the middle of a change. So we commit after this much [`Work`].
@@ -27,7 +30,7 @@ pub(super) enum Work {
 }
 
 const READ_WRITE: MountOptions = MountOptions::read_write();
-const READ_ONLY: MountOptions = MountOptions {
+pub(super) const READ_ONLY: MountOptions = MountOptions {
     readonly: true,
     ..READ_WRITE
 };
@@ -35,8 +38,9 @@ const READ_ONLY: MountOptions = MountOptions {
 /// The mounted library. It is read-only until the first change, so that looking leaves no trace.
 pub(super) struct Journal<'a> {
     pub library: Library<'a>,
+    pub survey: Survey<'a>,
     device: Rc<Device<'a>>,
-    clock: Clock,
+
     options: &'a Options,
     has_journal: bool,
     uncommitted: u32,
@@ -53,41 +57,36 @@ impl<'a> Journal<'a> {
         options: &'a Options,
         read_only: &mut Option<ReadOnly>,
     ) -> Result<Self> {
-        let clock = Clock::new(options);
-        let device = Rc::new(Device::new(cache, Writes::ToMemory));
-        let mut superblock = device.superblock()?;
-        let torn = !superblock.is_intact();
-        if torn {
-            superblock = mend(cache, superblock, &clock)?;
-        }
+        let device = Rc::new(Device::new(cache, options, Writes::ToMemory));
+        let superblock = recovery::superblock(cache, options)?;
         let fields = superblock.fields();
         if let Some(reason) = superblock::judge(&fields)? {
             read_only.get_or_insert(reason);
         }
-        survey::check(&device, &fields)?;
+        let survey = Survey::new(&device, fields)?;
+        survey.prefetch()?;
+        survey.check_memory()?;
 
         let has_journal = fields.has_journal();
         let recover = superblock.needs_recovery() || fields.s_last_orphan != 0;
         let mode = if recover && read_only.is_none() {
-            begin_writing(&device, &superblock, has_journal)?;
+            begin_writing(&device, &survey, &superblock)?;
             READ_WRITE
         } else {
-            if torn {
+            if superblock.0 != device.superblock()?.0 {
                 device.write_at(superblock::OFFSET, &superblock.0)?;
             }
             READ_ONLY
         };
-        let library = open(&device, &clock, mode)?;
-        if recover && let Some(reason) = superblock::judge(&device.superblock()?.fields())? {
-            // The journal may have held news of errors.
-            if has_journal {
-                read_only.get_or_insert(reason);
-            }
+        let library = open(&device, mode)?;
+        // The journal may have held news of errors.
+        if has_journal && let Some(reason) = superblock::judge(&device.superblock()?.fields())? {
+            read_only.get_or_insert(reason);
         }
         Ok(Self {
             library,
+            survey,
             device,
-            clock,
             options,
             has_journal,
             uncommitted: 0,
@@ -102,26 +101,38 @@ impl<'a> Journal<'a> {
         work: Work,
         change: impl FnOnce(&mut Library<'a>) -> Ext4Result<T>,
     ) -> Result<T> {
-        let outcome = self
-            .prepare(work)
-            .and_then(|()| Ok(change(&mut self.library)?));
+        if !self.is_writing() {
+            self.survey.check_memory()?;
+        }
+        self.prepare(work).map_err(|error| self.abandon(error))?;
+        let outcome = change(&mut self.library);
         self.uncommitted += if work == Work::Write { 1 } else { 4 };
         self.freed |= work == Work::Free;
-        match self.device.cache.take_cause() {
-            // The library may have stopped anywhere, so what it holds must never be committed.
-            Some(Error::Disk(error)) => {
-                self.device.cache.abandon(error.clone());
-                Err(Error::WriteFailed(error))
+        match (self.device.cache.take_cause(), outcome) {
+            (Some(error), _) => Err(self.abandon(error)),
+            (None, Err(error)) if outgrew_transaction(error) => {
+                let what = "a change too large for one of the journal's transactions";
+                Err(self.abandon(Error::Unsupported(what.into())))
             }
-            Some(error) => Err(error),
-            None => outcome,
+            (None, outcome) => Ok(outcome?),
         }
     }
 
+    /// Stores nothing more, since the library may have stopped anywhere. What is on the disk is
+    /// then as after a power cut.
+    fn abandon(&self, error: Error) -> Error {
+        let fault = match self.device.cache.take_cause().unwrap_or(error) {
+            Error::Disk(fault) | Error::WriteFailed(fault) => fault,
+            other => quod_block::Error::driver(other),
+        };
+        self.device.cache.abandon(fault.clone());
+        Error::WriteFailed(fault)
+    }
+
     fn prepare(&mut self, work: Work) -> Result<()> {
-        self.clock.set(self.options);
-        if self.library.options().readonly {
-            begin_writing(&self.device, &self.device.superblock()?, self.has_journal)?;
+        self.device.clock.set(self.options);
+        if !self.is_writing() {
+            begin_writing(&self.device, &self.survey, &self.device.superblock()?)?;
             self.library.remount(READ_WRITE)?;
         }
         let reuses_blocks = self.freed && work == Work::Write;
@@ -132,11 +143,47 @@ impl<'a> Journal<'a> {
     }
 
     pub fn sync(&mut self) -> Result<()> {
-        if self.library.options().readonly {
+        if !self.is_writing() {
             return Ok(());
         }
-        self.clock.set(self.options);
+        self.device.clock.set(self.options);
         self.commit()
+    }
+
+    /// Brings every change to its home, where a survey sees it.
+    pub fn bring_home(&mut self) -> Result<()> {
+        let outcome = self
+            .sync()
+            .and_then(|()| match self.has_journal && self.logged > 0 {
+                true => self.checkpoint(),
+                false => Ok(()),
+            });
+        outcome.map_err(|error| self.abandon(error))
+    }
+
+    /// Makes a change that only the library's lower interface can, as one transaction. That takes a
+    /// mount of its own, so it is slow.
+    pub fn edit(
+        &mut self,
+        edit: impl FnOnce(&mut Ext4FileSystem, &mut Jbd2Dev<Handle<'a>>) -> Ext4Result<()>,
+    ) -> Result<()> {
+        self.survey.check_memory()?;
+        let handle = Handle(self.device.clone());
+        let outcome = self.change(Work::Create, |library| {
+            library.unmount()?;
+            let mut device = Jbd2Dev::initial_jbd2dev(0, handle, true);
+            let mut filesystem = Ext4FileSystem::mount(&mut device)?;
+            edit(&mut filesystem, &mut device)?;
+            filesystem.umount(&mut device)
+        });
+        (self.uncommitted, self.freed, self.logged) = (0, false, 0);
+        self.library = open(&self.device, READ_WRITE).map_err(|error| self.abandon(error))?;
+        outcome
+    }
+
+    /// Whether it has been changed, after which its count of free blocks is exact.
+    pub fn is_writing(&self) -> bool {
+        !self.library.options().readonly
     }
 
     fn commit(&mut self) -> Result<()> {
@@ -156,17 +203,17 @@ impl<'a> Journal<'a> {
         let unchecked = READ_ONLY.with_block_validity(false);
         match self.library.remount(unchecked) {
             // A removal is under way; the next commit will do it.
-            Err(error) if error.kind() == rsext4::Ext4ErrorKind::Busy => return Ok(()),
+            Err(error) if error.kind() == Ext4ErrorKind::Busy => return Ok(()),
             outcome => outcome?,
         }
         self.library.sync()?;
         self.logged = 0;
-        survey::check(&self.device, &self.device.superblock()?.fields())?;
+        self.survey.check_memory()?;
         Ok(self.library.remount(READ_WRITE)?)
     }
 
     pub fn unmount(&mut self) -> Result<()> {
-        self.clock.set(self.options);
+        self.device.clock.set(self.options);
         self.library.unmount()?;
         if self.device.writes.replace(Writes::ToDisk) == Writes::Journaled {
             self.device.cache.flush()?;
@@ -179,45 +226,24 @@ impl<'a> Journal<'a> {
     }
 }
 
-fn open<'a>(device: &Rc<Device<'a>>, clock: &Clock, mode: MountOptions) -> Result<Library<'a>> {
-    let services = MountServices::new(clock.clone(), (), NoopObserver);
-    Ok(Library::mount(
-        AnyDevice::new(Handle(device.clone())),
-        services,
-        mode,
-    )?)
+fn outgrew_transaction(error: Ext4Error) -> bool {
+    let in_journal = |op: &str| op.starts_with("jbd2:");
+    error.kind() == Ext4ErrorKind::NoSpace
+        && matches!(error.context(), Some(ErrorContext::Operation { op }) if in_journal(op))
 }
 
-/// Lets writes through to the disk. The flush before the first commit covers the superblock.
-fn begin_writing(device: &Device, superblock: &Superblock, has_journal: bool) -> Result<()> {
-    device.writes.set(match has_journal {
+pub(super) fn open<'a>(device: &Rc<Device<'a>>, mode: MountOptions) -> Result<Library<'a>> {
+    let services = MountServices::new(device.clock.clone(), (), NoopObserver);
+    Ok(Library::mount(Handle(device.clone()), services, mode)?)
+}
+
+/// Lets writes through to the disk, once it says that its journal may need replaying.
+fn begin_writing(device: &Device, survey: &Survey, superblock: &Superblock) -> Result<()> {
+    device.pad(survey.short_bitmaps()?, superblock.fields().block_size());
+    device.writes.set(match superblock.fields().has_journal() {
         true => Writes::Journaled,
         false => Writes::ToDisk,
     });
-    device.write_at(superblock::OFFSET, &superblock.0)
-}
-
-/// Makes good a superblock whose checksum is wrong, if a power cut between its two sectors explains it.
-fn mend<'a>(cache: &'a Cache<'a>, torn: Superblock, clock: &Clock) -> Result<Superblock> {
-    let mut mended = torn.clone();
-    mended.set_needs_recovery(!torn.needs_recovery());
-    let only_the_flag = mended.is_intact();
-    mended.set_needs_recovery(true);
-    mended.seal();
-    let fields = mended.fields();
-    if fields.has_journal() && only_the_flag {
-        return Ok(mended);
-    }
-    // Any other write came from the journal, which then still holds it. Try that in memory.
-    if fields.has_journal() && torn.needs_recovery() {
-        let trial = Rc::new(Device::new(cache, Writes::ToMemory));
-        superblock::judge(&fields)?;
-        survey::check(&trial, &fields)?;
-        trial.write_at(superblock::OFFSET, &mended.0)?;
-        trial.superblock_written.set(false);
-        if open(&trial, clock, READ_ONLY).is_ok() && trial.superblock_written.get() {
-            return Ok(mended);
-        }
-    }
-    Err(Error::Damaged("the superblock's checksum is wrong".into()))
+    device.write_at(superblock::OFFSET, &superblock.0)?;
+    device.cache.flush()
 }

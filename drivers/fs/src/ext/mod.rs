@@ -1,9 +1,11 @@
 //! ext2, ext3 and ext4, from the rsext4 crate.
 
-mod any_device;
+mod content;
 mod device;
+mod directory;
 mod format;
 mod journal;
+mod recovery;
 mod superblock;
 mod survey;
 
@@ -12,23 +14,19 @@ use alloc::string::ToString;
 use alloc::vec::Vec;
 
 use rsext4::{
-    DirectoryCursor, DirectoryEntryType, ErrorContext, Ext4Error, Ext4ErrorKind, FileExtent,
-    FileExtentTarget, FileName, FilePermissions, InodeFlags, InodeInfo, InodeNumber,
-    MutationContext, RenameOptions, UnlinkOutcome,
+    DirectoryCursor, DirectoryEntryType, ErrorContext, Ext4Error, Ext4ErrorKind, FileName,
+    FilePermissions, InodeFlags, InodeInfo, InodeNumber, MutationContext,
 };
 
+use self::content::Gathered;
 pub(crate) use self::format::format;
 use self::journal::{Journal, Work};
 use crate::cache::Cache;
 use crate::engine::{Engine, Node, Place, Visit};
-use crate::{
-    Error, FileType, MAX_PATH, Metadata, Options, ReadOnly, Result, Space, Timestamp, memory,
-};
+use crate::{Error, FileType, MAX_PATH, Metadata, Options, ReadOnly, Result, Space, Timestamp};
 
 /// New files belong to root, with the usual umask.
 const OWNER: MutationContext = MutationContext::new(0, 0, 0, 0o022);
-/// The library lists each block that it frees, so a large file is freed this many at a time.
-const BLOCKS_PER_CUT: u64 = 16 << 10;
 
 pub(crate) fn mount<'a>(
     cache: &'a Cache<'a>,
@@ -40,6 +38,7 @@ pub(crate) fn mount<'a>(
         block_bytes: journal.library.statfs().block_size,
         journal,
         vetted: Vec::new(),
+        gathered: Gathered::default(),
     }))
 }
 
@@ -48,10 +47,13 @@ struct Ext<'a> {
     block_bytes: u64,
     /// Directories lately found small enough to handle.
     vetted: Vec<Node>,
+    gathered: Gathered,
 }
 
 impl Ext<'_> {
+    /// The facts about a node, with gathered writes accounted for.
     fn info(&mut self, node: Node) -> Result<InodeInfo> {
+        self.write_gathered()?;
         match self.journal.library.inode(inode(node)?) {
             Ok(info) if info.links > 0 => Ok(info),
             Err(error) if error.kind() != Ext4ErrorKind::NotFound => Err(error.into()),
@@ -68,34 +70,8 @@ impl Ext<'_> {
         Ok(info)
     }
 
-    fn extents(&mut self, info: &InodeInfo) -> Result<Vec<FileExtent>> {
-        let target = FileExtentTarget::Data;
-        let map =
-            (self.journal.library).inode_extents(info.number, 0, u64::MAX, target, usize::MAX);
-        Ok(map?.extents)
-    }
-
     fn allocated_blocks(&self, info: &InodeInfo) -> u64 {
         info.blocks / (self.block_bytes / 512)
-    }
-
-    /// Checks that there is memory for the library to map all of a directory's blocks.
-    fn vet(&mut self, directory: Node) -> Result<InodeNumber> {
-        if !self.vetted.contains(&directory) {
-            let info = self.info(directory)?;
-            let mut blocks = (info.size / self.block_bytes).max(self.allocated_blocks(&info));
-            if info.flags.contains(InodeFlags::EXTENTS) {
-                let bytes: u64 = self.extents(&info)?.iter().map(|run| run.length).sum();
-                blocks = blocks.max(bytes / self.block_bytes);
-            }
-            let bytes = blocks.saturating_mul(survey::BYTES_PER_MAPPED_BLOCK);
-            if bytes > 64 << 10 {
-                memory::ensure(bytes, "the map of a directory")?;
-            }
-            self.vetted.truncate(15);
-            self.vetted.insert(0, directory);
-        }
-        inode(directory)
     }
 
     /// The node at `place`, if there is one and it may be unlinked.
@@ -110,56 +86,6 @@ impl Ext<'_> {
         }
         Ok(Some(info))
     }
-
-    /// The lengths by which to cut a file down to `len`, longest first and `len` itself last.
-    fn cuts(&mut self, info: &InodeInfo, len: u64) -> Result<Vec<u64>> {
-        let mut cuts = Vec::new();
-        let blocks = self.allocated_blocks(info);
-        if blocks > BLOCKS_PER_CUT && !info.flags.contains(InodeFlags::EXTENTS) {
-            // Indirect blocks are mapped whole, however little is cut.
-            let bytes = blocks.saturating_mul(survey::BYTES_PER_MAPPED_BLOCK);
-            memory::ensure(bytes, "the map of a file without extents")?;
-        } else if blocks > BLOCKS_PER_CUT {
-            let (step, mut pending) = (BLOCKS_PER_CUT * self.block_bytes, 0);
-            for run in self.extents(info)?.iter().rev() {
-                pending += run.length;
-                while pending >= step {
-                    pending -= step;
-                    cuts.push(run.logical_start + pending);
-                }
-            }
-            cuts.retain(|&cut| len < cut && cut < info.size);
-        }
-        cuts.push(len);
-        Ok(cuts)
-    }
-
-    fn cut(&mut self, file: InodeNumber, cuts: &[u64]) -> Result<()> {
-        cuts.iter().try_for_each(|&len| {
-            (self.journal).change(Work::Free, |library| library.truncate_inode(file, len))
-        })
-    }
-
-    /// The cuts to make before an inode is freed, if it has blocks and only one name.
-    fn cuts_before_reaping(&mut self, info: &InodeInfo) -> Result<Vec<u64>> {
-        if info.file_type() != DirectoryEntryType::RegularFile || info.links > 1 {
-            return Ok(Vec::new());
-        }
-        let mut cuts = self.cuts(info, 0)?;
-        cuts.pop();
-        Ok(cuts)
-    }
-
-    /// Frees an inode that has lost its last name. Until then it is an orphan, which recovery frees.
-    fn reap(&mut self, unlinked: UnlinkOutcome, cuts: &[u64]) -> Result<()> {
-        if unlinked.requires_reap() {
-            self.cut(unlinked.inode, cuts)?;
-            (self.journal).change(Work::Free, |library| {
-                library.reap_unlinked_inode(unlinked.inode)
-            })?;
-        }
-        Ok(())
-    }
 }
 
 impl Engine for Ext<'_> {
@@ -168,6 +94,7 @@ impl Engine for Ext<'_> {
     }
 
     fn lookup(&mut self, place: Place) -> Result<Option<Node>> {
+        self.write_gathered()?;
         let directory = self.vet(place.directory)?;
         let found = (self.journal.library).lookup_child(directory, name(place)?)?;
         Ok(found.map(|info| node(info.number)))
@@ -191,6 +118,7 @@ impl Engine for Ext<'_> {
     }
 
     fn list(&mut self, directory: Node, visit: &mut Visit) -> Result<()> {
+        self.write_gathered()?;
         let directory = self.vet(directory)?;
         let mut reader = self.journal.library.open_directory_reader(directory)?;
         let mut cursor = DirectoryCursor::Start;
@@ -228,6 +156,7 @@ impl Engine for Ext<'_> {
     }
 
     fn space(&mut self) -> Result<Space> {
+        self.write_gathered()?;
         let stats = self.journal.library.statfs();
         Ok(Space {
             total: stats.total_blocks * self.block_bytes,
@@ -236,55 +165,49 @@ impl Engine for Ext<'_> {
     }
 
     fn create(&mut self, place: Place, file_type: FileType) -> Result<Node> {
-        let (parent, name) = (self.unprotected(place.directory)?.number, name(place)?);
-        let info = self
-            .journal
-            .change(Work::Create, |library| match file_type {
+        let (name, own_blocks) = (name(place)?, u64::from(file_type == FileType::Directory));
+        let info = self.add_name(
+            place.directory,
+            own_blocks,
+            |library, parent| match file_type {
                 FileType::Directory => {
                     library.create_directory(OWNER, parent, name, FilePermissions::new(0o777)?)
                 }
                 _ => library.create_regular_file(OWNER, parent, name, FilePermissions::new(0o666)?),
-            })?;
+            },
+        )?;
         Ok(node(info.number))
     }
 
     fn remove(&mut self, place: Place, file_type: FileType) -> Result<()> {
         let info = self.unlinkable(place)?.ok_or(Error::NotFound)?;
-        let cuts = self.cuts_before_reaping(&info)?;
+        self.check_freeing(&info)?;
         let (parent, name) = (inode(place.directory)?, name(place)?);
         let unlinked = self.journal.change(Work::Free, |library| match file_type {
             FileType::Directory => library.remove_empty_directory(parent, name),
             _ => library.unlink(parent, name),
         })?;
-        self.reap(unlinked, &cuts)
+        self.reap(&info, unlinked)
     }
 
     fn rename(&mut self, from: Place, to: Place) -> Result<()> {
-        self.unlinkable(from)?;
+        let moved = self.unlinkable(from)?.ok_or(Error::NotFound)?;
         let replaced = self.unlinkable(to)?;
-        let cuts = replaced.map_or(Ok(Vec::new()), |info| self.cuts_before_reaping(&info))?;
-        let (old_parent, old_name) = (inode(from.directory)?, name(from)?);
-        let (new_parent, new_name) = (inode(to.directory)?, name(to)?);
-        let outcome = self.journal.change(Work::Create, |library| {
-            let how = RenameOptions::REPLACE;
-            library.rename(old_parent, old_name, new_parent, new_name, how)
+        if let Some(info) = &replaced {
+            self.check_freeing(info)?;
+        }
+        let (old, new) = ((inode(from.directory)?, name(from)?), name(to)?);
+        let unlinked = self.add_name(to.directory, 0, |library, parent| {
+            directory::rename(library, &moved, old, (parent, new))
         })?;
-        (outcome.replaced).map_or(Ok(()), |unlinked| self.reap(unlinked, &cuts))
+        match replaced.zip(unlinked) {
+            Some((info, unlinked)) => self.reap(&info, unlinked),
+            None => Ok(()),
+        }
     }
 
     fn write(&mut self, file: Node, offset: u64, bytes: &[u8]) -> Result<()> {
-        let info = self.unprotected(file)?;
-        if (offset + bytes.len() as u64).div_ceil(self.block_bytes) >= u32::MAX.into() {
-            return Err(Error::FileTooLarge);
-        }
-        let outcome = self.journal.change(Work::Write, |library| {
-            library.write_inode(info.number, offset, bytes)
-        });
-        if matches!(outcome, Err(Error::NoSpace)) {
-            // The blocks that it did get lie past the end of the file, where only a cut frees them.
-            self.cut(info.number, &[info.size + 1, info.size])?;
-        }
-        outcome
+        self.write_or_gather(file, offset, bytes)
     }
 
     fn set_len(&mut self, file: Node, len: u64) -> Result<()> {
@@ -294,16 +217,18 @@ impl Engine for Ext<'_> {
                 library.truncate_inode(info.number, len)
             });
         }
-        let cuts = self.cuts(&info, len)?;
-        self.cut(info.number, &cuts)
+        self.check_freeing(&info)?;
+        self.cut(&info, len)
     }
 
     fn sync(&mut self) -> Result<()> {
+        self.write_gathered()?;
         self.journal.sync()
     }
 
     fn unmount(&mut self) -> Result<()> {
-        self.journal.unmount()
+        let gathered = self.write_gathered();
+        gathered.and(self.journal.unmount())
     }
 }
 

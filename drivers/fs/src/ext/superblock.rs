@@ -17,6 +17,8 @@ pub(super) const SIZE: usize = 1024;
 
 const RECOVER: u32 = Fields::EXT4_FEATURE_INCOMPAT_RECOVER;
 const INCOMPATIBLE_AT: usize = 0x60;
+/// The byte whose lowest bit is orphan_present.
+const ORPHAN_PRESENT_AT: usize = 0x66;
 const CHECKSUM_AT: usize = 0x3fc;
 
 /// filetype, needs_recovery, extent, 64bit, mmp, flex_bg, metadata_csum_seed.
@@ -77,6 +79,16 @@ impl Superblock {
     pub fn set_needs_recovery(&mut self, needed: bool) {
         self.0[INCOMPATIBLE_AT] &= !RECOVER as u8;
         self.0[INCOMPATIBLE_AT] |= if needed { RECOVER as u8 } else { 0 };
+    }
+
+    /// Whether the orphan file may have entries. Linux says so for as long as it has it mounted.
+    pub fn may_have_orphans(&self) -> bool {
+        self.0[ORPHAN_PRESENT_AT] & 1 != 0
+    }
+
+    /// Says that the orphan file is empty, but does not change the checksum.
+    pub fn deny_orphans(&mut self) {
+        self.0[ORPHAN_PRESENT_AT] &= !1;
     }
 
     fn has_checksum(&self) -> bool {

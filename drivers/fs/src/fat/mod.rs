@@ -193,6 +193,9 @@ impl<'a, L: FileSystem<DeviceError = Infallible> + 'a> Engine for Fat<'a, L> {
     }
 
     fn set_len(&mut self, file: Node, len: u64) -> Result<()> {
+        if len > self.longest_file {
+            return Err(Error::FileTooLarge);
+        }
         self.change().truncate(id(file)?, len)?;
         Ok(self.library.close(id(file)?)?)
     }

@@ -2,6 +2,7 @@
 
 pub mod crash;
 pub mod fake;
+pub mod filesystems;
 mod support;
 
 pub use support::{Rng, Run, TempDir, random_bytes, temp_dir, tool, tool_tree};

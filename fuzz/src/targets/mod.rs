@@ -2,6 +2,7 @@
 
 mod blkif;
 mod boot;
+mod filesystems;
 mod shell;
 mod xenstore;
 
@@ -9,6 +10,8 @@ use crate::Target;
 
 /// Every target.
 pub const TARGETS: &[Target] = &[
+    // Filesystems.
+    filesystems::MOUNT,
     // Xen and its backends.
     xenstore::REPLIES,
     blkif::HANDSHAKE,

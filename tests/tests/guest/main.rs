@@ -1,5 +1,6 @@
 //! Scenarios that boot Quod on real Xen. They run one at a time and share a host of each kind.
 
+mod filesystems;
 mod harness;
 
 mod examples;
@@ -12,6 +13,7 @@ fn main() -> std::process::ExitCode {
     harness::main(&[
         examples::SCENARIOS,
         lab::SCENARIOS,
+        filesystems::SCENARIOS,
         main_job::SCENARIOS,
         shell::SCENARIOS,
         tool::SCENARIOS,

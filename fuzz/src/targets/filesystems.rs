@@ -1,0 +1,23 @@
+//! Damaged FAT, exFAT and ext filesystems, through the libraries and our guards around them.
+
+use quod_tests::filesystems::{LimitedHeap, damage};
+use quod_tests::random_bytes;
+
+use crate::Target;
+
+#[global_allocator]
+static HEAP: LimitedHeap = LimitedHeap;
+
+pub const MOUNT: Target = Target {
+    name: "filesystems",
+    run: damage::survive,
+    seeds,
+};
+
+fn seeds() -> Vec<Vec<u8>> {
+    let damaged = |template: u8| [vec![template], random_bytes(template.into(), 64)].concat();
+    let templates = 0..damage::template_count();
+    templates
+        .flat_map(|template| [vec![template], damaged(template)])
+        .collect()
+}

@@ -1,0 +1,263 @@
+//! Damaged filesystems through the whole mount path, in a small guest's heap. Any error is right;
+//! a panic, a hang or running out of memory is not.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::LazyLock;
+
+use quod_block::runtime::Runtime;
+use quod_block::{Disk, Driver, Info, Pool, Transfer};
+use quod_fs::{FileSystem, FileType, HostStacks, Options, Result};
+
+use super::{FileDisk, Image, with_heap};
+use crate::Run;
+
+/// What a 16 MiB guest has left for a filesystem.
+pub const HEAP_BYTES: usize = 10 << 20;
+
+const SECTOR: usize = 512;
+/// All file data is this, so that it can be told from metadata.
+const FILLER: u8 = 0x5a;
+const EXT: &str = "mke2fs -N 128 -U 01234567-89ab-4def-8123-456789abcdef \
+                   -E hash_seed=01234567-89ab-4def-8123-456789abcdef";
+
+/// A sound filesystem, and the places where damage to it matters.
+struct Template {
+    bytes: Vec<u8>,
+    /// The start of each 32 bytes that are not all alike.
+    places: Vec<usize>,
+}
+
+/// Checksums would stop most damage at the door, so most of these have none.
+static TEMPLATES: LazyLock<Vec<Template>> = LazyLock::new(|| {
+    Vec::from(
+        [
+            ("mkfs.fat --invariant".into(), 1, false),
+            ("mkfs.fat --invariant -F 16 -s 1".into(), 3, false),
+            ("mkfs.fat --invariant -F 32".into(), 33, false),
+            ("mkfs.exfat".into(), 3, false),
+            (format!("{EXT} -t ext2 -O ^resize_inode"), 1, false),
+            (format!("{EXT} -t ext3 -O ^resize_inode"), 3, true),
+            (
+                format!("{EXT} -t ext4 -O ^metadata_csum,^resize_inode -g 1536"),
+                3,
+                false,
+            ),
+            (
+                format!("{EXT} -t ext4 -O ^metadata_csum,^resize_inode"),
+                3,
+                true,
+            ),
+            (
+                format!("{EXT} -t ext4 -O ^orphan_file,^resize_inode"),
+                3,
+                true,
+            ),
+        ]
+        .map(|(command, mib, crashed): (String, _, _)| Template::new(&command, mib, crashed)),
+    )
+});
+
+impl Template {
+    fn new(command: &str, mib: u64, crashed: bool) -> Self {
+        let image = Image::blank(mib << 20);
+        let mut make = image.command(command);
+        make.env("E2FSPROGS_FAKE_TIME", "1000000000").run();
+        if command.starts_with("mke2fs") {
+            let long = "./".repeat(40);
+            image.debugfs(&format!("symlink link d/e\nsymlink long {long}big"));
+        }
+        let runtime = Runtime::simulated();
+        let (disk, _) = FileDisk::open(&runtime, &image.path(), SECTOR as u32);
+        let bytes = runtime.run(async {
+            let files = FileSystem::mount(&disk, &options(&runtime)).await?;
+            populate(&files).await?;
+            files.sync().await?;
+            let before = image.bytes();
+            files.unmount().await?;
+            Result::<_>::Ok(if crashed { before } else { image.bytes() })
+        });
+        let bytes = bytes.unwrap();
+        let used = bytes
+            .chunks(4096)
+            .enumerate()
+            .filter(|(_, page)| **page != [0; 4096]);
+        let places = used.flat_map(|(page, _)| (page * 4096..(page + 1) * 4096).step_by(32));
+        let places = places
+            .filter(|&at| bytes[at..at + 32] != [bytes[at]; 32])
+            .collect();
+        Self { bytes, places }
+    }
+}
+
+async fn populate(files: &FileSystem) -> Result<()> {
+    files.create_dir("/d").await?;
+    files.create_dir("/d/e").await?;
+    for index in 0..12 {
+        let path = format!("/d/{index} {}", "long name ".repeat(10).trim());
+        files.write(&path, &[FILLER; 10]).await?;
+    }
+    // Written in turns, so that both are in pieces.
+    let (big, other) = (files.create("/big").await?, files.create("/other").await?);
+    for piece in 0..8 {
+        big.write_at(piece * 4096, &[FILLER; 4096]).await?;
+        other.write_at(piece * 8192, &[FILLER; 1024]).await?;
+    }
+    Ok(())
+}
+
+fn options(runtime: &Runtime) -> Options {
+    Options::new(runtime, Rc::new(HostStacks))
+}
+
+/// How many sound filesystems there are for [`survive`]'s first byte to choose from.
+pub fn template_count() -> u8 {
+    TEMPLATES.len() as u8
+}
+
+/// Damages a filesystem and uses it. The first byte of `input` picks one, and each eight after that
+/// are a change: a place, an offset from it, a width, and up to four bytes to put there.
+pub fn survive(input: &[u8]) {
+    let Some((&choice, changes)) = input.split_first() else {
+        return;
+    };
+    let template = &TEMPLATES[usize::from(choice) % TEMPLATES.len()];
+    let runtime = Runtime::simulated();
+    let driver = Rc::new(Overlay {
+        base: &template.bytes,
+        changed: RefCell::default(),
+        pool: Pool::new(&runtime),
+    });
+    for [low, high, offset, width, bytes @ ..] in changes.as_chunks::<8>().0 {
+        let place = usize::from(u16::from_le_bytes([*low, *high])) % template.places.len();
+        let start = template.places[place] + usize::from(offset % 64);
+        for (at, &byte) in (start..).zip(&bytes[..1 << (width % 3)]) {
+            let mut sector = driver.sector(at / SECTOR);
+            sector[at % SECTOR] = byte;
+            driver.changed.borrow_mut().insert(at / SECTOR, sector);
+        }
+    }
+    let outcome = use_thoroughly(&runtime, &Disk::new(&runtime, driver));
+    assert!(changes.len() >= 8 || outcome.is_ok(), "{outcome:?}");
+    runtime.cancel_all();
+}
+
+/// Mounts `disk`, reads and changes all that it can, and returns the first error.
+pub fn use_thoroughly(runtime: &Runtime, disk: &Disk) -> Result<()> {
+    let session = async {
+        let files = FileSystem::mount(disk, &options(runtime)).await?;
+        // Changes come before the tour too, since damage that it meets makes the mount read-only.
+        let outcome = change(&files).await.and(tour(&files).await);
+        outcome.and(files.unmount().await)
+    };
+    with_heap(HEAP_BYTES, || runtime.run(session))
+}
+
+async fn change(files: &FileSystem) -> Result<()> {
+    let overwrite = async {
+        let file = files.open_or_create("/other").await?;
+        file.write_at(3000, &[FILLER; 9000]).await?;
+        file.write_at(70_000, &[FILLER; 2000]).await?;
+        file.set_len(5000).await
+    };
+    (overwrite.await)
+        .and(
+            files
+                .write("/d/a new file with a long name", &[FILLER; 3000])
+                .await,
+        )
+        .and(files.create_dir("/d/e/f").await)
+        .and(files.rename("/d/e/f", "/f").await)
+        .and(files.sync().await)
+}
+
+/// Reads and removes everything, up to a limit: a damaged tree may have no end.
+async fn tour(files: &FileSystem) -> Result<()> {
+    let mut outcome = files.space().await.map(drop);
+    let (mut paths, mut next) = (vec![String::new()], 0);
+    while let Some(path) = paths.get(next).cloned().filter(|_| next < 40) {
+        next += 1;
+        let visit = async {
+            if files.metadata(&format!("/{path}")).await?.file_type == FileType::Directory {
+                let entries = files.list(&format!("/{path}")).await?.into_iter().take(40);
+                paths.extend(entries.map(|entry| format!("{path}/{}", entry.name)));
+                return Ok(());
+            }
+            let (file, mut part) = (files.open(&path).await?, vec![0; 40_000]);
+            file.read_at(0, &mut part).await?;
+            let end = file.len().await?.saturating_sub(100);
+            file.read_at(end, &mut part).await.map(drop)
+        };
+        outcome = outcome.and(visit.await);
+    }
+    for path in paths.iter().skip(1).take(40).rev() {
+        outcome = outcome.and(files.remove(path).await);
+    }
+    outcome
+}
+
+/// A template with some sectors changed.
+struct Overlay {
+    base: &'static [u8],
+    changed: RefCell<BTreeMap<usize, [u8; SECTOR]>>,
+    pool: Pool,
+}
+
+impl Overlay {
+    fn sector(&self, index: usize) -> [u8; SECTOR] {
+        let base = || {
+            self.base
+                .as_chunks()
+                .0
+                .get(index)
+                .copied()
+                .unwrap_or([0; SECTOR])
+        };
+        self.changed
+            .borrow()
+            .get(&index)
+            .copied()
+            .unwrap_or_else(base)
+    }
+}
+
+impl Driver for Overlay {
+    fn info(&self) -> Info {
+        Info::new(SECTOR as u32, (self.base.len() / SECTOR) as u64)
+    }
+
+    fn pool(&self) -> Pool {
+        self.pool.clone()
+    }
+
+    async fn read(&self, transfer: Transfer) -> quod_block::Result {
+        let (first, end) = (
+            transfer.extent.start.0 as usize,
+            transfer.extent.end().0 as usize,
+        );
+        let base = &self.base[first * SECTOR..end * SECTOR];
+        transfer.buffer.write(transfer.offset, base);
+        for (index, sector) in self.changed.borrow().range(first..end) {
+            (transfer.buffer).write(transfer.offset + (index - first) * SECTOR, sector);
+        }
+        Ok(())
+    }
+
+    async fn write(&self, transfer: Transfer) -> quod_block::Result {
+        // These sectors come out of the limited heap, so the disk fills up before that does.
+        if self.changed.borrow().len() > 2048 {
+            return Err(quod_block::Error::OutOfMemory);
+        }
+        for index in 0..transfer.length / SECTOR {
+            let mut sector = [0; SECTOR];
+            (transfer.buffer).read(transfer.offset + index * SECTOR, &mut sector);
+            (self.changed.borrow_mut()).insert(transfer.extent.start.0 as usize + index, sector);
+        }
+        Ok(())
+    }
+
+    async fn flush(&self) -> quod_block::Result {
+        Ok(())
+    }
+}

@@ -1,0 +1,284 @@
+//! What every format does alike.
+
+use std::pin::pin;
+use std::task::{Context, Waker};
+use std::time::Duration;
+
+use quod_fs::{Contents, Error, FileSystem, ReadOnly, probe};
+use quod_tests::filesystems::{FileDisk, Image, Tree};
+use quod_tests::{Run, random_bytes};
+
+use crate::rig::{EACH, EXT2, EXT4, FAT, NOW, Rig, assert_fails, tree};
+use crate::workload::Workload;
+
+#[test]
+fn mistakes_are_named_and_change_nothing() {
+    for command in EACH {
+        let rig = Rig::new(command, 16);
+        rig.with(async |files| {
+            files.create_dir("/d").await?;
+            files.write("/d/f", b"kept").await?;
+            files.write("/g", b"").await?;
+            assert_fails(files.open("/none").await, "no such file");
+            assert_fails(files.create("/none/f").await, "no such file");
+            assert_fails(files.create("/new/").await, "no such file");
+            assert_fails(files.create("/d").await, "is a directory");
+            assert_fails(files.open("/").await, "is a directory");
+            assert_fails(files.open("/g/").await, "not a directory");
+            assert_fails(files.create("/g/f").await, "not a directory");
+            assert_fails(files.list("/g").await, "not a directory");
+            assert_fails(files.read_link("/g").await, "not a symbolic link");
+            assert_fails(files.create_dir("/g").await, "already exists");
+            assert_fails(files.create_dir("/").await, "already exists");
+            assert_fails(files.remove("/d").await, "not empty");
+            assert_fails(files.remove("/").await, "must end in a name");
+            assert_fails(files.remove("/d/.").await, "must end in a name");
+            assert_fails(files.rename("/d", "/d/e").await, "into itself");
+            assert_fails(files.rename("/g", "/d").await, "already exists");
+            assert_fails(files.rename("/d", "/g").await, "not a directory");
+            assert_fails(files.open("d/f").await, "must start with /");
+            assert_fails(files.create("/a\0").await, "NUL");
+            let long = format!("/{}", "n".repeat(256));
+            assert_fails(files.create(&long).await, "name is too long");
+            assert_fails(files.open(&long.repeat(16)).await, "longer than 4096");
+
+            let file = files.open("/d/../../d/./f").await?;
+            assert!(file.is_same_file(&files.open("//d//f").await?));
+            assert!(!file.is_same_file(&files.open("/g").await?));
+            assert_fails(files.remove("/d/f").await, "is open");
+            assert_fails(files.rename("/g", "/d/f").await, "is open");
+            assert_fails(file.write_at(u64::MAX, b"x").await, "too large");
+            assert_fails(file.write_at(u64::MAX - 1, b"x").await, "too large");
+            assert_fails(file.set_len(u64::MAX).await, "too large");
+            assert_eq!(file.read_at(u64::MAX, &mut [0; 9]).await?, 0);
+            files.rename("/d/f", "/moved while open").await?;
+            file.write_at(4, b"!").await
+        });
+        rig.assert_holds(&Tree::from([
+            ("/d".into(), None),
+            ("/g".into(), Some(Vec::new())),
+            ("/moved while open".into(), Some(b"kept!".into())),
+        ]));
+    }
+}
+
+#[test]
+fn fat_ignores_case_and_refuses_what_it_cannot_store() {
+    let rig = Rig::new(FAT, 8);
+    rig.with(async |files| {
+        files.write("/Read Me.txt", b"text").await?;
+        assert_eq!(files.read("/READ ME.TXT").await?, b"text");
+        files.rename("/Read Me.txt", "/read me.txt").await?;
+        assert_fails(files.create("/what?").await, "FAT does not allow");
+        let file = files.open("/read me.txt").await?;
+        assert_fails(file.write_at((4 << 30) - 2, b"xx").await, "too large");
+        Ok(())
+    });
+    rig.assert_holds(&Tree::from([("/read me.txt".into(), Some(b"text".into()))]));
+}
+
+#[test]
+fn files_get_the_clocks_date() {
+    for command in EACH {
+        let rig = Rig::new(command, 16);
+        rig.with(async |files| {
+            files.write("/f", b"x").await?;
+            files.create_dir("/d").await?;
+            for path in ["/f", "/d"] {
+                let modified = files.metadata(path).await?.modified;
+                assert_eq!(modified.unix_seconds(), NOW as i64);
+                assert_eq!(modified.to_string(), "2021-05-06 07:08:10");
+            }
+            Ok(())
+        });
+        let (listing, date) = match command {
+            FAT => (
+                rig.image.mtools("mdir", &["::f"]),
+                "2021-05-06   7:08".into(),
+            ),
+            EXT4 => (rig.image.debugfs("stat f"), format!("mtime: {NOW:#x}")),
+            _ => continue,
+        };
+        assert!(listing.contains(&date), "{listing}");
+    }
+}
+
+#[test]
+fn looking_writes_nothing_and_read_only_means_it() {
+    for command in EACH {
+        let mut rig = Rig::new(command, 16);
+        rig.with(async |files| files.write("/f", b"x").await);
+        rig.disk.take_stats();
+        rig.with(async |files| tree(files).await.and(files.sync().await));
+
+        let refuses = |reason: ReadOnly| {
+            async move |files: &FileSystem| {
+                assert_eq!(files.read_only(), Some(&reason));
+                let text = reason.to_string();
+                assert_fails(files.create("/f").await, &text);
+                assert_fails(files.remove("/f").await, &text);
+                assert_fails(files.create_dir("/d").await, &text);
+                assert_fails(files.open("/f").await?.write_at(0, b"y").await, &text);
+                files.read("/f").await
+            }
+        };
+        rig.options = rig.options.read_only(true);
+        assert_eq!(rig.with(refuses(ReadOnly::Requested)), b"x");
+        rig.options = rig.options.read_only(false);
+        rig.driver.protect();
+        assert_eq!(rig.with(refuses(ReadOnly::Disk)), b"x");
+        let stats = rig.disk.stats();
+        assert_eq!((stats.write.count, stats.flush.count), (0, 0));
+    }
+}
+
+#[test]
+fn a_full_filesystem_says_so_and_gives_its_space_back() {
+    for command in EACH.into_iter().chain([EXT2]) {
+        let rig = Rig::new(command, 4);
+        let noise = random_bytes(1, 5 << 20);
+        rig.with(async |files| {
+            files.write("/kept", b"kept").await?;
+            let free = files.space().await?.free;
+            assert_fails(files.write("/big", &noise).await, "no space left");
+            let written = files.read("/big").await?;
+            assert!(noise.starts_with(&written) && written.len() as u64 > free / 2);
+            let crumbs = files.create("/crumbs").await?;
+            let mut len = 0;
+            while crumbs.write_at(len, &noise[..1024]).await.is_ok() {
+                len += 1024;
+            }
+            assert!(files.space().await?.free <= 2048);
+            assert_fails(files.create_dir("/d").await, "no space left");
+            drop(crumbs);
+            files.remove("/big").await?;
+            files.remove("/crumbs").await?;
+            assert_eq!(files.space().await?.free, free);
+            Ok(())
+        });
+        rig.assert_holds(&Tree::from([("/kept".into(), Some(b"kept".into()))]));
+    }
+}
+
+#[test]
+fn running_out_of_names_is_no_space() {
+    for command in ["mkfs.fat -r 16", "mke2fs -t ext4 -N 16"] {
+        let rig = Rig::new(command, 4);
+        let error = rig.with(async |files| {
+            for index in 0..40 {
+                if let Err(error) = files.create(&format!("/{index}")).await {
+                    return Ok(error);
+                }
+            }
+            panic!("there is room for too many");
+        });
+        assert!(matches!(error, Error::NoSpace), "{error}");
+        rig.image.check();
+    }
+}
+
+#[test]
+fn dropped_futures_leave_a_sound_filesystem() {
+    for command in EACH {
+        let rig = Rig::new(command, 16);
+        let noise = random_bytes(1, 600_000);
+        let found = rig.with(async |files| {
+            for round in 0..24 {
+                let (path, limit) = (format!("/{round}"), Duration::from_micros(round * 400));
+                let work = async {
+                    files.write(&path, &noise).await?;
+                    files.sync().await?;
+                    files.rename(&path, "/last").await
+                };
+                _ = rig.runtime.timeout(limit, work).await;
+            }
+            // An `open` that nobody waited for must not keep the file open.
+            let context = &mut Context::from_waker(Waker::noop());
+            assert!(pin!(files.create("/orphan")).poll(context).is_pending());
+            files.metadata("/orphan").await?;
+            files.remove("/orphan").await?;
+            tree(files).await
+        });
+        let lengths = || found.values().flatten().map(Vec::len);
+        assert!(lengths().any(|len| len < noise.len()) && lengths().any(|len| len == noise.len()));
+        assert!(found.values().flatten().all(|file| noise.starts_with(file)));
+        rig.assert_holds(&found);
+    }
+}
+
+#[test]
+fn changes_are_synced_unasked_and_then_the_mount_is_idle() {
+    for command in [FAT, EXT4] {
+        let rig = Rig::new(command, 16);
+        let files = rig.mount().unwrap();
+        rig.runtime.run(files.write("/f", b"x")).unwrap();
+        rig.runtime.run(rig.runtime.sleep(Duration::from_secs(6)));
+        let snapshot = Rig::over(Image::holding(&rig.image.bytes()), 512);
+        assert_eq!(snapshot.with(async |files| files.read("/f").await), b"x");
+        assert!(matches!(
+            rig.runtime.turn(),
+            quod_block::runtime::Pause::Forever
+        ));
+
+        rig.runtime.run(files.write("/g", b"y")).unwrap();
+        drop(files);
+        rig.runtime.run(rig.runtime.sleep(Duration::from_secs(1)));
+        rig.image.check();
+        assert_eq!(rig.image.tree().unwrap().len(), 2, "dropping unmounts");
+    }
+}
+
+#[test]
+fn nothing_works_after_unmounting() {
+    let rig = Rig::new(FAT, 4);
+    let (files, file) = rig.with(async |files| Ok((files.clone(), files.create("/f").await?)));
+    assert_fails(rig.runtime.run(file.len()), "no longer mounted");
+    assert_fails(rig.runtime.run(files.unmount()), "no longer mounted");
+    rig.disk.pool().shrink();
+    assert_eq!(rig.disk.pool().page_count(), 0);
+}
+
+#[test]
+fn a_stalled_disk_holds_up_no_other_filesystem() {
+    let (slow, other) = (Rig::new(EXT4, 16), Image::make(EXT4, 16));
+    let (disk, _) = FileDisk::open(&slow.runtime, &other.path(), 512);
+    slow.with(async |stalled| {
+        slow.driver.delay.set(Duration::from_secs(100));
+        let stalled = stalled.clone();
+        let write = (slow.runtime).spawn(async move { stalled.write("/f", b"late").await });
+        let files = FileSystem::mount(&disk, &slow.options).await?;
+        let mut workload = Workload::new(1, 8192);
+        for _ in 0..20 {
+            workload.step(&files).await?;
+        }
+        files.unmount().await?;
+        assert!(slow.runtime.now().as_nanos() < 1_000_000_000);
+        write.await
+    });
+}
+
+#[test]
+fn a_disk_without_a_filesystem_says_what_it_holds() {
+    let qemu = |format: &str| {
+        let image = Image::blank(0);
+        let mut create = image.command(&format!("qemu-img create -f {format}"));
+        create.arg("1M").run();
+        image
+    };
+    let gpt = Image::make("sgdisk -n 1", 4);
+    for (image, sector, found) in [
+        (Image::blank(1 << 20), 512, "only zeroes"),
+        (Image::blank(512), 512, "only zeroes"),
+        (Image::holding(&[7; 8192]), 4096, "no known format"),
+        (qemu("qed"), 512, "a QED image"),
+        (qemu("qcow2"), 512, "a qcow2 image"),
+        (gpt, 512, "a GPT partition table"),
+        (Image::make("mkswap", 1), 512, "swap space"),
+    ] {
+        let rig = Rig::over(image, sector);
+        let contents = rig.runtime.run(probe(&rig.disk)).unwrap();
+        assert!(!matches!(contents, Contents::FileSystem(_)));
+        assert!(contents.to_string().contains(found), "{contents}");
+        assert_fails(rig.mount(), found);
+    }
+}

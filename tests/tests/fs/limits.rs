@@ -1,0 +1,108 @@
+//! Large and damaged filesystems in a small guest's heap.
+
+use quod_fs::{NewFileSystem, mkfs};
+use quod_tests::Rng;
+use quod_tests::filesystems::damage::{self, HEAP_BYTES, use_thoroughly};
+use quod_tests::filesystems::{Image, LimitedHeap, with_heap};
+
+use crate::rig::{EXFAT, EXT2, EXT4, FAT, Rig, assert_fails};
+
+#[global_allocator]
+static HEAP: LimitedHeap = LimitedHeap;
+
+/// Spares the test the writing of a large journal.
+const LARGE_EXT4: &str = "mke2fs -t ext4 -E lazy_journal_init";
+
+#[test]
+fn memory_does_not_grow_with_work() {
+    for (command, heap) in [(FAT, 1 << 20), (EXFAT, 1 << 20), (LARGE_EXT4, 2 << 20)] {
+        let rig = Rig::new(command, 1024);
+        with_heap(heap, || {
+            rig.with(async |files| {
+                // Kept in memory, this journal would take 8 MiB.
+                for index in 0..250 {
+                    files.write(&format!("/{index}"), &[1; 5000]).await?;
+                    files.sync().await?;
+                }
+                Ok(())
+            });
+        });
+        rig.image.check();
+    }
+}
+
+#[test]
+fn a_large_filesystem_mounts_or_says_what_it_needs() {
+    let rig = Rig::new(LARGE_EXT4, 60 << 10);
+    with_heap(HEAP_BYTES, || {
+        rig.with(async |files| files.write("/f", b"x").await);
+    });
+    with_heap(2 << 20, || assert_fails(rig.mount(), "not enough memory"));
+
+    let rig = Rig::over(Image::blank(40 << 30), 512);
+    with_heap(2 << 20, || {
+        let made = mkfs(&rig.disk, NewFileSystem::Ext4, &rig.options);
+        rig.runtime.run(made).unwrap();
+    });
+}
+
+#[test]
+fn a_file_larger_than_memory_is_not_read_whole() {
+    let rig = Rig::new(EXT4, 8);
+    rig.with(async |files| files.create("/f").await?.set_len(1 << 30).await);
+    with_heap(HEAP_BYTES, || {
+        rig.with(async |files| {
+            assert_fails(files.read("/f").await, "not enough memory");
+            Ok(())
+        });
+    });
+}
+
+#[test]
+fn absurd_claims_are_refused_by_name() {
+    for (command, script, cause) in [
+        (EXT4, "ssv blocks_count 99999999", "larger than its disk"),
+        (EXT4, "ssv inodes_count 4000000000", "inode count"),
+        (EXT4, "sif <8> size 0x10000000000", "not enough memory"),
+        (EXT4, "sif <2> size 0x10000000000", "not enough memory"),
+        (EXT4, "sif <2> block[0] 0xfffff30a", "extent tree"),
+        (EXT4, "sif d size 0x10000000000", "not enough memory"),
+        (EXT2, "sif d blocks 0xfffffff0", "not enough memory"),
+        (
+            EXT4,
+            "sif file size 0x7000000000000000",
+            "length is impossible",
+        ),
+        (EXT2, "sif link size 0x7fffffff", "link's length"),
+        (EXT2, "freei file", "free inode"),
+    ] {
+        println!("{script}");
+        let rig = Rig::new(command, 4);
+        let files = "mkdir d\nmkdir d/e\nwrite /dev/null file\nsymlink link d/e";
+        rig.image.debugfs(&format!("{files}\n{script}"));
+        assert_fails(use_thoroughly(&rig.runtime, &rig.disk), cause);
+    }
+}
+
+#[test]
+fn a_damaged_filesystem_is_not_written_again() {
+    let rig = Rig::new(EXT4, 4);
+    rig.image.debugfs("write /dev/null f\nfreei f");
+    rig.with(async |files| {
+        assert_fails(files.open("/f").await, "damaged");
+        assert_fails(files.create("/g").await, "read-only");
+        Ok(())
+    });
+}
+
+#[test]
+fn random_damage_is_survived() {
+    let mut rng = Rng::with_seed(1);
+    for template in 0..damage::template_count() {
+        damage::survive(&[template]);
+        for _ in 0..15 {
+            let changes = (0..8 * rng.usize(1..8)).map(|_| rng.u8(..));
+            damage::survive(&[template].into_iter().chain(changes).collect::<Vec<_>>());
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! An image on a disk, ready to mount.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use quod_block::Disk;
+use quod_block::runtime::Runtime;
+use quod_fs::{FileSystem, FileType, HostStacks, Options, Result};
+use quod_tests::filesystems::{FileDisk, Image, Tree};
+
+/// 2021-05-06 07:08:10 UTC.
+pub const NOW: u64 = 1_620_284_890;
+
+pub const FAT: &str = "mkfs.fat";
+pub const EXFAT: &str = "mkfs.exfat";
+pub const EXT2: &str = "mke2fs -t ext2";
+pub const EXT3: &str = "mke2fs -t ext3";
+pub const EXT4: &str = "mke2fs -t ext4";
+/// One of each library's drivers.
+pub const EACH: [&str; 3] = [FAT, EXFAT, EXT4];
+
+pub struct Rig {
+    pub image: Image,
+    pub runtime: Runtime,
+    pub disk: Disk,
+    pub driver: Rc<FileDisk>,
+    pub options: Options,
+}
+
+impl Rig {
+    pub fn new(command: &str, mib: u64) -> Self {
+        println!("{command}");
+        Self::over(Image::make(command, mib), 512)
+    }
+
+    pub fn over(image: Image, block_size: u32) -> Self {
+        let runtime = Runtime::simulated();
+        let (disk, driver) = FileDisk::open(&runtime, &image.path(), block_size);
+        Self {
+            options: options(&runtime),
+            image,
+            runtime,
+            disk,
+            driver,
+        }
+    }
+
+    pub fn mount(&self) -> Result<FileSystem> {
+        (self.runtime).run(FileSystem::mount(&self.disk, &self.options))
+    }
+
+    /// Mounts, runs `body`, and unmounts.
+    #[track_caller]
+    pub fn with<T>(&self, body: impl AsyncFnOnce(&FileSystem) -> Result<T>) -> T {
+        let files = self.mount().unwrap();
+        let value = self.runtime.run(body(&files)).unwrap();
+        self.runtime.run(files.unmount()).unwrap();
+        value
+    }
+
+    /// Panics unless the image is sound, and both we and an outside tool find `expected` in it.
+    #[track_caller]
+    pub fn assert_holds(&self, expected: &Tree) {
+        self.image.check();
+        assert_same(&self.with(tree), expected);
+        if let Some(found) = self.image.tree() {
+            assert_same(&found, expected);
+        }
+    }
+}
+
+/// The seeds of a random test: one, or as many as `QUOD_FS_SEEDS` asks for.
+pub fn seeds() -> std::ops::Range<u64> {
+    0..std::env::var("QUOD_FS_SEEDS").map_or(1, |count| count.parse().unwrap())
+}
+
+/// The smallest cache, so that small tests evict.
+pub fn options(runtime: &Runtime) -> Options {
+    let clock = Rc::new(|| Duration::from_secs(NOW));
+    let options = Options::new(runtime, Rc::new(HostStacks));
+    options.cache_bytes(0).clock(clock)
+}
+
+/// Every file and directory, but for `lost+found`.
+pub async fn tree(files: &FileSystem) -> Result<Tree> {
+    let (mut tree, mut folders) = (Tree::new(), vec![String::new()]);
+    while let Some(folder) = folders.pop() {
+        for entry in files.list(&format!("{folder}/")).await? {
+            let path = format!("{folder}/{}", entry.name);
+            match entry.metadata.file_type {
+                FileType::File => {
+                    let content = files.read(&path).await?;
+                    assert_eq!(content.len() as u64, entry.metadata.len, "{path}");
+                    tree.insert(path, Some(content));
+                }
+                FileType::Directory if path != "/lost+found" => {
+                    folders.push(path.clone());
+                    tree.insert(path, None);
+                }
+                _ => {}
+            }
+        }
+    }
+    Ok(tree)
+}
+
+/// Compares without printing whole files.
+#[track_caller]
+pub fn assert_same(found: &Tree, expected: &Tree) {
+    let names = |tree: &Tree| tree.keys().cloned().collect::<Vec<_>>();
+    assert_eq!(names(found), names(expected));
+    for (path, content) in expected {
+        assert!(found[path] == *content, "{path} differs");
+    }
+}
+
+/// Panics unless `result` is an error whose message holds `text`.
+#[track_caller]
+pub fn assert_fails<T>(result: Result<T>, text: &str) {
+    let message = result.err().map(|error| error.to_string());
+    let named = message.as_ref().is_some_and(|m| m.contains(text));
+    assert!(named, "expected an error with {text:?}, not {message:?}");
+}

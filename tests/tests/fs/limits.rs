@@ -5,7 +5,7 @@ use quod_tests::Rng;
 use quod_tests::filesystems::damage::{self, HEAP_BYTES, use_thoroughly};
 use quod_tests::filesystems::{Image, LimitedHeap, with_heap};
 
-use crate::rig::{EXFAT, EXT2, EXT4, FAT, Rig, assert_fails};
+use crate::rig::{EXFAT, EXT2, EXT4, FAT, Rig, assert_fails, seeds};
 
 #[global_allocator]
 static HEAP: LimitedHeap = LimitedHeap;
@@ -100,9 +100,11 @@ fn random_damage_is_survived() {
     let mut rng = Rng::with_seed(1);
     for template in 0..damage::template_count() {
         damage::survive(&[template]);
-        for _ in 0..15 {
+        for _ in 0..10 * seeds().count() {
             let changes = (0..8 * rng.usize(1..8)).map(|_| rng.u8(..));
-            damage::survive(&[template].into_iter().chain(changes).collect::<Vec<_>>());
+            let input: Vec<_> = [template].into_iter().chain(changes).collect();
+            println!("{input:?}");
+            damage::survive(&input);
         }
     }
 }

@@ -79,8 +79,9 @@ pub unsafe fn init(image: &Image, info: &StartInfo) -> Result<(), Shortage> {
         paging::protect(image.text(), Access::Execute)
             .and_then(|()| paging::protect(image.rodata(), Access::Read))
             .and_then(|()| paging::protect(image.stack_guard(), Access::None))
-            .and_then(|()| paging::protect(0..PAGE as u64, Access::None))
             .and_then(|()| free().try_for_each(paging::map))
+            // Last, because the memory map may lie here.
+            .and_then(|()| paging::protect(0..PAGE as u64, Access::None))
     };
     paging::forbid_executing_data();
     mapped.ok_or(Shortage::AtBoot { free: bytes >> 10 })
@@ -96,7 +97,8 @@ pub unsafe fn physical(range: Range<u64>) -> Option<&'static [u8]> {
         return Some(&[]);
     }
     let start = ptr::with_exposed_provenance(range.start as usize);
-    let mapped = range.start >= PAGE as u64 && range.end <= MAPPED_AT_ENTRY;
+    // QEMU puts the memory map in the first page, so only the null address is refused.
+    let mapped = range.start != 0 && range.end <= MAPPED_AT_ENTRY;
     // SAFETY: the range is mapped, and the caller keeps it unchanged.
     mapped.then(|| unsafe { slice::from_raw_parts(start, len) })
 }

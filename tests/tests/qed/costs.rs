@@ -290,6 +290,33 @@ fn the_largest_clusters_need_little_memory() {
 }
 
 #[test]
+fn many_small_allocating_writes_at_once_need_little_memory() {
+    let folder = temp_dir();
+    let path = folder.path().join("sparse.qed");
+    std::fs::File::create(&path)
+        .unwrap()
+        .set_len(32 * MIB)
+        .unwrap();
+    let runtime = Runtime::simulated();
+    let lower = FileDisk::open(&runtime, &path, Access::Write).unwrap();
+    let work = async {
+        quod_qed::create(&lower, &CreateOptions::new(256 * MIB))
+            .await
+            .unwrap();
+        let image = Image::open(&lower, OpenOptions::default()).await.unwrap();
+        let writes: Vec<_> = (0..256)
+            .map(|n| write(image.disk(), n * MIB, 512, 1))
+            .collect();
+        for write in writes {
+            write.await.unwrap();
+        }
+    };
+    // A page for each write's own buffer, and 1 MiB for merging.
+    let peak = peak_memory(|| runtime.run(work));
+    assert!(peak < 4 * MIB, "{peak}");
+}
+
+#[test]
 fn a_map_that_would_pass_its_limit_refuses_only_writing() {
     let rig = Rig::new(8);
     let refused = rig.try_open(OpenOptions::default().map_bytes(100));

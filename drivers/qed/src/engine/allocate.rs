@@ -18,6 +18,8 @@ use crate::locks::RangeGuard;
 
 /// Old and new content are merged in pieces of at most this size, however large a cluster is.
 const MERGE_BYTES: u64 = 64 << 10;
+/// How many requests may hold such a piece at once.
+pub(super) const MAX_MERGES: usize = 16;
 
 /// Clusters of the lower disk that go back to the free map unless they are kept.
 struct Reservation<'a> {
@@ -167,6 +169,7 @@ impl Engine {
     /// Writes `old`, overlaid with whatever part of the payload falls within it, at `offset`.
     async fn merge(&self, payload: &Payload<'_>, old: Run, offset: u64, unit: u64) -> Result {
         let block = self.lower.info().block_size as usize;
+        let _turn = self.merging.acquire(1).await;
         let stage = self.lower.pool().take_up_to(unit as usize, block).await?;
         let new = payload.within(&old.bytes);
         let mut batch = Batch::new();

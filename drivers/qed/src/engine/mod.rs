@@ -23,7 +23,7 @@ use alloc::boxed::Box;
 use core::cell::{Cell, RefCell};
 use core::ops::Range;
 
-use quod_block::runtime::{Mutex, Signal};
+use quod_block::runtime::{Mutex, Semaphore, Signal};
 use quod_block::{DeviceFlags, Disk, Driver, Extent, Info, Pool, Report, Transfer};
 
 use self::commit::Commits;
@@ -63,6 +63,7 @@ pub(crate) struct Engine {
     table_locks: RangeLocks,
     /// Every request that follows entries to data is in an epoch.
     epochs: Epochs,
+    merging: Semaphore,
     commits: Commits,
     /// Held while the image becomes writable, grows or closes.
     changing: Mutex<()>,
@@ -92,6 +93,7 @@ impl Engine {
             cluster_locks: RangeLocks::default(),
             table_locks: RangeLocks::default(),
             epochs: Epochs::default(),
+            merging: Semaphore::new(allocate::MAX_MERGES),
             commits: Commits::new(),
             changing: Mutex::new(()),
             closed: Cell::new(false),

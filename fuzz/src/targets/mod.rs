@@ -3,6 +3,7 @@
 mod blkif;
 mod boot;
 mod filesystems;
+mod qed;
 mod shell;
 mod xenstore;
 
@@ -16,6 +17,8 @@ pub const TARGETS: &[Target] = &[
     xenstore::REPLIES,
     blkif::HANDSHAKE,
     blkif::RESPONSES,
+    // Images.
+    qed::IMAGES,
     // The loader.
     boot::START_INFO,
     boot::COMMAND_LINE,

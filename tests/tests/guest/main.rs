@@ -7,6 +7,7 @@ mod examples;
 mod lab;
 mod main_job;
 mod shell;
+mod qed;
 mod tool;
 
 fn main() -> std::process::ExitCode {
@@ -16,6 +17,7 @@ fn main() -> std::process::ExitCode {
         filesystems::SCENARIOS,
         main_job::SCENARIOS,
         shell::SCENARIOS,
+        qed::SCENARIOS,
         tool::SCENARIOS,
         // One line for each file of scenarios.
     ])

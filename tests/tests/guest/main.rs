@@ -6,8 +6,8 @@ mod harness;
 mod examples;
 mod lab;
 mod main_job;
-mod shell;
 mod qed;
+mod shell;
 mod tool;
 
 fn main() -> std::process::ExitCode {

@@ -44,11 +44,10 @@ impl Model {
         let table_span = (table * cluster / 8 * cluster).min(2048 * MIB);
         let reach = (2 * cluster).min(96 * KIB);
         let size = table_span + cluster + reach + 512;
-        let borders = [cluster.max(4 * reach), 512 * cluster, table_span];
-        let mut windows = vec![0..reach / 512];
-        windows.extend(
-            borders.map(|border| (border - reach) / 512..(border + reach.min(cluster)) / 512),
-        );
+        let borders = [0, cluster.max(4 * reach), 512 * cluster, table_span];
+        let around =
+            |border: u64| border.saturating_sub(reach) / 512..(border + reach.min(cluster)) / 512;
+        let mut windows = Vec::from(borders.map(around));
         windows.dedup();
         windows.push((table_span + cluster) / 512..size / 512);
 

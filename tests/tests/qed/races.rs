@@ -164,20 +164,24 @@ fn a_late_read_does_not_see_a_reused_cluster() {
     assert_eq!(first, [1]);
 }
 
-/// Writing part of a 4Kn block is a read and then a write, and a commit can come between them.
+/// A commit's flushes wait for what the lower disk already has. Writes to parts of 4Kn blocks
+/// take turns before they get there, so the last of many is later than that.
 #[test]
 fn a_late_sector_write_does_not_hit_a_reused_cluster() {
-    let rig = Rig::stale(6, 4096, 1).with_image(IMAGE_SIZE, false);
+    let rig = Rig::stale(5 + 16, 4096, 1).with_image(IMAGE_SIZE, false);
     let image = rig.open();
-    rig.fill(&image, 0, CLUSTER, 1);
+    rig.fill(&image, 0, 16 * CLUSTER, 1);
     rig.run(image.disk().flush()).unwrap();
-    disturb_first(&rig, Verdict::Stall(LONG), |call| call.kind == Kind::Read);
-    let late = write(image.disk(), 0, 512, 2);
-    settle(&rig);
+    let clusters = (0..16).rev();
+    let late: Vec<_> = clusters
+        .map(|n| write(image.disk(), n * CLUSTER, 512, 2))
+        .collect();
     rig.run(trim(image.disk(), 0, CLUSTER)).unwrap();
-    rig.fill(&image, CLUSTER, CLUSTER, 3);
-    rig.run(late).unwrap();
-    rig.assert_holds(&image, CLUSTER, &[(CLUSTER, 3)]);
+    rig.fill(&image, 16 * CLUSTER, CLUSTER, 3);
+    for write in late {
+        rig.run(write).unwrap();
+    }
+    rig.assert_holds(&image, 16 * CLUSTER, &[(CLUSTER, 3)]);
 }
 
 #[test]

@@ -4,13 +4,13 @@
 
 mod exceptions;
 
-use core::arch::naked_asm;
+use core::arch::{asm, naked_asm};
 
 use spin::Once;
 use x86_64::VirtAddr;
 use x86_64::instructions::port::PortWriteOnly;
 use x86_64::instructions::segmentation::{CS, Segment};
-use x86_64::instructions::{interrupts, tables};
+use x86_64::instructions::tables;
 use x86_64::registers::rflags::RFlags;
 use x86_64::structures::gdt::{Descriptor, GlobalDescriptorTable};
 use x86_64::structures::idt::{Entry, InterruptDescriptorTable};
@@ -22,7 +22,7 @@ pub const UPCALL_VECTOR: u8 = 0xf3;
 /// The interrupt mask registers of the PC's two legacy interrupt controllers.
 const PIC_MASKS: [u16; 2] = [0x21, 0xa1];
 
-/// Every handler runs on this stack, so that an overflow of another one can still be reported.
+/// Every exception runs on this stack, so that an overflow of another one can still be reported.
 static mut HANDLER_STACK: [u128; 1024] = [0; 1024];
 
 static TSS: Once<TaskStateSegment> = Once::new();
@@ -50,7 +50,8 @@ pub fn init() {
     let idt = IDT.call_once(|| {
         let mut idt = InterruptDescriptorTable::new();
         exceptions::install(&mut idt);
-        set_handler(&mut idt[UPCALL_VECTOR], upcall);
+        // SAFETY: the stub is written as an interrupt handler, and `halt` leaves it stack room.
+        unsafe { idt[UPCALL_VECTOR].set_handler_addr(VirtAddr::from_ptr(upcall as *const ())) };
         idt
     });
     idt.load();
@@ -64,8 +65,9 @@ pub fn init() {
 
 /// Halts until Xen has an upcall to deliver, which may be at once.
 pub fn halt() {
-    interrupts::enable_and_hlt();
-    interrupts::disable();
+    // SAFETY: the upcall changes no register. Without `nostack`, the compiler keeps nothing in the
+    // red zone, where its frame goes.
+    unsafe { asm!("sti", "hlt", "cli") };
 }
 
 /// The processor's cycle counter.
@@ -79,6 +81,9 @@ pub fn cycles() -> u64 {
 
 /// Ends a halt and does nothing else. It returns with interrupts disabled, so the upcall can stay
 /// pending: Xen then sees no reason to disturb a running guest about further events.
+///
+/// It runs on the interrupted stack so that it can nest. Under QEMU's emulation it is sometimes
+/// delivered twice, and on a fixed stack the second frame would overwrite the first.
 #[unsafe(naked)]
 unsafe extern "C" fn upcall() {
     naked_asm!(
@@ -89,8 +94,8 @@ unsafe extern "C" fn upcall() {
 }
 
 fn set_handler<F>(entry: &mut Entry<F>, stub: unsafe extern "C" fn()) {
-    // SAFETY: the stubs are written as interrupt handlers. They can share one stack because the
-    // upcall cannot fault and no exception returns.
+    // SAFETY: the stubs are written as interrupt handlers. They can share one stack because no
+    // exception returns.
     unsafe {
         let address = VirtAddr::from_ptr(stub as *const ());
         entry.set_handler_addr(address).set_stack_index(0);

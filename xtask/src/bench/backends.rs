@@ -36,12 +36,16 @@ pub fn measure(bench: &mut Bench) -> Result<()> {
     let attached = |&((_, backend, address, device), _): &_| (disk(backend, address), device);
     let disks: Vec<_> = groups.iter().map(attached).collect();
     let mut peers = Vec::new();
-    for side in [Side::Linux, Side::LinuxTuned] {
-        if bench.args.wants_side(side) {
-            let boot = || fio::guest(&bench.host, side, &disks);
+    for (tuned, mut sides) in [
+        (false, vec![Side::Linux]),
+        (true, vec![Side::LinuxTuned, Side::LinuxUring]),
+    ] {
+        sides.retain(|side| bench.args.wants_side(*side));
+        if let Some(side) = sides.first() {
+            let boot = || fio::guest(&bench.host, tuned, &disks);
             let mut peer = progress::step(&format!("Booting {side}"), boot)?;
             peer.guest.xl("pause")?;
-            peers.push((side, peer));
+            peers.push((sides, peer));
         }
     }
 
@@ -54,10 +58,15 @@ pub fn measure(bench: &mut Bench) -> Result<()> {
         bench.rounds(group, |bench| {
             script.run(bench, &quod)?;
             let mut outputs = Vec::new();
-            for (side, peer) in &mut peers {
+            for (sides, peer) in &mut peers {
                 peer.guest.xl("unpause")?;
-                let fio = fio::command(*side, &format!("/dev/{device}"), &loads, bench.seconds);
-                outputs.push((*side, peer.ask(&fio)?));
+                for &side in &*sides {
+                    if backend == Backend::Blkback || side != Side::LinuxUring {
+                        let device = format!("/dev/{device}");
+                        let fio = fio::command(side, &device, &loads, bench.seconds);
+                        outputs.push((side, peer.ask(&fio)?));
+                    }
+                }
                 peer.guest.xl("pause")?;
             }
             if backend == Backend::Blkback && bench.args.wants_side(Side::Dom0) {

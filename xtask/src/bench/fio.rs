@@ -12,8 +12,7 @@ const PROMPT: &str = "linux> ";
 const TUNED_BLKFRONT: [&str; 2] = ["max_ring_page_order=1", "max_indirect_segments=256"];
 
 /// Boots a Linux guest that takes commands, and waits until it has `devices`.
-pub fn guest(host: &Host, side: Side, disks: &[(Disk, &str)]) -> Result<Shell> {
-    let tuned = side == Side::LinuxTuned;
+pub fn guest(host: &Host, tuned: bool, disks: &[(Disk, &str)]) -> Result<Shell> {
     let job = format!(
         "modprobe -a xen-scsifront sd_mod
          while printf '{PROMPT}' && read -r line; do eval \"$line\" || echo error: $?; done"
@@ -36,7 +35,7 @@ pub fn guest(host: &Host, side: Side, disks: &[(Disk, &str)]) -> Result<Shell> {
 /// The command that runs `loads` in turn on `device`.
 pub fn command(side: Side, device: &str, loads: &[Load], seconds: u32) -> String {
     let engine = match side {
-        Side::LinuxTuned => "io_uring --fixedbufs --registerfiles",
+        Side::LinuxUring => "io_uring --fixedbufs --registerfiles",
         _ => "libaio",
     };
     let mut command = format!(

@@ -60,11 +60,11 @@ pub fn allocating(bench: &mut Bench) -> Result<()> {
     let mut script = Script::default();
     for (row, options) in rows {
         script.prepare(&new_image(options));
-        script.warm_up(&format!("{}; qed close xvdb", pass("xvdb.qed")));
+        script.warm_up(&format!("{} size=32M; qed close xvdb", pass("xvdb.qed")));
         script.prepare(&new_image(options));
         script.measure(&pass("xvdb.qed"), row, Side::Quod, ALLOCATING);
         script.prepare("qed close xvdb");
-        script.warm_up(&pass("xvda"));
+        script.warm_up(&format!("{} size=32M", pass("xvda")));
         script.measure(&pass("xvda"), row, Side::Raw, ALLOCATING);
     }
     let guest = guest(bench)?;

@@ -10,10 +10,12 @@ use serde_json::{Map, Value, json};
 pub enum Side {
     /// Quod
     Quod,
-    /// A Linux guest with its defaults, and libaio
+    /// A Linux guest with its defaults
     Linux,
-    /// A Linux guest with a larger ring and requests, no scheduler, and io_uring
+    /// A Linux guest with a larger ring and requests, and no scheduler
     LinuxTuned,
+    /// The tuned guest, using io_uring with registered buffers; on blkback only
+    LinuxUring,
     /// fio in dom0, on the device that blkback serves
     Dom0,
     /// Quod without QED.
@@ -33,6 +35,7 @@ impl Display for Side {
             Self::Quod => "Quod",
             Self::Linux => "Linux",
             Self::LinuxTuned => "Linux tuned",
+            Self::LinuxUring => "Linux io_uring",
             Self::Dom0 => "dom0",
             Self::Raw => "raw",
             Self::Qemu => "qemu-img",
@@ -97,9 +100,10 @@ impl Row {
         }
     }
 
-    /// The median of `side`. For Linux it is the higher of its two.
+    /// The median of `side`. For Linux it is the highest of its three.
     pub fn median(&self, side: Side) -> Option<f64> {
-        let counts = |other| other == side || (side, other) == (Side::Linux, Side::LinuxTuned);
+        let tuned = |other| matches!(other, Side::LinuxTuned | Side::LinuxUring);
+        let counts = |other| other == side || (side == Side::Linux && tuned(other));
         let samples = self.samples.iter().filter(|(other, _)| counts(**other));
         samples.map(|(_, runs)| runs.median()).reduce(f64::max)
     }

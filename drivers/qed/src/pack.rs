@@ -5,7 +5,8 @@ use core::ops::Range;
 use quod_block::{Buffer, ByteOffset, Disk};
 use zerocopy::IntoBytes;
 
-use crate::batch::length;
+use crate::batch::{Batch, length};
+use crate::cache::SLICE_BYTES;
 use crate::check::{MAP_BYTES, Purpose, scan};
 use crate::create::erase;
 use crate::error::{Owner, Result};
@@ -28,7 +29,7 @@ pub async fn pack(from: &Disk, to: &Disk) -> Result<u64> {
     erase(to, report.used_bytes).await?;
 
     let (layout, geometry) = (header.layout, header.layout.geometry);
-    let stage = to.pool().take_up_to(COPY_BYTES, 4096).await?;
+    let stage = to.pool().take_up_to(COPY_BYTES, SLICE_BYTES).await?;
     let copier = Copier { from, to, stage };
     let after_magic = MAGIC.len() as u64;
     copier
@@ -62,7 +63,8 @@ pub async fn pack(from: &Disk, to: &Disk) -> Result<u64> {
             Owner::Cluster(_) => &mut next_l2_slice,
         };
         let entries = walk.entries.as_bytes();
-        to.write_at(ByteOffset(*next), entries).await?;
+        copier.stage.write(0, entries);
+        copier.store(*next, entries.len()).await?;
         *next += entries.len() as u64;
     }
 
@@ -88,12 +90,20 @@ impl Copier<'_> {
             self.from
                 .read_into(ByteOffset(bytes.start), stage, 0, step)
                 .await?;
-            self.to
-                .write_from(ByteOffset(target), stage, 0, step)
-                .await?;
+            self.store(target, step).await?;
             bytes.start += step as u64;
             target += step as u64;
         }
         Ok(())
+    }
+
+    /// Writes the start of the stage. Zeroes go as such, so that a sparse file stays sparse.
+    async fn store(&self, target: u64, length: usize) -> Result {
+        let (mut batch, bytes) = (Batch::new(), target..target + length as u64);
+        match self.stage.is_zero(0, length) {
+            true => batch.zero(self.to, bytes).await,
+            false => batch.write(self.to, bytes, &self.stage, 0).await,
+        }
+        batch.finish().await
     }
 }

@@ -1,7 +1,10 @@
 //! A [`Disk`] over a file or a block device of this machine.
 
+use std::cell::RefCell;
 use std::fs::{File, TryLockError};
 use std::io::{self, IoSlice, IoSliceMut, Seek, SeekFrom};
+use std::ops::Range;
+use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::rc::Rc;
 use std::time::Duration;
@@ -14,6 +17,9 @@ use rustix::fs::FallocateFlags;
 const BLOCK_SIZE: u32 = 512;
 /// Well within the 1024 pieces that one vectored call takes.
 const MAX_TRANSFER: u32 = 512 * PAGE_SIZE as u32;
+
+/// A run of writes is started on its way to the medium whenever it has grown by this much.
+const WRITE_BEHIND: u64 = 1 << 20;
 
 /// A lock outlives its owner's use of it for a moment if a child process is just being started.
 const LOCK_ATTEMPTS: u32 = 100;
@@ -55,6 +61,8 @@ pub struct FileDisk {
     file: File,
     info: Info,
     pool: Pool,
+    /// The latest bytes that were written one after the other, and are only in the page cache.
+    unsent: RefCell<Range<u64>>,
 }
 
 impl FileDisk {
@@ -72,12 +80,33 @@ impl FileDisk {
         } else if file.metadata()?.is_file() && punch(&file, size, 1).is_ok() {
             info.flags = DeviceFlags::TRIM | DeviceFlags::NATIVE_ZERO;
         }
-        let pool = Pool::new(runtime);
-        Ok(Disk::new(runtime, Rc::new(Self { file, info, pool })))
+        let driver = Self {
+            file,
+            info,
+            pool: Pool::new(runtime),
+            unsent: RefCell::default(),
+        };
+        Ok(Disk::new(runtime, Rc::new(driver)))
     }
 
     fn offset(&self, extent: Extent) -> u64 {
         self.info.bytes(extent.start.0)
+    }
+
+    /// Keeps the medium busy during a long run of writes, so that its flush has little left to do.
+    fn write_behind(&self, written: Extent) {
+        let (start, mut unsent) = (self.offset(written), self.unsent.borrow_mut());
+        if unsent.end != start {
+            unsent.start = start;
+        }
+        unsent.end = start + self.info.bytes(written.blocks);
+        if unsent.end - unsent.start >= WRITE_BEHIND {
+            let (offset, length) = (unsent.start as i64, (unsent.end - unsent.start) as i64);
+            let (file, start_only) = (self.file.as_raw_fd(), libc::SYNC_FILE_RANGE_WRITE);
+            // SAFETY: the call takes no pointers. If the writing fails, the next flush says so.
+            unsafe { libc::sync_file_range(file, offset, length, start_only) };
+            unsent.start = unsent.end;
+        }
     }
 
     /// Calls `step` with the rest of the transfer's memory and its place in the file, until it has
@@ -137,7 +166,9 @@ impl Driver for FileDisk {
             // SAFETY: as in `read`.
             let parts: Vec<_> = memory.map(|part| IoSlice::new(unsafe { &*part })).collect();
             rustix::io::pwritev(&self.file, &parts, offset)
-        })
+        })?;
+        self.write_behind(transfer.extent);
+        Ok(())
     }
 
     async fn flush(&self) -> quod_block::Result {

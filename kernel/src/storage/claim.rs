@@ -98,6 +98,11 @@ impl Storage {
             Box::pin(self.tear_down(&image)).await?;
         }
         node.ensure_present()?;
+        if mode != Mode::Look && node.is_provisional() {
+            let device = node.name.clone();
+            let reason = "its partition table was open for writing".into();
+            return Err(Error::InUse { device, reason });
+        }
         if mode == Mode::Own {
             node.written.set(true);
             self.forget_partitions(node);

@@ -5,7 +5,7 @@ use alloc::{
     string::{String, ToString},
     vec::Vec,
 };
-use core::fmt::Display;
+use core::{cmp::Ordering, fmt::Display};
 
 use quod_block::Disk;
 
@@ -93,7 +93,7 @@ impl Storage {
         }
         // If another call got there first, the name may already be a new disk's.
         if self.node_named(name).is_none() {
-            self.0.disks.borrow_mut().remove(&DiskName::from(name));
+            self.0.disks.borrow_mut().remove(name);
             self.0.changed.notify();
         }
         outcome
@@ -106,7 +106,7 @@ impl Storage {
         if self.node_named(name).is_some() {
             return Err(Error::DiskExists(name.into()));
         }
-        self.0.disks.borrow_mut().insert(name.into(), slot());
+        self.0.disks.borrow_mut().insert(name, slot());
         self.0.changed.notify();
         Ok(())
     }
@@ -121,17 +121,15 @@ impl Storage {
             Slot::Failed { reason, .. } => DiskState::Failed(reason.clone()),
         };
         let disks = self.0.disks.borrow();
-        let entries = disks
-            .iter()
-            .map(|(key, slot)| (key.name.clone(), state(slot)));
+        let entries = disks.iter().map(|(name, slot)| (name.clone(), state(slot)));
         entries.collect()
     }
 
     /// Waits until every disk that there is has connected or failed.
     pub async fn settle(&self) {
         let settled = || {
-            let connecting = |slot: &Slot| matches!(slot, Slot::Connecting);
-            self.0.scanning.get() == 0 && !self.0.disks.borrow().values().any(connecting)
+            let connecting = |(_, slot): &(_, Slot)| matches!(slot, Slot::Connecting);
+            self.0.scanning.get() == 0 && !self.0.disks.borrow().iter().any(connecting)
         };
         self.0.changed.wait_until(settled).await;
     }
@@ -154,10 +152,11 @@ impl Storage {
 
     /// Asks the driver of a failed disk to try again, if it has offered to.
     pub(super) fn retry(&self, name: &str) {
-        if let Some(slot) = self.0.disks.borrow_mut().get_mut(&name.into())
+        let mut disks = self.0.disks.borrow_mut();
+        if let Some(slot) = disks.get(name)
             && matches!(slot, Slot::Failed { retry, .. } if retry.strong_count() > 0)
         {
-            *slot = Slot::Connecting;
+            disks.insert(name, Slot::Connecting);
             self.0.changed.notify();
         }
     }
@@ -165,7 +164,7 @@ impl Storage {
     /// `None` while the answer is not known.
     fn look_up(&self, name: &str) -> Option<Result<Rc<Node>>> {
         let disks = self.0.disks.borrow();
-        Some(match disks.get(&name.into()) {
+        Some(match disks.get(name) {
             Some(Slot::Connecting) => return None,
             Some(Slot::Ready(node)) => node.ensure_present().map(|()| node.clone()),
             Some(Slot::Failed { reason, .. }) => Err(Error::NotConnected {
@@ -175,7 +174,7 @@ impl Storage {
             None if self.0.scanning.get() > 0 => return None,
             None => Err(Error::NoSuchDisk {
                 name: name.into(),
-                present: listing(disks.keys().map(|key| &key.name)),
+                present: listing(disks.names()),
             }),
         })
     }
@@ -186,19 +185,7 @@ pub(super) fn is_disk_name(name: &str) -> bool {
 }
 
 /// Sorts `xvdz` before `xvdaa`.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct DiskName {
-    family: Option<u8>,
-    length: usize,
-    name: String,
-}
-
-impl From<&str> for DiskName {
-    fn from(name: &str) -> Self {
-        Self {
-            family: name.bytes().next(),
-            length: name.len(),
-            name: name.into(),
-        }
-    }
+pub(super) fn natural_order(a: &str, b: &str) -> Ordering {
+    let key = |name: &str| (name.bytes().next(), name.len());
+    key(a).cmp(&key(b)).then(a.cmp(b))
 }

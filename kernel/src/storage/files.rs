@@ -31,7 +31,7 @@ impl Storage {
     pub fn mount_points_in(&self, path: &str) -> Result<Vec<String>> {
         let path = normalize(path)?;
         let mut names = Vec::new();
-        for directory in self.0.mounts.borrow().keys() {
+        for directory in self.0.mounts.borrow().names() {
             let name = within(directory, &path).and_then(|rest| rest.split('/').nth(1));
             names.extend(
                 name.filter(|name| !name.is_empty() && !names.iter().any(|n| n == name))

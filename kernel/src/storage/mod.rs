@@ -23,12 +23,11 @@ mod mount;
 mod node;
 mod partitions;
 mod path;
+mod sorted;
 mod teardown;
 
 use alloc::{
-    collections::BTreeMap,
     rc::{Rc, Weak},
-    string::String,
     vec::Vec,
 };
 use core::cell::{Cell, RefCell};
@@ -51,7 +50,7 @@ pub struct Storage(Rc<State>);
 struct State {
     runtime: Runtime,
     fs_options: quod_fs::Options,
-    disks: RefCell<BTreeMap<disks::DiskName, disks::Slot>>,
+    disks: RefCell<sorted::Sorted<disks::Slot>>,
     /// More disks may yet be announced, so a missing name is not yet an error.
     scanning: Cell<usize>,
     /// Notified when `disks` or `scanning` changes.
@@ -59,7 +58,7 @@ struct State {
     /// Oldest first, so each comes after everything that it rests on.
     nodes: RefCell<Vec<Rc<node::Node>>>,
     claims: RefCell<Vec<Weak<claim::Claim>>>,
-    mounts: RefCell<BTreeMap<String, mount::Mounted>>,
+    mounts: RefCell<sorted::Sorted<mount::Mounted>>,
 }
 
 impl Storage {
@@ -68,12 +67,12 @@ impl Storage {
         Self(Rc::new(State {
             runtime: runtime.clone(),
             fs_options,
-            disks: RefCell::default(),
+            disks: RefCell::new(sorted::Sorted::new(disks::natural_order)),
             scanning: Cell::new(0),
             changed: Signal::new(),
             nodes: RefCell::default(),
             claims: RefCell::default(),
-            mounts: RefCell::default(),
+            mounts: RefCell::new(sorted::Sorted::new(str::cmp)),
         }))
     }
 

@@ -103,7 +103,7 @@ impl Storage {
             mount: mount.clone(),
             claim,
         };
-        self.0.mounts.borrow_mut().insert(directory, entry);
+        self.0.mounts.borrow_mut().insert(&directory, entry);
         Ok(mount)
     }
 
@@ -126,7 +126,10 @@ impl Storage {
     /// Every mount, in the order of their directories.
     pub fn mounts(&self) -> Vec<Mount> {
         let mounts = self.0.mounts.borrow();
-        mounts.values().map(|entry| entry.mount.clone()).collect()
+        mounts
+            .iter()
+            .map(|(_, entry)| entry.mount.clone())
+            .collect()
     }
 
     /// Writes a new, empty filesystem over whatever is on `device`, which must not be in use.
@@ -159,12 +162,12 @@ impl Storage {
     }
 
     pub(super) fn not_mounted(&self, path: String) -> Error {
-        let mounted = listing(self.0.mounts.borrow().keys());
+        let mounted = listing(self.0.mounts.borrow().names());
         Error::NotMounted { path, mounted }
     }
 
     pub(super) fn ensure_vacant(&self, directory: &str) -> Result {
-        if self.0.mounts.borrow().contains_key(directory) {
+        if self.0.mounts.borrow().get(directory).is_some() {
             return Err(Error::MountPoint(directory.into()));
         }
         Ok(())

@@ -19,9 +19,13 @@ pub(super) struct Node {
     /// Held while a mount or an image is put on it or taken off.
     pub busy: Mutex<()>,
     pub table: RefCell<TableState>,
+    /// How often `table` has been forgotten.
+    pub table_epoch: Cell<u64>,
     /// It has had a writer, so closing it must flush it.
     pub written: Cell<bool>,
     closing: Cell<bool>,
+    /// It was closed with an error, so its last writes may be lost.
+    pub closed_badly: Cell<bool>,
 }
 
 pub(super) enum Layer {
@@ -43,6 +47,7 @@ pub(super) struct ImageLayer {
 }
 
 pub(super) enum TableState {
+    /// Not read, or read while it could be written. Its partitions may only be looked at.
     Unread,
     Read(Option<Rc<Table>>),
 }
@@ -69,8 +74,10 @@ impl Node {
             below,
             busy: Mutex::new(()),
             table: RefCell::new(TableState::Unread),
+            table_epoch: Cell::new(0),
             written: Cell::new(false),
             closing: Cell::new(false),
+            closed_badly: Cell::new(false),
         })
     }
 
@@ -123,6 +130,12 @@ impl Node {
     /// Whether writing to it can change what is read from `other`.
     pub fn reaches(&self, other: &Self) -> bool {
         self.holders().any(|node| ptr::eq(node, other)) || other.rests_on(self)
+    }
+
+    /// Whether it is a partition from a table that may have changed since.
+    pub fn is_provisional(&self) -> bool {
+        matches!(&self.layer, Layer::Partition(parent)
+            if matches!(*parent.table.borrow(), TableState::Unread) || parent.is_provisional())
     }
 
     /// From now on nothing new is put on it, or on anything above it.

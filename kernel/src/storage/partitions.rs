@@ -64,6 +64,7 @@ impl Storage {
     /// Drops the partitions of `node`, none of which may be claimed except to look.
     pub(super) fn forget_partitions(&self, node: &Node) {
         node.table.replace(TableState::Unread);
+        node.table_epoch.update(|epoch| epoch + 1);
         self.0.nodes.borrow_mut().retain(|part| {
             let stale = part.name != node.name && part.is_part_of(node);
             if stale {
@@ -76,24 +77,27 @@ impl Storage {
     }
 
     async fn table(&self, node: &Node) -> Result<Option<Rc<Table>>> {
-        let known = || match &*node.table.borrow() {
-            TableState::Read(table) => Some(table.clone()),
-            TableState::Unread => None,
+        let has_writer = || {
+            let claim = self.find_claim(&|c| c.mode == Mode::Own && node.is_part_of(&c.node));
+            claim.is_some()
         };
-        if let Some(table) = known() {
+        loop {
+            if let TableState::Read(table) = &*node.table.borrow() {
+                return Ok(table.clone());
+            }
+            let (epoch, had_writer) = (node.table_epoch.get(), has_writer());
+            let table = Table::read(&node.disk).await.about(&node.name)?;
+            // Another reader got there first, or a writer came or went.
+            if epoch != node.table_epoch.get() || had_writer != has_writer() {
+                continue;
+            }
+            self.forget_partitions(node);
+            let table = table.map(Rc::new);
+            if !had_writer {
+                node.table.replace(TableState::Read(table.clone()));
+            }
             return Ok(table);
         }
-        let table = Table::read(&node.disk).await.about(&node.name)?;
-        if let Some(table) = known() {
-            return Ok(table);
-        }
-        let table = table.map(Rc::new);
-        self.forget_partitions(node);
-        let writer = self.find_claim(&|c| c.mode == Mode::Own && node.is_part_of(&c.node));
-        if writer.is_none() {
-            node.table.replace(TableState::Read(table.clone()));
-        }
-        Ok(table)
     }
 }
 

@@ -10,6 +10,14 @@ impl Storage {
     /// It carries on past a failure, and returns the first.
     pub async fn sync(&self) -> Result {
         let mut outcome = Ok(());
+        // What is being closed is durable only once that has ended, whoever began it.
+        while let Some(node) = self.find_node(&Node::is_closing) {
+            let mut closed = self.tear_down(&node).await;
+            if node.closed_badly.get() {
+                closed = closed.and(node.ensure_present());
+            }
+            keep_first(&mut outcome, closed);
+        }
         for mount in self.mounts() {
             let synced = mount.file_system().sync().await;
             keep_first(&mut outcome, synced.about(mount.directory()));
@@ -18,7 +26,7 @@ impl Storage {
         for node in nodes.iter().rev() {
             // A mount or an image has just flushed what is under it.
             let covered = self.find_claim(&|claim| claim.is_layer_writing(node));
-            if node.written.get() && !node.is_closing() && covered.is_none() {
+            if node.written.get() && covered.is_none() {
                 keep_first(&mut outcome, node.disk.flush().await.about(&node.name));
             }
         }
@@ -52,8 +60,10 @@ impl Storage {
             let _busy = node.busy.lock().await;
             // Whoever held the lock may have put something on it, or closed it already.
             if topmost().is_some_and(|top| Rc::ptr_eq(&top, &node)) {
-                keep_first(&mut outcome, self.unmount_node(&node).await);
-                keep_first(&mut outcome, close(&node).await);
+                for step in [self.unmount_node(&node).await, close(&node).await] {
+                    node.closed_badly.update(|badly| badly || step.is_err());
+                    keep_first(&mut outcome, step);
+                }
                 let mut nodes = self.0.nodes.borrow_mut();
                 nodes.retain(|other| !Rc::ptr_eq(other, &node));
             }

@@ -147,3 +147,23 @@ fn disks_are_listed_in_their_natural_order() {
     let expected = ["sda", "xvdz", "xvdaa"].map(|name| (name.into(), DiskState::Connecting));
     assert_eq!(rig.storage.disks(), expected);
 }
+
+#[test]
+fn sync_finishes_a_close_that_was_abandoned() {
+    let rig = Rig::new();
+    let medium = rig.ram(2 * MIB);
+    let disk = Faulty::attach(&rig, "xvda", medium.clone());
+    rig.ok("qed create xvda 1M; fill xvda.qed 0 1k 7");
+    let close = rig.storage.close_image("xvda");
+    assert!(
+        rig.block_on(rig.runtime.timeout(Duration::from_millis(1), close))
+            .is_err()
+    );
+
+    rig.block_on(rig.storage.sync()).unwrap();
+    assert_eq!(disk.unflushed.get(), 0);
+    let image = rig
+        .block_on(quod::qed::Image::open(&medium, Default::default()))
+        .unwrap();
+    assert_eq!(rig.read(image.disk(), 0, 1), [7]);
+}

@@ -2,6 +2,7 @@
 
 use quod::storage::Access;
 
+use crate::faulty::Faulty;
 use crate::rig::{MIB, Rig};
 
 /// An MBR with `count` partitions of 2 MiB, from 1 MiB on.
@@ -80,4 +81,24 @@ fn the_table_is_read_again_after_a_raw_write_or_a_rebind() {
     rig.fails("rebind xvda", "xvda.p1 is mounted on /d");
     rig.ok("umount /d; rebind xvda; wait xvda.p2");
     rig.fails("zero xvda 0 512; wait xvda.p1", "no partition table");
+}
+
+#[test]
+fn a_mount_that_races_with_the_table_s_writer_is_never_lost() {
+    let (rig, [medium]) = Rig::with_disks([8]);
+    rig.write(&medium, 0, &table(2));
+    rig.ok("mkfs fat xvda.p1");
+    let mut outcomes = Vec::new();
+    for step in 0..12 {
+        Faulty::attach(&rig, "sda", medium.clone());
+        let writer = rig.block_on(rig.storage.open_device("sda", Access::Write));
+        rig.after(0.005 * f64::from(step), async move { drop(writer) });
+        let mounted = rig.block_on(rig.storage.mount("sda.p1", "/d", Access::Write));
+        outcomes.push(mounted.is_ok());
+
+        rig.ok("sleep 1; wait sda.p2");
+        rig.block_on(rig.storage.remove("sda")).unwrap();
+        assert!(rig.storage.mounts().is_empty(), "step {step}");
+    }
+    assert!(outcomes.contains(&true) && outcomes.contains(&false));
 }

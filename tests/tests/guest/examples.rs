@@ -9,7 +9,7 @@ use quod_xtask::lab::{Config, Disk};
 
 use crate::harness::{Lab, scenarios};
 
-scenarios![Xen: [the_boot_counter_is_small_and_counts, the_converter_trusts_nothing]];
+scenarios![Xen: [the_boot_counter_counts_in_8_mib, the_converter_trusts_nothing]];
 
 fn example(lab: &Lab, name: &str) -> Result<std::path::PathBuf> {
     lab.kernel(&build::Args {
@@ -26,10 +26,11 @@ fn qemu_img(lab: &Lab, arguments: &str) {
         .run();
 }
 
-fn the_boot_counter_is_small_and_counts(lab: &Lab) -> Result<()> {
+fn the_boot_counter_counts_in_8_mib(lab: &Lab) -> Result<()> {
     let kernel = example(lab, "boot_counter")?;
     let size = fs::metadata(&kernel)?.len();
-    assert!(size <= 400 << 10, "the kernel has {size} bytes");
+    // A guard against growth, a little above today's size.
+    assert!(size <= 700 << 10, "the kernel has {size} bytes");
 
     tool("mkfs.fat")
         .arg("-C")

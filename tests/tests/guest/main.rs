@@ -6,6 +6,7 @@ mod harness;
 mod examples;
 mod lab;
 mod main_job;
+mod pvscsi;
 mod qed;
 mod shell;
 mod tool;
@@ -18,6 +19,7 @@ fn main() -> std::process::ExitCode {
         main_job::SCENARIOS,
         shell::SCENARIOS,
         qed::SCENARIOS,
+        pvscsi::SCENARIOS,
         tool::SCENARIOS,
         // One line for each file of scenarios.
     ])

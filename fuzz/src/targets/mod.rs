@@ -3,7 +3,9 @@
 mod blkif;
 mod boot;
 mod filesystems;
+mod partitions;
 mod qed;
+mod scsi;
 mod shell;
 mod xenstore;
 
@@ -17,7 +19,11 @@ pub const TARGETS: &[Target] = &[
     xenstore::REPLIES,
     blkif::HANDSHAKE,
     blkif::RESPONSES,
-    // Images.
+    scsi::HANDSHAKE,
+    scsi::RESPONSES,
+    // What is on a disk, and what a device says.
+    scsi::DATA,
+    partitions::TABLES,
     qed::IMAGES,
     // The loader.
     boot::START_INFO,

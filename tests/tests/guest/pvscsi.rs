@@ -4,19 +4,13 @@ use std::fs;
 
 use anyhow::Result;
 use quod_tests::{Run, random_bytes, tool};
-use quod_xtask::lab::{Disk, Guest};
+use quod_xtask::lab::{Disk, Shell};
 
 use crate::harness::{Lab, scenarios};
 
 scenarios![Xen: [every_kind_of_unit, units_come_and_go, resumes_under_load]];
 
 const MIB: u64 = 1 << 20;
-
-/// Types `commands` at the prompt, and returns what they print.
-fn ask(guest: &mut Guest, commands: &str) -> Result<String> {
-    guest.type_keys(format!("{commands}\recho \"fin\"ished\r"));
-    guest.wait_for("finished\n")
-}
 
 #[track_caller]
 fn expect(output: &str, texts: &[&str]) {
@@ -31,12 +25,12 @@ fn every_kind_of_unit(lab: &Lab) -> Result<()> {
     let (huge, host_of_image) = (lab.blank(3 << 40)?, lab.blank(32 * MIB)?);
     let device = lab.sh(&format!("losetup --find --show {}", lab.blank(8 * MIB)?))?;
     let script = r#"
-        conformance sda; inspect sda
-        conformance sdb; inspect sdb
-        conformance sdc; try scsi send sdc 2a000000000000000000
-        conformance sdd; fill sdd 2T 512 0x5a
-        conformance sde
-        qed create sdf 16M; conformance sdf.qed; mkfs fat sdf.qed; mount sdf /d
+        selftest sda --destroy
+        selftest sdb --destroy; inspect sdb
+        selftest sdc --destroy; try scsi send sdc 2a000000000000000100 --out 00
+        selftest sdd --destroy; fill sdd 2T 512 0x5a
+        selftest sde --destroy
+        qed create sdf 16M; selftest sdf.qed --destroy; mkfs fat sdf.qed; mount sdf /d
         cp sdc /d/copy.bin; umount /d
         fill sda 0 64M 1; discard sda 0 63M
         scsi list
@@ -44,7 +38,10 @@ fn every_kind_of_unit(lab: &Lab) -> Result<()> {
         scsi send sda 42000000000000001800 --out "0016 0010 00000000 000000000001f800 00000400 00000000"
         scsi send sda 000000000000 --abort-after 0
         try scsi send sda c00000000000
-        scsi reset sda; sha256 sda 0 512
+        # LIO gives descriptor sense for a disk of this size.
+        try scsi send sdd 8800ffffffffffff0000000000010000 --in 512
+        scsi reset sda; try scsi send sda 000000000000
+        scsi reset sda; sha256 sda 0 512; inspect sda
     "#;
     let config = lab
         .quod()?
@@ -61,24 +58,26 @@ fn every_kind_of_unit(lab: &Lab) -> Result<()> {
         .disk(Disk::scsi(&huge));
     let outcome = lab.run(&config)?.success()?;
 
-    assert_eq!(outcome.console.matches("conformance: ok").count(), 6);
     for (key, values) in [
-        ("block-size", ["512", "4096"]),
-        ("trim", ["true", "false"]),
-        ("write-cache", ["true", "false"]),
-        ("force-unit-access", ["true", "false"]),
+        ("block-size", ["4096", "512"]),
+        ("trim", ["false", "true"]),
+        ("write-cache", ["false", "true"]),
+        ("force-unit-access", ["false", "true"]),
         ("max-segments", ["128", "128"]),
+        ("retries", ["0", "1"]),
     ] {
         assert_eq!(outcome.values(key), values, "{key}");
     }
     assert!(outcome.value::<u64>("indirect-requests")? > 0);
-    assert_eq!(outcome.values("transferred"), ["36", "24", "0"]);
+    assert_eq!(outcome.values("transferred"), ["96", "24", "0"]);
     expect(
         &outcome.console,
         &[
             "1:2:3:4  LIO-ORG",
+            "unit attention: the unit was reset",
             "data protect: write protected",
             "illegal request: unknown command",
+            "illegal request: block out of range",
         ],
     );
 
@@ -114,21 +113,18 @@ fn every_kind_of_unit(lab: &Lab) -> Result<()> {
 
 fn units_come_and_go(lab: &Lab) -> Result<()> {
     let (first, second) = (lab.blank(8 * MIB)?, lab.blank(8 * MIB)?);
-    let mut guest = lab.start(&lab.quod()?)?;
-    guest.wait_for("> ")?;
-    let idle = ask(&mut guest, "counters")?;
-    guest.attach(Disk::scsi(&first).vdev("0:0:0:0"))?;
-    ask(&mut guest, "wait sda")?;
+    let mut shell = Shell::of_quod(lab.start(&lab.quod()?)?)?;
+    let (name, domid) = (shell.guest.name().to_owned(), shell.guest.domid());
+    let idle = shell.ask("counters")?;
+    shell.guest.attach(Disk::scsi(&first).vdev("0:0:0:0"))?;
+    shell.ask("wait sda")?;
 
-    guest.type_keys("bench sda rw=randwrite bs=4k iodepth=8 runtime=4 verify=1\r");
-    guest.attach(Disk::scsi(&second).vdev("0:0:1:0"))?;
-    guest.wait_for("\"verified\"")?;
-    ask(
-        &mut guest,
-        "wait sdb; mkfs fat sdb; mount sdb /d; write /d/note kept",
-    )?;
-    guest.detach("0:0:1:0")?;
-    expect(&ask(&mut guest, "sha256 sdb")?, &["error:", "sdb"]);
+    shell.begin("bench sda rw=randwrite bs=4k iodepth=8 runtime=4 verify=1")?;
+    shell.guest.attach(Disk::scsi(&second).vdev("0:0:1:0"))?;
+    expect(&shell.finish()?, &["\"verified\""]);
+    shell.ask("wait sdb; mkfs fat sdb; mount sdb /d; write /d/note kept")?;
+    shell.guest.detach("0:0:1:0")?;
+    expect(&shell.ask("try sha256 sdb")?, &["failed:", "sdb"]);
     let copy = lab.path("second.raw");
     lab.download(&second, &copy)?;
     tool("fsck.fat").arg("-n").arg(&copy).run();
@@ -137,77 +133,58 @@ fn units_come_and_go(lab: &Lab) -> Result<()> {
         "kept"
     );
 
-    lab.sh(&format!(
-        "truncate -s 16M {first}; quod-scsi resize {}",
-        guest.name()
-    ))?;
+    lab.sh(&format!("truncate -s 16M {first}; quod-scsi resize {name}"))?;
     expect(
-        &ask(&mut guest, "fill sda 15M 1M 1; inspect sda")?,
+        &shell.ask("fill sda 15M 1M 1; inspect sda")?,
         &["size: 16777216"],
     );
 
-    let backend = format!("/local/domain/0/backend/vscsi/{}/0", guest.domid());
-    lab.sh(&format!("xenstore-write {backend}/state 6"))?;
-    guest.wait_for("scsi0: the backend closed")?;
-    expect(
-        &ask(&mut guest, "sha256 sda")?,
-        &["error:", "the backend closed"],
-    );
-    expect(
-        &ask(&mut guest, "rebind sda; try flush sda; conformance sda")?,
-        &["may have been lost", "conformance: ok"],
-    );
+    lab.sh(&format!(
+        "xenstore-write /local/domain/0/backend/vscsi/{domid}/0/state 6"
+    ))?;
+    shell.guest.wait_for("scsi0: the backend closed")?;
+    let output = shell.ask("try sha256 sda; rebind sda; try flush sda; selftest sda --destroy")?;
+    expect(&output, &["sda: the backend closed", "may have been lost"]);
 
-    lab.sh(&format!("quod-scsi detach {} 0", guest.name()))?;
-    let after = ask(&mut guest, "sleep 0.5; counters")?;
+    lab.sh(&format!("quod-scsi detach {name} 0"))?;
+    let after = shell.ask("sleep 0.5; counters")?;
     for key in ["grants: ", "ports: "] {
-        expect(
-            &after,
-            &[idle.lines().find(|line| line.starts_with(key)).unwrap()],
-        );
+        let count = |text: &str| {
+            text.lines()
+                .find(|line| line.starts_with(key))
+                .map(String::from)
+        };
+        assert_eq!(count(&after).unwrap(), count(&idle).unwrap());
     }
-    guest.type_keys("poweroff\r");
-    guest.wait()?.success().map(drop)
+    shell.begin("poweroff")?;
+    shell.guest.wait()?.success().map(drop)
 }
 
 fn resumes_under_load(lab: &Lab) -> Result<()> {
-    let config = lab
-        .quod()?
-        .memory(32)
-        .disk(Disk::scsi(&lab.blank(16 * MIB)?))
-        .disk(Disk::scsi(&lab.blank(16 * MIB)?));
-    let mut guest = lab.start(&config)?;
-    guest.wait_for("> ")?;
-    ask(
-        &mut guest,
-        "qed create sdb 8M; mkfs fat sdb.qed; mount sdb /d; write /d/note before",
-    )?;
+    let [loaded, mounted] =
+        [lab.blank(16 * MIB)?, lab.blank(16 * MIB)?].map(|path| Disk::scsi(&path));
+    let mut shell = Shell::of_quod(lab.start(&lab.quod()?.memory(32).disk(loaded).disk(mounted))?)?;
+    shell.ask("qed create sdb 8M; mkfs fat sdb.qed; mount sdb /d; write /d/note before")?;
     for migrate in [false, true] {
-        guest.type_keys(
-            "echo \"load\"ed; bench sda rw=randwrite bs=64k iodepth=32 runtime=6 verify=1\r",
-        );
-        guest.wait_for("loaded\n")?;
+        // Only Ctrl-C ends the load, so it is running whenever the guest is suspended.
+        shell.begin("repeat 10000 bench sda rw=randwrite bs=64k iodepth=32 runtime=1 verify=1")?;
+        shell.guest.wait_for("\"verified\"")?;
         if migrate {
-            guest.migrate()?;
+            shell.guest.migrate()?;
         } else {
-            let image = guest.save()?;
-            assert!(
-                !guest.console().contains("\"verified\""),
-                "the load ended too soon"
-            );
-            guest.restore(&image)?;
+            let image = shell.guest.save()?;
+            shell.guest.restore(&image)?;
         }
-        guest.wait_for("\"verified\"")?;
+        let rounds = |shell: &Shell| shell.guest.console().matches("\"verified\"").count();
+        let before = rounds(&shell);
+        while rounds(&shell) < before + 2 {
+            shell.guest.wait_for("\"verified\"")?;
+        }
+        shell.guest.type_keys("\x03");
+        expect(&shell.finish()?, &["interrupted"]);
     }
-    expect(
-        &ask(
-            &mut guest,
-            "write /d/more after; umount /d; mount sdb /d; cat /d/note /d/more",
-        )?,
-        &["before", "after"],
-    );
-    guest.type_keys("poweroff\r");
-    let outcome = guest.wait()?.success()?;
-    assert!(!outcome.console.contains("error"), "{}", outcome.console);
-    Ok(())
+    let output = shell.ask("write /d/more after; umount /d; mount sdb /d; cat /d/note /d/more")?;
+    expect(&output, &["before", "after"]);
+    shell.begin("poweroff")?;
+    shell.guest.wait()?.success().map(drop)
 }

@@ -37,6 +37,7 @@ pub struct Request {
     pub cdb: Vec<u8>,
     /// Whether its segments came in granted lists.
     pub listed: bool,
+    writes: bool,
     /// The bytes in its segments.
     pub length: usize,
 }
@@ -136,7 +137,11 @@ impl Scsiback {
             id: word(slot, 0),
             action: slot[2],
             place: [22, 24, 26].map(|offset| word(slot, offset)),
-            cdb: slot[4..20][..slot[3].into()].to_vec(),
+            cdb: slot[4..20]
+                .get(..slot[3].into())
+                .unwrap_or_default()
+                .to_vec(),
+            writes: slot[30] == TO_DEVICE,
             listed: slot[31] & 0x80 != 0,
             length: segments.iter().flatten().map(|segment| segment.2).sum(),
         };
@@ -144,7 +149,7 @@ impl Scsiback {
         let target = self.served.borrow().get(&request.place).cloned();
         let result = match (target, request.action, segments) {
             (None, ..) => NO_CONNECT,
-            (Some(target), COMMAND, Ok(segments)) => {
+            (Some(target), COMMAND, Ok(segments)) if request.cdb.len() >= 6 => {
                 let verdict = self.judge.borrow_mut()(&request);
                 if let Verdict::Hold = verdict {
                     self.held
@@ -172,7 +177,7 @@ impl Scsiback {
                 MANAGEMENT_DONE
             }
             (_, _, segments) => {
-                let what = segments.err().unwrap_or("an unknown action");
+                let what = segments.err().unwrap_or("a bad action or command length");
                 self.violations
                     .borrow_mut()
                     .push(format!("{what}: {request:?}"));
@@ -248,11 +253,11 @@ impl Scsiback {
             _ => target.execute(&request.cdb, request.length, || gather(&segments)),
         };
         let response = match reply {
-            Ok(Some(data)) => Response {
+            Ok(Some(data)) if !request.writes => Response {
                 residual: scatter(&segments, &data) as u32,
                 ..Response::default()
             },
-            Ok(None) => Response::default(),
+            Ok(_) => Response::default(),
             Err(response) => response,
         };
         drop(segments);

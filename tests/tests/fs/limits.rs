@@ -85,6 +85,18 @@ fn absurd_claims_are_refused_by_name() {
 }
 
 #[test]
+fn an_absurd_count_of_free_blocks_does_no_harm() {
+    let rig = Rig::new(EXT2, 4);
+    rig.image
+        .debugfs("write /dev/null f\nssv free_blocks_hi 0xffffffff");
+    rig.with(async |files| {
+        let space = files.space().await?;
+        assert!(space.free <= space.total);
+        files.open("/f").await?.write_at(0, b"x").await
+    });
+}
+
+#[test]
 fn a_damaged_filesystem_is_not_written_again() {
     let rig = Rig::new(EXT4, 4);
     rig.image.debugfs("write /dev/null f\nfreei f");
@@ -98,9 +110,9 @@ fn a_damaged_filesystem_is_not_written_again() {
 #[test]
 fn random_damage_is_survived() {
     let mut rng = Rng::with_seed(1);
-    for template in 0..damage::template_count() {
-        damage::survive(&[template]);
-        for _ in 0..10 * seeds().count() {
+    (0..damage::template_count()).for_each(|template| damage::survive(&[template]));
+    for _ in 0..10 * seeds().count() {
+        for template in (0..damage::template_count()).rev() {
             let changes = (0..8 * rng.usize(1..8)).map(|_| rng.u8(..));
             let input: Vec<_> = [template].into_iter().chain(changes).collect();
             println!("{input:?}");

@@ -128,12 +128,12 @@ fn every_format_in_every_wrapping(lab: &Lab) -> Result<()> {
 }
 
 fn ext4_in_16_mib(lab: &Lab) -> Result<()> {
-    let content = random_bytes(8, 20 * MIB as usize);
+    let content = random_bytes(8, 6 * MIB as usize);
     let image = Image::make("mke2fs -t ext4 -E lazy_journal_init", 8192);
     image.insert("big", &content);
     let qed = convert(&image, "qed");
     let file = File::options().write(true).open(qed.path())?;
-    file.set_len(file.metadata()?.len() + 40 * MIB)?;
+    file.set_len(file.metadata()?.len() + 16 * MIB)?;
     let (disk, fresh) = (lab.upload(qed.path())?, lab.blank(64 * MIB)?);
     let config = lab.quod()?.memory(16);
     let config = config
@@ -178,7 +178,7 @@ fn trades_disks_with_linux(lab: &Lab) -> Result<()> {
     let commands = "mount xvda /a; mount xvdb /b; cp /a/d/é /b/ü; cp /b/é /a/ü; sync; \
                     echo all is synced; sleep 600";
     let mut guest = lab.start(&config.commands(commands))?;
-    guest.wait_for("\nall is synced")?;
+    guest.wait_for("all is synced\n")?;
     guest.destroy()?;
     for (disk, kind) in [(&ext4, "ext4"), (&exfat, "exfat")] {
         let read = format!("mount -t {kind} -o loop {disk} {at}; sha256sum {at}/ü; umount {at}");

@@ -6,7 +6,7 @@ use rsext4::{DirectoryEntryType, InodeFlags, InodeInfo, PreallocationOptions, Un
 
 use super::journal::Work;
 use super::{Ext, survey};
-use crate::engine::Node;
+use crate::engine::{Engine, Node};
 use crate::{Error, Result, memory};
 
 /// The library lists every block of a file that it frees. Up to this many are no burden.
@@ -40,7 +40,7 @@ impl Ext<'_> {
         self.write_gathered()?;
         let info = self.unprotected(file)?;
         // Only what cannot fail for want of room may be put off.
-        let room = self.journal.library.statfs().free_blocks * self.block_bytes;
+        let room = self.space()?.free;
         if bytes.len() <= GATHER_BYTES / 4
             && (1..1 << 32).contains(&offset)
             && offset == info.size
@@ -79,6 +79,7 @@ impl Ext<'_> {
         let anchor = info.flags.contains(InodeFlags::EXTENTS)
             && offset >= self.block_bytes
             && !self.is_hazardous(info, 0)?;
+        self.forget_map(info.number);
         let outcome = self.journal.change(Work::Write, |library| {
             if anchor {
                 library.preallocate_inode(info.number, 0, 1, PreallocationOptions::KEEP_SIZE)?;
@@ -131,6 +132,7 @@ impl Ext<'_> {
 
     /// Cuts a file to `len`, and frees all blocks after that, even those past its end.
     pub(super) fn cut(&mut self, info: &InodeInfo, len: u64) -> Result<()> {
+        self.forget_map(info.number);
         self.journal.change(Work::Free, |library| {
             if len == info.size {
                 // The library frees nothing unless the length falls.

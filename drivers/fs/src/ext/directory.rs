@@ -68,8 +68,10 @@ impl Ext<'_> {
             Ok((value, free.saturating_sub(library.statfs().free_blocks)))
         })?;
         // When an indexed directory grows, the library forgets to count new nodes of its extent tree.
-        let sectors = taken.saturating_sub(own_blocks) * (self.block_bytes / 512);
-        if sectors > 0 {
+        let taken = taken.saturating_sub(own_blocks);
+        // Far more than one name can take means that a wrong count of free blocks was corrected.
+        if (1..=4 * BLOCKS_TO_GROW).contains(&taken) {
+            let sectors = taken * (self.block_bytes / 512);
             let grown = self.info(directory)?.blocks;
             if grown > counted && grown < counted + sectors {
                 (self.journal).edit(|filesystem, device| {

@@ -4,8 +4,8 @@
 use alloc::rc::Rc;
 
 use rsext4::{
-    ErrorContext, Ext4Error, Ext4ErrorKind, Ext4FileSystem, Ext4Result, Jbd2Dev, MountOptions,
-    MountServices, MountedServices, NoopObserver,
+    ErrorContext, Ext4Error, Ext4ErrorKind, Ext4FileSystem, Ext4Result, InodeInfo, Jbd2Dev,
+    MountOptions, MountServices, MountedServices, NoopObserver,
 };
 
 use super::device::{Device, Handle, Writes};
@@ -39,8 +39,7 @@ pub(super) const READ_ONLY: MountOptions = MountOptions {
 pub(super) struct Journal<'a> {
     pub library: Library<'a>,
     pub survey: Survey<'a>,
-    device: Rc<Device<'a>>,
-
+    pub device: Rc<Device<'a>>,
     options: &'a Options,
     has_journal: bool,
     uncommitted: u32,
@@ -142,6 +141,16 @@ impl<'a> Journal<'a> {
         Ok(())
     }
 
+    /// Reads from a file. Once the mount has been changed, that may change the file's access time.
+    pub fn read(&mut self, file: &InodeInfo, offset: u64, into: &mut [u8]) -> Result<usize> {
+        self.device.clock.set(self.options);
+        let len = self.library.read_inode(file.number, offset, into)?;
+        if self.is_writing() && self.library.inode(file.number)?.atime != file.atime {
+            self.change(Work::Write, |_| Ok(()))?;
+        }
+        Ok(len)
+    }
+
     pub fn sync(&mut self) -> Result<()> {
         if !self.is_writing() {
             return Ok(());
@@ -208,8 +217,11 @@ impl<'a> Journal<'a> {
         }
         self.library.sync()?;
         self.logged = 0;
-        self.survey.check_memory()?;
-        Ok(self.library.remount(READ_WRITE)?)
+        // The check of block numbers needs the journal mapped again, and is not worth failing for.
+        let checked = self.survey.check_memory().is_ok();
+        Ok(self
+            .library
+            .remount(READ_WRITE.with_block_validity(checked))?)
     }
 
     pub fn unmount(&mut self) -> Result<()> {

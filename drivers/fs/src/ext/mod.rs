@@ -5,6 +5,7 @@ mod device;
 mod directory;
 mod format;
 mod journal;
+mod reading;
 mod recovery;
 mod superblock;
 mod survey;
@@ -39,6 +40,7 @@ pub(crate) fn mount<'a>(
         journal,
         vetted: Vec::new(),
         gathered: Gathered::default(),
+        map: None,
     }))
 }
 
@@ -48,6 +50,7 @@ struct Ext<'a> {
     /// Directories lately found small enough to handle.
     vetted: Vec<Node>,
     gathered: Gathered,
+    map: Option<reading::Map>,
 }
 
 impl Ext<'_> {
@@ -149,10 +152,8 @@ impl Engine for Ext<'_> {
     }
 
     fn read(&mut self, file: Node, offset: u64, into: &mut [u8]) -> Result<usize> {
-        if self.info(file)?.size.div_ceil(self.block_bytes) > u32::MAX.into() {
-            return Err(Error::Damaged("a file's length is impossible".into()));
-        }
-        Ok((self.journal.library).read_inode(inode(file)?, offset, into)?)
+        let info = self.info(file)?;
+        self.read_file(&info, offset, into)
     }
 
     fn space(&mut self) -> Result<Space> {
@@ -212,6 +213,7 @@ impl Engine for Ext<'_> {
 
     fn set_len(&mut self, file: Node, len: u64) -> Result<()> {
         let info = self.unprotected(file)?;
+        self.forget_map(info.number);
         if len >= info.size {
             return self.journal.change(Work::Write, |library| {
                 library.truncate_inode(info.number, len)

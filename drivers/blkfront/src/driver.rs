@@ -3,7 +3,7 @@
 use alloc::rc::Rc;
 
 use quod_block::{Driver, Error, Extent, Info, Pool, Report, Result, Transfer};
-use quod_frontend::{Connection, Direction};
+use quod_frontend::{Connection, Direction, Link};
 
 use crate::backend::Backend;
 use crate::properties::Flushing;
@@ -29,7 +29,9 @@ impl BlkDriver {
 
 impl Driver for BlkDriver {
     fn info(&self) -> Info {
-        self.backend.properties.get().info
+        let mut info = self.backend.properties.get().info;
+        info.losses = self.backend.durability.losses();
+        info
     }
 
     fn pool(&self) -> Pool {
@@ -45,10 +47,8 @@ impl Driver for BlkDriver {
     }
 
     async fn flush(&self) -> Result {
-        self.connection
-            .with_link(async |link| self.backend.flush(link).await)
-            .await?;
-        Ok(self.backend.durability.report_loss()?)
+        let flush = async |link: &Link| self.backend.flush(link).await;
+        Ok(self.connection.with_link(flush).await?)
     }
 
     async fn trim(&self, extent: Extent, secure: bool) -> Result {

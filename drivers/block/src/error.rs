@@ -7,8 +7,7 @@ use quod_runtime::OutOfMemory;
 /// The outcome of a block operation.
 pub type Result<T = (), E = Error> = core::result::Result<T, E>;
 
-/// A refused or failed block operation. Every variant but [`Driver`](Self::Driver) and
-/// [`OutOfMemory`](Self::OutOfMemory) means that the device was not touched.
+/// A refused or failed block operation. A request that is refused has not touched the device.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -62,6 +61,11 @@ pub enum Error {
     /// There was no memory for I/O pages, and none came free in time.
     #[error("out of memory for I/O buffers: give the guest more memory")]
     OutOfMemory,
+    /// A flush cannot vouch for changes that the device had acknowledged.
+    #[error(
+        "earlier writes may have been lost: a flush failed, or the backend went away before one"
+    )]
+    WritesLost,
     /// The driver's own error; [`Error::cause`] recovers its type.
     #[error("{0}")]
     Driver(Rc<dyn core::error::Error>),

@@ -98,6 +98,11 @@ pub struct Info {
     pub trim_alignment: u32,
     /// What it is and can do.
     pub flags: DeviceFlags,
+    /// How often changes that it had acknowledged may have been lost, as when its backend died.
+    ///
+    /// A disk's next flush reports each loss, and so only one client hears of it. A client that
+    /// may share its disk also checks [`no_loss_since`](Self::no_loss_since) after flushing.
+    pub losses: u64,
 }
 
 impl Info {
@@ -111,6 +116,7 @@ impl Info {
             trim_granularity: block_size,
             trim_alignment: 0,
             flags: DeviceFlags::empty(),
+            losses: 0,
         }
     }
 
@@ -127,6 +133,15 @@ impl Info {
     /// Whether writes fail.
     pub fn is_read_only(&self) -> bool {
         self.flags.contains(DeviceFlags::READ_ONLY)
+    }
+
+    /// Fails with [`Error::WritesLost`] unless [`losses`](Self::losses) is what it was `earlier`.
+    pub fn no_loss_since(&self, earlier: u64) -> Result {
+        if self.losses == earlier {
+            Ok(())
+        } else {
+            Err(Error::WritesLost)
+        }
     }
 
     /// The part of `extent` that consists of whole trim units, if there is any.

@@ -6,7 +6,7 @@
 use alloc::collections::VecDeque;
 use alloc::rc::Rc;
 use alloc::vec::Vec;
-use core::cell::RefCell;
+use core::cell::{Cell, RefCell};
 use core::pin::Pin;
 use core::task::{Context, Poll, Waker};
 
@@ -149,6 +149,8 @@ impl State {
 pub(crate) struct Queue {
     pub(crate) runtime: Runtime,
     pub(crate) device: Rc<dyn Device>,
+    /// The device's [`Info::losses`] at the last flush.
+    pub(crate) reported_losses: Cell<u64>,
     state: RefCell<State>,
 }
 
@@ -156,6 +158,7 @@ impl Queue {
     pub(crate) fn new(runtime: Runtime, device: Rc<dyn Device>) -> Rc<Self> {
         Rc::new(Self {
             runtime,
+            reported_losses: Cell::new(device.info().losses),
             device,
             state: RefCell::default(),
         })

@@ -61,7 +61,12 @@ async fn execute<D: Driver>(driver: &D, queue: &Queue, piece: &Piece) -> Result 
         forced && request.buffer.is_some() && info.flags.contains(DeviceFlags::NATIVE_FORCE_ACCESS);
     let forced_by_flush = forced && !natively_forced;
 
-    if operation == Operation::Flush || operation == Operation::Read && forced_by_flush {
+    if operation == Operation::Flush {
+        let flushed = driver.flush().await;
+        let info = Driver::info(driver);
+        return flushed.and(info.no_loss_since(queue.reported_losses.replace(info.losses)));
+    }
+    if operation == Operation::Read && forced_by_flush {
         driver.flush().await?;
     }
     match (operation, &request.buffer) {

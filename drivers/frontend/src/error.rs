@@ -43,9 +43,6 @@ pub enum Error {
     /// The backend aborted the request; see [`Link::write_off`](crate::Link::write_off).
     #[error("the request was aborted")]
     WrittenOff,
-    /// A connection ended while its backend held writes that no flush had covered.
-    #[error("writes since the last flush may have been lost with the previous backend")]
-    WritesLost,
 }
 
 impl From<quod_runtime::OutOfMemory> for Error {

@@ -99,7 +99,9 @@ impl ScsiDisk {
 
 impl Driver for ScsiDisk {
     fn info(&self) -> Info {
-        self.unit.medium.get().info
+        let mut info = self.unit.medium.get().info;
+        info.losses = self.unit.durability.losses();
+        info
     }
 
     fn pool(&self) -> Pool {

@@ -116,19 +116,18 @@ impl Unit {
         }
     }
 
-    /// Fails, once, if changes that the device acknowledged have since been lost.
+    /// Fails, once, with the reason that the device gave for losing a change.
     pub(crate) fn take_loss(&self) -> Result<(), Error> {
-        match self.deferred.take() {
-            Some(sense) => Err(Error::Sense(Cdb::synchronize_cache(), sense)),
-            None => Ok(self.durability.report_loss()?),
-        }
+        let failed = |sense| Err(Error::Sense(Cdb::synchronize_cache(), sense));
+        self.deferred.take().map_or(Ok(()), failed)
     }
 
     /// Takes in what a failure says about the unit, beyond the one command.
     pub(crate) fn learn_from(&self, link: &Link, error: &Error) {
         match error.sense() {
             Some(sense) if sense.deferred && sense.key != SenseKey::RecoveredError => {
-                self.deferred.set(Some(sense))
+                self.durability.note_loss();
+                self.deferred.set(Some(sense));
             }
             Some(sense) if sense.announces_change() && !self.stale.replace(true) => {
                 link.ask_for_review()

@@ -31,6 +31,8 @@ pub(super) struct Segments<'a> {
     disk: Disk,
     waiter: &'a Waiter<'a>,
     size: u64,
+    /// The disk's count of lost writes when it was mounted.
+    losses: u64,
     sector_bytes: u64,
     /// The size and alignment of a stream segment.
     stride: u64,
@@ -56,6 +58,7 @@ impl<'a> Segments<'a> {
             disk,
             waiter,
             size: info.size(),
+            losses: info.losses,
             sector_bytes: info.block_size.into(),
             stride,
             held: Vec::new(),
@@ -118,7 +121,8 @@ impl<'a> Segments<'a> {
             // The disk holds a flush back until the requests before it are done.
             let flush = self.disk.flush();
             (0..self.held.len()).for_each(|index| self.finish_writing(index));
-            if let Err(error) = self.waiter.wait(flush) {
+            let flushed = self.waiter.wait(flush);
+            if let Err(error) = flushed.and(self.disk.info().no_loss_since(self.losses)) {
                 self.fail(error);
             }
         }

@@ -156,6 +156,7 @@ impl Engine {
 
     async fn flush_lower(&self) -> Result {
         let flushed = self.lower.flush().await;
+        let flushed = flushed.and(self.lower.info().no_loss_since(self.lower_losses));
         flushed.map_err(|error| self.commits.fail(error.into()))
     }
 

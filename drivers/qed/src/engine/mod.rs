@@ -40,6 +40,8 @@ use crate::locks::{Epochs, RangeLocks};
 pub(crate) struct Engine {
     /// The disk that holds the image.
     lower: Disk,
+    /// Its [`Info::losses`] when the image was opened.
+    lower_losses: u64,
     backing: Option<Disk>,
     /// Taken once, so that a backing disk that vanishes gives errors and not zeroes.
     backing_bytes: u64,
@@ -79,6 +81,7 @@ impl Engine {
         info.physical_block_size = lower.info().physical_block_size.min(info.trim_granularity);
         info.flags = DeviceFlags::READ_ONLY;
         Self {
+            lower_losses: lower.info().losses,
             lower,
             backing_bytes: backing.as_ref().map_or(0, |disk| disk.info().size()),
             backing,

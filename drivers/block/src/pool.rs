@@ -140,6 +140,7 @@ impl Pool {
             if now >= *deadline.get_or_insert(now + RETRY_INTERVAL * RETRIES) {
                 return Err(Error::OutOfMemory);
             }
+            runtime.report_shortage();
             let seen = returns.get();
             _ = runtime
                 .timeout(

@@ -335,6 +335,14 @@ impl Link {
         self.wake_pump();
     }
 
+    /// Gives up the idle pages and grants that the backend has let go of.
+    pub(crate) fn economise(&self) {
+        if self.slots.borrow().in_use() == 0 {
+            self.sharing.sweep();
+        }
+        self.pool().shrink();
+    }
+
     fn free_slot(&self, index: usize) {
         let mut slots = self.slots.borrow_mut();
         let slot = &mut slots.slots[index];
@@ -464,6 +472,7 @@ impl Call<'_> {
         }
         link.sharing.sweep();
         let xen = &link.setting.xen;
+        xen.runtime().report_shortage();
         match xen
             .runtime()
             .timeout(SWEEP_INTERVAL, xen.grants().wait_for(needed))

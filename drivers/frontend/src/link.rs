@@ -244,6 +244,7 @@ impl Link {
     /// Gives up every ring, port and grant. What the backend still has mapped goes into quarantine.
     pub(crate) fn release(&self) {
         self.fail(Error::Closed);
+        self.sharing.mark_dirty();
         let mut grants = self.sharing.take_all();
         self.slots.borrow_mut().take_grants(&mut grants);
         let mut queues = self.queues.take();

@@ -89,6 +89,15 @@ impl Sharing {
         }
     }
 
+    /// See [`Pages::mark_dirty`](quod_runtime::Pages::mark_dirty).
+    pub(crate) fn mark_dirty(&self) {
+        self.kept
+            .borrow()
+            .iter()
+            .flatten()
+            .for_each(Grant::mark_dirty);
+    }
+
     pub(crate) fn take_all(&self) -> Vec<Grant> {
         self.kept.take().into_iter().flatten().collect()
     }

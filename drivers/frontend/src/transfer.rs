@@ -68,6 +68,11 @@ impl Connection {
                 Err(Error::Interrupted) => continue,
                 outcome => outcome?,
             }
+            if self.suspended.get() {
+                // The answer may have come after the suspend gave up on it and marked the pages.
+                let spans = data.buffer.spans(data.offset, data.length);
+                spans.for_each(|span| span.page.memory().mark_dirty());
+            }
             if bounce.is_some() && direction == Direction::FromDevice {
                 buffer.copy_from(offset, data.buffer, 0, data.length);
             }

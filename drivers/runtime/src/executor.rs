@@ -12,7 +12,7 @@ use core::task::{Context, Poll, Waker};
 
 use slab::Slab;
 
-use crate::signal::remember;
+use crate::signal::{Signal, remember};
 use crate::time::{Clock, Instant, Timers};
 
 /// Reading the clock can trap to the hypervisor, so a busy loop reads it only this often.
@@ -72,6 +72,8 @@ struct Inner {
     tasks: RefCell<Slab<Option<Spawned>>>,
     queue: RunQueue,
     timers: Timers,
+    shortages: Cell<u64>,
+    shortage: Signal,
 }
 
 /// An executor for one CPU, with timers. Clones share it.
@@ -103,6 +105,8 @@ impl Runtime {
             tasks: RefCell::default(),
             queue: RunQueue::default(),
             timers: Timers::default(),
+            shortages: Cell::new(0),
+            shortage: Signal::new(),
         }))
     }
 
@@ -168,6 +172,21 @@ impl Runtime {
             rung: AtomicBool::new(false),
             queue: self.0.queue.clone(),
         })
+    }
+
+    /// Asks whoever holds memory or grants that it is not using to give them up.
+    pub fn report_shortage(&self) {
+        self.0.shortages.update(|count| count + 1);
+        self.0.shortage.notify();
+    }
+
+    /// Waits for the next [`report_shortage`](Self::report_shortage).
+    pub async fn shortage(&self) {
+        let seen = self.0.shortages.get();
+        self.0
+            .shortage
+            .wait_until(|| self.0.shortages.get() != seen)
+            .await;
     }
 
     /// How many tasks have not yet ended.

@@ -119,6 +119,22 @@ impl Pages {
         };
     }
 
+    /// Writes to each page without changing it, so that a live migration copies the page again.
+    /// Xen notices what another domain wrote only when that domain unmaps the page.
+    pub fn mark_dirty(&self) {
+        for page in 0..self.count {
+            let word = self.atomic_u32(page * PAGE_SIZE);
+            // A plain store could undo a write of the peer's. This one dirties even if it fails.
+            let seen = word.load(Ordering::Relaxed);
+            _ = word.compare_exchange(
+                seen,
+                core::hint::black_box(seen),
+                Ordering::SeqCst,
+                Ordering::Relaxed,
+            );
+        }
+    }
+
     /// The 32-bit word at `offset`, which must be a multiple of four.
     #[inline]
     pub fn atomic_u32(&self, offset: usize) -> &AtomicU32 {

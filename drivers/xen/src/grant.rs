@@ -306,6 +306,11 @@ impl Grant {
         self.epoch == self.shared.epoch.get()
     }
 
+    /// Calls [`Pages::mark_dirty`] on its pages. Do that before a suspend if they are still mapped.
+    pub fn mark_dirty(&self) {
+        self.pages.iter().for_each(|pages| pages.mark_dirty());
+    }
+
     /// Takes the right away, or hands the grant back if the other domain is using the page.
     pub fn revoke(mut self) -> Result<(), Self> {
         if !self.release() {

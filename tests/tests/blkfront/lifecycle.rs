@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use quod_blkfront::{Blkfront, Options};
-use quod_block::{Flags, Request, Sector};
+use quod_block::{ByteOffset, Flags, Request, Sector};
 use quod_tests::fake::Host;
 use quod_tests::fake::blkback::{Blkback, Personality, Verdict, WRITE};
 use quod_tests::random_bytes;
@@ -247,5 +247,70 @@ fn a_move_to_another_sector_size_fails_the_disk() {
         .await;
         assert_fails(moved, "from 512 to 4096");
         assert_fails(rig.write_block(1).await, "from 512 to 4096");
+    });
+}
+
+#[test]
+fn a_flush_that_fails_during_a_cancelled_suspend_is_not_forgotten() {
+    Host::run(async |host| {
+        let rig = Rig::xvda(host, Personality::blkback()).await;
+        rig.write_block(1).await.unwrap();
+        rig.back.on_request(|_| Verdict::Fail(-1));
+        rig.front.connection().suspend().await;
+        rig.back.on_request(|_| Verdict::Serve);
+        let resumed = rig.front.connection().resume(Resumed::Cancelled);
+        resumed.await.unwrap();
+        assert_fails(rig.disk.flush().await, "may have been lost");
+        rig.disk.flush().await.unwrap();
+    });
+}
+
+#[test]
+fn an_image_hears_of_lost_writes_although_another_client_flushed_first() {
+    Host::run(async |host| {
+        let rig = Rig::xvda(host, Personality::blkback()).await;
+        let shape = quod_qed::CreateOptions::new(1 << 20);
+        quod_qed::create(&rig.disk, &shape).await.unwrap();
+        let image = quod_qed::Image::open(&rig.disk, Default::default())
+            .await
+            .unwrap();
+        image
+            .disk()
+            .write_at(ByteOffset(0), &[1; 512])
+            .await
+            .unwrap();
+        rig.back.close();
+        host.settle().await;
+        rig.disk.rebind().await.unwrap();
+        assert_fails(rig.disk.flush().await, "may have been lost");
+        assert_fails(image.disk().flush().await, "may have been lost");
+    });
+}
+
+#[test]
+fn a_disk_swapped_behind_our_back_is_a_detach_and_no_rebind_reaches_the_new_one() {
+    Host::run(async |host| {
+        let old = Rig::xvda(host, Personality::blkback()).await;
+        host.settle().await;
+        old.back.pause(true);
+        old.back.bus.remove();
+        let new = Rig::new(host, XVDA, Personality::blkback(), Options::default());
+        old.front.connection().detach_requested().await;
+        assert_fails(old.disk.rebind().await, "closed or detached");
+        old.front.connection().close().await.unwrap();
+        assert_eq!(new.back.bus.frontend_state(), State::Initialising);
+    });
+}
+
+#[test]
+fn an_idle_disk_gives_up_its_pages_when_another_runs_short() {
+    Host::run(async |host| {
+        let rig = Rig::xvda(host, Personality::qdisk()).await;
+        rig.round_trip(128 << 10).await;
+        host.settle().await;
+        assert!(rig.disk.pool().page_count() >= 32);
+        host.runtime.report_shortage();
+        host.settle().await;
+        assert_eq!(rig.disk.pool().page_count(), 0);
     });
 }

@@ -66,6 +66,10 @@ impl Connection {
                     .timeout(SUSPEND_STEP, this.protocol.quiesce(&link))
                     .await;
             }
+            // Buffers hold what was read into them, in pages that the backend keeps mapped.
+            if let Ok(link) = &*this.link.borrow() {
+                link.sharing.mark_dirty();
+            }
         })
     }
 

@@ -89,7 +89,7 @@ pub struct Connection {
     link: RefCell<Result<Rc<Link>, Error>>,
     /// Requests wait while either is set.
     changing: Cell<bool>,
-    suspended: Cell<bool>,
+    pub(crate) suspended: Cell<bool>,
     /// Closed for good.
     ended: Cell<bool>,
     detach_requested: Cell<bool>,

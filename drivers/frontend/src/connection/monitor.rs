@@ -4,7 +4,7 @@ use alloc::boxed::Box;
 use alloc::rc::{Rc, Weak};
 use core::pin::pin;
 
-use futures_util::future::select;
+use futures_util::future::{Either, select};
 use quod_xen::{Device, State};
 
 use super::Connection;
@@ -26,7 +26,12 @@ pub(super) fn start(connection: &Rc<Connection>) {
 
 async fn watch(connection: Weak<Connection>, link: Rc<Link>, device: Rc<Device>) {
     loop {
-        select(pin!(link.needs_attention()), pin!(device.backend_changed())).await;
+        let (attention, change) = (pin!(link.needs_attention()), pin!(device.backend_changed()));
+        let shortage = pin!(link.setting.xen.runtime().shortage());
+        if let Either::Right(_) = select(select(attention, change), shortage).await {
+            link.economise();
+            continue;
+        }
         let Some(connection) = connection.upgrade() else {
             return;
         };
@@ -55,6 +60,14 @@ async fn watch(connection: Weak<Connection>, link: Rc<Link>, device: Rc<Device>)
 async fn follow(connection: &Connection, link: &Link, device: &Device) -> Result<(), Error> {
     link.check()?;
     let state = device.backend_state().await?;
+    if state != State::Connected && device.state().await? == State::Initialising {
+        // While we were paused, the toolstack put another disk in this one's place. What is stacked
+        // on this one must not reach it, and its handshake is not ours to disturb.
+        connection.device.take();
+        connection.ended.set(true);
+        connection.changed.notify();
+        return Err(Error::Closed);
+    }
     if !matches!(state, State::Closing | State::Closed | State::Unknown) {
         return connection.protocol.backend_changed(device, state).await;
     }

@@ -107,7 +107,7 @@ fn fuzz(fuzzer: &Path, name: &str, folder: &Path, seconds: u32) -> Result<bool> 
     let lines: Vec<_> = log.lines().collect();
     let last_progress = lines
         .iter()
-        .rposition(|line| line.starts_with('#'))
+        .rposition(|line| line.contains(" cov: "))
         .unwrap_or(0);
     if clean {
         println!(

@@ -3,6 +3,7 @@
 mod filesystems;
 mod harness;
 
+mod blkfront;
 mod examples;
 mod lab;
 mod main_job;
@@ -20,6 +21,7 @@ fn main() -> std::process::ExitCode {
         shell::SCENARIOS,
         qed::SCENARIOS,
         pvscsi::SCENARIOS,
+        blkfront::SCENARIOS,
         tool::SCENARIOS,
         // One line for each file of scenarios.
     ])

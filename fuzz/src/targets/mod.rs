@@ -27,7 +27,6 @@ pub const TARGETS: &[Target] = &[
     qed::IMAGES,
     // The loader.
     boot::START_INFO,
-    boot::COMMAND_LINE,
     // The user.
     shell::COMMANDS,
 ];

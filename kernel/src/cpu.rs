@@ -4,7 +4,7 @@
 
 mod exceptions;
 
-use core::arch::{asm, naked_asm};
+use core::arch::naked_asm;
 
 use spin::Once;
 use x86_64::VirtAddr;
@@ -22,7 +22,8 @@ pub const UPCALL_VECTOR: u8 = 0xf3;
 /// The interrupt mask registers of the PC's two legacy interrupt controllers.
 const PIC_MASKS: [u16; 2] = [0x21, 0xa1];
 
-/// Every exception runs on this stack, so that an overflow of another one can still be reported.
+/// Every handler runs on this stack, so that an overflow of another one can still be reported, and
+/// so that no frame lands in the red zone that the precompiled `core` uses.
 static mut HANDLER_STACK: [u128; 1024] = [0; 1024];
 
 static TSS: Once<TaskStateSegment> = Once::new();
@@ -50,8 +51,7 @@ pub fn init() {
     let idt = IDT.call_once(|| {
         let mut idt = InterruptDescriptorTable::new();
         exceptions::install(&mut idt);
-        // SAFETY: the stub is written as an interrupt handler, and `halt` leaves it stack room.
-        unsafe { idt[UPCALL_VECTOR].set_handler_addr(VirtAddr::from_ptr(upcall as *const ())) };
+        set_handler(&mut idt[UPCALL_VECTOR], upcall);
         idt
     });
     idt.load();
@@ -64,10 +64,10 @@ pub fn init() {
 }
 
 /// Halts until Xen has an upcall to deliver, which may be at once.
-pub fn halt() {
-    // SAFETY: the upcall changes no register. Without `nostack`, the compiler keeps nothing in the
-    // red zone, where its frame goes.
-    unsafe { asm!("sti", "hlt", "cli") };
+#[unsafe(naked)]
+pub extern "C" fn halt() {
+    // `upcall` may need the stack pointer to return in our place.
+    naked_asm!("mov rax, rsp", "sti", "hlt", "cli", "ret")
 }
 
 /// The processor's cycle counter.
@@ -82,20 +82,26 @@ pub fn cycles() -> u64 {
 /// Ends a halt and does nothing else. It returns with interrupts disabled, so the upcall can stay
 /// pending: Xen then sees no reason to disturb a running guest about further events.
 ///
-/// It runs on the interrupted stack so that it can nest. Under QEMU's emulation it is sometimes
-/// delivered twice, and on a fixed stack the second frame would overwrite the first.
+/// QEMU's emulation of AMD-V now and then delivers it a second time, at any later instruction and
+/// with interrupts disabled. That is harmless unless it lands in here, where its frame overwrites
+/// the first. The first always interrupted [`halt`], so the stub then returns from that directly.
 #[unsafe(naked)]
 unsafe extern "C" fn upcall() {
     naked_asm!(
+        "cmp [rsp + 24], rsp",
+        "je 2f",
         "and qword ptr [rsp + 16], {}",
         "iretq",
+        "2:",
+        "mov rsp, rax",
+        "ret",
         const !RFlags::INTERRUPT_FLAG.bits() as i32,
     )
 }
 
 fn set_handler<F>(entry: &mut Entry<F>, stub: unsafe extern "C" fn()) {
     // SAFETY: the stubs are written as interrupt handlers. They can share one stack because no
-    // exception returns.
+    // exception returns, and the upcall cannot fault and copes with its own nesting.
     unsafe {
         let address = VirtAddr::from_ptr(stub as *const ());
         entry.set_handler_addr(address).set_stack_index(0);

@@ -135,7 +135,7 @@ mod tests {
     #[test]
     fn names_are_trimmed_and_printable() {
         let inquiry =
-            Inquiry::parse(b"\x00\x80\x06\x02\x1f\0\0\0LIO-ORG \x1b[2Jdisk\0\0\0\0\0\0\0\04.0 ");
+            Inquiry::parse(b"\x00\x80\x06\x02\x1f\0\0\0LIO-ORG \x1b[2Jdisk\0\0\0\0\0\0\0 4.0 ");
         let inquiry = inquiry.unwrap();
         assert_eq!((inquiry.kind, inquiry.removable), (DeviceKind::Disk, true));
         assert_eq!(

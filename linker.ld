@@ -19,6 +19,9 @@ SECTIONS {
 
     . = ALIGN(4K);
     quod_rodata_start = .;
+    /* The FAT library keeps 64 KiB of constant zeroes, which need no room in the file. */
+    .zeroes (NOLOAD) : { *(.rodata.*hadris_fat*block_io5ZEROS*) } :text
+    . = ALIGN(4K);
     .note.Xen : { KEEP(*(.note.Xen)) } :rodata :note
     .rodata : { *(.rodata .rodata.* .data.rel.ro .data.rel.ro.*) } :rodata
     .got : { *(.got .got.*) } :rodata

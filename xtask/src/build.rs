@@ -21,13 +21,24 @@ const RUSTFLAGS: &[&str] = &[
     "-Clink-arg=-static",
     "-Clink-arg=-Tquod.ld",
 ];
+/// Most of the code is async state machines that shuffle values on the stack. Small frames and a
+/// frame pointer shorten those instructions, and the outliner keeps one copy of what repeats.
+const SIZE_FLAGS: &[&str] = &[
+    "-Crelro-level=off",
+    "-Cllvm-args=-enable-machine-outliner",
+    "-Cllvm-args=-machine-outliner-reruns=1",
+    "-Cllvm-args=-inline-max-stacksize=96",
+    "-Cforce-frame-pointers=yes",
+];
 const PROFILE: &[&str] = &[
     "inherits='release'",
-    "opt-level='s'",
+    "opt-level='z'",
     "lto='fat'",
     "codegen-units=1",
     "strip='symbols'",
 ];
+/// The packages where a request spends its time, which give up some size for speed.
+const FAST_PACKAGES: &[&str] = &["runtime", "block", "frontend"];
 
 /// Which kernel to build. The default is the stock appliance, or the crate's own outside Quod.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, clap::Args)]
@@ -68,13 +79,21 @@ pub fn kernel(project: &Project, args: &Args) -> Result<PathBuf> {
 
 fn compile(project: &Project, args: &Args) -> Result<PathBuf> {
     let mut cargo = cargo();
-    cargo.env("CARGO_ENCODED_RUSTFLAGS", RUSTFLAGS.join("\x1f"));
+    cargo.env(
+        "CARGO_ENCODED_RUSTFLAGS",
+        [RUSTFLAGS, SIZE_FLAGS].concat().join("\x1f"),
+    );
     cargo.args(["build", "--target", TARGET, "--profile=guest"]);
     cargo.arg("--message-format=json-render-diagnostics");
     cargo.arg("--target-dir");
     cargo.arg(project.output().join("build"));
     for setting in PROFILE {
         cargo.arg(format!("--config=profile.guest.{setting}"));
+    }
+    for name in FAST_PACKAGES {
+        cargo.arg(format!(
+            "--config=profile.guest.package.quod-{name}.opt-level='s'"
+        ));
     }
     if project.is_quod() {
         cargo.arg("--package=quod");

@@ -22,8 +22,9 @@ async fn main(system: quod::System) -> quod::Result {
         match step {
             "audit" => {
                 let (executable, both) = audit(Cr3::read().0.start_address(), 4);
-                println!("executable pages: {executable}, of them writable: {both}");
+                println!("executable-pages: {executable}\nwritable-executable-pages: {both}");
             }
+            "wall-clock" => println!("seconds-since-1970: {}", system.wall_clock().as_secs()),
             "fill-memory" => fill_memory(),
             "exhaust-memory" => loop {
                 black_box(Box::leak(Box::new([1u8; 1000])));
@@ -83,7 +84,7 @@ fn fill_memory() {
         .iter()
         .filter(|block| block.as_ptr().addr() >= 4 << 30)
         .count();
-    println!("filled {} MiB, above 4 GiB: {high} MiB", blocks.len());
+    println!("mib-filled: {}\nmib-above-4-gib: {high}", blocks.len());
 }
 
 fn recurse(depth: usize) -> usize {

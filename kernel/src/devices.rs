@@ -181,16 +181,16 @@ impl Devices {
         self.closing.set(true);
         let mut outcome = self.storage.close_all().await.map_err(Into::into);
         // One that is not connected has nothing to flush, and may be deep in a hopeless handshake.
-        let connected = |slot: &Rc<Slot>| slot.connection().filter(|_| slot.is_in_service());
-        let closing = Vec::from_iter(
-            self.slots
-                .borrow()
-                .iter()
-                .filter_map(connected)
-                .map(|c| c.close()),
-        );
-        for closed in closing {
-            outcome = outcome.and(closed.await.map_err(Into::into));
+        let mut slots = self.slots.borrow().clone();
+        slots.retain(|slot| slot.is_in_service());
+        let connections = Vec::from_iter(slots.iter().filter_map(|slot| slot.connection()));
+        let closing = Vec::from_iter(connections.iter().map(|connection| connection.close()));
+        for (connection, closed) in connections.iter().zip(closing) {
+            let name = connection.name();
+            match closed.await {
+                Ok(()) => log::info!("{name}: closed"),
+                Err(error) => outcome = outcome.and(Err(format!("{name}: {error}").into())),
+            }
         }
         outcome
     }

@@ -5,7 +5,9 @@ mod harness;
 
 mod blkfront;
 mod examples;
+mod kernel;
 mod lab;
+mod lifecycle;
 mod main_job;
 mod pvscsi;
 mod qed;
@@ -15,7 +17,9 @@ mod tool;
 fn main() -> std::process::ExitCode {
     harness::main(&[
         examples::SCENARIOS,
+        kernel::SCENARIOS,
         lab::SCENARIOS,
+        lifecycle::SCENARIOS,
         filesystems::SCENARIOS,
         main_job::SCENARIOS,
         shell::SCENARIOS,

@@ -5,6 +5,7 @@
 
 mod backend;
 pub mod blkback;
+mod heap;
 mod host;
 mod hypervisor;
 mod ring;
@@ -12,6 +13,7 @@ pub mod scsiback;
 mod xenstored;
 
 pub use backend::Backend;
+pub use heap::CountingHeap;
 pub use host::Host;
 pub use hypervisor::{Channel, FakeHypervisor, Mapping};
 pub use ring::BackRing;

@@ -1,41 +1,15 @@
 //! What a request costs, and that a connection leaves nothing behind.
 
-use std::alloc::{GlobalAlloc, Layout, System};
-use std::cell::Cell;
-
 use quod_blkfront::{Blkfront, Options};
 use quod_block::{Buffer, Completion, Request, Sector};
 use quod_runtime::Pause;
-use quod_tests::fake::Host;
 use quod_tests::fake::blkback::Personality;
+use quod_tests::fake::{CountingHeap, Host};
 
 use crate::rig::{Rig, XVDA, assert_nothing_held};
 
-thread_local! {
-    static GUEST_ALLOCATIONS: Cell<u64> = const { Cell::new(0) };
-    static LIVE_BYTES: Cell<isize> = const { Cell::new(0) };
-}
-
-struct Counting;
-
 #[global_allocator]
-static ALLOCATOR: Counting = Counting;
-
-// SAFETY: every call goes to the system's allocator unchanged.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        GUEST_ALLOCATIONS.set(GUEST_ALLOCATIONS.get() + u64::from(!Host::is_running()));
-        LIVE_BYTES.set(LIVE_BYTES.get() + layout.size() as isize);
-        // SAFETY: the caller's promises are the same.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        LIVE_BYTES.set(LIVE_BYTES.get() - layout.size() as isize);
-        // SAFETY: the caller's promises are the same.
-        unsafe { System.dealloc(block, layout) }
-    }
-}
+static ALLOCATOR: CountingHeap = CountingHeap;
 
 /// Keeps `DEPTH` requests of the whole buffer in flight until `count` have been made.
 async fn load<const DEPTH: usize>(rig: &Rig, buffer: &Buffer, count: usize) {
@@ -65,7 +39,12 @@ fn a_request_on_a_registered_buffer_allocates_and_copies_nothing() {
             for _ in 0..2 {
                 load::<32>(&rig, &buffer, 320).await;
             }
-            let costs = || (GUEST_ALLOCATIONS.get(), rig.disk.pool().bytes_copied());
+            let costs = || {
+                (
+                    CountingHeap::guest_allocations(),
+                    rig.disk.pool().bytes_copied(),
+                )
+            };
             let before = costs();
             load::<32>(&rig, &buffer, 320).await;
             assert_eq!(costs(), before, "with {size} bytes");
@@ -116,7 +95,7 @@ fn a_hundred_connects_and_closes_leak_no_keys_grants_ports_tasks_or_memory() {
             usage.push((
                 host.store.usage(),
                 host.runtime.task_count(),
-                LIVE_BYTES.get(),
+                CountingHeap::live_bytes(),
             ));
         }
         let ((store, tasks, bytes), last) = (usage[9], usage[99]);

@@ -86,29 +86,6 @@ fn segments_are_listed_only_when_they_do_not_fit() {
 }
 
 #[test]
-fn a_deep_queue_copies_nothing_and_seldom_notifies() {
-    Rig::run(async |rig| {
-        let buffer = rig.disk.buffer(4096).await.unwrap();
-        let before = (
-            rig.disk.pool().bytes_copied(),
-            rig.host.hypervisor.notifications(),
-        );
-        let reads: Vec<_> = (0..320)
-            .map(|_| rig.disk.queue(Request::read(Sector(0), 8, &buffer, 0)))
-            .collect();
-        for read in reads {
-            read.await.unwrap();
-        }
-        assert_eq!(rig.disk.pool().bytes_copied(), before.0);
-        let notifications = rig.host.hypervisor.notifications() - before.1;
-        assert!(
-            notifications < 32,
-            "{notifications} notifications for 320 requests"
-        );
-    });
-}
-
-#[test]
 fn blocks_beyond_two_tebibytes_take_the_long_commands() {
     Rig::run_on(Target::new(3 << 40), None, async |rig| {
         let offset = (2 << 40) - 512;

@@ -1,6 +1,7 @@
 //! scsifront against a fake backend.
 
 mod commands;
+mod costs;
 mod disk;
 mod lies;
 mod lifecycle;

@@ -1,7 +1,7 @@
 //! Allocating writes to an image in a file: this crate against `qemu-img bench`.
 //!
-//! Both write the same clusters in order through the page cache, with the same depth, and drain
-//! and flush equally often. QEMU's time is its own figure, without start-up or close.
+//! Both write the same clusters in order, with the same depth, and drain and flush equally often.
+//! QEMU uses its default cache mode, and its time is its own figure, without start-up or close.
 
 use std::collections::VecDeque;
 use std::fs::File;

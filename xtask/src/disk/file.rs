@@ -1,25 +1,21 @@
 //! A [`Disk`] over a file or a block device of this machine.
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::fs::{File, TryLockError};
 use std::io::{self, IoSlice, IoSliceMut, Seek, SeekFrom};
-use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use quod_block::runtime::{PAGE_SIZE, Runtime};
+use quod_block::runtime::{PAGE_SIZE, Runtime, yield_now};
 use quod_block::{DeviceFlags, Disk, Driver, Error, Extent, Info, Pool, Report, Transfer};
-use rustix::fs::FallocateFlags;
+use rustix::fs::{FallocateFlags, Mode, OFlags};
 
 const BLOCK_SIZE: u32 = 512;
-/// Well within the 1024 pieces that one vectored call takes.
-const MAX_TRANSFER: u32 = 512 * PAGE_SIZE as u32;
-
-/// A run of writes is started on its way to the medium whenever it has grown by this much.
-const WRITE_BEHIND: u64 = 1 << 20;
+/// From this length on, waiting for the device costs less than a copy to the page cache.
+const MIN_DIRECT_BYTES: usize = 512 << 10;
 
 /// A lock outlives its owner's use of it for a moment if a child process is just being started.
 const LOCK_ATTEMPTS: u32 = 100;
@@ -56,13 +52,28 @@ pub(super) fn open_locked(path: &Path, access: Access) -> Result<File> {
     bail!("{name} is in use by another program")
 }
 
+/// Writes that continue one another and arrived together, to be carried out as one.
+#[derive(Default)]
+struct Run {
+    transfers: RefCell<Vec<Transfer>>,
+    result: OnceCell<quod_block::Result>,
+}
+
+impl Run {
+    fn is_continued_by(&self, next: &Transfer) -> bool {
+        let follows = |last: &Transfer| last.extent.end() == next.extent.start;
+        self.result.get().is_none() && self.transfers.borrow().last().is_some_and(follows)
+    }
+}
+
 /// The driver. Its calls block, and a flush is `fdatasync`.
 pub struct FileDisk {
     file: File,
+    /// The same file without the page cache, where the filesystem allows that.
+    direct: Option<File>,
     info: Info,
     pool: Pool,
-    /// The latest bytes that were written one after the other, and are only in the page cache.
-    unsent: RefCell<Range<u64>>,
+    latest_run: RefCell<Rc<Run>>,
 }
 
 impl FileDisk {
@@ -74,17 +85,18 @@ impl FileDisk {
     pub(super) fn over(runtime: &Runtime, mut file: File, access: Access) -> Result<Disk> {
         let size = file.seek(SeekFrom::End(0))?;
         let mut info = Info::new(BLOCK_SIZE, size / u64::from(BLOCK_SIZE));
-        info.max_transfer = Some(MAX_TRANSFER);
         if access == Access::Read {
             info.flags = DeviceFlags::READ_ONLY;
         } else if file.metadata()?.is_file() && punch(&file, size, 1).is_ok() {
             info.flags = DeviceFlags::TRIM | DeviceFlags::NATIVE_ZERO;
         }
+        let direct = (access == Access::Write).then(|| reopen_direct(&file).ok());
         let driver = Self {
+            direct: direct.flatten(),
             file,
             info,
             pool: Pool::new(runtime),
-            unsent: RefCell::default(),
+            latest_run: RefCell::default(),
         };
         Ok(Disk::new(runtime, Rc::new(driver)))
     }
@@ -93,47 +105,52 @@ impl FileDisk {
         self.info.bytes(extent.start.0)
     }
 
-    /// Keeps the medium busy during a long run of writes, so that its flush has little left to do.
-    fn write_behind(&self, written: Extent) {
-        let (start, mut unsent) = (self.offset(written), self.unsent.borrow_mut());
-        if unsent.end != start {
-            unsent.start = start;
-        }
-        unsent.end = start + self.info.bytes(written.blocks);
-        if unsent.end - unsent.start >= WRITE_BEHIND {
-            let (offset, length) = (unsent.start as i64, (unsent.end - unsent.start) as i64);
-            let (file, start_only) = (self.file.as_raw_fd(), libc::SYNC_FILE_RANGE_WRITE);
-            // SAFETY: the call takes no pointers. If the writing fails, the next flush says so.
-            unsafe { libc::sync_file_range(file, offset, length, start_only) };
-            unsent.start = unsent.end;
-        }
-    }
+    fn write_run(&self, transfers: &[Transfer]) -> io::Result<()> {
+        let mut offset = self.offset(transfers[0].extent);
+        let is_aligned = |t: &Transfer| (t.offset | t.length).is_multiple_of(PAGE_SIZE);
+        let is_bulk = transfers.iter().map(|t| t.length).sum::<usize>() >= MIN_DIRECT_BYTES
+            && transfers.iter().all(is_aligned)
+            && offset.is_multiple_of(PAGE_SIZE as u64);
+        let file = self
+            .direct
+            .as_ref()
+            .filter(|_| is_bulk)
+            .unwrap_or(&self.file);
 
-    /// Calls `step` with the rest of the transfer's memory and its place in the file, until it has
-    /// moved all of it.
-    fn transfer(
-        &self,
-        transfer: &Transfer,
-        step: impl Fn(&mut dyn Iterator<Item = *mut [u8]>, u64) -> rustix::io::Result<usize>,
-    ) -> quod_block::Result {
-        let mut done = 0;
-        while done < transfer.length {
-            let spans = transfer
-                .buffer
-                .spans(transfer.offset + done, transfer.length - done);
-            let mut memory = spans.map(|span| {
-                let start = span.page.memory().as_ptr().as_ptr();
-                std::ptr::slice_from_raw_parts_mut(start.wrapping_add(span.offset), span.length)
-            });
-            done += match step(&mut memory, self.offset(transfer.extent) + done as u64) {
-                Ok(0) => return Err(Error::driver(io::Error::from(io::ErrorKind::UnexpectedEof))),
-                Ok(moved) => moved,
-                Err(rustix::io::Errno::INTR) => 0,
-                Err(error) => return Err(Error::driver(error)),
-            };
+        // SAFETY: as in `read`, but the spans may overlap, since they are only read.
+        let slice = |span: *mut [u8]| IoSlice::new(unsafe { &*span });
+        let mut parts: Vec<_> = transfers.iter().flat_map(memory_of).map(slice).collect();
+        let mut rest = &mut parts[..];
+        while !rest.is_empty() {
+            let moved = progress(|| rustix::io::pwritev(file, rest, offset))?;
+            IoSlice::advance_slices(&mut rest, moved);
+            offset += moved as u64;
         }
         Ok(())
     }
+}
+
+/// The transfer's part of each page of its buffer.
+fn memory_of(transfer: &Transfer) -> impl Iterator<Item = *mut [u8]> {
+    let spans = transfer.buffer.spans(transfer.offset, transfer.length);
+    spans.map(|span| {
+        let start = span.page.memory().as_ptr().as_ptr();
+        std::ptr::slice_from_raw_parts_mut(start.wrapping_add(span.offset), span.length)
+    })
+}
+
+/// How many bytes `call` moved, which is at least one.
+fn progress(call: impl FnMut() -> rustix::io::Result<usize>) -> io::Result<usize> {
+    match rustix::io::retry_on_intr(call)? {
+        0 => Err(io::ErrorKind::UnexpectedEof.into()),
+        moved => Ok(moved),
+    }
+}
+
+fn reopen_direct(file: &File) -> rustix::io::Result<File> {
+    let path = format!("/proc/self/fd/{}", file.as_raw_fd());
+    let flags = OFlags::WRONLY | OFlags::DIRECT | OFlags::CLOEXEC;
+    Ok(rustix::fs::open(path, flags, Mode::empty())?.into())
 }
 
 fn punch(file: &File, offset: u64, length: u64) -> rustix::io::Result<()> {
@@ -151,24 +168,30 @@ impl Driver for FileDisk {
     }
 
     async fn read(&self, transfer: Transfer) -> quod_block::Result {
-        self.transfer(&transfer, |memory, offset| {
-            // SAFETY: the spans are distinct, live parts of the transfer's buffer. Only this thread
-            // can reach it, and does nothing else until the slices are gone.
-            let mut parts: Vec<_> = memory
-                .map(|part| IoSliceMut::new(unsafe { &mut *part }))
-                .collect();
-            rustix::io::preadv(&self.file, &mut parts, offset)
-        })
+        // SAFETY: the spans are distinct, live parts of the transfer's buffer. Only this thread can
+        // reach it, and does nothing else until the slices are gone.
+        let slice = |span: *mut [u8]| IoSliceMut::new(unsafe { &mut *span });
+        let mut parts: Vec<_> = memory_of(&transfer).map(slice).collect();
+        let (mut rest, mut offset) = (&mut parts[..], self.offset(transfer.extent));
+        while !rest.is_empty() {
+            let moved =
+                progress(|| rustix::io::preadv(&self.file, rest, offset)).map_err(Error::driver)?;
+            IoSliceMut::advance_slices(&mut rest, moved);
+            offset += moved as u64;
+        }
+        Ok(())
     }
 
     async fn write(&self, transfer: Transfer) -> quod_block::Result {
-        self.transfer(&transfer, |memory, offset| {
-            // SAFETY: as in `read`.
-            let parts: Vec<_> = memory.map(|part| IoSlice::new(unsafe { &*part })).collect();
-            rustix::io::pwritev(&self.file, &parts, offset)
-        })?;
-        self.write_behind(transfer.extent);
-        Ok(())
+        if !self.latest_run.borrow().is_continued_by(&transfer) {
+            self.latest_run.take();
+        }
+        let run = self.latest_run.borrow().clone();
+        run.transfers.borrow_mut().push(transfer);
+        // Lets the other writes that are ready join the run. The first one back carries it out.
+        yield_now().await;
+        let carry_out = || self.write_run(&run.transfers.take()).map_err(Error::driver);
+        run.result.get_or_init(carry_out).clone()
     }
 
     async fn flush(&self) -> quod_block::Result {

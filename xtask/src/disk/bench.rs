@@ -1,7 +1,7 @@
 //! Allocating writes to an image in a file: this crate against `qemu-img bench`.
 //!
 //! Both write the same clusters in order, with the same depth, and drain and flush equally often.
-//! QEMU uses its default cache mode, and its time is its own figure, without start-up or close.
+//! QEMU uses its default cache mode. Each is timed from its first write until the last is durable.
 
 use std::collections::VecDeque;
 use std::fs::File;
@@ -159,15 +159,24 @@ fn time_quod(image: &Path, backing: Option<&Path>, writes: u64, interval: u64) -
     })
 }
 
+/// QEMU's own figure leaves out closing the image, which flushes. So this takes the time of the
+/// whole process, less that of one which only reads a sector.
 fn time_qemu(tools: &Tree, image: &Path, writes: u64, interval: u64) -> Result<f64> {
-    let options = format!(
-        "bench -f qed -t writeback -w -s {WRITE_BYTES} -d {DEPTH} -c {writes} \
-         --pattern {PATTERN} --flush-interval {interval}"
-    );
-    let output = capture(tools.tool("qemu-img")?.args(options.split(' ')).arg(image))?;
-    let output = String::from_utf8_lossy(&output);
-    let seconds = output
+    let run = |options: &str| -> Result<(f64, String)> {
+        let mut bench = tools.tool("qemu-img")?;
+        bench.args(["bench", "-f", "qed", "-t", "writeback"]);
+        let start = Instant::now();
+        let output = capture(bench.args(options.split(' ')).arg(image))?;
+        let seconds = start.elapsed().as_secs_f64();
+        Ok((seconds, String::from_utf8_lossy(&output).into_owned()))
+    };
+    let (overhead, _) = run("-c 1 -s 512")?;
+    let (whole, output) = run(&format!(
+        "-w -s {WRITE_BYTES} -d {DEPTH} -c {writes} --pattern {PATTERN} --flush-interval {interval}"
+    ))?;
+    let reported: f64 = output
         .split_once("Run completed in ")
-        .and_then(|(_, rest)| rest.split(' ').next()?.parse().ok());
-    seconds.with_context(|| format!("qemu-img bench printed no time:\n{output}"))
+        .and_then(|(_, rest)| rest.split(' ').next()?.parse().ok())
+        .with_context(|| format!("qemu-img bench printed no time:\n{output}"))?;
+    Ok(reported.max(whole - overhead))
 }

@@ -74,6 +74,7 @@ fn absurd_claims_are_refused_by_name() {
             "length is impossible",
         ),
         (EXT2, "sif link size 0x7fffffff", "link's length"),
+        (EXT4, "sif link size 0x8000000000000003", "link's length"),
         (EXT2, "freei file", "free inode"),
     ] {
         println!("{script}");
@@ -109,9 +110,9 @@ fn a_damaged_filesystem_is_not_written_again() {
 
 #[test]
 fn random_damage_is_survived() {
-    let mut rng = Rng::with_seed(1);
     (0..damage::template_count()).for_each(|template| damage::survive(&[template]));
-    for _ in 0..10 * seeds().count() {
+    for seed in 0..10 * seeds().end {
+        let mut rng = Rng::with_seed(seed);
         for template in (0..damage::template_count()).rev() {
             let changes = (0..8 * rng.usize(1..8)).map(|_| rng.u8(..));
             let input: Vec<_> = [template].into_iter().chain(changes).collect();

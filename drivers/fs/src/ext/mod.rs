@@ -29,6 +29,9 @@ use crate::{Error, FileType, MAX_PATH, Metadata, Options, ReadOnly, Result, Spac
 /// New files belong to root, with the usual umask.
 const OWNER: MutationContext = MutationContext::new(0, 0, 0, 0o022);
 
+/// A shorter link lies in its inode.
+const INLINE_LINK: u64 = 60;
+
 pub(crate) fn mount<'a>(
     cache: &'a Cache<'a>,
     options: &'a Options,
@@ -142,7 +145,12 @@ impl Engine for Ext<'_> {
 
     fn read_link(&mut self, link: Node) -> Result<Vec<u8>> {
         let info = self.info(link)?;
-        if !(1..MAX_PATH as u64).contains(&info.size) {
+        // The library allocates what a link claims, and maps all its blocks. We never change a
+        // link, so its home is up to date.
+        let (survey, number) = (&self.journal.survey, info.number.raw());
+        if !(1..MAX_PATH as u64).contains(&survey.len(number)?)
+            || info.size >= INLINE_LINK && survey.extents(number)?.blocks > 4
+        {
             return Err(Error::Damaged("a symbolic link's length is wrong".into()));
         }
         let mut target = alloc::vec![0; info.size as usize];

@@ -136,15 +136,21 @@ impl<'a> Survey<'a> {
         })
     }
 
+    /// An inode's length with its upper half, which the library hides for all but regular files.
+    pub fn len(&self, inode: u32) -> Result<u64> {
+        let inode = self.read::<112>(self.inode_at(inode)?, 0)?;
+        Ok(number(&inode[4..8]) | number(&inode[108..]) << 32)
+    }
+
     /// How much an inode maps. Its length counts as mapped.
     pub fn extents(&self, inode: u32) -> Result<Extents> {
         let at = self.inode_at(inode)?;
-        let inode = self.read::<128>(at, 0)?;
+        let flags = number(&self.read::<4>(at, 32)?);
         let mut extents = Extents::default();
-        if number(&inode[32..36]) & USES_EXTENTS != 0 {
+        if flags & USES_EXTENTS != 0 {
             self.walk(at + MAP_AT, 5, &mut extents)?;
         }
-        let len = number(&inode[4..8]) | number(&inode[108..112]) << 32;
+        let len = self.len(inode)?;
         let blocks = len.div_ceil(self.fields.block_size()).min(u32::MAX.into());
         extents.blocks = extents.blocks.max(blocks);
         Ok(extents)

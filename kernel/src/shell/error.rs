@@ -29,6 +29,8 @@ pub enum Error {
     NestedTooDeep(usize),
     #[error("unknown command \"{0}\"; `help` lists the commands")]
     UnknownCommand(String),
+    #[error("unknown command \"{0}\"; `help {1}` lists those that start with {1}")]
+    UnknownSubcommand(String, &'static str),
     #[error(transparent)]
     Usage(#[from] Usage),
     #[error("{0}; usage: {1} {2}")]

@@ -97,7 +97,7 @@ fn a_failed_copy_leaves_no_half_and_keeps_the_source() {
 #[test]
 fn mounts_nest_and_show_in_listings() {
     let rig = mounted();
-    rig.ok("umount /e; mount xvdb /f/deep/e; write /f/deep/e/x inner; write /f/deeper outer");
+    rig.ok("umount xvdb; mount xvdb /f/deep/e; write /f/deep/e/x inner; write /f/deeper outer");
     assert!(rig.ok("ls").ends_with("  f/\n"));
     assert!(rig.ok("ls /f/deep").ends_with("  e/\n"));
     assert_eq!(rig.ok("cat /f/deep/e/x /f/deeper"), "inner\nouter\n");

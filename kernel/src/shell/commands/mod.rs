@@ -77,9 +77,11 @@ fn find(words: &[String]) -> Result<(&'static Command, &[String])> {
             return Ok((command, rest));
         }
     }
-    let is_family = names().any(|name| name == first);
-    let length = words.len().min(if is_family { 2 } else { 1 });
-    Err(Error::UnknownCommand(words[..length].join(" ")))
+    if let Some(family) = names().find(|name| name == first) {
+        let name = words[..words.len().min(2)].join(" ");
+        return Err(Error::UnknownSubcommand(name, family));
+    }
+    Err(Error::UnknownCommand(first.clone()))
 }
 
 impl Shell {

@@ -56,8 +56,18 @@ fn describe(shell: &Shell, mount: &Mount) {
 }
 
 pub async fn umount(shell: &Shell, arguments: Arguments) -> Result {
-    let directory = arguments.last("DIR")?;
-    Ok(shell.storage.unmount(&directory).await?)
+    let name = arguments.last("DIR")?;
+    // A device's name will do, if only one mount is on it.
+    let mounts = shell.storage.mounts();
+    let mut on_device = mounts.iter().filter(|mount| {
+        let rest = mount.device().strip_prefix(&name);
+        rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+    });
+    let directory = match (on_device.next(), on_device.next()) {
+        (Some(only), None) => only.directory(),
+        _ => &name,
+    };
+    Ok(shell.storage.unmount(directory).await?)
 }
 
 pub async fn sync(shell: &Shell, arguments: Arguments) -> Result {

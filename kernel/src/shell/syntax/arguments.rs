@@ -50,7 +50,7 @@ impl Arguments {
     /// Takes the next positional argument, if there is one.
     pub fn optional(&mut self) -> Result<Option<String>> {
         match self.0.pop_front() {
-            Some(word) if word.starts_with("--") => Err(Usage::Unexpected(word).into()),
+            Some(word) if word.starts_with('-') => Err(Usage::Unexpected(word).into()),
             word => Ok(word),
         }
     }

@@ -8,7 +8,7 @@ use core::ops::Range;
 
 use zerocopy::little_endian::U64;
 
-use crate::error::{Owner, Result};
+use crate::error::{Error, Owner, Result};
 use crate::geometry::ENTRY_BYTES;
 
 /// Tables are read and written in slices of this size: one block of any disk that we accept.
@@ -131,20 +131,8 @@ impl Cache {
         if self.position(key).is_ok() {
             return Ok(false);
         }
-        let entries = if self.slices.len() < self.capacity {
-            self.slices.try_reserve(1)?;
-            let mut entries = Vec::new();
-            entries.try_reserve_exact(SLICE_ENTRIES as usize)?;
-            entries.resize(SLICE_ENTRIES as usize, U64::ZERO);
-            entries
-        } else {
-            let oldest = (0..self.slices.len())
-                .filter(|&index| !self.slices[index].is_pinned() && !self.slices[index].loading)
-                .min_by_key(|&index| self.slices[index].last_used);
-            match oldest {
-                Some(oldest) => self.slices.remove(oldest).entries,
-                None => return Ok(false),
-            }
+        let Some(entries) = self.find_memory()? else {
+            return Ok(false);
         };
         let slice = Slice {
             key,
@@ -158,6 +146,27 @@ impl Cache {
         let position = self.slices.partition_point(|other| other.key < key);
         self.slices.insert(position, slice);
         Ok(true)
+    }
+
+    /// Memory for another slice, new or from an evicted one. `None` if it has to be waited for.
+    fn find_memory(&mut self) -> Result<Option<Vec<U64>>> {
+        let may_grow = self.slices.len() < self.capacity;
+        let mut entries = Vec::new();
+        if may_grow
+            && self.slices.try_reserve(1).is_ok()
+            && entries.try_reserve_exact(SLICE_ENTRIES as usize).is_ok()
+        {
+            entries.resize(SLICE_ENTRIES as usize, U64::ZERO);
+            return Ok(Some(entries));
+        }
+        let oldest = (0..self.slices.len())
+            .filter(|&index| !self.slices[index].is_pinned() && !self.slices[index].loading)
+            .min_by_key(|&index| self.slices[index].last_used);
+        match oldest {
+            Some(oldest) => Ok(Some(self.slices.remove(oldest).entries)),
+            None if self.slices.iter().any(|slice| slice.loading) => Ok(None),
+            None => Err(Error::OutOfMemory),
+        }
     }
 
     /// Ends the loading of a slice, and returns its entries for the caller to fill.

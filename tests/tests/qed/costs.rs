@@ -16,15 +16,20 @@ use crate::rig::{count, figure, trim, write, zero};
 
 thread_local! {
     static ALLOCATIONS: Cell<u64> = const { Cell::new(0) };
+    /// Refuses the memory for a cached slice, as a full heap would.
+    static IS_FULL: Cell<bool> = const { Cell::new(false) };
     static LIVE_BYTES: Cell<isize> = const { Cell::new(0) };
     static PEAK_BYTES: Cell<isize> = const { Cell::new(0) };
 }
 
 struct Counting;
 
-// SAFETY: every call goes unchanged to the system's allocator.
+// SAFETY: every call is refused, or goes unchanged to the system's allocator.
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        if IS_FULL.get() && (layout.size(), layout.align()) == (4096, 1) {
+            return std::ptr::null_mut();
+        }
         ALLOCATIONS.set(ALLOCATIONS.get() + 1);
         LIVE_BYTES.set(LIVE_BYTES.get() + layout.size() as isize);
         PEAK_BYTES.set(PEAK_BYTES.get().max(LIVE_BYTES.get()));
@@ -314,6 +319,27 @@ fn many_small_allocating_writes_at_once_need_little_memory() {
     // A page for each write's own buffer, and 1 MiB for merging.
     let peak = peak_memory(|| runtime.run(work));
     assert!(peak < 4 * MIB, "{peak}");
+}
+
+#[test]
+fn a_cache_that_cannot_grow_evicts() {
+    let rig = Rig::new(40);
+    let image = rig.open();
+    for table in 0..8 {
+        rig.fill(&image, table * TABLE_SPAN, 512, 1);
+    }
+    rig.run(image.close()).unwrap();
+
+    let image = rig
+        .try_open(OpenOptions::default().read_only(true))
+        .unwrap();
+    rig.assert_holds(&image, 0, &[(512, 1)]);
+    IS_FULL.set(true);
+    for table in 0..8 {
+        rig.assert_holds(&image, table * TABLE_SPAN, &[(512, 1)]);
+    }
+    IS_FULL.set(false);
+    assert_eq!(figure(image.disk(), "cached-slices"), 2);
 }
 
 #[test]

@@ -1,8 +1,10 @@
 //! `quod disk`.
 
 use std::fs;
+use std::io::Read;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::path::Path;
+use std::process::Stdio;
 
 use quod_tests::{Run, random_bytes, temp_dir, tool};
 use quod_xtask::disk::{self, Access, Create, FileDisk, FileSystem, Size, bench};
@@ -149,7 +151,7 @@ fn shrinking_never_writes_to_its_input() {
     disk::shrink(&image).unwrap();
     qemu::img(scratch.path(), "check image.qed");
     let mut after = Vec::new();
-    std::io::Read::read_to_end(&mut input, &mut after).unwrap();
+    input.read_to_end(&mut after).unwrap();
     assert!(after == before);
 }
 
@@ -171,6 +173,41 @@ fn a_truncated_or_busy_image_is_neither_grown_nor_shrunk() {
     let _reader =
         FileDisk::open(&quod_runtime::Runtime::simulated(), &image, Access::Read).unwrap();
     assert_fails(disk::shrink(&image), "in use");
+}
+
+#[test]
+fn an_image_that_qemu_has_open_is_not_replaced() {
+    let scratch = temp_dir();
+    let image = scratch.path().join("image.qed");
+    qemu::img(scratch.path(), "create -f qed image.qed 8M");
+    let mut command = tool("qemu-io");
+    command
+        .arg(&image)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped());
+    let mut holder = command.spawn().unwrap();
+    // Its prompt says that the image is open.
+    holder
+        .stdout
+        .as_mut()
+        .unwrap()
+        .read_exact(&mut [0])
+        .unwrap();
+
+    let replace = Create {
+        file: image.clone(),
+        size: Some(Size(MIB)),
+        force: true,
+        ..Create::default()
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| assert_fails(disk::shrink(&image), "in use"));
+        scope.spawn(|| assert_fails(replace.run(), "in use"));
+    });
+    assert_fails(disk::check(&image, false), "in use");
+    drop(holder.stdin.take());
+    holder.wait().unwrap();
+    disk::shrink(&image).unwrap();
 }
 
 #[test]

@@ -60,9 +60,11 @@ impl Create {
     /// Makes the image. The file appears whole or not at all.
     pub fn run(&self) -> Result<()> {
         let name = self.file.display();
+        let mut _replaced = None;
         if let Ok(existing) = self.file.symlink_metadata() {
             ensure!(self.force, "{name} exists; --force replaces it");
             ensure!(existing.is_file(), "{name} is not a regular file");
+            _replaced = Some(open_locked(&self.file, Access::Write)?);
         }
         self.build()
             .with_context(|| format!("cannot create {name}"))

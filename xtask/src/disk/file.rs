@@ -1,25 +1,22 @@
 //! A [`Disk`] over a file or a block device of this machine.
 
 use std::cell::{OnceCell, RefCell};
-use std::fs::{File, TryLockError};
+use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::rc::Rc;
-use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use quod_block::runtime::{PAGE_SIZE, Runtime, yield_now};
 use quod_block::{DeviceFlags, Disk, Driver, Error, Extent, Info, Pool, Report, Transfer};
 use rustix::fs::{FallocateFlags, Mode, OFlags};
 
+use super::lock;
+
 const BLOCK_SIZE: u32 = 512;
 /// From this length on, waiting for the device costs less than a copy to the page cache.
 const MIN_DIRECT_BYTES: usize = 512 << 10;
-
-/// A lock outlives its owner's use of it for a moment if a child process is just being started.
-const LOCK_ATTEMPTS: u32 = 100;
-const LOCK_INTERVAL: Duration = Duration::from_millis(20);
 
 /// How a file is to be used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,18 +35,8 @@ pub(super) fn open_locked(path: &Path, access: Access) -> Result<File> {
         .open(path)
         .with_context(|| format!("cannot open {name}"))?;
     ensure!(!file.metadata()?.is_dir(), "{name} is a folder");
-    for _ in 0..LOCK_ATTEMPTS {
-        let locked = match access {
-            Access::Read => file.try_lock_shared(),
-            Access::Write => file.try_lock(),
-        };
-        match locked {
-            Err(TryLockError::WouldBlock) => std::thread::sleep(LOCK_INTERVAL),
-            // Some filesystems have no locks, and the file is no less usable for that.
-            _ => return Ok(file),
-        }
-    }
-    bail!("{name} is in use by another program")
+    lock(&file, access).with_context(|| format!("cannot use {name}"))?;
+    Ok(file)
 }
 
 /// Writes that continue one another and arrived together, to be carried out as one.

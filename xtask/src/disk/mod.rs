@@ -8,6 +8,7 @@ mod create;
 mod draft;
 mod file;
 mod folder;
+mod lock;
 mod size;
 
 use std::fs::File;
@@ -23,6 +24,7 @@ pub use self::create::{Create, create_from_folder};
 use self::draft::Draft;
 pub use self::file::{Access, FileDisk};
 pub use self::folder::FileSystem;
+pub(crate) use self::lock::lock;
 pub use self::size::Size;
 
 /// The most room that an image gets unasked, as filesystems limit the size even of a sparse file.

@@ -3,15 +3,16 @@
 //! The guest writes to a copy, which takes the original's place in one step at the end. The copy
 //! has no name until then, so even `SIGKILL` leaves nothing behind.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use rustix::fs::{Access, AtFlags, CWD, Mode, OFlags};
 use tempfile::{Builder, TempPath};
 
+use crate::disk;
 use crate::lab::{Drive, Tree};
 use crate::process::{capture, open_path};
 
@@ -42,13 +43,12 @@ impl WorkingCopy {
             "it is not writable (--ro-disk attaches it read-only)"
         );
         let original = File::open(&path)?;
-        let lock = match writable {
-            true => original.try_lock(),
-            false => original.try_lock_shared(),
+        let access = if writable {
+            disk::Access::Write
+        } else {
+            disk::Access::Read
         };
-        if let Err(TryLockError::WouldBlock) = lock {
-            bail!("it is given twice, or another run is using it");
-        }
+        disk::lock(&original, access)?;
         let copy = writable.then(|| copy(&path)).transpose();
         Ok(Self {
             copy: copy.context("cannot make a working copy beside it")?,

@@ -25,7 +25,7 @@ pub enum Ending {
 pub struct Outcome {
     /// All that it printed, without carriage returns.
     pub console: String,
-    /// The number on its last `quod: exit` line.
+    /// The number on its last line, if that is `quod: exit N` and it did not crash.
     pub status: Option<u8>,
     /// Why it stopped.
     pub ending: Ending,
@@ -35,9 +35,11 @@ pub struct Outcome {
 
 impl Outcome {
     pub(super) fn new(console: String, ending: Ending, log: PathBuf) -> Self {
-        let last_line = console.rsplit_once("quod: exit ");
+        // Anywhere but at the very end, the words may be from a file that the guest printed.
+        let marker = console.rsplit_once("quod: exit ");
+        let status = marker.and_then(|(_, rest)| rest.strip_suffix('\n')?.parse().ok());
         Self {
-            status: last_line.and_then(|(_, rest)| rest.lines().next()?.parse().ok()),
+            status: status.filter(|_| ending != Ending::Crash),
             console,
             ending,
             log,
@@ -94,5 +96,19 @@ impl Outcome {
             self.log.display(),
             last_lines(&self.console)
         )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_last_words_of_an_orderly_guest_give_a_status() {
+        let status = |text: &str, ending| Outcome::new(text.into(), ending, PathBuf::new()).status;
+        let twice = "quod: exit 0\nquod: exit 1\n";
+        assert_eq!(status(twice, Ending::PowerOff), Some(1));
+        assert_eq!(status("quod: exit 0\npanic\n", Ending::Unknown), None);
+        assert_eq!(status("quod: exit 0\n", Ending::Crash), None);
     }
 }

@@ -29,7 +29,8 @@ pub struct Args {
     #[arg(long = "scsi", value_name = "FILE")]
     scsi_disks: Vec<PathBuf>,
     /// Serve the xvd disks with QEMU's qdisk instead of Linux's blkback
-    #[arg(long)]
+    // Under xl, QEMU fails to create a read-only qdisk.
+    #[arg(long, conflicts_with = "read_only_disks")]
     qdisk: bool,
     /// The implementation of Xen
     #[arg(long, value_enum, default_value = "xen")]

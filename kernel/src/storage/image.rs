@@ -15,6 +15,9 @@ use super::{
 /// The most images that may rest on one another.
 pub const MAX_CHAIN_DEPTH: usize = 32;
 
+/// The table cache of an image. Each further one down a chain gets less, so that all fit in 2 MiB.
+const TABLE_CACHE: usize = 512 << 10;
+
 /// Where an image's backing disk comes from, if it needs one.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -90,6 +93,10 @@ impl Storage {
             let claim = self.backing_for(&host.0.node, name, false, &[]).await?;
             ensure_depth(&host.0.node, Some(&claim.node))?;
             let stored = match claim.node.image() {
+                // The name of an image stands for that image, so one inside it needs its own.
+                Some(layer) if layer.host.image().is_some() => {
+                    Backing::new(claim.node.name.as_str(), false)
+                }
                 Some(layer) => Backing::new(layer.host.name.as_str(), false),
                 None => Backing::new(claim.node.name.as_str(), true),
             };
@@ -196,6 +203,7 @@ impl Storage {
         let claim = self.claim(host, Mode::Share, purpose).await?;
         let open_options = OpenOptions::default()
             .read_only(true)
+            .cache_bytes(TABLE_CACHE / (1 + chain.len()))
             .backing(backing_node.as_ref().map(|node| node.disk.clone()));
         let opened = Image::open(&host.disk, open_options).await;
         let image = opened.about(&host.name)?;

@@ -8,6 +8,7 @@ use alloc::{
     vec::Vec,
 };
 
+use futures_util::future::join;
 use quod_fs::{Contents, FileSystem, Kind, NewFileSystem};
 
 use super::{
@@ -76,12 +77,16 @@ impl Storage {
         caller: &Weak<()>,
     ) -> Result<Mount> {
         let _busy = node.busy.lock().await;
-        let purpose = Purpose::Mount(directory.clone());
+        let (purpose, written_raw) = (Purpose::Mount(directory.clone()), node.written.get());
         let claim = if access == Access::Write && node.may_be_written() {
             self.own(node, purpose).await?
         } else {
             self.claim(node, Mode::Share, purpose).await?
         };
+        if written_raw {
+            // From here on syncs go through the mount, which knows only of its own changes.
+            node.disk.flush().await.about(&node.name)?;
+        }
         let options = self.0.fs_options.clone().read_only(access == Access::Read);
         let mounted = FileSystem::mount(&node.disk, &options).await;
         let file_system = mounted.about(&node.name)?;
@@ -179,11 +184,15 @@ impl Storage {
         if node.image().is_none() {
             node = self.image_or_itself(node, &[]).await?;
         }
-        let contents = quod_fs::probe(&node.disk).await.about(&node.name)?;
-        if let Contents::FileSystem(_) = contents {
+        let (contents, numbers) =
+            join(quod_fs::probe(&node.disk), self.partition_numbers(&node)).await;
+        let contents = contents.about(&node.name)?;
+        // Partitioning can leave the marks of an earlier filesystem, whose writes would now land
+        // in the partitions.
+        if matches!(contents, Contents::FileSystem(_)) && !node.has_sound_partition() {
             return Ok(node);
         }
-        match self.partition_numbers(&node).await? {
+        match numbers? {
             Some(numbers) => self.only_usable_partition(&node, &numbers).await,
             None => Err(quod_fs::Error::NoFileSystem(contents)).about(&node.name),
         }

@@ -132,6 +132,12 @@ impl Node {
         self.holders().any(|node| ptr::eq(node, other)) || other.rests_on(self)
     }
 
+    /// Whether its table has been read, and has a partition that can be opened.
+    pub fn has_sound_partition(&self) -> bool {
+        matches!(&*self.table.borrow(), TableState::Read(Some(table))
+            if table.partitions().iter().any(|entry| entry.open().is_ok()))
+    }
+
     /// Whether it is a partition from a table that may have changed since.
     pub fn is_provisional(&self) -> bool {
         matches!(&self.layer, Layer::Partition(parent)

@@ -2,7 +2,7 @@
 
 use alloc::{rc::Rc, string::String, vec::Vec};
 
-use super::{Result, Storage, error::About, node::Node};
+use super::{Device, Result, Storage, error::About, node::Node};
 
 impl Storage {
     /// Makes everything written so far durable, on every filesystem and device.
@@ -31,6 +31,27 @@ impl Storage {
             }
         }
         outcome
+    }
+
+    /// Syncs the mounts and images that are stored on `device`, so that a copy of it is whole.
+    pub async fn sync_contents(&self, device: &Device) -> Result {
+        let base = &*device.0.node;
+        let is_stored = |node: &Node| node.holders().any(|holder| holder.overlaps(base));
+        for mount in self.mounts() {
+            if self
+                .node_named(mount.device())
+                .is_some_and(|node| is_stored(&node))
+            {
+                mount.file_system().sync().await.about(mount.directory())?;
+            }
+        }
+        let nodes = self.0.nodes.borrow().clone();
+        for node in nodes.iter().rev() {
+            if node.image().is_some_and(|layer| is_stored(&layer.host)) {
+                node.disk.flush().await.about(&node.name)?;
+            }
+        }
+        Ok(())
     }
 
     /// Unmounts, commits and closes everything, and forgets every disk.

@@ -149,3 +149,11 @@ fn an_image_s_name_stands_for_its_disk_unless_it_holds_another() {
     rig.ok("qed create xvda.qed 1M; qed resize xvda.qed 3M; fill xvda.qed.qed 2M 1 1");
     assert!(has_size("xvda.qed", 2 * MIB) && has_size("xvda.qed.qed", 3 * MIB));
 }
+
+#[test]
+fn an_image_inside_an_image_can_be_a_backing_disk() {
+    let (rig, _) = Rig::with_disks([2, 4]);
+    rig.ok("qed create xvdb 3M; qed create xvdb.qed 1M; fill xvdb.qed.qed 0 1k 7");
+    rig.ok("qed create xvda 1M --backing xvdb.qed.qed");
+    assert_eq!(rig.hash("xvda.qed"), rig.hash("xvdb.qed.qed"));
+}

@@ -102,3 +102,14 @@ fn a_mount_that_races_with_the_table_s_writer_is_never_lost() {
     }
     assert!(outcomes.contains(&true) && outcomes.contains(&false));
 }
+
+#[test]
+fn mount_prefers_partitions_to_the_filesystem_that_was_there_before() {
+    for earlier in ["fat", "ext4"] {
+        let (rig, [disk]) = Rig::with_disks([16]);
+        rig.ok(&format!("mkfs {earlier} xvda"));
+        rig.write(&disk, 446, &table(1)[446..]);
+        let mounted = rig.ok("rebind xvda; mkfs fat xvda.p1; mount xvda /d; mount");
+        assert!(mounted.contains("xvda.p1 on /d"), "{mounted}");
+    }
+}

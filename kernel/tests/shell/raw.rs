@@ -131,3 +131,23 @@ fn a_ram_disk_passes_the_selftest() {
     let output = Rig::new().ok("ramdisk ram0 1M --block-size 4k; selftest ram0 --destroy");
     assert_eq!(output, "selftest ram0: ok\n");
 }
+
+#[test]
+fn a_copy_of_a_disk_has_what_was_written_to_the_files_in_its_image() {
+    let (rig, _) = Rig::with_disks([4, 4]);
+    rig.ok("qed create xvda 4M; mkfs fat xvda.qed; mount xvda /a; write /a/f unsynced");
+    assert!(
+        rig.ok("cp xvda xvdb; mount xvdb /b; cat /b/f")
+            .contains("unsynced")
+    );
+}
+
+#[test]
+fn sync_covers_raw_writes_from_before_a_mount() {
+    let (rig, [host, _]) = Rig::with_disks([4, 2]);
+    rig.ok("mkfs fat xvdb; qed create xvda 2M; cp xvdb xvda.qed; mount xvda /d; sync");
+    let copy = rig.ram(4 * MIB);
+    rig.write(&copy, 0, &rig.read(&host, 0, 4 << 20));
+    rig.storage.attach("copy", copy).unwrap();
+    assert_eq!(rig.hash("copy.qed"), rig.hash("xvdb"));
+}

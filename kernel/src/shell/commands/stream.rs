@@ -35,7 +35,9 @@ impl Endpoint {
         Ok(if is_path(&name) {
             Self::File(shell.attend(shell.storage.open(&name)).await?, name)
         } else {
-            Self::Device(shell.device(&name, Access::Read).await?)
+            let device = shell.device(&name, Access::Read).await?;
+            shell.attend(shell.storage.sync_contents(&device)).await?;
+            Self::Device(device)
         })
     }
 

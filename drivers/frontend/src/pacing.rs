@@ -7,8 +7,11 @@ use core::time::Duration;
 
 use quod_runtime::{Instant, Runtime};
 
+use crate::link::Queue;
+
 /// With fewer requests out than this, each response is taken as it comes.
 const DEEP: u32 = 8;
+const SMALL_BATCH: u32 = 12;
 const MAX_BATCH: u32 = 64;
 /// After a batch came too slowly, this many must come quickly before batches grow again.
 const QUICK_BATCHES_TO_GROW: u32 = 64;
@@ -69,13 +72,14 @@ impl Pacing {
         };
     }
 
-    /// How many of `outstanding` responses to wait for. Half leaves the backend with work while
-    /// we refill the ring.
-    pub(crate) fn batch(&self, outstanding: u32) -> u32 {
-        if outstanding < DEEP {
-            1
-        } else {
-            (outstanding / 2).min(self.batch_limit)
+    /// How many of the responses that `queue` awaits to wait for. Half leaves the backend with
+    /// work while we refill the ring; on pvSCSI's small ring that would be too few.
+    pub(crate) fn batch(&self, queue: &Queue) -> u32 {
+        match queue.awaited() {
+            ..DEEP => 1,
+            awaited => (awaited / 2)
+                .max(SMALL_BATCH.min(awaited * 3 / 4))
+                .min(self.batch_limit),
         }
     }
 

@@ -161,8 +161,8 @@ impl Pump {
     /// The most responses that any queue waits for; zero when nothing is outstanding.
     fn largest_batch(&self) -> u32 {
         let queues = self.link.queues.borrow();
-        let deepest = queues.iter().map(Queue::awaited).max().unwrap_or(0);
-        self.pacing.batch(deepest).min(deepest)
+        let batch = |queue: &Queue| self.pacing.batch(queue).min(queue.awaited());
+        queues.iter().map(batch).max().unwrap_or(0)
     }
 
     /// Delivers each queue's responses if a batch of them is there, or if told to take `all`.
@@ -174,7 +174,7 @@ impl Pump {
                 core::cell::RefMut::map(link.queues.borrow_mut(), |queues| &mut queues[index].ring)
             };
             let ready = ring().ready()?;
-            if !all && ready < self.pacing.batch(link.queues.borrow()[index].awaited()) {
+            if !all && ready < self.pacing.batch(&link.queues.borrow()[index]) {
                 continue;
             }
             while ring().pop(&mut self.response) {
@@ -232,7 +232,8 @@ impl Pump {
             .iter_mut()
             .filter(|queue| queue.ring.outstanding() > 0);
         busy.fold(false, |there, queue| {
-            queue.ring.arm(self.pacing.batch(queue.awaited())) | there
+            let batch = self.pacing.batch(queue);
+            queue.ring.arm(batch) | there
         })
     }
 }

@@ -13,6 +13,7 @@ scenarios![Xen: [
     reboot_and_shutdown_commit_first,
     disks_come_grow_and_go,
     the_guest_outlives_its_domain,
+    data_read_ahead_survives_live_migration,
     twenty_restores_leak_nothing,
     a_lost_backend_fails_by_name_until_rebind,
 ]];
@@ -268,6 +269,36 @@ fn the_guest_outlives_its_domain(lab: &Lab) -> Result<()> {
     });
     let stamps: Vec<_> = stamps.collect();
     assert!(stamps.len() >= 8 && stamps.is_sorted(), "{stamps:?}");
+    Ok(())
+}
+
+/// The load of the other scenarios writes to its buffers, and so hides a page that only the
+/// backend changed from being left behind.
+fn data_read_ahead_survives_live_migration(lab: &Lab) -> Result<()> {
+    let noise = lab.new_path();
+    let hash = lab.sh(&format!(
+        "head -c 6M /dev/urandom | tee {noise} | sha256sum"
+    ))?;
+    let disks = [lab.blank(8 * MIB)?, noise].map(|disk| Disk::blkback(&disk));
+    let mut operator = Operator::start(lab, &disks.into_iter().fold(lab.quod()?, Config::disk))?;
+    operator.run("mkfs fat xvda; mount xvda /d; cp xvdb /d/noise; sync")?;
+    operator.begin("repeat 100000 sha256 /d/noise")?;
+    let mut output = String::new();
+    for _ in 0..2 {
+        output += &operator.guest.wait_for("/d/noise\n")?;
+        operator.guest.migrate()?;
+        output += &operator.guest.wait_for("resumed in a new domain")?;
+        output += &operator.guest.wait_for("/d/noise\n")?;
+        output += &operator.guest.wait_for("/d/noise\n")?;
+    }
+    let mut sums = output
+        .split_whitespace()
+        .filter(|word| word.len() == 64)
+        .peekable();
+    assert!(
+        sums.peek().is_some() && sums.all(|sum| sum == &hash[..64]),
+        "{hash}\n{output}"
+    );
     Ok(())
 }
 

@@ -117,6 +117,11 @@ impl Image {
         self.engine.header()
     }
 
+    /// Whether it has mappings that only a flush will put on the disk below.
+    pub fn has_unwritten_tables(&self) -> bool {
+        self.engine.has_unwritten_tables()
+    }
+
     /// Lets a read-only image's [`disk`](Self::disk) take writes. Reads may go on meanwhile.
     ///
     /// This checks every table, whatever `NEED_CHECK` says, and refuses a corrupt image without

@@ -47,7 +47,8 @@ impl Storage {
         }
         let nodes = self.0.nodes.borrow().clone();
         for node in nodes.iter().rev() {
-            if node.image().is_some_and(|layer| is_stored(&layer.host)) {
+            let image = node.image().filter(|layer| is_stored(&layer.host));
+            if image.is_some_and(|layer| layer.image.has_unwritten_tables()) {
                 node.disk.flush().await.about(&node.name)?;
             }
         }

@@ -107,6 +107,10 @@ impl Engine {
         self.header.borrow().clone()
     }
 
+    pub fn has_unwritten_tables(&self) -> bool {
+        self.cache.borrow().unwritten() > 0
+    }
+
     fn geometry(&self) -> Geometry {
         self.layout.geometry
     }

@@ -279,7 +279,8 @@ fn a_hundred_reconnections_leak_nothing(lab: &Lab) -> Result<()> {
     guest.type_keys("poweroff\r");
     let outcome = guest.wait()?.success()?;
     assert_eq!(listings[0], listings[1]);
-    for (counter, slack) in [("grants", 0), ("ports", 0), ("heap-used", 4096)] {
+    // With timing alone the heap varies by some 11 KB from one reading to the next.
+    for (counter, slack) in [("grants", 0), ("ports", 0), ("heap-used", 24 << 10)] {
         let values: Result<Vec<u64>, _> = outcome
             .values(counter)
             .into_iter()

@@ -8,7 +8,7 @@ pub struct Counters {
     pub hypercalls: u64,
     /// Events sent to other domains.
     pub notifications: u64,
-    /// Interrupts taken.
+    /// Events taken from other domains and the timer, whether by interrupt or by polling.
     pub interrupts: u64,
     /// Times that the CPU woke from a halt.
     pub wakeups: u64,

@@ -365,6 +365,14 @@ fn a_lost_backend_fails_by_name_until_rebind(lab: &Lab) -> Result<()> {
         "{error}"
     );
     operator.run("rebind xvdb; try flush xvdb")?;
+
+    operator.load("xvda xvdb")?;
+    lab.sh(&format!(
+        "xenstore-write /local/domain/0/backend/vbd/{domid}/51712/state 5"
+    ))?;
+    let error = operator.error()?;
+    assert!(error.contains("xvda: the backend closed"), "{error}");
+    operator.run("rebind xvda; try flush xvda")?;
     operator.load("xvda xvdb")?;
     operator.unload()?;
 

@@ -7,6 +7,7 @@ PHDRS {
     text PT_LOAD FLAGS(5);
     rodata PT_LOAD FLAGS(4);
     data PT_LOAD FLAGS(6);
+    unpack PT_LOAD FLAGS(5);
     note PT_NOTE FLAGS(4);
 }
 
@@ -19,9 +20,6 @@ SECTIONS {
 
     . = ALIGN(4K);
     quod_rodata_start = .;
-    /* The FAT library keeps 64 KiB of constant zeroes, which need no room in the file. */
-    .zeroes (NOLOAD) : { *(.rodata.*hadris_fat*block_io5ZEROS*) } :text
-    . = ALIGN(4K);
     .note.Xen : { KEEP(*(.note.Xen)) } :rodata :note
     .rodata : { *(.rodata .rodata.* .data.rel.ro .data.rel.ro.*) } :rodata
     .got : { *(.got .got.*) } :rodata
@@ -33,6 +31,8 @@ SECTIONS {
 
     . = ALIGN(4K);
     quod_image_end = .;
+    /* Not part of the image: its page is free memory once it has run. */
+    .unpack : { KEEP(*(.unpack)) } :unpack
 
     /DISCARD/ : { *(.eh_frame .eh_frame_hdr .gcc_except_table .gcc_except_table.* .note.gnu.* .comment) }
 }

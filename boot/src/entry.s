@@ -1,5 +1,5 @@
-# Xen enters in flat 32-bit protected mode with %ebx pointing at the start info. There is no
-# paging, no stack and no descriptor table. The loader has zeroed .bss.
+# From `unpack.s`, in flat 32-bit protected mode: %ebx points at the start info, %ebp:%esi is the
+# cycle count at entry, and .bss is zero. There is no paging, no stack and no descriptor table.
 
 .set CR0_PE_MP_NE_WP_PG, 0x80010023
 .set CR4_PAE_OSFXSR_OSXMMEXCPT, 0x620
@@ -8,23 +8,9 @@
 .set PRESENT_WRITABLE, 0x03
 .set HUGE, 0x80
 
-# QEMU reads eight bytes of value, and pads the name to the alignment of the segment.
-.pushsection .note.Xen, "a", @note
-.balign 4
-    .long 4, 8, {note_type}
-    .asciz "Xen"
-    .quad quod_pvh_entry
-.popsection
-
-.pushsection .text.quod_pvh_entry, "ax"
+.pushsection .text.quod_enter_long_mode, "ax"
 .code32
-.globl quod_pvh_entry
-quod_pvh_entry:
-    cld
-    rdtsc
-    mov %eax, %esi
-    mov %edx, %ebp
-
+quod_enter_long_mode:
     movl $.Llevel3 + PRESENT_WRITABLE, .Llevel4
     mov $.Llevel2 + PRESENT_WRITABLE, %eax
     xor %ecx, %ecx

@@ -1,8 +1,8 @@
 //! The way from Xen's PVH entry to Rust.
 //!
 //! In a guest build, which is one with `panic = "abort"`, this crate supplies the ELF note, the
-//! entry point and the symbols that `core` expects of a C library. The entry point turns on long
-//! mode and SSE, maps the first 4 GiB one to one, and then calls, with interrupts disabled,
+//! entry point and the symbols that `core` expects of a C library. The entry point unpacks the
+//! kernel, turns on long mode and SSE, maps the first 4 GiB one to one, and then calls, with interrupts disabled,
 //!
 //! ```text
 //! extern "C" fn quod_start(image: &'static Image, start_info: u64, entry_tsc: u64) -> !
@@ -60,6 +60,7 @@ impl Image {
 
 #[cfg(panic = "abort")]
 core::arch::global_asm!(
+    include_str!("unpack.s"),
     include_str!("entry.s"),
     note_type = const xen_sys::XEN_ELFNOTE_PHYS32_ENTRY,
     directories = const MAPPED_AT_ENTRY >> 30,

@@ -7,6 +7,7 @@ use std::process::{ExitCode, Stdio};
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 
+use crate::pack::pack;
 use crate::process::die_with_thread;
 use crate::project::{Project, cargo};
 
@@ -20,14 +21,8 @@ const RUSTFLAGS: &[&str] = &[
     "-Clink-arg=-nostdlib",
     "-Clink-arg=-static",
     "-Clink-arg=-Tquod.ld",
-];
-/// Most of the code is async state machines that shuffle values on the stack. Small frames and a
-/// frame pointer shorten those instructions, and the outliner keeps one copy of what repeats.
-const SIZE_FLAGS: &[&str] = &[
     "-Crelro-level=off",
-    "-Cllvm-args=-enable-machine-outliner",
-    "-Cllvm-args=-machine-outliner-reruns=1",
-    "-Cllvm-args=-inline-max-stacksize=96",
+    // Most of the code is async state machines, whose stack accesses this makes shorter.
     "-Cforce-frame-pointers=yes",
 ];
 const PROFILE: &[&str] = &[
@@ -37,8 +32,17 @@ const PROFILE: &[&str] = &[
     "codegen-units=1",
     "strip='symbols'",
 ];
-/// The packages where a request spends its time, which give up some size for speed.
-const FAST_PACKAGES: &[&str] = &["runtime", "block", "frontend"];
+/// The packages where a request spends its time. Built for size like the rest, they serve fewer
+/// than half as many small requests.
+const FAST_PACKAGES: &[(&str, &str)] = &[
+    ("runtime", "3"),
+    ("block", "2"),
+    ("frontend", "2"),
+    ("blkfront", "2"),
+    ("scsifront", "'s'"),
+    ("xen", "'s'"),
+    ("qed", "'s'"),
+];
 
 /// Which kernel to build. The default is the stock appliance, or the crate's own outside Quod.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, clap::Args)]
@@ -72,17 +76,15 @@ pub fn kernel(project: &Project, args: &Args) -> Result<PathBuf> {
     let kernel = project.output().join(format!("{}.elf", name.display()));
     // Replaced whole, since another run may be reading it.
     let copy = tempfile::NamedTempFile::new_in(project.output())?;
-    fs::copy(&built, &copy)?;
+    fs::write(&copy, pack(&fs::read(&built)?)?)?;
+    fs::set_permissions(&copy, fs::metadata(&built)?.permissions())?;
     copy.persist(&kernel)?;
     Ok(kernel)
 }
 
 fn compile(project: &Project, args: &Args) -> Result<PathBuf> {
     let mut cargo = cargo();
-    cargo.env(
-        "CARGO_ENCODED_RUSTFLAGS",
-        [RUSTFLAGS, SIZE_FLAGS].concat().join("\x1f"),
-    );
+    cargo.env("CARGO_ENCODED_RUSTFLAGS", RUSTFLAGS.join("\x1f"));
     cargo.args(["build", "--target", TARGET, "--profile=guest"]);
     cargo.arg("--message-format=json-render-diagnostics");
     cargo.arg("--target-dir");
@@ -90,9 +92,9 @@ fn compile(project: &Project, args: &Args) -> Result<PathBuf> {
     for setting in PROFILE {
         cargo.arg(format!("--config=profile.guest.{setting}"));
     }
-    for name in FAST_PACKAGES {
+    for (name, level) in FAST_PACKAGES {
         cargo.arg(format!(
-            "--config=profile.guest.package.quod-{name}.opt-level='s'"
+            "--config=profile.guest.package.quod-{name}.opt-level={level}"
         ));
     }
     if project.is_quod() {

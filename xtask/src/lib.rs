@@ -7,6 +7,7 @@ pub mod fuzz;
 pub mod image;
 pub mod lab;
 pub mod new;
+mod pack;
 pub mod process;
 mod progress;
 pub mod project;

@@ -29,8 +29,7 @@ fn qemu_img(lab: &Lab, arguments: &str) {
 fn the_boot_counter_counts_in_8_mib(lab: &Lab) -> Result<()> {
     let kernel = example(lab, "boot_counter")?;
     let size = fs::metadata(&kernel)?.len();
-    // A guard against growth, a little above today's size.
-    assert!(size <= 750 << 10, "the kernel has {size} bytes");
+    assert!(size <= 400 << 10, "the kernel has {size} bytes");
 
     tool("mkfs.fat")
         .arg("-C")

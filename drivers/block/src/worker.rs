@@ -93,6 +93,8 @@ async fn execute<D: Driver>(driver: &D, queue: &Queue, piece: &Piece) -> Result 
     }
     if forced_by_flush && operation.changes_data() && queue.is_last(piece) {
         driver.flush().await?;
+        // The flush may have gone to another backend than the change did.
+        Driver::info(driver).no_loss_since(info.losses)?;
     }
     Ok(())
 }

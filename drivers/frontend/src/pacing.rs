@@ -11,8 +11,9 @@ use crate::link::Queue;
 
 /// With fewer requests out than this, each response is taken as it comes.
 const DEEP: u32 = 8;
-const SMALL_BATCH: u32 = 12;
 const MAX_BATCH: u32 = 64;
+/// Beside moving this many pages, a wake-up costs nothing.
+const BATCH_SEGMENTS: usize = 256;
 /// After a batch came too slowly, this many must come quickly before batches grow again.
 const QUICK_BATCHES_TO_GROW: u32 = 64;
 
@@ -72,15 +73,20 @@ impl Pacing {
         };
     }
 
-    /// How many of the responses that `queue` awaits to wait for. Half leaves the backend with
-    /// work while we refill the ring; on pvSCSI's small ring that would be too few.
+    /// How many of the responses that `queue` awaits to wait for.
     pub(crate) fn batch(&self, queue: &Queue) -> u32 {
-        match queue.awaited() {
-            ..DEEP => 1,
-            awaited => (awaited / 2)
-                .max(SMALL_BATCH.min(awaited * 3 / 4))
-                .min(self.batch_limit),
+        let awaited = queue.awaited();
+        if awaited < DEEP {
+            return 1;
         }
+        // Half leaves the backend with work while we refill the ring. Half of pvSCSI's small ring
+        // would cost too many notifications.
+        let quarters = if awaited == queue.ring.slots() { 3 } else { 2 };
+        let by_size = BATCH_SEGMENTS * queue.calls as usize / queue.segments.max(1);
+        (awaited * quarters / 4)
+            .min(self.batch_limit)
+            .min(by_size as u32)
+            .max(1)
     }
 
     /// How long to wait for a batch before taking what there is.

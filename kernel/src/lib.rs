@@ -26,6 +26,7 @@
 
 extern crate alloc;
 
+#[doc(hidden)]
 pub mod cmdline;
 mod console;
 mod counters;

@@ -1,18 +1,18 @@
 //! One request on a ring, from taking its slot to reading its response.
 
 use alloc::boxed::Box;
-use alloc::vec;
 use alloc::vec::Vec;
 use core::future::poll_fn;
 use core::task::{Poll, Waker};
 use core::time::Duration;
 
-use quod_block::{Buffer, Span};
+use quod_block::Span;
 use quod_runtime::PAGE_SIZE;
 use quod_xen::{Access, Grant, GrantRef};
 
 use crate::link::count;
-use crate::{Error, Link};
+use crate::slots::{Slot, Stage};
+use crate::{Data, Direction, Error, Link};
 
 /// One page's part of a request, in the protocol's own encoding. Both protocols use eight bytes.
 pub type Segment = [u8; 8];
@@ -22,161 +22,6 @@ pub const SEGMENTS_PER_LIST: usize = PAGE_SIZE / size_of::<Segment>();
 
 /// How often a request that waits for grants looks for persistent ones that the backend let go.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
-
-/// Which way data moves.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Direction {
-    /// A read.
-    FromDevice,
-    /// A write.
-    ToDevice,
-}
-
-/// The memory of one request.
-#[derive(Clone, Copy, Debug)]
-pub struct Data<'a> {
-    /// A buffer from [`Link::pool`].
-    pub buffer: &'a Buffer,
-    /// Where the data starts in it, in bytes.
-    pub offset: usize,
-    /// Its length in bytes, which is not zero.
-    pub length: usize,
-    /// Which way it moves.
-    pub direction: Direction,
-}
-
-impl<'a> Data<'a> {
-    /// All of `buffer`.
-    pub fn whole(buffer: &'a Buffer, direction: Direction) -> Self {
-        Self {
-            buffer,
-            offset: 0,
-            length: buffer.size(),
-            direction,
-        }
-    }
-
-    /// How many pages it touches.
-    pub fn segments(&self) -> usize {
-        (self.offset % PAGE_SIZE + self.length).div_ceil(PAGE_SIZE)
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Stage {
-    /// Free, or held by a call that has sent nothing.
-    Idle,
-    Sent,
-    /// Sent, and its call was dropped.
-    Abandoned,
-    Answered,
-    /// Sent, and the backend has said that it may never answer.
-    WrittenOff {
-        abandoned: bool,
-    },
-}
-
-/// Our private record of a request. It owns the memory for as long as the backend may use it.
-struct Slot {
-    id: u64,
-    stage: Stage,
-    queue: usize,
-    segments: usize,
-    /// Watchdog ticks since it was sent.
-    age: u8,
-    waker: Option<Waker>,
-    response: Box<[u8]>,
-    lent: Vec<Grant>,
-    lists: Vec<Buffer>,
-    list_references: Vec<GrantRef>,
-    data: Option<Buffer>,
-}
-
-/// Every slot of a link. The low bits of an id are its slot, and the rest count the slot's uses,
-/// so a response that comes twice is noticed even if the slot has been taken again.
-pub(crate) struct Slots {
-    slots: Vec<Slot>,
-    free: Vec<usize>,
-    written_off: usize,
-    /// A power of two, at least the number of ring slots.
-    stride: u64,
-    /// Requests pushed so far, by which the pump sees a batch grow.
-    pub(crate) pushed: u64,
-}
-
-impl Slots {
-    pub(crate) fn new(capacity: usize) -> Self {
-        Self {
-            slots: Vec::new(),
-            free: Vec::new(),
-            written_off: 0,
-            stride: capacity.next_power_of_two() as u64,
-            pushed: 0,
-        }
-    }
-
-    /// How many slots are taken and can be expected back.
-    fn in_use(&self) -> usize {
-        self.slots.len() - self.free.len() - self.written_off
-    }
-
-    fn take(&mut self, link: &Link) -> usize {
-        let index = self.free.pop().unwrap_or_else(|| {
-            self.slots.push(Slot {
-                id: self.slots.len() as u64,
-                stage: Stage::Idle,
-                queue: 0,
-                segments: 0,
-                age: 0,
-                waker: None,
-                response: vec![0; link.wire.response_size].into(),
-                lent: Vec::new(),
-                lists: Vec::new(),
-                list_references: Vec::new(),
-                data: None,
-            });
-            self.free.reserve(self.slots.len());
-            self.slots.len() - 1
-        });
-        let id = &mut self.slots[index].id;
-        *id = id.wrapping_add(self.stride) & link.wire.max_id;
-        index
-    }
-
-    /// Ages every unanswered request by one tick, and returns the greatest age.
-    pub(crate) fn tick(&mut self) -> u8 {
-        let sent = self
-            .slots
-            .iter_mut()
-            .filter(|slot| matches!(slot.stage, Stage::Sent | Stage::Abandoned));
-        sent.map(|slot| {
-            slot.age = slot.age.saturating_add(1);
-            slot.age
-        })
-        .max()
-        .unwrap_or(0)
-    }
-
-    pub(crate) fn wake_all(&mut self) {
-        self.slots
-            .iter_mut()
-            .filter_map(|slot| slot.waker.take())
-            .for_each(Waker::wake);
-    }
-
-    pub(crate) fn take_grants(&mut self, into: &mut Vec<Grant>) {
-        self.slots
-            .iter_mut()
-            .for_each(|slot| into.append(&mut slot.lent));
-    }
-
-    pub(crate) fn drop_memory(&mut self) {
-        for slot in &mut self.slots {
-            slot.lists.clear();
-            slot.data = None;
-        }
-    }
-}
 
 /// A place on a ring, with its pages granted.
 ///

@@ -39,10 +39,12 @@ mod link;
 mod pacing;
 mod pump;
 mod sharing;
+mod slots;
 mod transfer;
 
-pub use call::{Call, Data, Direction, SEGMENTS_PER_LIST, Segment};
+pub use call::{Call, SEGMENTS_PER_LIST, Segment};
 pub use connection::{Boxed, Connection, Entered, Protocol, Timeouts};
 pub use durability::Durability;
 pub use error::Error;
 pub use link::{Link, QueueKeys, Shape, Wire};
+pub use transfer::{Data, Direction};

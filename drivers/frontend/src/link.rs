@@ -12,9 +12,9 @@ use quod_runtime::{Pages, Semaphore, Signal};
 use quod_xen::{Access, DomainId, EventChannel, FrontRing, Grant, GrantRef, Port, Xen};
 
 use crate::Error;
-use crate::call::Slots;
 use crate::pump::Pump;
 use crate::sharing::Sharing;
+use crate::slots::Slots;
 
 /// A queue takes this many requests, or pages, before the next is used. Spreading a lighter load
 /// would only shrink the batches; the page count is what blkback keeps mapped for one ring.

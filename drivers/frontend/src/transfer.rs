@@ -2,10 +2,49 @@
 
 use alloc::boxed::Box;
 
-use quod_block::{Extent, Transfer};
+use quod_block::{Buffer, Extent, Transfer};
 use quod_runtime::PAGE_SIZE;
 
-use crate::{Connection, Data, Direction, Error, Link};
+use crate::{Connection, Error, Link};
+
+/// Which way data moves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    /// A read.
+    FromDevice,
+    /// A write.
+    ToDevice,
+}
+
+/// The memory of one request.
+#[derive(Clone, Copy, Debug)]
+pub struct Data<'a> {
+    /// A buffer from [`Link::pool`].
+    pub buffer: &'a Buffer,
+    /// Where the data starts in it, in bytes.
+    pub offset: usize,
+    /// Its length in bytes, which is not zero.
+    pub length: usize,
+    /// Which way it moves.
+    pub direction: Direction,
+}
+
+impl<'a> Data<'a> {
+    /// All of `buffer`.
+    pub fn whole(buffer: &'a Buffer, direction: Direction) -> Self {
+        Self {
+            buffer,
+            offset: 0,
+            length: buffer.size(),
+            direction,
+        }
+    }
+
+    /// How many pages it touches.
+    pub fn segments(&self) -> usize {
+        (self.offset % PAGE_SIZE + self.length).div_ceil(PAGE_SIZE)
+    }
+}
 
 impl Connection {
     /// Carries out `transfer` by calling `send` for runs of whole blocks that each fit one request.

@@ -172,11 +172,6 @@ impl Header {
         self.raw.image_size.get()
     }
 
-    /// The largest size that the image's tables can map.
-    pub fn max_size(&self) -> u64 {
-        self.layout.geometry.max_image_size()
-    }
-
     /// The unit of allocation, in bytes.
     pub fn cluster_size(&self) -> u64 {
         self.layout.geometry.cluster_size()

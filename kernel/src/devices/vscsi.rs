@@ -92,7 +92,7 @@ impl Hosts {
         let name = unit
             .and_then(|unit| unit.name)
             .unwrap_or_else(|| format!("{}", lun.address()));
-        if let Err(error) = storage.remove(&name).await {
+        if let Err(error) = storage.detach(&name).await {
             log::error!("{error}");
         }
         match lun.close().await {

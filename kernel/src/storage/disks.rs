@@ -86,7 +86,7 @@ impl Storage {
     /// Unmounts, commits and closes whatever rests on a disk, flushes it and forgets it.
     ///
     /// The disk is gone afterwards even if that failed. An unknown name is not an error.
-    pub async fn remove(&self, name: &str) -> Result {
+    pub async fn detach(&self, name: &str) -> Result {
         let mut outcome = Ok(());
         if let Some(node) = self.node_named(name).filter(|_| is_disk_name(name)) {
             outcome = self.tear_down(&node).await;

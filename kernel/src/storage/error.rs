@@ -2,7 +2,9 @@
 
 use alloc::string::String;
 
-use super::{MAX_CHAIN_DEPTH, MAX_PATH_BYTES};
+use quod_fs::MAX_PATH;
+
+use super::MAX_CHAIN_DEPTH;
 
 /// The result of a [`Storage`](super::Storage) call.
 pub type Result<T = ()> = core::result::Result<T, Error>;
@@ -93,8 +95,8 @@ pub enum Error {
     /// The path does not start with `/`.
     #[error("{0:?} is not a path: paths start with /")]
     RelativePath(String),
-    /// The path, of this many bytes, is longer than [`MAX_PATH_BYTES`].
-    #[error("a path of {0} bytes is longer than the limit of {MAX_PATH_BYTES}")]
+    /// The path, of this many bytes, is longer than [`MAX_PATH`].
+    #[error("a path of {0} bytes is longer than the limit of {MAX_PATH}")]
     PathTooLong(usize),
     /// No filesystem is mounted at the path.
     #[error("nothing is mounted at {path}; mount points: {mounted}")]

@@ -93,7 +93,7 @@ impl Storage {
     }
 
     /// Removes a file or an empty directory.
-    pub async fn delete(&self, path: &str) -> Result {
+    pub async fn remove(&self, path: &str) -> Result {
         self.ensure_vacant(&normalize(path)?)?;
         let (file_system, inner) = self.split(path)?;
         file_system.remove(&inner).await.about(path)

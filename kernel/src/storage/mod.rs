@@ -41,7 +41,6 @@ pub(crate) use error::About;
 pub use error::{Error, Result};
 pub use image::{BackingChoice, ImageOptions, MAX_CHAIN_DEPTH};
 pub use mount::Mount;
-pub use path::MAX_PATH_BYTES;
 
 /// Every disk, image, partition and mount of one machine. Clones share them.
 #[derive(Clone)]

@@ -2,14 +2,13 @@
 
 use alloc::string::String;
 
-use super::{Error, Result};
+use quod_fs::MAX_PATH;
 
-/// The longest path, in bytes.
-pub const MAX_PATH_BYTES: usize = 4096;
+use super::{Error, Result};
 
 /// `path` with no empty, `.` or `..` part. As in a shell's `cd`, `..` undoes the name before it.
 pub(super) fn normalize(path: &str) -> Result<String> {
-    if path.len() > MAX_PATH_BYTES {
+    if path.len() > MAX_PATH {
         return Err(Error::PathTooLong(path.len()));
     }
     if !path.starts_with('/') {

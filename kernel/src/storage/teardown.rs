@@ -63,7 +63,7 @@ impl Storage {
             let storage = self.clone();
             self.0
                 .runtime
-                .spawn(async move { storage.remove(&name).await })
+                .spawn(async move { storage.detach(&name).await })
         };
         let closing: Vec<_> = self.disks().into_iter().map(close).collect();
         let mut outcome = Ok(());

@@ -78,7 +78,7 @@ fn removing_a_disk_commits_all_that_rests_on_it() {
         rig.ok("mkfs fat xvdb; qed create xvda 2M --backing xvdb; mount xvda /d; write /d/a kept");
         let file = rig.block_on(rig.storage.open("/d/a")).unwrap();
 
-        rig.block_on(rig.storage.remove(removed)).unwrap();
+        rig.block_on(rig.storage.detach(removed)).unwrap();
         assert_eq!(top.unflushed.get(), 0);
         assert!(rig.block_on(file.write_at(0, b"late")).is_err());
         rig.fails("cat /d/a", "nothing is mounted");
@@ -100,7 +100,7 @@ fn a_disk_may_go_at_any_moment_of_a_mount() {
             .runtime
             .spawn(async move { storage.mount("sda", "/d", Access::Write).await });
         rig.block_on(rig.runtime.sleep(Duration::from_millis(5 * step)));
-        rig.block_on(rig.storage.remove("sda")).unwrap();
+        rig.block_on(rig.storage.detach("sda")).unwrap();
         drop(rig.block_on(mount));
         assert!(rig.storage.mounts().is_empty(), "step {step}");
         assert_eq!(disk.unflushed.get(), 0, "step {step}");

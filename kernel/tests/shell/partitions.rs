@@ -97,7 +97,7 @@ fn a_mount_that_races_with_the_table_s_writer_is_never_lost() {
         outcomes.push(mounted.is_ok());
 
         rig.ok("sleep 1; wait sda.p2");
-        rig.block_on(rig.storage.remove("sda")).unwrap();
+        rig.block_on(rig.storage.detach("sda")).unwrap();
         assert!(rig.storage.mounts().is_empty(), "step {step}");
     }
     assert!(outcomes.contains(&true) && outcomes.contains(&false));

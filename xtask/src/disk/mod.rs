@@ -101,11 +101,6 @@ pub fn main(args: Args) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// Whether the file starts with a QED header, valid or not.
-pub fn is_qed(path: &Path) -> Result<bool> {
-    Ok(identify(&file::open_locked(path, Access::Read)?)?.is_none())
-}
-
 /// What the file holds, unless that is a QED image.
 fn identify(file: &File) -> Result<Option<Found>> {
     let runtime = Runtime::simulated();

@@ -55,7 +55,7 @@ pub async fn mv(shell: &Shell, mut arguments: Arguments) -> Result {
     // The original goes only once the copy would survive a power cut.
     let (mount, _) = shell.storage.locate(&to)?;
     mount.file_system().sync().await.about(&to)?;
-    Ok(shell.storage.delete(&from).await?)
+    Ok(shell.storage.remove(&from).await?)
 }
 
 /// `to`, or the name of `from` inside it if it is a directory.
@@ -101,7 +101,7 @@ async fn to_file(shell: &Shell, source: &Endpoint, path: String) -> Result {
     };
     if outcome.is_err() && is_new {
         // Half a copy could be taken for a whole one. The first error is the one to report.
-        _ = shell.storage.delete(&path).await;
+        _ = shell.storage.remove(&path).await;
     }
     outcome
 }

@@ -138,7 +138,7 @@ pub async fn is_directory(shell: &Shell, path: &str) -> bool {
 
 pub async fn rm(shell: &Shell, arguments: Arguments) -> Result {
     for path in arguments.list("PATH")? {
-        shell.attend(shell.storage.delete(&path)).await?;
+        shell.attend(shell.storage.remove(&path)).await?;
     }
     Ok(())
 }

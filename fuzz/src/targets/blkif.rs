@@ -66,6 +66,8 @@ fn run(input: &[u8], lie: Lie) {
             .await
             .expect("the frontend hangs");
 
+        // Or it would go on to hold the requests that it finds on waking.
+        guest.back.on_request(|_| Verdict::Serve);
         guest.back.pause(false);
         guest.back.release();
         host.runtime.sleep(Duration::from_secs(100)).await;

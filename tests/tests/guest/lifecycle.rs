@@ -198,10 +198,11 @@ fn disks_come_grow_and_go(lab: &Lab) -> Result<()> {
     assert_eq!(read_back(lab, &files, "note")?.trim_end(), "unsynced");
     operator.guest.detach("xvdc")?;
     let error = operator.error()?;
-    assert!(
-        error.contains("xvdc") && error.contains("closed"),
-        "{error}"
-    );
+    // Which it is depends on whether the detach met a request, or the start of a round.
+    let says_why = ["closed", "is gone", "no disk"]
+        .iter()
+        .any(|why| error.contains(why));
+    assert!(error.contains("xvdc") && says_why, "{error}");
     assert_closed(&lab.read(&small)?);
     assert!(operator.failure("flush xvdc")?.contains("xvda"));
     assert_eq!(operator.number("counters", "ports")?, at_first);

@@ -312,11 +312,13 @@ fn twenty_restores_leak_nothing(lab: &Lab) -> Result<()> {
             operator.save_and_restore(lab)?;
         }
         operator.unload()?;
-        operator.run("counters")
+        // Idle buffer pages depend on the load's busiest moment. A new domain starts with none.
+        operator.save_and_restore(lab)?;
+        operator.run("flush xvda; sleep 0.5; counters")
     };
-    // The first cycles fill the pools, and the shell's history.
+    // The first cycles fill the shell's history. The disk may gain a few workers later still.
     let (before, after) = (counters_after(2)?, counters_after(20)?);
-    for (key, slack) in [("grants", 0), ("ports", 0), ("heap-used", 512)] {
+    for (key, slack) in [("grants", 0), ("ports", 0), ("heap-used", 8 << 10)] {
         let leaked = value(&after, key)? > value(&before, key)? + slack;
         assert!(!leaked, "{key} grew from\n{before}\nto\n{after}");
     }

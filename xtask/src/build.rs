@@ -21,6 +21,7 @@ const RUSTFLAGS: &[&str] = &[
     "-Clink-arg=-nostdlib",
     "-Clink-arg=-static",
     "-Clink-arg=-Tquod.ld",
+    "-Clink-arg=-Wl,--icf=all,-O2",
     "-Crelro-level=off",
     // Most of the code is async state machines, whose stack accesses this makes shorter.
     "-Cforce-frame-pointers=yes",

@@ -208,7 +208,7 @@ impl Soak {
     fn gauges(&mut self) -> Result<Readings> {
         // Idle buffer pages depend on the last load's busiest moment. A new domain starts with none.
         self.save_and_restore()?;
-        let reconnected = "flush xvda; flush xvdb; flush xvdc; flush sda";
+        let reconnected = "flush xvda; flush xvdb; flush sda; try flush xvdc";
         let counters = self.shell.ask(&format!("{reconnected}; counters"))?;
         let read = |key: &str| {
             let value = |line: &str| line.strip_prefix(key)?.strip_prefix(": ")?.parse().ok();

@@ -187,7 +187,7 @@ impl Link {
         self.queues.borrow().iter().map(keys).collect()
     }
 
-    /// The pool that [`Data`] must come from.
+    /// The pool that [`Data`](crate::Data) must come from.
     pub fn pool(&self) -> &Pool {
         &self.setting.pool
     }

@@ -4,8 +4,6 @@ use core::mem::offset_of;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-pub use quod_xen::abi::XEN_IO_PROTO_ABI_X86_64;
-
 /// The unit of every sector number and count, whatever the disk's own sector size.
 pub const SECTOR_SIZE: u32 = 512;
 
@@ -35,8 +33,6 @@ pub const BLKIF_DISCARD_SECURE: u8 = 1;
 
 /// The request succeeded.
 pub const BLKIF_RSP_OKAY: i16 = 0;
-/// The request failed.
-pub const BLKIF_RSP_ERROR: i16 = -1;
 /// The backend does not do this operation.
 pub const BLKIF_RSP_EOPNOTSUPP: i16 = -2;
 

@@ -6,12 +6,10 @@ use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 
 use quod_frontend::{Connection, Error, Link, Shape};
-use quod_xen::{Device, Refusal, State};
+use quod_xen::{Device, Refusal, State, XEN_IO_PROTO_ABI_X86_64};
 
 use crate::Options;
-use crate::abi::{
-    BLKIF_MAX_SEGMENTS_PER_REQUEST, MAX_INDIRECT_SEGMENTS, SECTOR_SIZE, XEN_IO_PROTO_ABI_X86_64,
-};
+use crate::abi::{BLKIF_MAX_SEGMENTS_PER_REQUEST, MAX_INDIRECT_SEGMENTS, SECTOR_SIZE};
 use crate::backend::Backend;
 use crate::properties::Properties;
 use crate::requests::WIRE;

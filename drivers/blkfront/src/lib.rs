@@ -26,7 +26,7 @@
 
 extern crate alloc;
 
-pub mod abi;
+mod abi;
 mod backend;
 mod driver;
 mod error;

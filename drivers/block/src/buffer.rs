@@ -34,6 +34,7 @@ pub struct Buffer(Rc<Inner>);
 
 /// The part of a byte range that lies in one page.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub struct Span<'a> {
     /// The page.
     pub page: &'a Page,

@@ -53,6 +53,7 @@ impl Shape {
 
 /// What the backend needs to find one queue.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct QueueKeys {
     /// The ring's pages, in order.
     pub ring: Vec<GrantRef>,

@@ -27,8 +27,6 @@ pub const SENSE_BUFFERSIZE: usize = 96;
 
 /// [`Response::rslt`] of an abort or reset that was carried out.
 pub const RSLT_RESET_SUCCESS: i32 = 0x2002;
-/// [`Response::rslt`] of an abort or reset that was not.
-pub const RSLT_RESET_FAILED: i32 = 0x2003;
 
 /// Part of one granted page: `struct scsiif_request_segment`.
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout)]

@@ -14,8 +14,7 @@ use core::cell::{Cell, RefCell};
 use futures_util::future::{join, join_all};
 use quod_frontend::{Boxed, Connection, Error, Link, Protocol, Shape};
 use quod_runtime::Signal;
-use quod_xen::abi::XEN_IO_PROTO_ABI_X86_64;
-use quod_xen::{Device, State, Xen};
+use quod_xen::{Device, State, XEN_IO_PROTO_ABI_X86_64, Xen};
 
 use crate::Options;
 use crate::abi::SG_TABLESIZE;

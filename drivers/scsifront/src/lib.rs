@@ -30,7 +30,7 @@
 
 extern crate alloc;
 
-pub mod abi;
+mod abi;
 mod address;
 mod bus;
 mod driver;

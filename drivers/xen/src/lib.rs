@@ -45,7 +45,7 @@
 
 extern crate alloc;
 
-pub mod abi;
+mod abi;
 mod bus;
 mod error;
 mod event;
@@ -55,6 +55,7 @@ mod ring;
 mod store;
 mod xen;
 
+pub use abi::XEN_IO_PROTO_ABI_X86_64;
 pub use bus::{Device, State, Value};
 pub use error::{Error, Refusal};
 pub use event::{EventChannel, Events};

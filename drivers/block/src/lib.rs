@@ -50,6 +50,7 @@ mod ram;
 mod report;
 mod request;
 pub mod session;
+mod signature;
 mod stats;
 mod worker;
 
@@ -64,4 +65,5 @@ pub use quod_runtime as runtime;
 pub use ram::RamDisk;
 pub use report::Report;
 pub use request::{Flags, Request};
+pub use signature::Signature;
 pub use stats::{OperationStats, Stats};

@@ -2,40 +2,13 @@
 
 use core::fmt;
 
-use quod_block::{ByteOffset, Disk};
+use quod_block::{ByteOffset, Disk, Signature};
 
 use crate::cache::Cache;
 use crate::{Error, Result, memory};
 
 /// Enough for every filesystem that can be mounted.
 const HEAD_BYTES: usize = 8 << 10;
-/// Enough for every signature.
-const LONG_HEAD_BYTES: usize = 68 << 10;
-
-/// Signatures that settle the matter, whatever else the disk seems to hold.
-const CONTAINERS: &[(usize, &[u8], &str)] = &[
-    (0, b"QED\0", "a QED image"),
-    (0, b"QFI\xfb", "a qcow2 image"),
-    (0, b"KDMV", "a VMDK image"),
-    (0, b"vhdxfile", "a VHDX image"),
-    (0, b"conectix", "a VHD image"),
-    (0, b"LUKS\xba\xbe", "a LUKS encrypted volume"),
-    (0, b"XFSB", "XFS"),
-    (0, b"hsqs", "SquashFS"),
-    (3, b"NTFS    ", "NTFS"),
-    (3, b"-FVE-FS-", "a BitLocker volume"),
-    (512, b"EFI PART", "a GPT partition table"),
-    (512, b"LABELONE", "an LVM physical volume"),
-];
-
-/// Signatures that lie where another filesystem may keep a file, or may have left them behind.
-const OTHERS: &[(usize, &[u8], &str)] = &[
-    (4096, b"EFI PART", "a GPT partition table"),
-    (4086, b"SWAPSPACE2", "swap space"),
-    (32769, b"CD001", "ISO 9660"),
-    (65600, b"_BHRfS_M", "Btrfs"),
-    (510, b"\x55\xaa", "an MBR partition table or a boot sector"),
-];
 
 /// A format that can be mounted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,7 +46,7 @@ pub enum Contents {
 
 /// Says what `disk` holds, with one read.
 pub async fn probe(disk: &Disk) -> Result<Contents> {
-    let len = disk.info().size().min(LONG_HEAD_BYTES as u64);
+    let len = disk.info().size().min(Signature::REACH as u64);
     let mut head = memory::zeroes(len, "the start of the disk")?;
     if len > 0 {
         disk.read_at(ByteOffset(0), &mut head).await?;
@@ -89,28 +62,23 @@ pub(crate) fn filesystem(cache: &Cache) -> Result<Kind> {
     };
     match look(HEAD_BYTES)? {
         Contents::FileSystem(kind) => Ok(kind),
-        _ => Err(Error::NoFileSystem(look(LONG_HEAD_BYTES)?)),
+        _ => Err(Error::NoFileSystem(look(Signature::REACH)?)),
     }
 }
 
 fn identify(head: &[u8]) -> Contents {
-    let has = |at: usize, magic: &[u8]| head.get(at..at + magic.len()) == Some(magic);
-    let foreign = |signatures: &[(usize, &[u8], &'static str)]| {
-        let found = signatures.iter().find(|(at, magic, _)| has(*at, magic));
-        found.map(|&(_, _, name)| Contents::Foreign(name))
-    };
     // FAT comes before ext, whose magic number could be an entry in a FAT.
-    let filesystem = (has(3, b"EXFAT   ").then_some(Kind::ExFat))
+    let filesystem = (head.get(3..11) == Some(b"EXFAT   "))
+        .then_some(Kind::ExFat)
         .or_else(|| fat_kind(head.first_chunk()?))
         .or_else(|| ext_kind(head.get(1024..)?.first_chunk()?));
-    foreign(CONTAINERS)
-        .or(filesystem.map(Contents::FileSystem))
-        .or(foreign(OTHERS))
-        .unwrap_or(if head.iter().all(|&byte| byte == 0) {
-            Contents::Blank
-        } else {
-            Contents::Unknown
-        })
+    match (Signature::find(head), filesystem) {
+        (Some(other), _) if other.is_conclusive => Contents::Foreign(other.name),
+        (_, Some(kind)) => Contents::FileSystem(kind),
+        (Some(other), None) => Contents::Foreign(other.name),
+        _ if head.iter().all(|&byte| byte == 0) => Contents::Blank,
+        _ => Contents::Unknown,
+    }
 }
 
 /// The little-endian number in `bytes`.

@@ -4,34 +4,19 @@ use alloc::string::String;
 use alloc::vec;
 use core::fmt;
 
-use quod_block::{ByteOffset, Disk};
+use quod_block::{ByteOffset, Disk, Signature};
 use zerocopy::FromBytes;
 
 use crate::cache::SLICE_BYTES;
 use crate::error::{Error, Result};
 use crate::header::{Backing, Features, Header, MAGIC, RawHeader};
 
-/// What people mistake for a QED image: the offset of its signature, the signature, its name.
-const OTHER_FORMATS: &[(usize, &[u8], &str)] = &[
-    (0, b"QFI\xfb\0\0\0\x01", "a qcow image"),
-    (0, b"QFI\xfb", "a qcow2 image"),
-    (0, b"KDMV", "a VMDK image"),
-    (0, b"# Disk DescriptorFile", "a VMDK descriptor"),
-    (0, b"vhdxfile", "a VHDX image"),
-    (0, b"conectix", "a VHD image"),
-    (64, b"\x7f\x10\xda\xbe", "a VDI image"),
-    (0, b"WithoutFreeSpace", "a Parallels image"),
-    (0, b"WithouFreSpacExt", "a Parallels image"),
-    (0, b"LUKS\xba\xbe", "a LUKS volume"),
-    (0, b"\x1f\x8b", "gzip data"),
-    (0, b"\xfd7zXZ\0", "xz data"),
-    (0, b"\x28\xb5\x2f\xfd", "zstd data"),
+/// What a raw disk most often holds: the offset of a mark, the mark, its name.
+const FILESYSTEMS: &[(usize, &[u8], &str)] = &[
     (1080, b"\x53\xef", "an ext filesystem"),
     (3, b"EXFAT   ", "an exFAT filesystem"),
-    (3, b"NTFS    ", "an NTFS filesystem"),
     (54, b"FAT1", "a FAT filesystem"),
     (82, b"FAT32", "a FAT filesystem"),
-    (510, b"\x55\xaa", "a partition table"),
 ];
 
 /// What a disk holds instead of a QED image.
@@ -48,13 +33,15 @@ pub enum Found {
 
 impl Found {
     fn identify(start: &[u8]) -> Self {
-        let known = OTHER_FORMATS
+        let filesystem = FILESYSTEMS
             .iter()
-            .find(|(offset, signature, _)| start[*offset..].starts_with(signature));
-        match known {
-            Some((.., name)) => Self::Format(name),
-            None if start.iter().all(|&byte| byte == 0) => Self::Blank,
-            None => Self::Unknown,
+            .find(|(offset, mark, _)| start[*offset..].starts_with(mark));
+        match (Signature::find(start), filesystem) {
+            (Some(other), _) if other.is_conclusive => Self::Format(other.name),
+            (_, Some((.., name))) => Self::Format(name),
+            (Some(other), None) => Self::Format(other.name),
+            _ if start.iter().all(|&byte| byte == 0) => Self::Blank,
+            _ => Self::Unknown,
         }
     }
 }

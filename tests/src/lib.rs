@@ -3,6 +3,8 @@
 pub mod crash;
 pub mod fake;
 pub mod filesystems;
+mod heap;
 mod support;
 
+pub use heap::Heap;
 pub use support::{Rng, Run, TempDir, random_bytes, temp_dir, tool, tool_tree};

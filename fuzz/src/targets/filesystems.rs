@@ -1,12 +1,13 @@
 //! Damaged FAT, exFAT and ext filesystems, through the libraries and our guards around them.
 
-use quod_tests::filesystems::{LimitedHeap, damage};
+use quod_tests::Heap;
+use quod_tests::filesystems::damage;
 use quod_tests::random_bytes;
 
 use crate::Target;
 
 #[global_allocator]
-static HEAP: LimitedHeap = LimitedHeap;
+static HEAP: Heap = Heap;
 
 pub const MOUNT: Target = Target {
     name: "filesystems",

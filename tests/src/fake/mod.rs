@@ -5,7 +5,6 @@
 
 mod backend;
 pub mod blkback;
-mod heap;
 mod host;
 mod hypervisor;
 mod ring;
@@ -13,7 +12,6 @@ pub mod scsiback;
 mod xenstored;
 
 pub use backend::Backend;
-pub use heap::CountingHeap;
 pub use host::Host;
 pub use hypervisor::{Channel, FakeHypervisor, Mapping};
 pub use ring::BackRing;

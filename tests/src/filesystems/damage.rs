@@ -10,7 +10,8 @@ use quod_block::runtime::Runtime;
 use quod_block::{Disk, Driver, Info, Pool, Transfer};
 use quod_fs::{FileSystem, FileType, HostStacks, Options, Result};
 
-use super::{FileDisk, Image, with_heap};
+use super::{FileDisk, Image};
+use crate::Heap;
 use crate::Run;
 
 /// What a 16 MiB guest has left for a filesystem.
@@ -151,7 +152,7 @@ pub fn use_thoroughly(runtime: &Runtime, disk: &Disk) -> Result<()> {
         let outcome = change(&files).await.and(tour(&files).await);
         outcome.and(files.unmount().await)
     };
-    with_heap(HEAP_BYTES, || runtime.run(session))
+    Heap::limited(HEAP_BYTES, || runtime.run(session))
 }
 
 async fn change(files: &FileSystem) -> Result<()> {

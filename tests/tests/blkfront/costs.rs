@@ -3,13 +3,14 @@
 use quod_blkfront::{Blkfront, Options};
 use quod_block::{Buffer, Completion, Request, Sector};
 use quod_runtime::Pause;
+use quod_tests::Heap;
+use quod_tests::fake::Host;
 use quod_tests::fake::blkback::Personality;
-use quod_tests::fake::{CountingHeap, Host};
 
 use crate::rig::{Rig, XVDA, assert_nothing_held};
 
 #[global_allocator]
-static ALLOCATOR: CountingHeap = CountingHeap;
+static ALLOCATOR: Heap = Heap;
 
 /// Keeps `DEPTH` requests of the whole buffer in flight until `count` have been made.
 async fn load<const DEPTH: usize>(rig: &Rig, buffer: &Buffer, count: usize) {
@@ -39,12 +40,7 @@ fn a_request_on_a_registered_buffer_allocates_and_copies_nothing() {
             for _ in 0..2 {
                 load::<32>(&rig, &buffer, 320).await;
             }
-            let costs = || {
-                (
-                    CountingHeap::guest_allocations(),
-                    rig.disk.pool().bytes_copied(),
-                )
-            };
+            let costs = || (Heap::guest_allocations(), rig.disk.pool().bytes_copied());
             let before = costs();
             load::<32>(&rig, &buffer, 320).await;
             assert_eq!(costs(), before, "with {size} bytes");
@@ -95,7 +91,7 @@ fn a_hundred_connects_and_closes_leak_no_keys_grants_ports_tasks_or_memory() {
             usage.push((
                 host.store.usage(),
                 host.runtime.task_count(),
-                CountingHeap::live_bytes(),
+                Heap::live_bytes(),
             ));
         }
         let ((store, tasks, bytes), last) = (usage[9], usage[99]);

@@ -1,14 +1,15 @@
 //! Large and damaged filesystems in a small guest's heap.
 
 use quod_fs::{NewFileSystem, mkfs};
+use quod_tests::Heap;
 use quod_tests::Rng;
+use quod_tests::filesystems::Image;
 use quod_tests::filesystems::damage::{self, HEAP_BYTES, use_thoroughly};
-use quod_tests::filesystems::{Image, LimitedHeap, with_heap};
 
 use crate::rig::{EXFAT, EXT2, EXT4, FAT, Rig, assert_fails, seeds};
 
 #[global_allocator]
-static HEAP: LimitedHeap = LimitedHeap;
+static HEAP: Heap = Heap;
 
 /// Spares the test the writing of a large journal.
 const LARGE_EXT4: &str = "mke2fs -t ext4 -E lazy_journal_init";
@@ -17,7 +18,7 @@ const LARGE_EXT4: &str = "mke2fs -t ext4 -E lazy_journal_init";
 fn memory_does_not_grow_with_work() {
     for (command, heap) in [(FAT, 1 << 20), (EXFAT, 1 << 20), (LARGE_EXT4, 2 << 20)] {
         let rig = Rig::new(command, 1024);
-        with_heap(heap, || {
+        Heap::limited(heap, || {
             rig.with(async |files| {
                 // Kept in memory, this journal would take 8 MiB.
                 for index in 0..250 {
@@ -34,13 +35,13 @@ fn memory_does_not_grow_with_work() {
 #[test]
 fn a_large_filesystem_mounts_or_says_what_it_needs() {
     let rig = Rig::new(LARGE_EXT4, 60 << 10);
-    with_heap(HEAP_BYTES, || {
+    Heap::limited(HEAP_BYTES, || {
         rig.with(async |files| files.write("/f", b"x").await);
     });
-    with_heap(2 << 20, || assert_fails(rig.mount(), "not enough memory"));
+    Heap::limited(2 << 20, || assert_fails(rig.mount(), "not enough memory"));
 
     let rig = Rig::over(Image::blank(40 << 30), 512);
-    with_heap(2 << 20, || {
+    Heap::limited(2 << 20, || {
         let made = mkfs(&rig.disk, NewFileSystem::Ext4, &rig.options);
         rig.runtime.run(made).unwrap();
     });
@@ -50,7 +51,7 @@ fn a_large_filesystem_mounts_or_says_what_it_needs() {
 fn a_file_larger_than_memory_is_not_read_whole() {
     let rig = Rig::new(EXT4, 8);
     rig.with(async |files| files.create("/f").await?.set_len(1 << 30).await);
-    with_heap(HEAP_BYTES, || {
+    Heap::limited(HEAP_BYTES, || {
         rig.with(async |files| {
             assert_fails(files.read("/f").await, "not enough memory");
             Ok(())

@@ -1,59 +1,20 @@
 //! What requests cost in calls, flushes, copies and memory. None of it depends on the machine.
 
-use std::alloc::{GlobalAlloc, Layout, System};
-use std::cell::Cell;
+use std::alloc::Layout;
 use std::time::Duration;
 
 use quod_block::{ByteOffset, RamDisk, Request, Sector};
 use quod_qed::{CreateOptions, Error, Image, OpenOptions};
 use quod_runtime::Runtime;
 use quod_tests::crash::{Call, Kind, Meddler, Verdict};
-use quod_tests::temp_dir;
+use quod_tests::{Heap, temp_dir};
 use quod_xtask::disk::{Access, FileDisk};
 
 use crate::rig::{BASE, BASE_SIZE, CLUSTER, IMAGE_SIZE, L1, MIB, Rig, TABLE_SPAN};
 use crate::rig::{count, figure, trim, write, zero};
 
-thread_local! {
-    static ALLOCATIONS: Cell<u64> = const { Cell::new(0) };
-    /// Refuses the memory for a cached slice, as a full heap would.
-    static IS_FULL: Cell<bool> = const { Cell::new(false) };
-    static LIVE_BYTES: Cell<isize> = const { Cell::new(0) };
-    static PEAK_BYTES: Cell<isize> = const { Cell::new(0) };
-}
-
-struct Counting;
-
-// SAFETY: every call is refused, or goes unchanged to the system's allocator.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        if IS_FULL.get() && (layout.size(), layout.align()) == (4096, 1) {
-            return std::ptr::null_mut();
-        }
-        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
-        LIVE_BYTES.set(LIVE_BYTES.get() + layout.size() as isize);
-        PEAK_BYTES.set(PEAK_BYTES.get().max(LIVE_BYTES.get()));
-        // SAFETY: the caller's promises are passed on.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
-        LIVE_BYTES.set(LIVE_BYTES.get() - layout.size() as isize);
-        // SAFETY: the caller's promises are passed on.
-        unsafe { System.dealloc(pointer, layout) }
-    }
-}
-
 #[global_allocator]
-static ALLOCATOR: Counting = Counting;
-
-/// The most heap that `work` had at once, in bytes.
-fn peak_memory(work: impl FnOnce()) -> u64 {
-    let before = LIVE_BYTES.get();
-    PEAK_BYTES.set(before);
-    work();
-    (PEAK_BYTES.get() - before) as u64
-}
+static ALLOCATOR: Heap = Heap;
 
 /// How many calls to the lower disk `work` makes one after the other.
 fn round_trips<T>(rig: &Rig, work: impl Future<Output = T>) -> u64 {
@@ -87,10 +48,13 @@ fn io_on_allocated_clusters_neither_copies_nor_allocates() {
             };
             round(Request::write).await;
 
-            let before = (ALLOCATIONS.get(), lower.pool().bytes_copied());
+            let before = (Heap::guest_allocations(), lower.pool().bytes_copied());
             round(Request::write).await;
             round(Request::read).await;
-            assert_eq!((ALLOCATIONS.get(), lower.pool().bytes_copied()), before);
+            assert_eq!(
+                (Heap::guest_allocations(), lower.pool().bytes_copied()),
+                before
+            );
         });
     }
 }
@@ -271,7 +235,7 @@ fn scatter(options: &CreateOptions, file_size: u64, offsets: &[u64]) -> u64 {
             offsets.len() as u64
         );
     };
-    peak_memory(|| runtime.run(work))
+    Heap::peak_of(|| runtime.run(work))
 }
 
 #[test]
@@ -317,7 +281,7 @@ fn many_small_allocating_writes_at_once_need_little_memory() {
         }
     };
     // A page for each write's own buffer, and 1 MiB for merging.
-    let peak = peak_memory(|| runtime.run(work));
+    let peak = Heap::peak_of(|| runtime.run(work));
     assert!(peak < 4 * MIB, "{peak}");
 }
 
@@ -334,11 +298,12 @@ fn a_cache_that_cannot_grow_evicts() {
         .try_open(OpenOptions::default().read_only(true))
         .unwrap();
     rig.assert_holds(&image, 0, &[(512, 1)]);
-    IS_FULL.set(true);
+    // That is the memory for a cached slice.
+    Heap::refuse(Some(Layout::new::<[u8; 4096]>()));
     for table in 0..8 {
         rig.assert_holds(&image, table * TABLE_SPAN, &[(512, 1)]);
     }
-    IS_FULL.set(false);
+    Heap::refuse(None);
     assert_eq!(figure(image.disk(), "cached-slices"), 2);
 }
 

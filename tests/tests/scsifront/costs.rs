@@ -1,12 +1,12 @@
 //! What a request costs.
 
 use quod_block::{Buffer, Completion, Request, Sector};
-use quod_tests::fake::CountingHeap;
+use quod_tests::Heap;
 
 use crate::rig::Rig;
 
 #[global_allocator]
-static ALLOCATOR: CountingHeap = CountingHeap;
+static ALLOCATOR: Heap = Heap;
 
 const DEPTH: usize = 32;
 const REQUESTS: usize = 160;
@@ -28,12 +28,7 @@ fn a_request_on_a_registered_buffer_allocates_and_copies_nothing() {
     for pages in [1, 27] {
         Rig::run(async |rig| {
             let buffer = rig.disk.buffer(pages * 4096).await.unwrap();
-            let spent = || {
-                (
-                    CountingHeap::guest_allocations(),
-                    rig.disk.pool().bytes_copied(),
-                )
-            };
+            let spent = || (Heap::guest_allocations(), rig.disk.pool().bytes_copied());
             load(rig, &buffer).await;
             let (before, notified) = (spent(), rig.host.hypervisor.notifications());
             load(rig, &buffer).await;

@@ -51,6 +51,7 @@ impl Options {
                 _ => return Err(Error::Unknown(key)),
             }
         }
+        blkfront.timeouts.poll = poll.unwrap_or(blkfront.timeouts.poll);
         Ok(Self {
             log,
             poll,

@@ -77,9 +77,13 @@ impl Protocol for Backend {
         })
     }
 
+    fn is_dirty(&self) -> bool {
+        self.durability.is_dirty()
+    }
+
     fn quiesce<'a>(&'a self, link: &'a Link) -> Boxed<'a> {
         Box::pin(async move {
-            if self.durability.is_dirty() {
+            if self.is_dirty() {
                 self.flush(link).await
             } else {
                 Ok(())

@@ -75,7 +75,7 @@ impl Link {
             self.check()?;
             match call.grant(data, inline, &encode) {
                 Ok(()) => return Ok(call),
-                Err(quod_xen::Error::Exhausted) if waited < self.setting.request_timeout => {
+                Err(quod_xen::Error::Exhausted) if waited < self.setting.timeouts.request => {
                     waited += Box::pin(call.wait_for_grants(segments + lists)).await;
                 }
                 Err(error) => return Err(error.into()),

@@ -5,16 +5,15 @@ use alloc::rc::Rc;
 use alloc::vec::Vec;
 use core::cell::{Cell, RefCell};
 use core::task::Waker;
-use core::time::Duration;
 
 use quod_block::{Buffer, Pool, Report};
 use quod_runtime::{Pages, Semaphore, Signal};
 use quod_xen::{Access, DomainId, EventChannel, FrontRing, Grant, GrantRef, Port, Xen};
 
-use crate::Error;
 use crate::pump::Pump;
 use crate::sharing::Sharing;
 use crate::slots::Slots;
+use crate::{Error, Timeouts};
 
 /// A queue takes this many requests, or pages, before the next is used. Spreading a lighter load
 /// would only shrink the batches; the page count is what blkback keeps mapped for one ring.
@@ -114,7 +113,7 @@ pub(crate) struct Setting {
     pub(crate) domain: DomainId,
     /// The only pages that this backend is ever granted.
     pub(crate) pool: Pool,
-    pub(crate) request_timeout: Duration,
+    pub(crate) timeouts: Timeouts,
     pub(crate) counters: Rc<Counters>,
 }
 

@@ -25,7 +25,6 @@ const MAX_HOLD: Duration = Duration::from_millis(50);
 /// Polling lasts at most this many exits' time. Sleeping costs a halt, an interrupt, and a
 /// notification in the backend, each of them an exit and a trip through a scheduler.
 const POLL_EXITS: u32 = 32;
-const MAX_POLL: Duration = Duration::from_millis(2);
 /// Polling stops after this many answers in a row came too late for it.
 const POLL_CREDIT: u8 = 4;
 
@@ -35,6 +34,7 @@ const TIME_FIRST: u32 = 4;
 
 pub(crate) struct Pacing {
     exit_cost: Duration,
+    longest_poll: Duration,
     notifications: u32,
     batch_limit: u32,
     quick_batches: u32,
@@ -44,9 +44,10 @@ pub(crate) struct Pacing {
 }
 
 impl Pacing {
-    pub(crate) fn new() -> Self {
+    pub(crate) fn new(longest_poll: Duration) -> Self {
         Self {
             exit_cost: Duration::ZERO,
+            longest_poll,
             notifications: 0,
             batch_limit: MAX_BATCH,
             quick_batches: 0,
@@ -130,6 +131,8 @@ impl Pacing {
     }
 
     fn poll_limit(&self) -> Duration {
-        self.exit_cost.saturating_mul(POLL_EXITS).min(MAX_POLL)
+        self.exit_cost
+            .saturating_mul(POLL_EXITS)
+            .min(self.longest_poll)
     }
 }

@@ -76,7 +76,7 @@ impl Pump {
     pub(crate) fn new(link: Rc<Link>) -> Self {
         Self {
             runtime: link.setting.xen.runtime().clone(),
-            pacing: Pacing::new(),
+            pacing: Pacing::new(link.setting.timeouts.poll),
             response: vec![0; link.wire.response_size],
             pushed: 0,
             settling: 0,
@@ -119,7 +119,7 @@ impl Pump {
         }
         let reaped = self.reap(ticked || held_out)?;
         if ticked && self.link.slots.borrow_mut().tick() >= WATCHDOG_TICKS {
-            return Err(Error::Silent(self.link.setting.request_timeout));
+            return Err(Error::Silent(self.link.setting.timeouts.request));
         }
         self.set_timers(batch, context);
         let again = reaped || event || batch == 1 && self.poll_briefly(others_ready) || self.arm();
@@ -194,7 +194,7 @@ impl Pump {
     /// Runs the timers that are needed, and no others: an idle link wakes nobody.
     fn set_timers(&mut self, batch: u32, context: &mut Context<'_>) {
         self.batch_during_hold &= self.hold.is_some();
-        let tick = self.link.setting.request_timeout / WATCHDOG_TICKS.into();
+        let tick = self.link.setting.timeouts.request / WATCHDOG_TICKS.into();
         for (timer, needed, span) in [
             (&mut self.watchdog, batch > 0, tick),
             (&mut self.hold, batch > 1, self.pacing.hold()),

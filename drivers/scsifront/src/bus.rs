@@ -268,6 +268,11 @@ impl Protocol for Bus {
         Box::pin(self.follow(device, state))
     }
 
+    fn is_dirty(&self) -> bool {
+        let units = self.open_units();
+        units.iter().any(|unit| unit.durability.is_dirty())
+    }
+
     fn quiesce<'a>(&'a self, link: &'a Link) -> Boxed<'a> {
         Box::pin(async move {
             let dirty = self

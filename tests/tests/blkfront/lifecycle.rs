@@ -108,6 +108,25 @@ fn after_a_rebind_the_first_flush_owns_up_to_writes_that_may_be_lost() {
 }
 
 #[test]
+fn closing_after_the_backend_has_gone_owns_up_to_unflushed_writes() {
+    for flushed in [false, true] {
+        Host::run(async |host| {
+            let rig = Rig::xvda(host, Personality::blkback()).await;
+            rig.write_block(1).await.unwrap();
+            if flushed {
+                rig.disk.flush().await.unwrap();
+            }
+            rig.back.close();
+            host.settle().await;
+            match rig.front.connection().close().await {
+                closed if flushed => closed.unwrap(),
+                closed => assert_fails(closed, "may have been lost"),
+            }
+        });
+    }
+}
+
+#[test]
 fn a_rebind_fails_while_the_backend_is_stuck_and_works_once_it_is_not() {
     Host::run(async |host| {
         let rig = Rig::xvda(host, Personality::blkback()).await;

@@ -134,6 +134,16 @@ fn rebind_connects_again_and_owns_up_to_lost_writes() {
 }
 
 #[test]
+fn closing_after_the_backend_has_gone_owns_up_to_unflushed_writes() {
+    Rig::run(async |rig| {
+        rig.write(1).await.unwrap();
+        rig.back.bus.set_state(State::Closed);
+        rig.host.settle().await;
+        assert_fails(rig.front.connection().close().await, "may have been lost");
+    });
+}
+
+#[test]
 fn requests_survive_a_move_to_a_smaller_backend_that_is_attached_unit_by_unit() {
     Rig::run(async |rig| {
         let (host, other) = (&rig.host, Rc::new(Target::new(SIZE)));

@@ -39,7 +39,8 @@ impl Connection {
     }
 
     /// Finishes the requests in flight, flushes, and takes leave of the backend for good. Later
-    /// requests fail with [`Error::Closed`]. It closes even if it returns the flush's error.
+    /// requests fail with [`Error::Closed`]. It closes even if it returns an error: the flush's, or
+    /// [`WritesLost`](quod_block::Error::WritesLost) if the backend went away before a flush.
     pub fn close(self: &Rc<Self>) -> Outcome {
         self.change(|this| {
             Box::pin(async move {
@@ -123,6 +124,7 @@ impl Connection {
         self.drain().await;
         match self.live_link() {
             Ok(link) => self.protocol.quiesce(&link).await,
+            Err(_) if self.protocol.is_dirty() => Err(quod_block::Error::WritesLost.into()),
             Err(_) => Ok(()),
         }
     }

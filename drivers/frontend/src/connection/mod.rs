@@ -32,6 +32,9 @@ pub struct Timeouts {
     pub connect: Duration,
     /// To answer a request.
     pub request: Duration,
+    /// To answer while the ring is watched awake, which zero forbids. The watch is shorter where
+    /// an exit to Xen is cheap, and stops while answers come too late for it.
+    pub poll: Duration,
 }
 
 impl Default for Timeouts {
@@ -39,6 +42,7 @@ impl Default for Timeouts {
         Self {
             connect: Duration::from_secs(45),
             request: Duration::from_secs(60),
+            poll: Duration::from_millis(2),
         }
     }
 }
@@ -57,6 +61,9 @@ pub trait Protocol {
     /// The backend has written `state`, perhaps the same again, and is not closing. An error
     /// fails the link.
     fn backend_changed<'a>(&'a self, device: &'a Device, state: State) -> Boxed<'a>;
+
+    /// Whether the backend has acknowledged a change that no flush has covered.
+    fn is_dirty(&self) -> bool;
 
     /// The link is about to be left, so make durable what was written through it.
     fn quiesce<'a>(&'a self, link: &'a Link) -> Boxed<'a>;
@@ -188,7 +195,7 @@ impl Connection {
                 &self.bounce_pool
             }
             .clone(),
-            request_timeout: self.timeouts.request,
+            timeouts: self.timeouts,
             counters: self.counters.clone(),
         };
         let link = Link::new(setting, wire, shape)?;

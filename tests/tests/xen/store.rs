@@ -62,6 +62,18 @@ fn nodes_are_written_read_listed_and_removed() {
 }
 
 #[test]
+fn a_full_ring_never_ends_inside_a_header() {
+    Host::run(async |host| {
+        for length in 960..1030 {
+            let entries = [("data/a", length), ("data/b", 1), ("data/c", length)]
+                .map(|(path, length)| (path.to_owned(), "x".repeat(length)));
+            host.xen.store().write_many(&entries).await.unwrap();
+            assert_eq!(host.store.read("data/c").unwrap().len(), length);
+        }
+    });
+}
+
+#[test]
 fn a_refusal_names_the_path_and_the_reason() {
     Host::run(async |host| {
         let store = host.xen.store();

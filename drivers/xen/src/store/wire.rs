@@ -24,6 +24,8 @@ pub struct Wire {
     read: u32,
     /// Bytes that the request ring had no room for yet.
     outgoing: Vec<u8>,
+    /// How many of those are the rest of a message whose start has gone.
+    rest_of_body: usize,
     /// Bytes that do not make a whole message yet.
     incoming: Vec<u8>,
     daemon_needs_event: bool,
@@ -40,6 +42,7 @@ impl Wire {
             page,
             port,
             outgoing: Vec::new(),
+            rest_of_body: 0,
             incoming: Vec::new(),
             daemon_needs_event: false,
         })
@@ -56,7 +59,7 @@ impl Wire {
             return Ok(());
         }
         let used = distance(self.index(REQ_CONS).load(Ordering::Acquire), self.written)?;
-        let count = self.outgoing.len().min(XENSTORE_RING_SIZE - used);
+        let count = self.take_room(XENSTORE_RING_SIZE - used);
         let start = self.written as usize % XENSTORE_RING_SIZE;
         let (head, wrapped) =
             self.outgoing[..count].split_at(count.min(XENSTORE_RING_SIZE - start));
@@ -67,6 +70,19 @@ impl Wire {
         self.index(REQ_PROD).store(self.written, Ordering::Release);
         self.daemon_needs_event |= count > 0;
         Ok(())
+    }
+
+    /// How many outgoing bytes to put in `room`. They never end inside a header, because QEMU's
+    /// daemon loses its place if it finds only a part of one.
+    fn take_room(&mut self, room: usize) -> usize {
+        let fitting = &self.outgoing[..room.min(self.outgoing.len())];
+        let mut next = self.rest_of_body;
+        while let Some(Ok((header, _))) = fitting.get(next..).map(StoreHeader::read_from_prefix) {
+            next += size_of::<StoreHeader>() + header.len as usize;
+        }
+        let count = fitting.len().min(next);
+        self.rest_of_body = next - count;
+        count
     }
 
     /// Empties the response ring, once.
@@ -92,7 +108,20 @@ impl Wire {
             .load(Ordering::Relaxed)
             .wrapping_sub(before);
         self.daemon_needs_event |= filled as usize >= XENSTORE_RING_SIZE;
+        // oxenstored can stop in mid-message on an old count of the room, and sleep.
+        self.daemon_needs_event |= self.ends_in_mid_message();
         Ok(())
+    }
+
+    fn ends_in_mid_message(&self) -> bool {
+        let mut rest = &self.incoming[..];
+        while let Ok((header, after)) = StoreHeader::read_from_prefix(rest) {
+            let Some(following) = after.get(header.len as usize..) else {
+                return true;
+            };
+            rest = following;
+        }
+        !rest.is_empty()
     }
 
     /// Takes the next whole message out of what was received.

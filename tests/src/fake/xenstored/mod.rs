@@ -166,6 +166,10 @@ impl Xenstored {
 
         let mut daemon = self.daemon.borrow_mut();
         while daemon.handle(input) {}
+        assert!(
+            !(1..16).contains(&input.len()),
+            "QEMU's daemon would misread a header that comes in parts"
+        );
 
         let room = RING.saturating_sub(rsp_prod.wrapping_sub(rsp_cons));
         let sent = room.min(daemon.output.len() as u32);

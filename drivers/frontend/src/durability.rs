@@ -2,6 +2,8 @@
 
 use core::cell::Cell;
 
+use quod_runtime::Mutex;
+
 use crate::Error;
 
 /// Tracks whether a backend's cache holds writes that no flush has covered.
@@ -9,11 +11,15 @@ use crate::Error;
 /// A flush on a new connection cannot reach the cache behind the old one. Without this it would
 /// succeed, and vouch for writes that are gone. So would the flush after one that failed, since
 /// Linux drops the pages that it could not write.
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub struct Durability {
     written: Cell<u64>,
     flushed: Cell<u64>,
     losses: Cell<u64>,
+    /// How many flushes have been sent.
+    sent: Cell<u64>,
+    /// Held during a flush. It keeps the number of the last that succeeded.
+    turn: Mutex<u64>,
 }
 
 impl Durability {
@@ -28,10 +34,19 @@ impl Durability {
     }
 
     /// Runs `flush` and, if it succeeds, counts the changes before it as durable.
+    ///
+    /// Flushes take turns, because Linux reports a failed write to only one of those that overlap.
+    /// One that began after this call and succeeded makes `flush` needless.
     pub async fn flushing(
         &self,
         flush: impl Future<Output = Result<(), Error>>,
     ) -> Result<(), Error> {
+        let sent_before = self.sent.get();
+        let mut succeeded = self.turn.lock().await;
+        if *succeeded > sent_before {
+            return Ok(());
+        }
+        self.sent.update(|sent| sent + 1);
         let covered = self.written.get();
         flush.await.inspect_err(|error| {
             // The backend's own refusal, as against the end of the link.
@@ -40,6 +55,7 @@ impl Durability {
             }
         })?;
         self.flushed.set(self.flushed.get().max(covered));
+        *succeeded = self.sent.get();
         Ok(())
     }
 

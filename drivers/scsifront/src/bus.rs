@@ -26,6 +26,10 @@ use crate::unit::{Phase, Unit};
 /// The most pages in a command, whatever the backend offers.
 pub(crate) const MAX_SEGMENTS: usize = 1024;
 
+/// The names in a directory count towards xenstore's 2 KiB for a guest's node. Units beyond these
+/// go without a state on our side, which scsiback never reads.
+const ACKNOWLEDGED_NAME_BYTES: usize = 1024;
+
 pub(crate) struct Bus {
     xen: Xen,
     pub(crate) number: u32,
@@ -194,6 +198,7 @@ impl Bus {
         let mut units =
             self.units_where(|unit| unit.phase() != Phase::Closed || find(entries, unit).is_some());
         let mut keys: Vec<(String, String)> = Vec::new();
+        let mut name_bytes = 0;
         for entry in entries.iter().filter(|entry| entry.is_offered()) {
             let serves = |unit: &Rc<Unit>| {
                 unit.address() == entry.address && unit.phase() != Phase::Unreachable
@@ -202,10 +207,13 @@ impl Bus {
                 let place = units.partition_point(|unit| unit.address() <= entry.address);
                 units.insert(place, Rc::new(Unit::new(self.xen.runtime(), entry.address)));
             }
-            keys.push((
-                format!("{UNITS}/{}/state", entry.name),
-                (State::Connected as u32).to_string(),
-            ));
+            name_bytes += entry.name.len() + 1;
+            if name_bytes <= ACKNOWLEDGED_NAME_BYTES {
+                keys.push((
+                    format!("{UNITS}/{}/state", entry.name),
+                    (State::Connected as u32).to_string(),
+                ));
+            }
         }
         probe_all(link, &units, |_| true).await?;
         self.units.replace(units);

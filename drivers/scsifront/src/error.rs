@@ -28,6 +28,9 @@ pub enum Error {
     /// The payload is more than one command can carry.
     #[error("a command on this host moves at most {0} bytes")]
     TooLong(usize),
+    /// The command reads, and was given data to send. Linux's backend would write that to the disk.
+    #[error("{0} takes data from the device, not to it")]
+    WrongDirection(Cdb),
     /// The backend did not reset the unit.
     #[error("the backend failed to reset the unit")]
     ResetFailed,

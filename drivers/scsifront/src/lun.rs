@@ -137,6 +137,9 @@ impl Lun {
             Payload::FromDevice(bytes) => (bytes.len(), Direction::FromDevice),
             Payload::ToDevice(bytes) => (bytes.len(), Direction::ToDevice),
         };
+        if direction == Direction::ToDevice && cdb.only_reads() {
+            return Err(Error::WrongDirection(cdb));
+        }
         let most = link.max_segments() * PAGE_SIZE;
         let buffer = match length {
             0 => None,

@@ -20,6 +20,9 @@ const CAPACITY_16_LENGTH: u32 = 32;
 
 /// The edition of the standard from which a disk is asked for the newer commands and pages.
 const SPC_3: u8 = 5;
+/// LIO offers force-unit-access without keeping its promise: it drops the bit for a block device
+/// that lacks it, and for a file it reports success even if the sync fails.
+const LINUX_TARGET: &str = "LIO-ORG";
 /// An UNMAP of more bytes could outlast its deadline.
 const MAX_UNMAP_BYTES: u32 = 1 << 30;
 
@@ -79,7 +82,9 @@ impl Probe<'_> {
         let (capacity, limits) = (capacity?, limits?.unwrap_or_default());
         let unmap = capacity.thin && provisioning?.is_none_or(|page| page.unmap);
         let max_unmap = limits.max_unmap.filter(|_| unmap).unwrap_or(0);
-        self.describe(&inquiry, capacity, mode?, limits, max_unmap)
+        let mut mode = mode?;
+        mode.force_unit_access &= inquiry.vendor != LINUX_TARGET;
+        self.describe(&inquiry, capacity, mode, limits, max_unmap)
     }
 
     fn describe(

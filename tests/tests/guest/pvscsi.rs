@@ -34,6 +34,9 @@ fn every_kind_of_unit(lab: &Lab) -> Result<()> {
         cp sdc /d/copy.bin; umount /d
         fill sda 0 64M 1; discard sda 0 63M
         scsi list
+        # WRITE with force-unit-access, which the disk itself does not trust LIO with.
+        scsi send sda 2a080001ffff00000100 --out ONES
+        try scsi send sda 28000000000000000100 --out ONES
         scsi send 0:0:0:0 12000000ff00 --in 255
         scsi send sda 42000000000000001800 --out "0016 0010 00000000 000000000001f800 00000400 00000000"
         scsi send sda 000000000000 --abort-after 0
@@ -42,7 +45,8 @@ fn every_kind_of_unit(lab: &Lab) -> Result<()> {
         try scsi send sdd 8800ffffffffffff0000000000010000 --in 512
         scsi reset sda; try scsi send sda 000000000000
         scsi reset sda; sha256 sda 0 512; inspect sda
-    "#;
+    "#
+    .replace("ONES", &"01".repeat(512));
     let config = lab
         .quod()?
         .ramdisk(&lab.write(script)?)
@@ -62,20 +66,21 @@ fn every_kind_of_unit(lab: &Lab) -> Result<()> {
         ("block-size", ["4096", "512"]),
         ("trim", ["false", "true"]),
         ("write-cache", ["false", "true"]),
-        ("force-unit-access", ["false", "true"]),
+        ("force-unit-access", ["false", "false"]),
         ("max-segments", ["128", "128"]),
         ("retries", ["0", "1"]),
     ] {
         assert_eq!(outcome.values(key), values, "{key}");
     }
     assert!(outcome.value::<u64>("indirect-requests")? > 0);
-    assert_eq!(outcome.values("transferred"), ["96", "24", "0"]);
+    assert_eq!(outcome.values("transferred"), ["512", "96", "24", "0"]);
     expect(
         &outcome.console,
         &[
             "1:2:3:4  LIO-ORG",
             "unit attention: the unit was reset",
             "data protect: write protected",
+            "READ takes data from the device",
             "illegal request: unknown command",
             "illegal request: block out of range",
         ],

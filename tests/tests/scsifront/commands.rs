@@ -182,3 +182,14 @@ fn a_reset_waits_for_commands_and_the_disk_repeats_those_it_ends() {
         });
     }
 }
+
+#[test]
+fn a_command_that_reads_is_never_given_data_to_send() {
+    Rig::run(async |rig| {
+        for cdb in [Cdb::read(0, 1, false), Cdb::inquiry(512)] {
+            let sent = rig.lun.execute(cdb, Payload::ToDevice(&[9; 512])).await;
+            assert_fails(sent, "takes data from the device");
+        }
+        assert!(rig.opcodes().is_empty());
+    });
+}

@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use quod_block::{ByteOffset, DeviceFlags, Flags, Request, Sector, conformance};
 use quod_tests::Rng;
 use quod_tests::fake::scsiback::{Response, Scsiback, Target, Verdict};
@@ -100,11 +101,14 @@ fn blocks_beyond_two_tebibytes_take_the_long_commands() {
 
 #[test]
 fn forced_writes_and_flushes_reach_the_medium() {
-    for (force_unit_access, expected) in
-        [(true, &[WRITE][..]), (false, &[WRITE, SYNCHRONIZE_CACHE])]
-    {
+    for (vendor, force_unit_access, expected) in [
+        ("FAKE    ", true, &[WRITE][..]),
+        ("FAKE    ", false, &[WRITE, SYNCHRONIZE_CACHE]),
+        ("LIO-ORG ", true, &[WRITE, SYNCHRONIZE_CACHE]),
+    ] {
         Rig::run_on(
             Target {
+                vendor,
                 force_unit_access,
                 ..Target::new(SIZE)
             },
@@ -250,5 +254,31 @@ fn a_new_size_is_noticed_but_a_new_block_size_stops_the_disk() {
         rig.target.block_size.set(4096);
         assert_fails(rig.disk.rebind().await, "changed from 512 to 4096");
         assert_fails(rig.write(1).await, "changed from 512 to 4096");
+    });
+}
+
+#[test]
+fn forced_writes_share_flushes_and_none_vouches_for_what_another_lost() {
+    let target = Target {
+        force_unit_access: false,
+        ..Target::new(SIZE)
+    };
+    Rig::run_on(target, None, async |rig| {
+        let buffer = rig.disk.buffer(512).await.unwrap();
+        let eight_writes = || {
+            let write = |block| Request::write(Sector(block), 1, &buffer, 0);
+            join_all((0..8).map(|block| rig.disk.queue(write(block).with(Flags::FORCE_ACCESS))))
+        };
+        assert!(eight_writes().await.iter().all(Result::is_ok));
+        let opcodes = rig.opcodes();
+        assert!((9..=10).contains(&opcodes.len()), "{opcodes:x?}");
+
+        // As on Linux, only the first flush hears that the writes failed.
+        let mut failure = Some(Verdict::Answer(Response::sense(3, 0x0c, 0)));
+        rig.back.on_request(move |request| {
+            let is_flush = request.cdb[0] == SYNCHRONIZE_CACHE;
+            failure.take_if(|_| is_flush).unwrap_or(Verdict::PROMPT)
+        });
+        assert!(eight_writes().await.iter().all(Result::is_err));
     });
 }

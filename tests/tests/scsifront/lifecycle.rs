@@ -224,3 +224,15 @@ fn a_hundred_connections_leak_nothing() {
         }
     });
 }
+
+#[test]
+fn a_full_host_stays_within_the_size_of_a_xenstore_node() {
+    Host::run(async |host| {
+        let target = Rc::new(Target::new(SIZE));
+        let units = Vec::from_iter((0..256).map(|lun| ([0, 0, lun], &target)));
+        let _back = Scsiback::attach(host, 0, None, &units);
+        assert_eq!(connect(host, 0).await.luns().len(), 256);
+        let names = host.store.directory("device/vscsi/0/vscsi-devs");
+        assert!((1..2000).contains(&names.join(" ").len()));
+    });
+}

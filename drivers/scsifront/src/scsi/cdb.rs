@@ -107,6 +107,18 @@ impl Cdb {
         &self.bytes[..usize::from(self.len)]
     }
 
+    /// Whether it is a standard command whose data can only come from the device.
+    pub(crate) fn only_reads(&self) -> bool {
+        // REQUEST SENSE, READ (6), READ BUFFER, LOG SENSE, PERSISTENT RESERVE IN, REPORT LUNS,
+        // MAINTENANCE IN and READ (12).
+        const NEVER_SENT_HERE: [u8; 8] = [0x03, 0x08, 0x3c, 0x4d, 0x5e, 0xa0, 0xa3, 0xa8];
+        match self.bytes[0] {
+            INQUIRY | MODE_SENSE_6 | MODE_SENSE_10 | READ_CAPACITY_10 => true,
+            READ_10 | READ_16 | SERVICE_ACTION_IN_16 => true,
+            opcode => NEVER_SENT_HERE.contains(&opcode),
+        }
+    }
+
     fn transfer([short, long]: [u8; 2], first: u64, count: u32, force_unit_access: bool) -> Self {
         let within_reach = first.saturating_add(count.into()) <= 1 << 32;
         let cdb = match (u32::try_from(first), u16::try_from(count)) {

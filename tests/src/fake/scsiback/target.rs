@@ -12,6 +12,8 @@ pub struct Target {
     pub medium: Medium,
     /// Its peripheral device type.
     pub kind: u8,
+    /// Its maker's name, in eight bytes.
+    pub vendor: &'static str,
     /// Bytes in a block.
     pub block_size: Cell<u32>,
     /// It predates SPC-3: no 16-byte commands, no pages of product data, and only MODE SENSE (10).
@@ -49,6 +51,7 @@ impl Target {
         Self {
             medium: Medium::new(size),
             kind: 0,
+            vendor: "FAKE    ",
             block_size: Cell::new(512),
             ancient: false,
             write_protected: false,
@@ -132,7 +135,8 @@ impl Target {
                 let version = if self.ancient { 2 } else { 6 };
                 [
                     &[self.kind, 0, version, 2, 31, 0, 0, 0],
-                    &b"FAKE    disk            1.0 "[..],
+                    self.vendor.as_bytes(),
+                    b"disk            1.0 ",
                 ]
                 .concat()
             }
@@ -189,7 +193,8 @@ impl Target {
             return Ok(Some(self.medium.read(offset, length)));
         }
         self.medium.write(offset, &data());
-        if forced || !self.write_cache {
+        // LIO does this over a block device that has a cache and no force-unit-access.
+        if forced && self.vendor != "LIO-ORG " || !self.write_cache {
             self.medium.flush(self.medium.mark());
         }
         Ok(None)

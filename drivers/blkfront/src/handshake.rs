@@ -4,6 +4,7 @@ use alloc::format;
 use alloc::rc::Rc;
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
+use core::time::Duration;
 
 use quod_frontend::{Connection, Error, Link, Shape};
 use quod_xen::{Device, Refusal, State, XEN_IO_PROTO_ABI_X86_64};
@@ -26,6 +27,10 @@ const GRANTS_FOR_PERSISTENCE: usize = 8000;
 /// then their extra pages. Some sixty disks fit that way.
 const PORTS_FOR_QUEUES: usize = 32;
 const PORTS_FOR_LARGE_RINGS: usize = 48;
+
+/// QEMU says `InitWait` before it writes its limits, and writes `sectors` last.
+const LATE_KEY_TRIES: u32 = 100;
+const LATE_KEY_PAUSE: Duration = Duration::from_millis(10);
 
 /// What we propose to the backend.
 #[derive(Clone, Copy)]
@@ -96,8 +101,18 @@ async fn negotiate(
         "max-ring-pages",
         "multi-queue-max-queues",
         "sector-size",
+        "sectors",
     ];
-    let [order, pages, queues, sector_size] = device.read_backend(keys).await?;
+    let mut tries = 0;
+    let [order, pages, queues, sector_size, _] = loop {
+        let values = device.read_backend(keys).await?;
+        let [.., sectors] = &values;
+        if !device.is_qdisk() || sectors.text().is_some() || tries == LATE_KEY_TRIES {
+            break values;
+        }
+        tries += 1;
+        connection.xen().runtime().sleep(LATE_KEY_PAUSE).await;
+    };
     let by_count = pages.optional::<u32>()?.and_then(u32::checked_ilog2);
     let order = order.optional()?.max(by_count).unwrap_or(0);
     let queues = queues.optional()?.unwrap_or(1);
@@ -113,8 +128,7 @@ async fn negotiate(
         },
         persistent: options.persistent
             && connection.xen().grants().capacity() >= GRANTS_FOR_PERSISTENCE,
-        logical_units: device.backend_path().contains("/qdisk/")
-            && sector_size.optional()? > Some(SECTOR_SIZE),
+        logical_units: device.is_qdisk() && sector_size.optional()? > Some(SECTOR_SIZE),
     })
 }
 

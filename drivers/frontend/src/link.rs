@@ -111,6 +111,7 @@ pub(crate) fn count(counter: &Cell<u64>) {
 pub(crate) struct Setting {
     pub(crate) xen: Xen,
     pub(crate) domain: DomainId,
+    pub(crate) is_qemu: bool,
     /// The only pages that this backend is ever granted.
     pub(crate) pool: Pool,
     pub(crate) timeouts: Timeouts,
@@ -153,13 +154,14 @@ impl Link {
             .collect::<Result<Vec<_>, _>>()?;
         let capacity = queues.iter().map(|queue| queue.ring.slots() as usize).sum();
         let runtime = xen.runtime().clone();
+        let slots = Slots::new(capacity, setting.counters.requests.get());
         let link = Rc::new(Self {
             sharing: Sharing::new(xen, *domain, pool),
             setting,
             wire,
             shape,
             queues: RefCell::new(queues),
-            slots: RefCell::new(Slots::new(capacity)),
+            slots: RefCell::new(slots),
             spare_lists: RefCell::default(),
             turnstile: Semaphore::new(1),
             room: Signal::new(),
@@ -248,11 +250,12 @@ impl Link {
         let mut grants = self.sharing.take_all();
         self.slots.borrow_mut().take_grants(&mut grants);
         let mut queues = self.queues.take();
-        if let Some(queue) = queues.iter_mut().find(|queue| queue.ring.outstanding() > 0) {
-            queue
-                .ring_grants
-                .swap_remove(0)
-                .abandon_ring(core::mem::take(&mut grants));
+        // blkback stops and unmaps its rings in order, so the last one speaks for all.
+        if queues.iter().any(|queue| queue.ring.outstanding() > 0)
+            && let Some(mut last) = queues.pop()
+        {
+            let owed = self.setting.is_qemu.then_some(last.ring);
+            (last.ring_grants.swap_remove(0)).abandon_ring(core::mem::take(&mut grants), owed);
         }
         // Grants first, so that the pool gets back what the backend has let go of.
         drop((queues, grants));

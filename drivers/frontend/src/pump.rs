@@ -121,6 +121,9 @@ impl Pump {
         if ticked && self.link.slots.borrow_mut().tick() >= WATCHDOG_TICKS {
             return Err(Error::Silent(self.link.setting.timeouts.request));
         }
+        if ticked {
+            self.remind();
+        }
         self.set_timers(batch, context);
         let again = reaped || event || batch == 1 && self.poll_briefly(others_ready) || self.arm();
         Ok(if again { Next::Turn } else { Next::Event })
@@ -134,6 +137,13 @@ impl Pump {
                     .time_exit(&self.runtime, || queue.channel.notify());
             }
         }
+    }
+
+    /// After a request that it rejects, QEMU neither takes the next nor asks to be notified.
+    fn remind(&self) {
+        let queues = self.link.queues.borrow();
+        let stalled = queues.iter().filter(|queue| queue.awaited() > 0);
+        stalled.for_each(|queue| queue.channel.notify());
     }
 
     /// Says whether any event came. If so, this task is not yet registered for the next.

@@ -10,6 +10,9 @@ use quod_xen::{Grant, GrantRef};
 
 use crate::Link;
 
+/// No link has more than two to this power of slots.
+const LARGEST_STRIDE_BITS: u32 = 16;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Stage {
     /// Free, or held by a call that has sent nothing.
@@ -48,17 +51,20 @@ pub(crate) struct Slots {
     pub(crate) written_off: usize,
     /// A power of two, at least the number of ring slots.
     pub(crate) stride: u64,
+    /// Where ids start: past those of earlier links, whose answers QEMU may put in this one's ring.
+    first_id: u64,
     /// Requests pushed so far, by which the pump sees a batch grow.
     pub(crate) pushed: u64,
 }
 
 impl Slots {
-    pub(crate) fn new(capacity: usize) -> Self {
+    pub(crate) fn new(capacity: usize, earlier_requests: u64) -> Self {
         Self {
             slots: Vec::new(),
             free: Vec::new(),
             written_off: 0,
             stride: capacity.next_power_of_two() as u64,
+            first_id: earlier_requests << LARGEST_STRIDE_BITS,
             pushed: 0,
         }
     }
@@ -71,7 +77,7 @@ impl Slots {
     pub(crate) fn take(&mut self, link: &Link) -> usize {
         let index = self.free.pop().unwrap_or_else(|| {
             self.slots.push(Slot {
-                id: self.slots.len() as u64,
+                id: self.first_id + self.slots.len() as u64,
                 stage: Stage::Idle,
                 queue: 0,
                 segments: 0,

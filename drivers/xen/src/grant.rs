@@ -12,7 +12,7 @@ use core::time::Duration;
 use quod_runtime::{PAGE_SIZE, Pages, Runtime, Signal};
 
 use crate::abi::{GNTTAB_NR_RESERVED_ENTRIES, GrantEntry, GrantFlags};
-use crate::{DomainId, Error, Hypervisor};
+use crate::{DomainId, Error, FrontRing, Hypervisor};
 
 const ENTRIES_PER_FRAME: usize = PAGE_SIZE / size_of::<GrantEntry>();
 const RESERVED: usize = GNTTAB_NR_RESERVED_ENTRIES as usize;
@@ -63,6 +63,8 @@ struct Quarantined {
     pages: Option<Rc<Pages>>,
     /// The quarantined ring that names it, for as long as that is mapped.
     named_in: Option<GrantRef>,
+    /// A ring that counts as mapped until it has every response.
+    owed: Option<Box<FrontRing>>,
 }
 
 struct Table {
@@ -245,7 +247,8 @@ impl Shared {
         // A ring comes just before the references that it names.
         let mut mapped_ring = None;
         self.quarantine.borrow_mut().retain_mut(|entry| {
-            entry.pages.take_if(|_| self.invalidate(entry.reference));
+            entry.owed.take_if(|ring| ring.is_answered());
+            (entry.pages).take_if(|_| entry.owed.is_none() && self.invalidate(entry.reference));
             if entry.named_in.is_none() {
                 mapped_ring = entry.pages.as_ref().map(|_| entry.reference);
             }
@@ -324,10 +327,22 @@ impl Grant {
     ///
     /// A backend that still has the ring mapped may yet carry those requests out. So while it
     /// does, their references are not given to other pages, which it would read or overwrite.
-    pub fn abandon_ring(self, named: Vec<Self>) {
-        let Err(ring) = self.revoke() else { return };
-        let named_in = Some(ring.reference);
-        drop(ring);
+    ///
+    /// QEMU can finish requests, and answer them in the ring, even after unmapping it. For such a
+    /// backend pass the ring as `owed`, and all is also kept until every request is answered.
+    pub fn abandon_ring(mut self, named: Vec<Self>, owed: Option<FrontRing>) {
+        let owed = owed.filter(|ring| self.is_live() && !ring.is_answered());
+        let pages = self.pages.take();
+        if owed.is_none() && self.release() {
+            return;
+        }
+        let named_in = Some(self.reference);
+        self.shared.put_in_quarantine(Quarantined {
+            reference: self.reference,
+            pages,
+            named_in: None,
+            owed: owed.map(Box::new),
+        });
         for mut grant in named.into_iter().filter(Self::is_live) {
             let (shared, reference) = (&grant.shared, grant.reference);
             let pages = grant.pages.take().filter(|_| !shared.invalidate(reference));
@@ -335,6 +350,7 @@ impl Grant {
                 reference,
                 pages,
                 named_in,
+                owed: None,
             });
         }
     }
@@ -357,6 +373,7 @@ impl Drop for Grant {
                 reference: self.reference,
                 pages: self.pages.take(),
                 named_in: None,
+                owed: None,
             });
         }
     }

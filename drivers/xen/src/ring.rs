@@ -139,6 +139,11 @@ impl FrontRing {
             >= responses
     }
 
+    /// Whether the backend says that it has answered every published request.
+    pub(crate) fn is_answered(&self) -> bool {
+        self.index(RSP_PROD).load(Ordering::Acquire) == self.published
+    }
+
     fn index(&self, offset: usize) -> &AtomicU32 {
         self.pages.atomic_u32(offset)
     }

@@ -12,6 +12,7 @@ use crate::rig::{Rig, XVDA, assert_fails, assert_nothing_held, contents};
 
 /// Tells `lie` with more writes queued than the rings hold.
 fn survives(personality: Personality, complaint: &str, lie: impl FnOnce(&Host, &Rig)) {
+    let is_qemu = personality.kind == "qdisk";
     Host::run(async |host| {
         let (rig, bystander) = (Rig::xvda(host, personality).await, Rig::xvdb(host).await);
         lie(host, &rig);
@@ -31,7 +32,14 @@ fn survives(personality: Personality, complaint: &str, lie: impl FnOnce(&Host, &
         _ = rig.front.connection().close().await;
         bystander.front.connection().close().await.unwrap();
         host.runtime.sleep(Duration::from_secs(200)).await;
-        assert_nothing_held(host);
+        if is_qemu {
+            // A ring that never gets its answers is kept, with the references that it names.
+            let grants = host.xen.grants();
+            assert_eq!(grants.in_use(), grants.quarantined());
+            assert!(host.hypervisor.grants().len() <= 1 && host.hypervisor.open_ports() == 0);
+        } else {
+            assert_nothing_held(host);
+        }
         assert!(matches!(host.runtime.turn(), Pause::Forever));
     });
 }
@@ -184,6 +192,55 @@ fn a_backend_that_wakes_after_its_deadline_cannot_reach_the_pages_of_another_dis
             );
         });
     }
+}
+
+#[test]
+fn what_qemu_has_not_answered_is_kept_until_it_does_even_with_the_ring_unmapped() {
+    for answers in [false, true] {
+        Host::run(async |host| {
+            let rig = Rig::xvda(host, Personality::emulated()).await;
+            rig.back.on_request(|_| Verdict::Hold);
+            rig.back
+                .on_response(move |response| Vec::from_iter(answers.then_some(response)));
+            assert_fails(rig.write_block(1).await, "unanswered");
+            host.runtime.sleep(Duration::from_secs(1)).await;
+            rig.back.release();
+            host.runtime.sleep(Duration::from_secs(200)).await;
+            // The ring's reference and the data's.
+            assert_eq!(host.xen.grants().in_use(), if answers { 0 } else { 2 });
+        });
+    }
+}
+
+#[test]
+fn a_late_answer_in_the_next_ring_completes_no_new_request() {
+    Host::run(async |host| {
+        let rig = Rig::xvda(host, Personality::emulated()).await;
+        rig.back.on_request(|_| Verdict::Hold);
+        assert_fails(rig.write_block(1).await, "unanswered");
+        let old = rig.back.take_requests().remove(0);
+        rig.disk.rebind().await.unwrap();
+
+        let write = rig.queue_writes(&[2; 4096]).await.remove(0);
+        host.settle().await;
+        rig.back.queues()[0].respond(&[Response {
+            id: old.id,
+            operation: old.operation,
+            status: 0,
+        }]);
+        assert_fails(write.await, "unknown or already answered");
+    });
+}
+
+#[test]
+fn a_backend_that_forgets_to_ask_for_events_is_reminded() {
+    Host::run(async |host| {
+        let rig = Rig::xvda(host, Personality::qdisk()).await;
+        host.settle().await;
+        let request_event = 4;
+        rig.back.queues()[0].ring.scribble(request_event, &[0; 4]);
+        rig.round_trip(4096).await;
+    });
 }
 
 #[test]

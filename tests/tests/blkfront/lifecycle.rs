@@ -140,6 +140,33 @@ fn a_rebind_fails_while_the_backend_is_stuck_and_works_once_it_is_not() {
 }
 
 #[test]
+fn blkback_refuses_a_rebind_until_its_old_requests_have_ended() {
+    Host::run(async |host| {
+        let rig = Rig::xvda(host, Personality::blkback()).await;
+        rig.back.on_request(|_| Verdict::Hold);
+        assert_fails(rig.write_block(1).await, "unanswered");
+        assert_fails(rig.disk.rebind().await, "refused to connect");
+        rig.back.on_request(|_| Verdict::Serve);
+        rig.back.release();
+        rig.connected().await.round_trip(4096).await;
+    });
+}
+
+#[test]
+fn limits_that_qemu_writes_after_its_state_are_not_missed() {
+    Host::run(async |host| {
+        let rig = Rig::new(host, XVDA, Personality::qdisk(), Options::default());
+        rig.back.pause(true);
+        rig.back.bus.set_state(State::InitWait);
+        let connected = rig.front.connection().connect();
+        host.runtime.sleep(Duration::from_millis(100)).await;
+        rig.back.pause(false);
+        connected.await.unwrap();
+        assert_eq!(rig.inspect::<u32>("ring-pages"), 4);
+    });
+}
+
+#[test]
 fn a_frontend_takes_over_from_an_earlier_one_with_other_rings() {
     Host::run(async |host| {
         let Rig { back, front, disk } = Rig::xvda(host, Personality::blkback()).await;

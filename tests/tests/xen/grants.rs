@@ -116,7 +116,7 @@ fn references_named_in_an_abandoned_ring_are_revoked_at_once_but_reused_only_aft
         let [ring, idle, busy] = [(); 3].map(|()| grant(host, &page).unwrap());
         let map = |grant: &Grant| host.hypervisor.map(BACKEND, grant.reference().0, true);
         let (ring_mapping, busy_mapping) = (map(&ring), map(&busy));
-        ring.abandon_ring(vec![idle, busy]);
+        ring.abandon_ring(vec![idle, busy], None);
         assert_eq!((host.hypervisor.grants().len(), grants.in_use()), (2, 3));
         drop(busy_mapping);
         host.settle().await;

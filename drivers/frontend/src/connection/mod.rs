@@ -189,6 +189,7 @@ impl Connection {
         let setting = Setting {
             xen: self.xen.clone(),
             domain: device.backend_domain(),
+            is_qemu: device.is_qdisk(),
             pool: if self.trusted.get() {
                 &self.pool
             } else {

@@ -61,6 +61,11 @@ impl Device {
         &self.backend_path
     }
 
+    /// Whether the backend is QEMU's disk, which has habits of its own.
+    pub fn is_qdisk(&self) -> bool {
+        self.backend_path.contains("/qdisk/")
+    }
+
     /// The domain that the backend runs in.
     pub fn backend_domain(&self) -> DomainId {
         self.backend_domain

@@ -101,6 +101,10 @@ impl Blkback {
 
     fn connect(self: &Rc<Self>) {
         self.disconnect();
+        if self.personality.kind == "vbd" && self.in_flight.get() > 0 {
+            // blkback takes no new rings while it has I/O for the old ones.
+            return self.bus.set_state(State::Closing);
+        }
         match self.map_queues() {
             Ok(queues) => {
                 for queue in &queues {

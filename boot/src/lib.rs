@@ -12,6 +12,7 @@
 
 #![cfg_attr(not(test), no_std)]
 
+#[doc(hidden)]
 pub mod mem;
 mod start_info;
 

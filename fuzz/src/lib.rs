@@ -13,7 +13,7 @@ pub struct Target {
     pub name: &'static str,
     /// Feeds it one input, and panics if it misbehaves.
     pub run: fn(&[u8]),
-    /// Inputs to start from. The longest sets the length of those that are made from them.
+    /// Inputs to start from. Those made from them are as long as the longest, or up to 4 KiB.
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 

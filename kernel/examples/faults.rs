@@ -29,6 +29,7 @@ async fn main(system: quod::System) -> quod::Result {
             "exhaust-memory" => loop {
                 black_box(Box::leak(Box::new([1u8; 1000])));
             },
+            "linger" => core::future::pending().await,
             "panic" => panic!("on request"),
             "overflow-stack" => println!("{}", recurse(0)),
             "write-code" => write(recurse as *const () as usize),

@@ -53,7 +53,7 @@ pub struct Devices {
     became_stale: Signal,
     closing: Cell<bool>,
     #[cfg(feature = "pvscsi")]
-    pub scsi: vscsi::Hosts,
+    pub scsi: Rc<vscsi::Hosts>,
 }
 
 impl Devices {
@@ -69,7 +69,7 @@ impl Devices {
             became_stale: Signal::new(),
             closing: Cell::new(false),
             #[cfg(feature = "pvscsi")]
-            scsi: vscsi::Hosts::default(),
+            scsi: Rc::default(),
         });
         storage.scanning(true);
         xen.runtime().spawn_boxed(Box::pin(devices.clone().watch()));

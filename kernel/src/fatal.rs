@@ -43,12 +43,12 @@ pub fn crash(cause: fmt::Arguments) -> ! {
 
 /// The panic handler of a guest build.
 pub fn panic(info: &PanicInfo) -> ! {
-    let message = info.message();
-    if let Some(shortage) = memory::shortage() {
-        crash(format_args!("{message}\nerror: {shortage}"));
-    }
-    match info.location() {
-        Some(place) => crash(format_args!("panic at {place}: {message}")),
-        None => crash(format_args!("panic: {message}")),
+    let (message, place) = (info.message(), info.location());
+    let place: &dyn fmt::Display = place.as_ref().map_or(&"an unknown place", |place| place);
+    match memory::shortage() {
+        Some(shortage) => crash(format_args!(
+            "panic at {place}: {message}\nerror: {shortage}"
+        )),
+        None => crash(format_args!("panic at {place}: {message}")),
     }
 }

@@ -37,8 +37,10 @@ mod fatal;
 pub mod guest;
 mod lifecycle;
 mod memory;
-mod options;
+#[doc(hidden)]
+pub mod options;
 #[cfg(feature = "shell")]
+#[doc(hidden)]
 pub mod shell;
 pub mod storage;
 mod system;

@@ -5,6 +5,8 @@ mod shell;
 
 use alloc::boxed::Box;
 use alloc::rc::Rc;
+use core::convert::Infallible;
+use core::fmt;
 use core::future::pending;
 use core::pin::pin;
 use core::time::Duration;
@@ -102,21 +104,21 @@ impl System {
         }
     }
 
-    /// Drops `main`, closes everything and powers off. It never returns.
-    pub async fn power_off(&self) {
+    /// Drops `main`, closes everything and powers off.
+    pub async fn power_off(&self) -> ! {
         self.0.power.force(Ending::PowerOff);
-        pending().await
+        match pending::<Infallible>().await {}
     }
 
-    /// Drops `main`, closes everything and reboots. It never returns.
-    pub async fn reboot(&self) {
+    /// Drops `main`, closes everything and reboots.
+    pub async fn reboot(&self) -> ! {
         self.0.power.force(Ending::Reboot);
-        pending().await
+        match pending::<Infallible>().await {}
     }
 
     /// Waits for `xl shutdown` or `xl reboot`.
     ///
-    /// Those normally drop `main` where it stands, and close everything. While this future exists,
+    /// Those normally drop `main` where it stands, close everything and exit with 1. While this future exists,
     /// and once it has finished, the kernel instead waits for `main` to return.
     pub fn shutdown_requested(&self) -> impl Future<Output = ()> + use<> {
         self.0.power.listen()
@@ -131,7 +133,7 @@ impl System {
         boot_module: Option<&'static [u8]>,
     ) -> Result<Self, quod_xen::Error> {
         let xen = Xen::new(runtime, Rc::new(Domain::default()))?;
-        let mounting = quod_fs::Options::new(runtime, Rc::new(GuardedStacks))
+        let mounting = quod_fs::Options::new(Rc::new(GuardedStacks))
             .cache_bytes((memory::usage().total / 8).min(MOST_CACHE))
             .clock(Rc::new(clock::wall_clock));
         let storage = Storage::new(runtime, mounting);
@@ -159,13 +161,24 @@ impl System {
         let Parts { devices, power, .. } = &*self.0;
         let outcome = match select(main(self.clone()), pin!(power.overrules_main())).await {
             Either::Left((outcome, _)) => outcome,
-            Either::Right(_) => Ok(()),
+            Either::Right(_) if power.is_forced() => Ok(()),
+            Either::Right(_) => Err(Overruled.into()),
         };
         let mut failed = report(outcome);
         failed |= report(devices.close().await);
         fatal::exit(failed, power.ending())
     }
 }
+
+impl fmt::Debug for System {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("System").finish_non_exhaustive()
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("shut down before `main` had finished")]
+struct Overruled;
 
 /// A failure whose `error:` line has been printed already.
 #[derive(Debug, thiserror::Error)]

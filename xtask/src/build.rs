@@ -61,7 +61,7 @@ pub struct Args {
 }
 
 /// Builds the kernel and prints its path.
-pub fn main(args: Args) -> Result<ExitCode> {
+pub(crate) fn main(args: Args) -> Result<ExitCode> {
     println!("{}", kernel(&Project::find()?, &args)?.display());
     Ok(ExitCode::SUCCESS)
 }

@@ -1,17 +1,23 @@
 //! Quod's host tooling: one module for each verb of the `quod` tool, and the lab that they share.
+//!
+//! The public modules are those that tests are written with.
 
-pub mod bench;
+mod bench;
 pub mod build;
+mod cli;
 pub mod disk;
-pub mod fuzz;
-pub mod image;
+mod draft;
+mod fuzz;
+mod image;
 pub mod lab;
-pub mod new;
+mod new;
 mod pack;
 pub mod process;
 mod progress;
 pub mod project;
-pub mod run;
-pub mod soak;
-pub mod test;
-pub mod tool;
+mod run;
+mod soak;
+mod test;
+mod tool;
+
+pub use cli::main;

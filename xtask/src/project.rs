@@ -9,6 +9,8 @@ use serde_json::Value;
 
 use crate::process::capture;
 
+const KEPT_LOGS: u64 = 100;
+
 /// The project around the current folder.
 #[derive(Clone, Debug)]
 pub struct Project {
@@ -50,12 +52,28 @@ impl Project {
         self.root.join("target/quod")
     }
 
-    /// Makes a folder for the logs of one use of `verb`: `target/quod/logs/VERB-N`.
+    /// Makes a folder for the logs of one use of `verb`: `target/quod/logs/VERB-N`. Only those of
+    /// its last hundred uses are kept.
     pub fn new_logs(&self, verb: &str) -> Result<PathBuf> {
         let logs = self.output().join("logs");
         fs::create_dir_all(&logs)?;
-        for number in 1.. {
-            let folder = logs.join(format!("{verb}-{number}"));
+        let folder = |number| logs.join(format!("{verb}-{number}"));
+        let number = |entry: fs::DirEntry| -> Option<u32> {
+            let name = entry.file_name().into_string().ok()?;
+            name.strip_prefix(verb)?.strip_prefix('-')?.parse().ok()
+        };
+        let earlier = Vec::from_iter(
+            fs::read_dir(&logs)?
+                .flatten()
+                .filter_map(number)
+                .map(u64::from),
+        );
+        let next = earlier.iter().max().map_or(1, |last| last + 1);
+        for old in earlier.into_iter().filter(|old| old + KEPT_LOGS <= next) {
+            // Another run may be removing it too.
+            _ = fs::remove_dir_all(folder(old));
+        }
+        for folder in (next..).map(folder) {
             match fs::create_dir(&folder) {
                 Ok(()) => return Ok(folder),
                 Err(_) if folder.exists() => {}
@@ -78,4 +96,26 @@ pub fn cargo() -> Command {
         }
     }
     cargo
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_latest_logs_of_a_verb_are_kept() -> Result<()> {
+        let root = tempfile::tempdir()?;
+        let project = Project {
+            root: root.path().to_owned(),
+            is_quod: false,
+        };
+        let (other, first) = (project.new_logs("soak")?, project.new_logs("run")?);
+        for _ in 1..KEPT_LOGS {
+            project.new_logs("run")?;
+        }
+        assert!(first.exists());
+        assert!(project.new_logs("run")?.ends_with("run-101"));
+        assert!(!first.exists() && other.exists());
+        Ok(())
+    }
 }

@@ -11,15 +11,15 @@ use crate::lab::Tree;
 /// The arguments of `quod tool`.
 #[derive(clap::Args)]
 pub struct Args {
-    /// The program's name
-    program: String,
-    /// Its arguments
-    #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
-    arguments: Vec<OsString>,
+    /// The program's name, and then its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
+    words: Vec<OsString>,
 }
 
 /// Replaces this process with the program.
 pub fn main(args: Args) -> Result<ExitCode> {
-    let mut command = Tree::tools()?.tool(&args.program)?;
-    Err(command.args(args.arguments).exec()).context(format!("cannot run {}", args.program))
+    let (program, arguments) = args.words.split_first().context("name a program")?;
+    let program = program.to_string_lossy();
+    let mut command = Tree::tools()?.tool(&program)?;
+    Err(command.args(arguments).exec()).context(format!("cannot run {program}"))
 }

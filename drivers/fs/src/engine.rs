@@ -42,8 +42,8 @@ pub(crate) trait Engine {
 
     /// Makes every change durable.
     fn sync(&mut self) -> Result<()>;
-    /// Syncs, and marks the filesystem as cleanly unmounted.
-    fn unmount(&mut self) -> Result<()>;
+    /// Syncs, and marks the filesystem as cleanly unmounted, and as `damaged` if the format can.
+    fn unmount(&mut self, damaged: bool) -> Result<()>;
 }
 
 /// Mounts a filesystem of `kind`. It sets `read_only` if it finds a reason of its own.

@@ -5,7 +5,7 @@ use alloc::string::String;
 use crate::{Contents, Kind, MAX_PATH};
 
 /// The result of a filesystem call.
-pub type Result<T, E = Error> = core::result::Result<T, E>;
+pub type Result<T = (), E = Error> = core::result::Result<T, E>;
 
 /// Why a filesystem call failed. It names no path: the caller knows which one it gave.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -74,9 +74,15 @@ pub enum Error {
     /// The filesystem contradicts itself.
     #[error("the filesystem is damaged ({0}); run fsck on it")]
     Damaged(String),
-    /// The disk's size does not suit a new filesystem.
-    #[error("the disk is too {0} for this filesystem")]
-    DiskSize(&'static str),
+    /// The disk cannot hold a new filesystem of this format.
+    #[error("the disk is too small: this filesystem needs at least {needed} bytes")]
+    DiskTooSmall {
+        /// The least size that would do.
+        needed: u64,
+    },
+    /// A new filesystem of this format cannot span the disk.
+    #[error("the disk is too large for this filesystem")]
+    DiskTooLarge,
     /// The heap cannot spare what the call needs.
     #[error("not enough memory for {purpose}: it needs {} KiB", bytes.div_ceil(1024))]
     OutOfMemory {

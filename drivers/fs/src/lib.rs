@@ -5,7 +5,8 @@
 //! its own that the kernel supplies through [`Stacks`], above a bounded cache that reads ahead and
 //! writes behind. A call hands that task a job and waits for the answer, so:
 //!
-//! - calls on one filesystem take effect one at a time, in the order they were first polled;
+//! - jobs on one filesystem take effect one at a time, in order. Most calls are one job, but those
+//!   that move a whole file or more than one chunk are several, and others can come between them;
 //! - any future may be dropped: its job still runs to the end, and only the answer is lost;
 //! - a call that waits for its disk holds up nothing but later calls on the same filesystem.
 //!
@@ -17,7 +18,7 @@
 //! // Another kernel brings its own runtime, disk and `Stacks`.
 //! let runtime = Runtime::simulated();
 //! let disk = RamDisk::create(&runtime, 512, 8192)?;
-//! let options = Options::new(&runtime, Rc::new(HostStacks));
+//! let options = Options::new(Rc::new(HostStacks));
 //! runtime.run(async {
 //!     quod_fs::mkfs(&disk, NewFileSystem::Fat, &options).await?;
 //!     let files = FileSystem::mount(&disk, &options).await?;
@@ -67,7 +68,7 @@ pub use options::Options;
 pub use probe::{Contents, Kind, probe};
 #[cfg(feature = "std")]
 pub use stack::HostStacks;
-pub use stack::{Coroutine, Stacks, Suspend};
+pub use stack::{Body, Coroutine, Stacks, Suspend};
 
 /// The longest path, in bytes.
 pub const MAX_PATH: usize = 4096;

@@ -6,7 +6,7 @@ use crate::{Error, Result};
 
 /// What must stay free for the small allocations that any call makes.
 const HEADROOM: u64 = 256 << 10;
-/// No sound filesystem needs more at once. A host would promise any amount, so it is not asked.
+/// The most that one step may take. A host would promise any amount, so it is not asked.
 const MOST: u64 = 256 << 20;
 
 /// Checks that the heap could spare `bytes` now, before something that takes them without asking.

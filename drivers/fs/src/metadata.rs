@@ -5,6 +5,7 @@ use core::fmt;
 
 /// What a name refers to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum FileType {
     /// A regular file.
     File,

@@ -1,16 +1,14 @@
 //! What a mount needs from its kernel, and the caller's choices.
 
 use alloc::rc::Rc;
+use core::fmt;
 use core::time::Duration;
-
-use quod_block::runtime::Runtime;
 
 use crate::Stacks;
 
 /// How to mount or make a filesystem. Make one, and clone it for each use.
 #[derive(Clone)]
 pub struct Options {
-    pub(crate) runtime: Runtime,
     pub(crate) stacks: Rc<dyn Stacks>,
     pub(crate) read_only: bool,
     pub(crate) cache_bytes: usize,
@@ -21,9 +19,8 @@ pub struct Options {
 
 impl Options {
     /// Read-write, with 1 MiB of cache and no clock.
-    pub fn new(runtime: &Runtime, stacks: Rc<dyn Stacks>) -> Self {
+    pub fn new(stacks: Rc<dyn Stacks>) -> Self {
         Self {
-            runtime: runtime.clone(),
             stacks,
             read_only: false,
             cache_bytes: 1 << 20,
@@ -67,5 +64,14 @@ impl Options {
     /// How much file data one job moves.
     pub(crate) fn chunk_bytes(&self) -> usize {
         1 << (self.cache_bytes / 4).min(1 << 20).ilog2()
+    }
+}
+
+impl fmt::Debug for Options {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Options")
+            .field("read_only", &self.read_only)
+            .field("cache_bytes", &self.cache_bytes)
+            .finish_non_exhaustive()
     }
 }

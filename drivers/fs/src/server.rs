@@ -7,7 +7,7 @@ use core::cell::{Cell, RefCell};
 use core::time::Duration;
 
 use quod_block::Disk;
-use quod_block::runtime::Signal;
+use quod_block::runtime::{Runtime, Signal};
 
 use crate::cache::Cache;
 use crate::stack::{self, Waiter};
@@ -36,12 +36,13 @@ impl Client {
         let client = Self(Rc::default());
         let (reply, mounted) = reply::channel();
         let (disk, settings, queue) = (disk.clone(), options.clone(), client.0.clone());
-        stack::spawn(options, move |waiter| {
+        stack::spawn(&disk.runtime().clone(), options, move |waiter| {
+            let runtime = disk.runtime().clone();
             let cache = Cache::new(disk, waiter, settings.cache_bytes);
             match Volume::mount(&cache, &settings) {
                 Ok((mut volume, kind)) => {
                     reply.send(Ok((kind, volume.read_only())));
-                    serve(&mut volume, &queue, waiter, &settings);
+                    serve(&mut volume, &queue, waiter, &runtime);
                 }
                 Err(error) => {
                     cache.settle();
@@ -82,8 +83,7 @@ impl Drop for Client {
     }
 }
 
-fn serve(volume: &mut Volume, queue: &Queue, waiter: &Waiter, options: &Options) {
-    let runtime = &options.runtime;
+fn serve(volume: &mut Volume, queue: &Queue, waiter: &Waiter, runtime: &Runtime) {
     let mut sync_at = None;
     while volume.is_mounted() {
         sync_at = volume

@@ -6,6 +6,8 @@ use core::cell::RefCell;
 use core::pin::{Pin, pin};
 use core::task::{Context, Poll, Waker};
 
+use quod_block::runtime::Runtime;
+
 use crate::{Error, Options, Result};
 
 const STACK_BYTES: usize = if cfg!(feature = "ext4") { 256 } else { 128 } << 10;
@@ -17,7 +19,8 @@ pub trait Stacks {
     fn coroutine(&self, bytes: usize, body: Box<Body>) -> Option<Box<dyn Coroutine>>;
 }
 
-type Body = dyn FnOnce(&dyn Suspend);
+/// What a coroutine runs.
+pub type Body = dyn FnOnce(&dyn Suspend);
 
 /// A body and its stack. One that has started is dropped only after its body has returned.
 pub trait Coroutine {
@@ -51,7 +54,11 @@ impl Waiter<'_> {
 }
 
 /// Starts `body` as a task, which runs to its end.
-pub(crate) fn spawn(options: &Options, body: impl FnOnce(&Waiter) + 'static) -> Result<()> {
+pub(crate) fn spawn(
+    runtime: &Runtime,
+    options: &Options,
+    body: impl FnOnce(&Waiter) + 'static,
+) -> Result<()> {
     let waker = Rc::new(RefCell::new(Waker::noop().clone()));
     let shared = waker.clone();
     let body = move |coroutine: &dyn Suspend| {
@@ -68,7 +75,7 @@ pub(crate) fn spawn(options: &Options, body: impl FnOnce(&Waiter) + 'static) -> 
         });
     }
     let task = BlockingTask { coroutine, waker };
-    options.runtime.spawn_boxed(Box::pin(task));
+    runtime.spawn_boxed(Box::pin(task));
     Ok(())
 }
 

@@ -56,6 +56,7 @@ pub(crate) struct Volume<'a> {
     /// One for each `File`.
     open: Vec<Node>,
     changed: bool,
+    damaged: bool,
     /// Why a sync failed. A later one could not make up for it.
     failure: Option<Error>,
     mounted: bool,
@@ -75,6 +76,7 @@ impl<'a> Volume<'a> {
             borrowed: Vec::new(),
             open: Vec::new(),
             changed: false,
+            damaged: false,
             failure: None,
             mounted: true,
         };
@@ -106,6 +108,7 @@ impl<'a> Volume<'a> {
         if matches!(error, Error::Damaged(_)) {
             let reason = ReadOnly::NeedsCheck("it was found to be damaged");
             self.read_only.get_or_insert(reason);
+            self.damaged = true;
         }
         error
     }
@@ -329,7 +332,9 @@ impl<'a> Volume<'a> {
 
     pub fn unmount(&mut self) -> Result<()> {
         self.mounted = false;
-        let result = self.check_health().and_then(|()| self.engine.unmount());
+        let result = self
+            .check_health()
+            .and_then(|()| self.engine.unmount(self.damaged));
         self.cache.settle();
         result.map_err(|error| self.explain(error))
     }

@@ -12,7 +12,7 @@ use crate::cache::{Cache, Key};
 use crate::error::{Error, Fault, Owner, Problem, Result};
 use crate::free_map::FreeMap;
 use crate::header::{Header, Layout, UNALLOCATED, ZERO_CLUSTER};
-use crate::probe::probe;
+use crate::probe::{Probe, probe};
 use crate::walk::{Slice, Walk};
 
 /// The default for [`OpenOptions::map_bytes`](crate::OpenOptions::map_bytes).
@@ -91,9 +91,7 @@ impl fmt::Display for CheckReport {
 
 /// Checks the image on `disk`, which must not be open for writing. Nothing is written.
 pub async fn check(disk: &Disk) -> Result<CheckReport> {
-    let header = probe(disk).await?.header;
-    let (report, _) = scan(disk, &header, MAP_BYTES, Purpose::Check).await?;
-    Ok(report)
+    probe(disk).await?.check(MAP_BYTES).await
 }
 
 /// Checks the image on `disk`, which must not be open, and clears its invalid entries and
@@ -102,20 +100,33 @@ pub async fn check(disk: &Disk) -> Result<CheckReport> {
 /// If a cluster is referenced twice, nothing is written: what looks like a table with bad entries
 /// could be somebody's data. A repair that is dropped or cut short can simply be run again.
 pub async fn repair(disk: &Disk) -> Result<CheckReport> {
-    let mut header = probe(disk).await?.header;
-    let (mut report, _) = scan(disk, &header, MAP_BYTES, Purpose::Check).await?;
-    if report.shared {
-        return Ok(report);
+    probe(disk).await?.repair(MAP_BYTES).await
+}
+
+impl Probe {
+    /// [`check`], with this limit in place of the [default](crate::OpenOptions::map_bytes).
+    pub async fn check(&self, map_bytes: usize) -> Result<CheckReport> {
+        let (report, _) = scan(&self.disk, &self.header, map_bytes, Purpose::Check).await?;
+        Ok(report)
     }
-    disk.flush().await?;
-    if !report.is_sound() {
-        header.clear_autoclear(disk).await?;
-        (report, _) = scan(disk, &header, MAP_BYTES, Purpose::Repair).await?;
+
+    /// [`repair`], with this limit in place of the [default](crate::OpenOptions::map_bytes).
+    pub async fn repair(self, map_bytes: usize) -> Result<CheckReport> {
+        let mut report = self.check(map_bytes).await?;
+        if report.shared {
+            return Ok(report);
+        }
+        let Self { disk, mut header } = self;
         disk.flush().await?;
+        if !report.is_sound() {
+            header.clear_autoclear(&disk).await?;
+            (report, _) = scan(&disk, &header, map_bytes, Purpose::Repair).await?;
+            disk.flush().await?;
+        }
+        header.settle(&disk).await?;
+        report.needs_check = false;
+        Ok(report)
     }
-    header.settle(disk).await?;
-    report.needs_check = false;
-    Ok(report)
 }
 
 pub(crate) enum Purpose<'a> {

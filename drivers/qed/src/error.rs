@@ -47,6 +47,9 @@ pub enum Error {
         /// The least size that would do.
         needed: u64,
     },
+    /// A copy was to go over its own source.
+    #[error("a QED image cannot be packed onto the disk that holds it")]
+    SameDisk,
     /// The blocks of the disk under the image are larger than the smallest cluster.
     #[error("QED needs a disk with blocks of at most 4096 bytes, not {0}")]
     BlockSize(u32),

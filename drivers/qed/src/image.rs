@@ -68,7 +68,7 @@ impl OpenOptions {
 impl Probe {
     /// Opens the image: read-only, and then with [`Image::make_writable`] unless the options or
     /// the disk forbid that. Dropping the future is harmless.
-    pub async fn open(self, options: OpenOptions) -> Result<Image> {
+    pub async fn open(self, options: &OpenOptions) -> Result<Image> {
         let Self { disk, header } = self;
         match (header.backing.as_ref(), &options.backing) {
             (Some(backing), None) => {
@@ -81,7 +81,7 @@ impl Probe {
 
         let writable = !options.read_only && !disk.info().is_read_only();
         let runtime = disk.runtime().clone();
-        let engine = Rc::new(Engine::new(disk, header, options));
+        let engine = Rc::new(Engine::new(disk, header, options.clone()));
         if writable {
             engine.make_writable().await?;
         }
@@ -102,12 +102,13 @@ pub struct Image {
 
 impl Image {
     /// [`probe`] and [`Probe::open`] in one.
-    pub async fn open(disk: &Disk, options: OpenOptions) -> Result<Self> {
+    pub async fn open(disk: &Disk, options: &OpenOptions) -> Result<Self> {
         probe(disk).await?.open(options).await
     }
 
     /// The disk that the image presents. It has 512-byte blocks, and shares the buffer pool of
-    /// the disk below. Whole clusters that are trimmed read as zeroes.
+    /// the disk below. Whole clusters that are trimmed read as zeroes, unless hiding the backing
+    /// disk would take a table for which there is no room.
     pub fn disk(&self) -> &Disk {
         &self.disk
     }
@@ -144,7 +145,8 @@ impl Image {
     pub async fn close(&self) -> Result {
         self.disk.drain().await;
         self.engine.close().await;
-        Ok(self.disk.flush().await?)
+        let flushed = self.disk.flush().await;
+        flushed.map_err(|error| error.cause().cloned().unwrap_or(Error::Disk(error)))
     }
 }
 

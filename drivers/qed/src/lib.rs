@@ -16,7 +16,7 @@
 //! runtime.run(async {
 //!     quod_qed::create(&disk, &CreateOptions::new(1 << 40)).await?;
 //!
-//!     let image = Image::open(&disk, OpenOptions::default()).await?;
+//!     let image = Image::open(&disk, &OpenOptions::default()).await?;
 //!     image.disk().write_at(ByteOffset(1 << 39), b"half way").await?;
 //!     image.close().await?;
 //!

@@ -7,11 +7,11 @@ use zerocopy::IntoBytes;
 
 use crate::batch::{Batch, length};
 use crate::cache::SLICE_BYTES;
-use crate::check::{MAP_BYTES, Purpose, scan};
+use crate::check::{CheckReport, MAP_BYTES};
 use crate::create::erase;
-use crate::error::{Owner, Result};
+use crate::error::{Error, Owner, Result};
 use crate::header::{MAGIC, RawHeader, UNALLOCATED, ZERO_CLUSTER};
-use crate::probe::{check_block_size, probe};
+use crate::probe::{Probe, check_block_size, probe};
 use crate::walk::Walk;
 
 const COPY_BYTES: usize = 1 << 20;
@@ -22,10 +22,25 @@ const COPY_BYTES: usize = 1 << 20;
 ///
 /// Only `to` is written, and it holds no image until the copy is whole and durable.
 pub async fn pack(from: &Disk, to: &Disk) -> Result<u64> {
-    let header = probe(from).await?.header;
-    let (report, _) = scan(from, &header, MAP_BYTES, Purpose::Check).await?;
-    report.require_sound()?;
-    check_block_size(to)?;
+    probe(from).await?.pack(to, MAP_BYTES).await
+}
+
+impl Probe {
+    /// [`pack`], with this limit in place of the [default](crate::OpenOptions::map_bytes).
+    pub async fn pack(&self, to: &Disk, map_bytes: usize) -> Result<u64> {
+        if self.disk == *to {
+            return Err(Error::SameDisk);
+        }
+        let report = self.check(map_bytes).await?;
+        report.require_sound()?;
+        check_block_size(to)?;
+        copy_packed(self, to, &report).await?;
+        Ok(report.used_bytes)
+    }
+}
+
+async fn copy_packed(image: &Probe, to: &Disk, report: &CheckReport) -> Result {
+    let Probe { disk: from, header } = image;
     erase(to, report.used_bytes).await?;
 
     let (layout, geometry) = (header.layout, header.layout.geometry);
@@ -74,7 +89,7 @@ pub async fn pack(from: &Disk, to: &Disk) -> Result<u64> {
         ..header.settled()
     };
     raw.store(to).await?;
-    Ok(report.used_bytes)
+    Ok(())
 }
 
 struct Copier<'a> {

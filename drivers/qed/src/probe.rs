@@ -26,7 +26,7 @@ pub enum Found {
     /// It starts with zeroes.
     Blank,
     /// Something with a known signature, as a phrase such as "a qcow2 image".
-    Format(&'static str),
+    Foreign(&'static str),
     /// Something else.
     Unknown,
 }
@@ -37,9 +37,9 @@ impl Found {
             .iter()
             .find(|(offset, mark, _)| start[*offset..].starts_with(mark));
         match (Signature::find(start), filesystem) {
-            (Some(other), _) if other.is_conclusive => Self::Format(other.name),
-            (_, Some((.., name))) => Self::Format(name),
-            (Some(other), None) => Self::Format(other.name),
+            (Some(other), _) if other.is_conclusive => Self::Foreign(other.name),
+            (_, Some((.., name))) => Self::Foreign(name),
+            (Some(other), None) => Self::Foreign(other.name),
             _ if start.iter().all(|&byte| byte == 0) => Self::Blank,
             _ => Self::Unknown,
         }
@@ -50,7 +50,7 @@ impl fmt::Display for Found {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str(match self {
             Self::Blank => "a blank disk",
-            Self::Format(name) => name,
+            Self::Foreign(name) => name,
             Self::Unknown => "unknown data",
         })
     }

@@ -74,14 +74,15 @@ fn run(input: &[u8], lie: Lie) {
         guest.back.disconnect();
         host.settle().await;
         let grants = host.xen.grants();
-        let freed = host
-            .runtime
-            .timeout(FOR_EVER, grants.wait_for(grants.capacity()))
-            .await;
-        assert!(
-            freed.is_ok() && host.hypervisor.open_ports() == 0,
-            "grants or ports leaked"
-        );
+        let all_free = grants.wait_for(grants.capacity());
+        _ = host.runtime.timeout(FOR_EVER, all_free).await;
+        // What QEMU never answers is kept on purpose.
+        let kept = if guest.back.is_qemu() {
+            grants.quarantined()
+        } else {
+            0
+        };
+        assert_eq!((grants.in_use(), host.hypervisor.open_ports()), (kept, 0));
     });
 }
 

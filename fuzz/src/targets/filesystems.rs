@@ -19,6 +19,7 @@ fn seeds() -> Vec<Vec<u8>> {
     let damaged = |template: u8| [vec![template], random_bytes(template.into(), 64)].concat();
     let templates = 0..damage::template_count();
     templates
+        .flat_map(|template| [template, template | damage::READ_ONLY])
         .flat_map(|template| [vec![template], damaged(template)])
         .collect()
 }

@@ -21,8 +21,22 @@ fn run(input: &[u8]) {
     image.resize(BLOCKS * BLOCK, 0);
     check(&image);
     // The checksums would otherwise stop nearly every change from being looked at.
-    seal(&mut image);
+    seal(&mut image, 1);
     check(&image);
+    check(&only_the_backup(image));
+}
+
+/// Moves the GPT header to the last block, where a reader finds it once the first is gone.
+fn only_the_backup(mut image: Vec<u8>) -> Vec<u8> {
+    let last = BLOCKS - 1;
+    image.copy_within(BLOCK..2 * BLOCK, last * BLOCK);
+    image[BLOCK..2 * BLOCK].fill(0);
+    image.copy_within(2 * BLOCK..3 * BLOCK, (last - 1) * BLOCK);
+    // Its own place and its twin's change over, and its entries lie just before it.
+    image[last * BLOCK + 24..][..16].rotate_left(8);
+    image[last * BLOCK + 72] ^= 2 ^ (last - 1) as u8;
+    seal(&mut image, last);
+    image
 }
 
 /// The partitions that open lie within the disk, and share no block with each other or block 0.
@@ -63,16 +77,18 @@ fn put(image: &mut [u8], offset: usize, bytes: &[u8]) {
     image[offset..][..bytes.len()].copy_from_slice(bytes);
 }
 
-/// Makes the checksums of the GPT header in block 1 right, for entries that start in block 2.
-fn seal(image: &mut [u8]) {
+/// Makes the checksums of the GPT header in `block` right.
+fn seal(image: &mut [u8], block: usize) {
+    let start = block * BLOCK;
     let figure =
-        |offset| u32::from_le_bytes(*image[BLOCK + offset..].first_chunk().unwrap()) as usize;
-    let (header, entries) = (figure(12).min(BLOCK), figure(80) * figure(84));
-    let sum = crc32(&image[2 * BLOCK..][..entries.min((BLOCKS - 2) * BLOCK)]);
-    put(image, BLOCK + 88, &sum.to_le_bytes());
-    put(image, BLOCK + 16, &[0; 4]);
-    let sum = crc32(&image[BLOCK..][..header]);
-    put(image, BLOCK + 16, &sum.to_le_bytes());
+        |offset| u32::from_le_bytes(*image[start + offset..].first_chunk().unwrap()) as usize;
+    let (header, length) = (figure(12).min(BLOCK), figure(80) * figure(84));
+    let entries = &image[figure(72).min(BLOCKS) * BLOCK..];
+    let sum = crc32(&entries[..length.min(entries.len())]);
+    put(image, start + 88, &sum.to_le_bytes());
+    put(image, start + 16, &[0; 4]);
+    let sum = crc32(&image[start..][..header]);
+    put(image, start + 16, &sum.to_le_bytes());
 }
 
 /// A boot record with entries of a type, a start and a size.
@@ -116,7 +132,7 @@ fn gpt() -> Vec<u8> {
         let entry = [1, 1, first, 0, first, first + 20, 4, 0x41].map(u64::to_le_bytes);
         put(&mut image, 2 * BLOCK + 128 * slot, entry.as_flattened());
     }
-    seal(&mut image);
+    seal(&mut image, 1);
     image.truncate(3 * BLOCK);
     image
 }
@@ -127,7 +143,9 @@ mod tests {
 
     #[test]
     fn the_seeds_are_sound_tables() {
-        for (seed, count) in [(mbr(), 3), (gpt(), 2)] {
+        let mut whole = gpt();
+        whole.resize(BLOCKS * BLOCK, 0);
+        for (seed, count) in [(mbr(), 3), (gpt(), 2), (only_the_backup(whole), 2)] {
             let runtime = Runtime::simulated();
             let disk = RamDisk::create(&runtime, BLOCK as u32, BLOCKS as u64).unwrap();
             runtime.run(disk.write_at(ByteOffset(0), &seed)).unwrap();

@@ -88,7 +88,7 @@ async fn open(disk: &Disk, read_only: bool) -> Result<Image, Error> {
         .backing()
         .map(|_| new_disk(disk.runtime(), 4096));
     let options = OpenOptions::default().read_only(read_only).cache_bytes(0);
-    probe.open(options.backing(backing)).await
+    probe.open(&options.backing(backing)).await
 }
 
 /// What the image holds at [`PLACES`] and at its end, or `None` where that cannot be read.

@@ -46,7 +46,7 @@ pub const HANDSHAKE: Target = Target {
 const MAX_STEPS: usize = 40;
 const FOR_EVER: Duration = Duration::from_secs(86_400);
 const PLACES: [Place; 3] = [[0, 0, 0], [0, 0, 1], [1, 2, 3]];
-const OPCODES: [u8; 9] = [0x00, 0x12, 0x1a, 0x25, 0x9e, 0x28, 0x2a, 0x35, 0x42];
+const OPCODES: [u8; 10] = [0x00, 0x12, 0x1a, 0x5a, 0x25, 0x9e, 0x28, 0x2a, 0x35, 0x42];
 
 type Lie = fn(&Scsiback, &mut Unstructured<'_>) -> Result<()>;
 
@@ -84,7 +84,7 @@ struct Guest {
     tasks: Vec<Task<()>>,
 }
 
-/// Whatever happens, every call ends, and the port is given back.
+/// Whatever happens, every call ends, and no port or grant is held but in quarantine.
 fn run(input: &[u8], lie: Lie) {
     Host::run(async |host| {
         let choices = &mut Unstructured::new(input);
@@ -114,16 +114,21 @@ fn run(input: &[u8], lie: Lie) {
             .await
             .expect("the frontend hangs");
         assert_eq!(host.hypervisor.open_ports(), 0);
+        let grants = host.xen.grants();
+        assert_eq!(grants.in_use(), grants.quarantined());
     });
 }
 
-fn disk() -> Rc<scsiback::Target> {
-    Rc::new(scsiback::Target::new(1 << 20))
+fn disk(ancient: bool) -> Rc<scsiback::Target> {
+    Rc::new(scsiback::Target {
+        ancient,
+        ..scsiback::Target::new(1 << 20)
+    })
 }
 
 fn attach(host: &Host, choices: &mut Unstructured<'_>) -> Rc<Scsiback> {
     let (listed, both, untrusted): (bool, bool, bool) = choices.arbitrary().unwrap_or_default();
-    let units = [(PLACES[0], &disk()), (PLACES[1], &disk())];
+    let units = [(PLACES[0], &disk(false)), (PLACES[1], &disk(true))];
     let back = Scsiback::attach(host, 0, listed.then_some(128), &units[..=usize::from(both)]);
     back.bus.write_frontend("trusted", u8::from(!untrusted));
     back
@@ -247,7 +252,10 @@ fn lie_in_ring(back: &Scsiback, choices: &mut Unstructured<'_>) -> Result<()> {
                 2 => Verdict::Answer(response(choices)?),
                 _ => Verdict::Reply(choices.arbitrary::<[u8; 36]>()?.into()),
             };
-            let (opcode, page) = (*choices.choose(&OPCODES)?, *choices.choose(&[0, 0xb0])?);
+            let (opcode, page) = (
+                *choices.choose(&OPCODES)?,
+                *choices.choose(&[0, 0xb0, 0xb2])?,
+            );
             back.on_request(move |request| match request.cdb[..] {
                 [0x12, _, other, ..] if other != page => Verdict::PROMPT,
                 [first, ..] if first == opcode => verdict.clone(),
@@ -284,7 +292,7 @@ fn lie_in_store(back: &Scsiback, choices: &mut Unstructured<'_>) -> Result<()> {
             ])?),
         ),
         3 | 4 => back.bus.write(key, choices.int_in_range(0..=8)?),
-        5 | 6 => back.add(place, &disk()),
+        5 | 6 => back.add(place, &disk(false)),
         7 => back.recall(place),
         8 => back.snatch(place),
         _ => back.bus.vanish(),

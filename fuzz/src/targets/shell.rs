@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use quod::Counters;
 use quod::cmdline::CommandLine;
+use quod::options::Options;
 use quod::shell::{Machine, Shell};
 use quod::storage::Storage;
 use quod_block::RamDisk;
@@ -29,7 +30,7 @@ const TURNS_TO_STOP: u32 = 1_000_000;
 
 fn seeds() -> Vec<Vec<u8>> {
     let texts = [
-        "0a=1 b= -- qed create xvda 1M --cluster 4k --backing xvdb; qed open xvda --ro; lsblk",
+        "0log=info poll=7 max-queues=2 request-timeout=9 persistent=0 -- qed create xvda 1M --cluster 4k --backing xvdb; qed open xvda --ro; lsblk",
         "0-- qed create xvda 64T; try qed resize xvda 65T; zero xvda.qed 3 1G; qed check xvda --repair",
         "0-- fill xvda 0x1 9k 255; discard xvdb 0 4k; cp xvda xvdb; sha256 xvdb 1 2; stats xvda --clear",
         "0-- bench xvda xvdb rw=randwrite bs=4k iodepth=2 runtime=0.01 verify=1 once=1 offset=4k size=16k",
@@ -50,7 +51,10 @@ fn run(input: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
     let (commands, script, keys) = match route % 3 {
         0 => match CommandLine::parse(&text) {
-            Ok(line) => (line.commands(), None, &[][..]),
+            Ok(line) => match Options::parse(line.options()) {
+                Ok(_) => (line.commands(), None, &[][..]),
+                Err(error) => return assert!(!error.to_string().is_empty()),
+            },
             Err(_) => return,
         },
         1 => (None, Some(bytes), &[][..]),
@@ -60,7 +64,7 @@ fn run(input: &[u8]) {
     let clock = Rc::new(Cell::new(Instant::default()));
     let reading = clock.clone();
     let runtime = Runtime::new(move || reading.get());
-    let options = quod::fs::Options::new(&runtime, Rc::new(quod::fs::HostStacks));
+    let options = quod::fs::Options::new(Rc::new(quod::fs::HostStacks));
     let storage = Storage::new(&runtime, options);
     for (name, block_size, blocks) in [("xvda", 512, 2048), ("xvdb", 4096, 256)] {
         let disk = RamDisk::create(&runtime, block_size, blocks).unwrap();

@@ -13,7 +13,7 @@ use quod_runtime::Signal;
 use quod_scsifront::{Error, Lun, Options, Scsifront};
 
 use super::{Class, Devices, Serving, Slot};
-use crate::Storage;
+use crate::storage::{DiskState, Retry, Storage};
 
 pub(super) const CLASS: Class = Class {
     name: quod_scsifront::CLASS,
@@ -34,7 +34,15 @@ struct Unit {
     lun: Lun,
     /// A unit that is not a disk has none.
     name: Option<String>,
-    in_service: bool,
+    stage: Stage,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    /// Storage has yet to be told whether it works.
+    Announced,
+    Failed,
+    InService,
 }
 
 impl Hosts {
@@ -48,7 +56,7 @@ impl Hosts {
     }
 
     /// Names what is new on `host`, and offers each disk that works.
-    fn admit(&self, storage: &Storage, host: &Scsifront) -> crate::storage::Result {
+    fn admit(self: &Rc<Self>, storage: &Storage, host: &Scsifront) -> crate::storage::Result {
         let mut units = self.units.borrow_mut();
         for lun in host.luns() {
             if !units.iter().any(|unit| unit.lun == lun) {
@@ -58,28 +66,57 @@ impl Hosts {
                 units.push(Unit {
                     lun,
                     name,
-                    in_service: false,
+                    stage: Stage::Announced,
                 });
             }
         }
-        for unit in units.iter_mut().filter(|unit| !unit.in_service) {
-            let (Some(name), lun) = (&unit.name, &unit.lun) else {
-                continue;
-            };
-            match lun.check() {
-                Ok(()) => {
-                    storage.attach(name, lun.disk().clone())?;
-                    log::info!(
-                        "{name}: connected at {}, {} bytes",
-                        lun.address(),
-                        lun.disk().info().size()
-                    );
-                    unit.in_service = true;
-                }
-                Err(error) => drop(storage.fail(name, error)?),
+        (units.iter_mut()).try_for_each(|unit| self.offer(storage, unit))
+    }
+
+    /// Attaches a disk that works. One that does not is probed again on `rebind`.
+    fn offer(self: &Rc<Self>, storage: &Storage, unit: &mut Unit) -> crate::storage::Result {
+        let (Some(name), lun) = (&unit.name, &unit.lun) else {
+            return Ok(());
+        };
+        match (unit.stage, lun.check()) {
+            (Stage::InService, _) | (Stage::Failed, Err(_)) => {}
+            (_, Ok(())) => {
+                storage.attach(name, lun.disk().clone())?;
+                let (address, size) = (lun.address(), lun.disk().info().size());
+                log::info!("{name}: connected at {address}, {size} bytes");
+                unit.stage = Stage::InService;
+            }
+            (Stage::Announced, Err(error)) => {
+                log::error!("{name}: {error}");
+                let retry = storage.fail(name, error)?;
+                unit.stage = Stage::Failed;
+                let again = self.clone().retry(storage.clone(), unit.clone(), retry);
+                storage.runtime().spawn_boxed(Box::pin(again));
             }
         }
         Ok(())
+    }
+
+    async fn retry(self: Rc<Self>, storage: Storage, failed: Unit, retry: Retry) {
+        retry.requested().await;
+        let is_wanted = || {
+            let wanted =
+                |(name, state)| Some(name) == failed.name && state == DiskState::Connecting;
+            storage.disks().into_iter().any(wanted)
+        };
+        if !is_wanted() {
+            return;
+        }
+        // If this fails, the unit goes on saying why.
+        _ = failed.lun.disk().rebind().await;
+        let mut units = self.units.borrow_mut();
+        let unit = units.iter_mut().find(|unit| unit.lun == failed.lun);
+        if let Some(unit) = unit.filter(|_| is_wanted()) {
+            unit.stage = Stage::Announced;
+            if let Err(error) = self.offer(&storage, unit) {
+                log::error!("{error}");
+            }
+        }
     }
 
     /// Writes out what rests on the unit while its backend still serves it, and then closes it.
@@ -92,9 +129,7 @@ impl Hosts {
         let name = unit
             .and_then(|unit| unit.name)
             .unwrap_or_else(|| format!("{}", lun.address()));
-        if let Err(error) = storage.detach(&name).await {
-            log::error!("{error}");
-        }
+        storage.surrender(&name).await;
         match lun.close().await {
             Ok(()) => log::info!("{name}: closed"),
             Err(error) => log::error!("{name}: {error}"),
@@ -156,7 +191,7 @@ fn serve(devices: Rc<Devices>, slot: Rc<Slot>) -> Serving {
 }
 
 /// Hosts connect together but name their disks in turn, so that the names do not depend on a race.
-async fn connect(hosts: &Hosts, storage: &Storage, host: &Scsifront) -> crate::Result {
+async fn connect(hosts: &Rc<Hosts>, storage: &Storage, host: &Scsifront) -> crate::Result {
     let connected = host.connection().connect().await;
     let is_first = || {
         hosts
@@ -178,7 +213,7 @@ async fn connect(hosts: &Hosts, storage: &Storage, host: &Scsifront) -> crate::R
 }
 
 /// Keeps up with the units until the host is unplugged.
-async fn follow(hosts: &Hosts, storage: &Storage, slot: &Slot, host: &Scsifront) {
+async fn follow(hosts: &Rc<Hosts>, storage: &Storage, slot: &Slot, host: &Scsifront) {
     while let Either::Right(_) = select(pin!(slot.unplugged()), pin!(host.luns_changed())).await {
         for lun in host.luns().iter().filter(|lun| lun.is_leaving()) {
             hosts.retire(storage, lun).await;

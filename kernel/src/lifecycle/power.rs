@@ -36,6 +36,10 @@ impl Power {
         self.request(ending);
     }
 
+    pub fn is_forced(&self) -> bool {
+        self.forced.get()
+    }
+
     pub fn ending(&self) -> Ending {
         self.requested.get().unwrap_or(Ending::PowerOff)
     }

@@ -25,7 +25,7 @@ fn push_escaped(safe: &mut String, character: char) {
 /// Escapes a file piece by piece. Line ends and tabs pass; bytes that are not UTF-8 do not.
 #[derive(Default)]
 pub struct ContentEscaper {
-    /// What may be the start of a character that the next piece completes.
+    /// What may be the start of a character or a line end that the next piece completes.
     held: Vec<u8>,
 }
 
@@ -35,9 +35,13 @@ impl ContentEscaper {
         let mut safe = String::new();
         for chunk in bytes.utf8_chunks() {
             safe += &self.finish();
-            for character in chunk.valid().chars() {
+            let mut characters = chunk.valid().chars().peekable();
+            while let Some(character) = characters.next() {
                 match character {
-                    '\n' | '\r' | '\t' => safe.push(character),
+                    '\n' | '\t' => safe.push(character),
+                    // By itself it would let a file write over its own line.
+                    '\r' if characters.peek() == Some(&'\n') => safe.push(character),
+                    '\r' if characters.peek().is_none() => self.held.push(b'\r'),
                     _ => push_escaped(&mut safe, character),
                 }
             }
@@ -47,10 +51,8 @@ impl ContentEscaper {
     }
 
     pub fn finish(&mut self) -> String {
-        self.held
-            .drain(..)
-            .map(|byte| format!("\\x{byte:02x}"))
-            .collect()
+        let spelled = self.held.drain(..).flat_map(u8::escape_ascii);
+        spelled.map(char::from).collect()
     }
 }
 
@@ -128,11 +130,14 @@ mod tests {
 
     #[test]
     fn contents_are_the_same_wherever_they_are_cut() {
-        let bytes = b"a\xf0\x9f\xa6\x80\n\xff\x1b\xe8\xaa";
+        let bytes = b"a\rb\r\n\xf0\x9f\xa6\x80\n\r\xff\x1b\xe8\xaa";
         for cut in 0..bytes.len() {
             let mut escaper = ContentEscaper::default();
             let text = escaper.push(&bytes[..cut]) + &escaper.push(&bytes[cut..]);
-            assert_eq!(text + &escaper.finish(), "a🦀\n\\xff\\x1b\\xe8\\xaa");
+            assert_eq!(
+                text + &escaper.finish(),
+                "a\\rb\r\n🦀\n\\r\\xff\\x1b\\xe8\\xaa"
+            );
         }
     }
 

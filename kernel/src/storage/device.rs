@@ -4,7 +4,7 @@ use alloc::{boxed::Box, rc::Rc, string::String, vec::Vec};
 use core::{fmt, pin::Pin};
 
 use quod_block::Disk;
-use quod_qed::Image;
+use quod_qed::Header;
 
 use super::{
     Error, Result, Storage,
@@ -43,9 +43,9 @@ impl Device {
         &self.0.node.disk
     }
 
-    /// The image, if the device is one.
-    pub fn image(&self) -> Option<&Image> {
-        self.0.node.image().map(|layer| &layer.image)
+    /// The image's header, if the device is an image.
+    pub fn image_header(&self) -> Option<Header> {
+        self.0.node.image().map(|layer| layer.image.header())
     }
 
     /// The name of the image's backing device, if it has one.
@@ -60,7 +60,8 @@ impl Device {
     }
 
     /// Whether writing to this device can change what is read from `other`.
-    pub fn reaches(&self, other: &Self) -> bool {
+    #[cfg(feature = "shell")]
+    pub(crate) fn reaches(&self, other: &Self) -> bool {
         self.0.node.reaches(&other.0.node)
     }
 }
@@ -87,7 +88,7 @@ impl<'a> DeviceName<'a> {
             "qed" => Some(Step::Image),
             _ => part.strip_prefix('p')?.parse().ok().map(Step::Partition),
         };
-        let mut parts = name.strip_prefix("/dev/").unwrap_or(name).split('.');
+        let mut parts = name.split('.');
         let disk = parts.next().filter(|disk| is_disk_name(disk));
         let steps: Option<_> = parts.by_ref().take(MAX_STEPS).map(step).collect();
         match (disk, steps, parts.next()) {

@@ -52,6 +52,7 @@ impl Retry {
 impl Storage {
     /// Begins or ends a search for disks. While any is under way, a call that names an unknown disk
     /// waits instead of failing.
+    #[doc(hidden)]
     pub fn scanning(&self, scanning: bool) {
         let step = if scanning { 1 } else { -1 };
         self.0
@@ -61,11 +62,12 @@ impl Storage {
     }
 
     /// Says that a disk has started to connect. Calls that name it wait for the outcome.
+    #[doc(hidden)]
     pub fn announce(&self, name: &str) -> Result {
         self.fill_slot(name, || Slot::Connecting)
     }
 
-    /// Adds a disk, announced or not. Its name is made of ASCII letters and digits.
+    /// Adds a disk. Its name is made of ASCII letters and digits.
     pub fn attach(&self, name: &str, disk: Disk) -> Result {
         self.fill_slot(name, || {
             Slot::Ready(self.add_node(name.into(), disk, Layer::Disk))
@@ -73,6 +75,7 @@ impl Storage {
     }
 
     /// Says that a disk could not be connected. Calls that name it fail with `reason`.
+    #[doc(hidden)]
     pub fn fail(&self, name: &str, reason: impl Display) -> Result<Retry> {
         let token = Rc::new(());
         self.fill_slot(name, || Slot::Failed {

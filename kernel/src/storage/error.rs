@@ -1,6 +1,6 @@
 //! What can go wrong with a name, and with what it names.
 
-use alloc::string::String;
+use alloc::{boxed::Box, string::String};
 
 use quod_fs::MAX_PATH;
 
@@ -15,6 +15,7 @@ pub type Result<T = ()> = core::result::Result<T, Error>;
 pub enum Error {
     /// No disk has this name.
     #[error("there is no disk {name}; disks present: {present}")]
+    #[non_exhaustive]
     NoSuchDisk {
         /// The name asked for.
         name: String,
@@ -23,6 +24,7 @@ pub enum Error {
     },
     /// The partition table has no such entry, or there is no table.
     #[error("there is no partition {name}: {found}")]
+    #[non_exhaustive]
     NoSuchPartition {
         /// The name asked for.
         name: String,
@@ -37,6 +39,7 @@ pub enum Error {
     DiskExists(String),
     /// The disk was announced, but could not be used.
     #[error("{disk} failed to connect: {reason}")]
+    #[non_exhaustive]
     NotConnected {
         /// The disk.
         disk: String,
@@ -48,6 +51,7 @@ pub enum Error {
     Gone(String),
     /// The call would change data under another user, or trust data that another may change.
     #[error("{device} is in use: {reason}")]
+    #[non_exhaustive]
     InUse {
         /// The device.
         device: String,
@@ -62,6 +66,7 @@ pub enum Error {
         "the image on {host} needs its backing file {name:?}, which is not a device here; \
          attach it and run `qed open {host} --backing DEV`"
     )]
+    #[non_exhaustive]
     BackingMissing {
         /// The device that holds the image.
         host: String,
@@ -70,6 +75,7 @@ pub enum Error {
     },
     /// The image needs a backing disk, and [`BackingChoice::Refuse`](super::BackingChoice) was given.
     #[error("the image on {host} names a backing file, {name:?}, and none is allowed")]
+    #[non_exhaustive]
     BackingRefused {
         /// The device that holds the image.
         host: String,
@@ -84,6 +90,7 @@ pub enum Error {
     ChainTooDeep(String),
     /// The partition table does not single out one filesystem.
     #[error("{device} has {problem}: {partitions}")]
+    #[non_exhaustive]
     WhichPartition {
         /// The device with the table.
         device: String,
@@ -100,6 +107,7 @@ pub enum Error {
     PathTooLong(usize),
     /// No filesystem is mounted at the path.
     #[error("nothing is mounted at {path}; mount points: {mounted}")]
+    #[non_exhaustive]
     NotMounted {
         /// The path.
         path: String,
@@ -112,6 +120,9 @@ pub enum Error {
     /// A rename cannot leave its filesystem.
     #[error("{0} and {1} are on different filesystems")]
     CrossesMounts(String, String),
+    /// This failed while no caller was waiting, as when the toolstack took a disk away.
+    #[error("an earlier failure may have lost data: {0}")]
+    Earlier(Box<Self>),
     /// The named device failed.
     #[error("{0}: {1}")]
     Disk(String, quod_block::Error),

@@ -28,7 +28,8 @@ impl Storage {
     }
 
     /// The names in the directory `path` that lead to mount points.
-    pub fn mount_points_in(&self, path: &str) -> Result<Vec<String>> {
+    #[cfg(feature = "shell")]
+    pub(crate) fn mount_points_in(&self, path: &str) -> Result<Vec<String>> {
         let path = normalize(path)?;
         let mut names = Vec::new();
         for directory in self.0.mounts.borrow().names() {

@@ -15,7 +15,7 @@ use super::{
 /// The most images that may rest on one another.
 pub const MAX_CHAIN_DEPTH: usize = 32;
 
-/// The table cache of an image. Each further one down a chain gets less, so that all fit in 2 MiB.
+/// The table cache of an image. Those that are opened as its backing get less the deeper they lie.
 const TABLE_CACHE: usize = 512 << 10;
 
 /// Where an image's backing disk comes from, if it needs one.
@@ -28,7 +28,8 @@ pub enum BackingChoice {
     /// This device, whatever name is stored.
     Device(String),
     /// Nowhere: the image is refused. Choose this for an image from a stranger, who could
-    /// otherwise name another of your disks and have its data show through.
+    /// otherwise name another of your disks and have its data show through. It also holds for
+    /// any image inside that one.
     Refuse,
 }
 
@@ -84,11 +85,11 @@ impl Storage {
     pub async fn create_image(
         &self,
         host: &str,
-        mut options: CreateOptions,
+        options: &CreateOptions,
         backing: Option<&str>,
     ) -> Result {
         let host = self.open_device(host, Access::Write).await?;
-        let mut _backing_claim = None;
+        let (mut options, mut _backing_claim) = (options.clone(), None);
         if let Some(name) = backing {
             let claim = self.backing_for(&host.0.node, name, false, &[]).await?;
             ensure_depth(&host.0.node, Some(&claim.node))?;
@@ -113,7 +114,7 @@ impl Storage {
     pub async fn check_image(&self, host: &str) -> Result<CheckReport> {
         let host = self.open_device(host, Access::Read).await?;
         if let Some(open) = self.node_named(&image_name(&host.0.node)) {
-            settle(&open).await?;
+            open.disk.flush().await.about(&open.name)?;
         }
         quod_qed::check(host.disk()).await.about(host.name())
     }
@@ -129,11 +130,11 @@ impl Storage {
         let device = self
             .open_device(&format!("{host}.qed"), Access::Read)
             .await?;
-        let Some(image) = device.image().filter(|_| !device.is_read_only()) else {
+        let Some(layer) = device.0.node.image().filter(|_| !device.is_read_only()) else {
             return Err(Error::ReadOnly(device.name().into()));
         };
         self.make_writable(&device.0.node).await?;
-        image.resize(size).await.about(device.name())
+        layer.image.resize(size).await.about(device.name())
     }
 
     /// The image on `host`, opened now if need be. `chain` is as for [`resolve`](Self::resolve).
@@ -179,7 +180,12 @@ impl Storage {
         options: Option<&ImageOptions>,
         chain: &[String],
     ) -> Result<Rc<Node>> {
-        let choice = options.map_or(&BackingChoice::Stored, |options| &options.backing);
+        let refuses = |node: &Node| node.image().is_some_and(|layer| layer.refuses_backing);
+        let choice = match options.map(|options| &options.backing) {
+            Some(choice) => choice,
+            None if host.holders().any(refuses) => &BackingChoice::Refuse,
+            None => &BackingChoice::Stored,
+        };
         // The chain is opened with no lock held: two tasks that enter a loop of images from
         // different ends must both find it, not wait for each other.
         let backing = self.find_backing(host, choice, chain).await?;
@@ -205,7 +211,7 @@ impl Storage {
             .read_only(true)
             .cache_bytes(TABLE_CACHE / (1 + chain.len()))
             .backing(backing_node.as_ref().map(|node| node.disk.clone()));
-        let opened = Image::open(&host.disk, open_options).await;
+        let opened = Image::open(&host.disk, &open_options).await;
         let image = opened.about(&host.name)?;
         let disk = image.disk().clone();
         let layer = ImageLayer {
@@ -214,6 +220,7 @@ impl Storage {
             backing: backing_node,
             pinned: options.is_some(),
             read_only: options.is_some_and(|options| options.read_only),
+            refuses_backing: *choice == BackingChoice::Refuse,
             claims: RefCell::new(backing.into_iter().chain([claim]).collect()),
         };
         Ok(self.add_node(name, disk, Layer::Image(layer)))
@@ -235,9 +242,10 @@ impl Storage {
         }
         let stored = probe.header().backing();
         let name = match (choice, stored) {
-            (BackingChoice::Device(name), _) => name,
+            (BackingChoice::Device(name), _) => name.as_str(),
             (_, None) => return Ok(None),
-            (BackingChoice::Stored, Some(stored)) => &stored.name,
+            // An image that a Linux guest made names its backing disk so.
+            (BackingChoice::Stored, Some(stored)) => stored.name.trim_start_matches("/dev/"),
             (BackingChoice::Refuse, Some(stored)) => {
                 let (host, name) = (host.name.clone(), stored.name.clone());
                 return Err(Error::BackingRefused { host, name });
@@ -248,7 +256,8 @@ impl Storage {
             Err(Error::BadName(_) | Error::NoSuchDisk { .. })
                 if *choice == BackingChoice::Stored =>
             {
-                let (host, name) = (host.name.clone(), name.clone());
+                let name = stored.map_or(name, |stored| &stored.name).into();
+                let host = host.name.clone();
                 Err(Error::BackingMissing { host, name })
             }
             found => found.map(Some),
@@ -276,7 +285,12 @@ impl Storage {
         let purpose = Purpose::Backing(image_name(host));
         let claim = self.claim(&node, Mode::Share, purpose).await?;
         // What is copied up from it must not outlive it in a power cut.
-        settle(&node).await?;
+        let nodes = self.0.nodes.borrow().clone();
+        for other in nodes.iter().rev() {
+            if other.written.get() && node.stack().any(|under| under.overlaps(other)) {
+                other.disk.flush().await.about(&other.name)?;
+            }
+        }
         Ok(claim)
     }
 
@@ -306,12 +320,4 @@ fn ensure_depth(host: &Node, backing: Option<&Node>) -> Result {
         return Err(Error::ChainTooDeep(host.name.clone()));
     }
     Ok(())
-}
-
-/// Flushes `node`, if anything may have been written to it. A read-only image flushes nothing.
-async fn settle(node: &Node) -> Result {
-    if !node.written.get() && node.image().is_none() {
-        return Ok(());
-    }
-    node.disk.flush().await.about(&node.name)
 }

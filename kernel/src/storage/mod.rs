@@ -11,7 +11,8 @@
 //! [`Access::Write`]. Anything that would pull data from under it gets [`Error::InUse`].
 //!
 //! Any future here may be dropped: a step that was begun is finished by the next call that needs it,
-//! at the latest by [`Storage::close_all`].
+//! at the latest by [`Storage::close_all`]. If that loses data with nobody left to tell, the next
+//! [`Storage::sync`] or `close_all` fails.
 
 mod claim;
 mod device;
@@ -25,17 +26,21 @@ mod partitions;
 mod path;
 mod sorted;
 mod teardown;
+mod unheard;
 
 use alloc::{
     rc::{Rc, Weak},
     vec::Vec,
 };
 use core::cell::{Cell, RefCell};
+use core::fmt;
 
 use quod_runtime::{Runtime, Signal};
 
 pub use device::{Access, Device};
-pub use disks::{DiskState, Retry};
+pub use disks::DiskState;
+#[doc(hidden)]
+pub use disks::Retry;
 #[cfg(feature = "shell")]
 pub(crate) use error::About;
 pub use error::{Error, Result};
@@ -58,6 +63,8 @@ struct State {
     nodes: RefCell<Vec<Rc<node::Node>>>,
     claims: RefCell<Vec<Weak<claim::Claim>>>,
     mounts: RefCell<sorted::Sorted<mount::Mounted>>,
+    /// The first loss that no caller was there to hear of, for the next sync to report.
+    unheard: Cell<Option<Error>>,
 }
 
 impl Storage {
@@ -72,11 +79,18 @@ impl Storage {
             nodes: RefCell::default(),
             claims: RefCell::default(),
             mounts: RefCell::new(sorted::Sorted::new(str::cmp)),
+            unheard: Cell::new(None),
         }))
     }
 
     /// The runtime that its I/O runs on.
     pub fn runtime(&self) -> &Runtime {
         &self.0.runtime
+    }
+}
+
+impl fmt::Debug for Storage {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_tuple("Storage").field(&self.disks()).finish()
     }
 }

@@ -21,7 +21,7 @@ use super::{
 };
 
 /// A mounted filesystem. Dropping it leaves it mounted.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub struct Mount {
     directory: String,
     device: String,
@@ -124,8 +124,12 @@ impl Storage {
             .get(&directory)
             .map(|entry| entry.claim.node.clone());
         let node = node.ok_or_else(|| self.not_mounted(directory))?;
-        let _busy = node.busy.lock().await;
-        self.unmount_node(&node).await
+        let storage = self.clone();
+        self.see_through(async move {
+            let _busy = node.busy.lock().await;
+            storage.unmount_node(&node).await
+        })
+        .await
     }
 
     /// Every mount, in the order of their directories.
@@ -145,11 +149,14 @@ impl Storage {
         let claim = self.own(&node, Purpose::NewFileSystem).await?;
         let options = self.0.fs_options.clone();
         let make = async move {
+            // A close of the disk waits for this.
+            let _busy = node.busy.lock().await;
+            node.ensure_present()?;
             let made = quod_fs::mkfs(&node.disk, kind, &options).await;
             drop(claim);
             made.about(&node.name)
         };
-        self.0.runtime.spawn(make).await
+        self.see_through(make).await
     }
 
     /// Unmounts whatever is mounted from `node`, whose lock the caller holds.

@@ -42,6 +42,8 @@ pub(super) struct ImageLayer {
     pub pinned: bool,
     /// One of those options forbids writing.
     pub read_only: bool,
+    /// Its maker may not name a backing disk, and so neither may an image that is stored in it.
+    pub refuses_backing: bool,
     /// On the host and the backing disk, until it is closed.
     pub claims: RefCell<Vec<Rc<Claim>>>,
 }
@@ -128,6 +130,7 @@ impl Node {
     }
 
     /// Whether writing to it can change what is read from `other`.
+    #[cfg(feature = "shell")]
     pub fn reaches(&self, other: &Self) -> bool {
         self.holders().any(|node| ptr::eq(node, other)) || other.rests_on(self)
     }

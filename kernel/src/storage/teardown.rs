@@ -30,6 +30,7 @@ impl Storage {
                 keep_first(&mut outcome, node.disk.flush().await.about(&node.name));
             }
         }
+        keep_first(&mut outcome, self.take_unheard());
         outcome
     }
 
@@ -70,7 +71,15 @@ impl Storage {
         for task in closing {
             keep_first(&mut outcome, task.await);
         }
+        keep_first(&mut outcome, self.take_unheard());
         outcome
+    }
+
+    /// [`detach`](Self::detach) for a disk that the toolstack takes, where nobody awaits the result.
+    pub(crate) async fn surrender(&self, name: &str) {
+        if let Err(error) = self.detach(name).await {
+            self.keep_for_next_sync(error);
+        }
     }
 
     /// Closes `base` and all that rests on it, whoever is using them.

@@ -4,6 +4,7 @@ use quod::block::Disk;
 use quod::qed::{Backing, CreateOptions};
 use quod::storage::{Access, BackingChoice, Error, ImageOptions, MAX_CHAIN_DEPTH};
 
+use crate::faulty::Faulty;
 use crate::rig::{MIB, Rig, changes};
 
 /// Writes an image on `disk` that names a backing file, as another program might have.
@@ -156,4 +157,38 @@ fn an_image_inside_an_image_can_be_a_backing_disk() {
     rig.ok("qed create xvdb 3M; qed create xvdb.qed 1M; fill xvdb.qed.qed 0 1k 7");
     rig.ok("qed create xvda 1M --backing xvdb.qed.qed");
     assert_eq!(rig.hash("xvda.qed"), rig.hash("xvdb.qed.qed"));
+}
+
+#[test]
+fn an_image_inside_an_untrusted_one_cannot_reach_another_disk_either() {
+    let (rig, [_, secret]) = Rig::with_disks([4, 1]);
+    rig.ok("qed create xvda 2M; qed create xvda.qed 1M --backing xvdb; qed close xvda");
+    let before = secret.stats().total().count;
+    let options = ImageOptions::default().backing(BackingChoice::Refuse);
+    drop(
+        rig.block_on(rig.storage.open_image("xvda", &options))
+            .unwrap(),
+    );
+    rig.fails("sha256 xvda.qed.qed", "none is allowed");
+    assert_eq!(secret.stats().total().count, before);
+}
+
+#[test]
+fn all_that_lies_under_a_backing_disk_is_flushed_first() {
+    let (rig, _) = Rig::with_disks([2, 2]);
+    let base = Faulty::attach(&rig, "sda", rig.ram(2 * MIB));
+    rig.ok(
+        "qed create xvdb 1M; fill xvdb.qed 0 1k 7; qed close xvdb; cp xvdb sda; fill sda 1M 1k 1",
+    );
+    assert_ne!(base.unflushed.get(), 0);
+    rig.ok("qed create xvda 1M --backing sda");
+    assert_eq!(base.unflushed.get(), 0);
+}
+
+#[test]
+fn a_stored_name_may_be_a_path_as_linux_has_it() {
+    let (rig, [top, _]) = Rig::with_disks([1, 1]);
+    overlay(&rig, &top, "/dev/xvdb", true);
+    rig.ok("fill xvdb 0 1k 5");
+    assert_eq!(rig.hash("xvda.qed 0 2k"), rig.hash("xvdb 0 2k"));
 }

@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
+use quod::fs::NewFileSystem;
 use quod::storage::{Access, DiskState, Error};
 
 use crate::faulty::{Fault, Faulty};
-use crate::rig::{MIB, Rig};
+use crate::rig::{MIB, Rig, changes};
 
 fn plug_in_after(rig: &Rig, seconds: f64, name: &'static str) {
     let (storage, disk) = (rig.storage.clone(), rig.ram(MIB));
@@ -163,7 +164,39 @@ fn sync_finishes_a_close_that_was_abandoned() {
     rig.block_on(rig.storage.sync()).unwrap();
     assert_eq!(disk.unflushed.get(), 0);
     let image = rig
-        .block_on(quod::qed::Image::open(&medium, Default::default()))
+        .block_on(quod::qed::Image::open(&medium, &Default::default()))
         .unwrap();
     assert_eq!(rig.read(image.disk(), 0, 1), [7]);
+}
+
+#[test]
+fn a_failed_unmount_that_nobody_awaits_fails_the_next_sync_once() {
+    let rig = Rig::new();
+    let disk = Faulty::attach(&rig, "xvda", rig.ram(2 * MIB));
+    rig.ok("mkfs fat xvda; mount xvda /d; write /d/a b");
+    disk.fault.set(Fault::Dead);
+    let unmount = rig.storage.unmount("/d");
+    let given_up = rig.block_on(rig.runtime.timeout(Duration::from_millis(1), unmount));
+    assert!(given_up.is_err());
+
+    rig.ok("sleep 1; rebind xvda");
+    rig.fails("sync", "an earlier failure may have lost data: /d");
+    rig.ok("sync");
+}
+
+#[test]
+fn closing_waits_for_a_filesystem_that_is_being_made() {
+    let rig = Rig::new();
+    let medium = rig.ram(16 * MIB);
+    let disk = Faulty::attach(&rig, "xvda", medium.clone());
+    let make = rig.storage.make_file_system("xvda", NewFileSystem::Ext4);
+    let given_up = rig.block_on(rig.runtime.timeout(Duration::from_millis(5), make));
+    assert!(given_up.is_err());
+
+    rig.block_on(rig.storage.close_all()).unwrap();
+    let written = changes(&medium);
+    rig.block_on(rig.runtime.sleep(Duration::from_secs(60)));
+    assert_eq!((changes(&medium), disk.unflushed.get()), (written, 0));
+    Faulty::attach(&rig, "xvda", medium);
+    rig.ok("mount xvda /d");
 }

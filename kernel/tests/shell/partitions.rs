@@ -111,5 +111,6 @@ fn mount_prefers_partitions_to_the_filesystem_that_was_there_before() {
         rig.write(&disk, 446, &table(1)[446..]);
         let mounted = rig.ok("rebind xvda; mkfs fat xvda.p1; mount xvda /d; mount");
         assert!(mounted.contains("xvda.p1 on /d"), "{mounted}");
+        assert!(rig.ok("lsblk").contains("\nxvda.p1 "));
     }
 }

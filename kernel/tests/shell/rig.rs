@@ -31,7 +31,7 @@ impl Rig {
         let clock = Rc::new(Cell::new(Instant::default()));
         let ticking = clock.clone();
         let runtime = Runtime::new(move || ticking.replace(ticking.get() + TICK));
-        let options = quod::fs::Options::new(&runtime, Rc::new(quod::fs::HostStacks));
+        let options = quod::fs::Options::new(Rc::new(quod::fs::HostStacks));
         let storage = Storage::new(&runtime, options);
         let console = Rc::new(Console::default());
         let shell = Shell::new(storage.clone(), console.clone());

@@ -152,7 +152,7 @@ impl Trial {
         let options = OpenOptions::default()
             .cache_bytes(self.setup.cache_bytes)
             .backing(self.backing().await.map(slow));
-        Image::open(lower, options).await
+        Image::open(lower, &options).await
     }
 
     /// Runs the workload on `image`, and flushes.
@@ -214,7 +214,7 @@ impl Trial {
                 let disk = CrashDisk::new(&self.runtime, contents.clone(), 512, 0).direct();
                 let recovered = self.runtime.run(async {
                     let options = OpenOptions::default().backing(backing.clone());
-                    let image = Image::open(&disk, options).await;
+                    let image = Image::open(&disk, &options).await;
                     let image = image.map_err(|error| error.to_string())?;
                     ledger.verify(image.disk(), Some(cut)).await
                 });

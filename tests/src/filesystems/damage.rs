@@ -17,6 +17,9 @@ use crate::Run;
 /// What a 16 MiB guest has left for a filesystem.
 pub const HEAP_BYTES: usize = 10 << 20;
 
+/// The bit of the first byte that has [`survive`] mount read-only.
+pub const READ_ONLY: u8 = 0x80;
+
 const SECTOR: usize = 512;
 /// All file data is this, so that it can be told from metadata.
 const FILLER: u8 = 0x5a;
@@ -72,7 +75,7 @@ impl Template {
         let runtime = Runtime::simulated();
         let (disk, _) = FileDisk::open(&runtime, &image.path(), SECTOR as u32);
         let bytes = runtime.run(async {
-            let files = FileSystem::mount(&disk, &options(&runtime)).await?;
+            let files = FileSystem::mount(&disk, &options()).await?;
             populate(&files).await?;
             files.sync().await?;
             let before = image.bytes();
@@ -108,8 +111,8 @@ async fn populate(files: &FileSystem) -> Result<()> {
     Ok(())
 }
 
-fn options(runtime: &Runtime) -> Options {
-    Options::new(runtime, Rc::new(HostStacks))
+fn options() -> Options {
+    Options::new(Rc::new(HostStacks))
 }
 
 /// How many sound filesystems there are for [`survive`]'s first byte to choose from.
@@ -117,13 +120,13 @@ pub fn template_count() -> u8 {
     TEMPLATES.len() as u8
 }
 
-/// Damages a filesystem and uses it. The first byte of `input` picks one, and each eight after that
-/// are a change: a place, an offset from it, a width, and up to four bytes to put there.
+/// Damages a filesystem and uses it. The first byte of `input` picks one, and by its top bit a
+/// read-only mount. Each eight after that are a change: a place, an offset from it, a width, and up to four bytes to put there.
 pub fn survive(input: &[u8]) {
     let Some((&choice, changes)) = input.split_first() else {
         return;
     };
-    let template = &TEMPLATES[usize::from(choice) % TEMPLATES.len()];
+    let template = &TEMPLATES[usize::from(choice & !READ_ONLY) % TEMPLATES.len()];
     let runtime = Runtime::simulated();
     let driver = Rc::new(Overlay {
         base: &template.bytes,
@@ -139,15 +142,20 @@ pub fn survive(input: &[u8]) {
             driver.changed.borrow_mut().insert(at / SECTOR, sector);
         }
     }
-    let outcome = use_thoroughly(&runtime, &Disk::new(&runtime, driver));
+    let (disk, read_only) = (Disk::new(&runtime, driver), choice & READ_ONLY != 0);
+    let outcome = use_thoroughly(&runtime, &disk, read_only);
+    assert!(!read_only || disk.stats().write.count == 0);
     assert!(changes.len() >= 8 || outcome.is_ok(), "{outcome:?}");
     runtime.cancel_all();
 }
 
 /// Mounts `disk`, reads and changes all that it can, and returns the first error.
-pub fn use_thoroughly(runtime: &Runtime, disk: &Disk) -> Result<()> {
+pub fn use_thoroughly(runtime: &Runtime, disk: &Disk, read_only: bool) -> Result<()> {
     let session = async {
-        let files = FileSystem::mount(disk, &options(runtime)).await?;
+        let files = FileSystem::mount(disk, &options().read_only(read_only)).await?;
+        if read_only {
+            return tour(&files).await.and(files.unmount().await);
+        }
         // Changes come before the tour too, since damage that it meets makes the mount read-only.
         let outcome = change(&files).await.and(tour(&files).await);
         outcome.and(files.unmount().await)
@@ -192,7 +200,8 @@ async fn tour(files: &FileSystem) -> Result<()> {
         };
         outcome = outcome.and(visit.await);
     }
-    for path in paths.iter().skip(1).take(40).rev() {
+    let removable = if files.read_only().is_some() { 0 } else { 40 };
+    for path in paths.iter().skip(1).take(removable).rev() {
         outcome = outcome.and(files.remove(path).await);
     }
     outcome

@@ -12,7 +12,6 @@ use crate::rig::{Rig, XVDA, assert_fails, assert_nothing_held, contents};
 
 /// Tells `lie` with more writes queued than the rings hold.
 fn survives(personality: Personality, complaint: &str, lie: impl FnOnce(&Host, &Rig)) {
-    let is_qemu = personality.kind == "qdisk";
     Host::run(async |host| {
         let (rig, bystander) = (Rig::xvda(host, personality).await, Rig::xvdb(host).await);
         lie(host, &rig);
@@ -32,7 +31,7 @@ fn survives(personality: Personality, complaint: &str, lie: impl FnOnce(&Host, &
         _ = rig.front.connection().close().await;
         bystander.front.connection().close().await.unwrap();
         host.runtime.sleep(Duration::from_secs(200)).await;
-        if is_qemu {
+        if rig.back.is_qemu() {
             // A ring that never gets its answers is kept, with the references that it names.
             let grants = host.xen.grants();
             assert_eq!(grants.in_use(), grants.quarantined());

@@ -317,7 +317,7 @@ fn an_image_hears_of_lost_writes_although_another_client_flushed_first() {
         let rig = Rig::xvda(host, Personality::blkback()).await;
         let shape = quod_qed::CreateOptions::new(1 << 20);
         quod_qed::create(&rig.disk, &shape).await.unwrap();
-        let image = quod_qed::Image::open(&rig.disk, Default::default())
+        let image = quod_qed::Image::open(&rig.disk, &Default::default())
             .await
             .unwrap();
         image

@@ -46,6 +46,74 @@ fn symbolic_links_are_followed_inside_the_filesystem() {
 }
 
 #[test]
+fn a_device_node_goes_without_taking_the_block_that_has_its_number() {
+    for command in [EXT2, EXT4] {
+        let rig = Rig::new(command, 16);
+        rig.image.insert("kept", &[7; 2048]);
+        let mut script = String::from("mknod wild b 4000 60000\n");
+        for (name, index) in [("removed", 0), ("replaced", 1)] {
+            let block = rig.image.debugfs(&format!("bmap kept {index}"));
+            let block: u32 = block.lines().last().unwrap().trim().parse().unwrap();
+            writeln!(script, "mknod {name} c {} {}", block >> 8, block & 0xff).unwrap();
+        }
+        rig.image.debugfs(&script);
+        rig.with(async |files| {
+            files.rename("/wild", "/wild").await?;
+            files.rename("/wild", "/replaced").await?;
+            files.remove("/removed").await?;
+            files.remove("/replaced").await?;
+            files.write("/new", &[9; 8192]).await
+        });
+        let expected = [("/kept", vec![7; 2048]), ("/new", vec![9; 8192])];
+        rig.assert_holds(
+            &expected
+                .map(|(path, bytes)| (path.into(), Some(bytes)))
+                .into(),
+        );
+    }
+}
+
+#[test]
+fn a_gap_reads_as_zeroes_over_what_a_power_cut_left_past_the_end() {
+    for command in [EXT3, EXT4] {
+        let rig = Rig::new(command, 16);
+        rig.image.insert("f", &[7; 500]);
+        rig.image.debugfs("sif f size 10");
+        let content = rig.with(async |files| {
+            files.open("/f").await?.write_at(100, &[9]).await?;
+            files.read("/f").await
+        });
+        assert_eq!(content, [&[7; 10][..], &[0; 90], &[9]].concat());
+        rig.image.check();
+    }
+}
+
+#[test]
+fn damage_that_a_writer_meets_is_recorded_for_the_next_mount() {
+    for command in [EXT2, EXT4] {
+        let rig = Rig::new(command, 16);
+        rig.image.insert("broken", b"data");
+        rig.image.debugfs("sif broken links_count 0");
+        for writes in [false, true] {
+            rig.with(async |files| {
+                assert_eq!(files.read_only(), None);
+                if writes {
+                    files.write("/new", b"kept").await?;
+                }
+                assert_fails(files.open("/broken").await, "damaged");
+                Ok(())
+            });
+        }
+        rig.with(async |files| {
+            assert_eq!(files.read("/new").await?, b"kept");
+            assert_fails(files.create("/more").await, "marked as having errors");
+            Ok(())
+        });
+        assert!(rig.image.debugfs("stats").contains("with errors"));
+    }
+}
+
+#[test]
 fn large_directories_gain_and_lose_names() {
     let name = |index: usize| format!("{index}-{}-é", "n".repeat(130 + index % 110));
     for (command, count, index) in [

@@ -82,7 +82,7 @@ fn absurd_claims_are_refused_by_name() {
         let rig = Rig::new(command, 4);
         let files = "mkdir d\nmkdir d/e\nwrite /dev/null file\nsymlink link d/e";
         rig.image.debugfs(&format!("{files}\n{script}"));
-        assert_fails(use_thoroughly(&rig.runtime, &rig.disk), cause);
+        assert_fails(use_thoroughly(&rig.runtime, &rig.disk, false), cause);
     }
 }
 

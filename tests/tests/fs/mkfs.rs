@@ -84,3 +84,14 @@ fn a_disk_that_is_too_small_is_left_alone() {
         assert_eq!(rig.disk.stats().write.count, 0);
     }
 }
+
+#[test]
+fn read_only_options_make_nothing() {
+    let rig = Rig::over(Image::blank(MIB), 512);
+    let options = rig.options.clone().read_only(true);
+    let made = rig
+        .runtime
+        .run(mkfs(&rig.disk, NewFileSystem::Fat, &options));
+    assert_fails(made, "read-only");
+    assert_eq!(rig.disk.stats().write.count, 0);
+}

@@ -41,7 +41,7 @@ fn in_qed(image: &Image) -> Image {
 }
 
 async fn open(disk: &Disk) -> Qed {
-    let image = Qed::open(disk, OpenOptions::default()).await;
+    let image = Qed::open(disk, &OpenOptions::default()).await;
     image.unwrap()
 }
 
@@ -55,7 +55,7 @@ impl History {
         let mut moments = Vec::new();
         runtime.run(async {
             let image = open(&medium.disk()).await;
-            let files = FileSystem::mount(image.disk(), &options(&runtime)).await;
+            let files = FileSystem::mount(image.disk(), &options()).await;
             let files = files.unwrap();
             for _ in 0..STEPS {
                 let began = medium.now();

@@ -37,7 +37,7 @@ impl Rig {
         let runtime = Runtime::simulated();
         let (disk, driver) = FileDisk::open(&runtime, &image.path(), block_size);
         Self {
-            options: options(&runtime),
+            options: options(),
             image,
             runtime,
             disk,
@@ -75,9 +75,9 @@ pub fn seeds() -> std::ops::Range<u64> {
 }
 
 /// The smallest cache, so that small tests evict.
-pub fn options(runtime: &Runtime) -> Options {
+pub fn options() -> Options {
     let clock = Rc::new(|| Duration::from_secs(NOW));
-    let options = Options::new(runtime, Rc::new(HostStacks));
+    let options = Options::new(Rc::new(HostStacks));
     options.cache_bytes(0).clock(clock)
 }
 

@@ -5,7 +5,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::Result;
 use quod_xtask::build;
-use quod_xtask::lab::{Config, Disk, Ending, HostKind};
+use quod_xtask::lab::{Config, Disk, Ending};
 
 use crate::harness::{Lab, scenarios};
 
@@ -15,6 +15,8 @@ scenarios![
         faults_name_their_cause,
         all_memory_is_usable_and_none_is_writable_code,
         too_little_memory_is_a_clear_message,
+        a_misspelt_option_stops_the_boot,
+        a_main_that_is_shut_down_half_way_does_not_exit_0,
         an_idle_guest_sleeps,
     ],
     QemuXen: [
@@ -100,12 +102,22 @@ fn an_idle_guest_sleeps(lab: &Lab) -> Result<()> {
     assert!((1..=3).contains(&during_last_sleep("wakeups")?));
     assert!(during_last_sleep("hypercalls")? <= 3);
     assert!(during_last_sleep("uptime-us")? >= 5_000_000);
-
-    if lab.kind() == HostKind::Xen {
-        let misspelt = lab.quod()?.options("persistant=0").commands("echo ran");
-        lab.run(&misspelt)?.failure("\"persistant\"")?;
-    }
     Ok(())
+}
+
+fn a_misspelt_option_stops_the_boot(lab: &Lab) -> Result<()> {
+    let misspelt = lab.quod()?.options("persistant=0").commands("echo ran");
+    lab.run(&misspelt)?.failure("\"persistant\"").map(drop)
+}
+
+fn a_main_that_is_shut_down_half_way_does_not_exit_0(lab: &Lab) -> Result<()> {
+    let mut guest = lab.start(&faults(lab, "wall-clock linger")?)?;
+    guest.wait_for("seconds-since-1970")?;
+    guest.xl("shutdown")?;
+    guest
+        .wait()?
+        .failure("before `main` had finished")
+        .map(drop)
 }
 
 fn a_serial_port_stands_in_for_the_console(lab: &Lab) -> Result<()> {

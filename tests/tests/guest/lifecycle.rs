@@ -3,9 +3,11 @@
 use std::thread;
 use std::time::Duration;
 
+use std::ops::{Deref, DerefMut};
+
 use anyhow::{Result, ensure};
 use quod_tests::{Run, tool};
-use quod_xtask::lab::{Config, Disk, Ending, Guest};
+use quod_xtask::lab::{Config, Disk, Ending, Shell};
 
 use crate::harness::{Lab, scenarios};
 
@@ -19,35 +21,28 @@ scenarios![Xen: [
 ]];
 
 const MIB: u64 = 1 << 20;
-const PROMPT: &str = "quod> ";
 
-/// A guest at its shell.
-struct Operator {
-    guest: Guest,
+/// A guest at its shell, with the ways in which these scenarios use it.
+struct Operator(Shell);
+
+impl Deref for Operator {
+    type Target = Shell;
+
+    fn deref(&self) -> &Shell {
+        &self.0
+    }
+}
+
+impl DerefMut for Operator {
+    fn deref_mut(&mut self) -> &mut Shell {
+        &mut self.0
+    }
 }
 
 impl Operator {
     fn start(lab: &Lab, config: &Config) -> Result<Self> {
-        let mut guest = lab.start(&config.clone().memory(16).options("log=info"))?;
-        guest.wait_for(PROMPT)?;
-        Ok(Self { guest })
-    }
-
-    fn begin(&mut self, commands: &str) -> Result<()> {
-        self.guest.type_keys(format!("{commands}\r"));
-        self.guest.wait_for("\n").map(drop)
-    }
-
-    /// What the running commands print until they end.
-    fn finish(&mut self) -> Result<String> {
-        self.guest.wait_for(PROMPT)
-    }
-
-    fn run(&mut self, commands: &str) -> Result<String> {
-        self.begin(commands)?;
-        let output = self.finish()?;
-        ensure!(!output.contains("error:"), "{commands}:\n{output}");
-        Ok(output)
+        let guest = lab.start(&config.clone().memory(16).options("log=info"))?;
+        Shell::of_quod(guest).map(Self)
     }
 
     /// The error line of commands that must fail.
@@ -64,7 +59,7 @@ impl Operator {
     }
 
     fn number(&mut self, command: &str, key: &str) -> Result<u64> {
-        value(&self.run(command)?, key)
+        value(&self.ask(command)?, key)
     }
 
     /// Starts rounds of writes to `devices`, each of which ends by reading everything back.
@@ -149,12 +144,12 @@ fn reboot_and_shutdown_commit_first(lab: &Lab) -> Result<()> {
     let mut set_up = "qed create xvda 16M; mkfs fat xvda.qed; qed create xvdb 16M";
     for (verb, ending) in [("reboot", Ending::Reboot), ("shutdown", Ending::PowerOff)] {
         let mut operator = Operator::start(lab, &config)?;
-        operator.run(&format!(
+        operator.ask(&format!(
             "{set_up}; mount xvda /d; write /d/{verb} unsynced"
         ))?;
         operator.load("xvdb.qed")?;
         operator.guest.xl(verb)?;
-        let outcome = operator.guest.wait()?.success()?;
+        let outcome = operator.0.guest.wait()?.success()?;
         assert_eq!(outcome.ending, ending);
         outcome.shows("xvda: closed")?.shows("xvdb: closed")?;
         assert_eq!(read_back(lab, &files, verb)?.trim_end(), "unsynced");
@@ -180,7 +175,7 @@ fn disks_come_grow_and_go(lab: &Lab) -> Result<()> {
     operator.load("xvda")?;
     operator.guest.attach(Disk::blkback(&small))?;
     operator.unload()?;
-    operator.run("wait xvdc 200; qed create xvdc 64M")?;
+    operator.ask("wait xvdc 200; qed create xvdc 64M")?;
     assert!(
         operator
             .failure("fill xvdc.qed 8M 8M 1")?
@@ -190,7 +185,7 @@ fn disks_come_grow_and_go(lab: &Lab) -> Result<()> {
     lab.grow(&small, 16 * MIB)?;
     operator.verified()?;
     operator.unload()?;
-    operator.run("fill xvdc.qed 8M 8M 1; write /d/note unsynced")?;
+    operator.ask("fill xvdc.qed 8M 8M 1; write /d/note unsynced")?;
 
     operator.load("xvda xvdc.qed")?;
     operator.guest.detach("xvdb")?;
@@ -208,7 +203,7 @@ fn disks_come_grow_and_go(lab: &Lab) -> Result<()> {
     assert_eq!(operator.number("counters", "ports")?, at_first);
 
     operator.guest.attach(Disk::blkback(&files))?;
-    let note = operator.run("wait xvdb 200; mount xvdb /d; cat /d/note")?;
+    let note = operator.ask("wait xvdb 200; mount xvdb /d; cat /d/note")?;
     assert!(note.contains("unsynced"));
     assert!(!operator.guest.console().contains("ERROR"));
     Ok(())
@@ -228,8 +223,8 @@ fn the_guest_outlives_its_domain(lab: &Lab) -> Result<()> {
             .fold(config, Config::disk))
     };
     let mut operator = Operator::start(lab, &on(Disk::blkback)?)?;
-    operator.run("qed create xvdb 16M; qed create xvdc 16M; mkfs fat xvdc.qed")?;
-    operator.run("mount xvdc /d; write /d/before unsynced")?;
+    operator.ask("qed create xvdb 16M; qed create xvdc 16M; mkfs fat xvdc.qed")?;
+    operator.ask("mount xvdc /d; write /d/before unsynced")?;
     assert!(operator.number("inspect xvda", "max-segments")? > 16);
     operator.load("xvda xvdb.qed")?;
 
@@ -260,7 +255,7 @@ fn the_guest_outlives_its_domain(lab: &Lab) -> Result<()> {
     assert_eq!(operator.number("inspect xvda", "max-segments")?, 11);
 
     operator.begin("cp /d/before /d/after; poweroff")?;
-    let outcome = operator.guest.wait()?.success()?;
+    let outcome = operator.0.guest.wait()?.success()?;
     assert!(!outcome.console.contains("ERROR"), "{}", outcome.console);
     assert_eq!(read_back(lab, &disks[2], "after")?.trim_end(), "unsynced");
 
@@ -282,7 +277,7 @@ fn data_read_ahead_survives_live_migration(lab: &Lab) -> Result<()> {
     ))?;
     let disks = [lab.blank(8 * MIB)?, noise].map(|disk| Disk::blkback(&disk));
     let mut operator = Operator::start(lab, &disks.into_iter().fold(lab.quod()?, Config::disk))?;
-    operator.run("mkfs fat xvda; mount xvda /d; cp xvdb /d/noise; sync")?;
+    operator.ask("mkfs fat xvda; mount xvda /d; cp xvdb /d/noise; sync")?;
     operator.begin("repeat 100000 sha256 /d/noise")?;
     let mut output = String::new();
     for _ in 0..2 {
@@ -314,7 +309,7 @@ fn twenty_restores_leak_nothing(lab: &Lab) -> Result<()> {
         operator.unload()?;
         // Idle buffer pages depend on the load's busiest moment. A new domain starts with none.
         operator.save_and_restore(lab)?;
-        operator.run("flush xvda; sleep 0.5; counters")
+        operator.ask("flush xvda; sleep 0.5; counters")
     };
     // The first cycles fill the shell's history. The disk may gain a few workers later still.
     let (before, after) = (counters_after(2)?, counters_after(20)?);
@@ -353,7 +348,7 @@ fn a_lost_backend_fails_by_name_until_rebind(lab: &Lab) -> Result<()> {
         "{error}"
     );
     blkback("bind")?;
-    operator.run("rebind xvda; try flush xvda")?;
+    operator.ask("rebind xvda; try flush xvda")?;
 
     let qemu = lab.sh(&format!(
         "xenstore-read /local/domain/{domid}/image/device-model-pid"
@@ -367,7 +362,7 @@ fn a_lost_backend_fails_by_name_until_rebind(lab: &Lab) -> Result<()> {
         error.contains("xvdb") && error.contains("timed out"),
         "{error}"
     );
-    operator.run("rebind xvdb; try flush xvdb")?;
+    operator.ask("rebind xvdb; try flush xvdb")?;
 
     operator.load("xvda xvdb")?;
     lab.sh(&format!(
@@ -375,7 +370,7 @@ fn a_lost_backend_fails_by_name_until_rebind(lab: &Lab) -> Result<()> {
     ))?;
     let error = operator.error()?;
     assert!(error.contains("xvda: the backend closed"), "{error}");
-    operator.run("rebind xvda; try flush xvda")?;
+    operator.ask("rebind xvda; try flush xvda")?;
     operator.load("xvda xvdb")?;
     operator.unload()?;
 

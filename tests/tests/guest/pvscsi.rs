@@ -8,7 +8,7 @@ use quod_xtask::lab::{Disk, Shell};
 
 use crate::harness::{Lab, scenarios};
 
-scenarios![Xen: [every_kind_of_unit, units_come_and_go, resumes_under_load]];
+scenarios![Xen: [every_kind_of_unit, units_come_and_go, an_unready_unit_is_named_and_tried_again, resumes_under_load]];
 
 const MIB: u64 = 1 << 20;
 
@@ -161,6 +161,43 @@ fn units_come_and_go(lab: &Lab) -> Result<()> {
         };
         assert_eq!(count(&after).unwrap(), count(&idle).unwrap());
     }
+    shell.begin("poweroff")?;
+    shell.guest.wait()?.success().map(drop)
+}
+
+fn an_unready_unit_is_named_and_tried_again(lab: &Lab) -> Result<()> {
+    // LIO answers little but INQUIRY on a port that is unavailable.
+    let (available, unavailable) = (0, 3);
+    let set_ports = |state: u8| {
+        let groups = "/sys/kernel/config/target/core/fileio_0/*/alua/default_tg_pt_gp";
+        lab.sh(&format!(
+            "for g in {groups}; do echo {state} >$g/alua_access_state; done"
+        ))
+    };
+    let mut shell = Shell::of_quod(lab.start(&lab.quod()?)?)?;
+    shell.guest.xl("pause")?;
+    shell
+        .guest
+        .attach(Disk::scsi(&lab.blank(8 * MIB)?).vdev("0:0:0:0"))?;
+    set_ports(unavailable)?;
+    shell.guest.xl("unpause")?;
+    shell.guest.wait_for("sda: ")?;
+    for command in ["try wait sda", "try rebind sda"] {
+        expect(
+            &shell.ask(command)?,
+            &["sda failed to connect", "not ready"],
+        );
+    }
+    set_ports(available)?;
+    shell.ask("rebind sda; fill sda 0 4k 1")?;
+
+    // The unit goes with a write that cannot be flushed, and no command is there to hear of it.
+    set_ports(unavailable)?;
+    shell.guest.detach("0:0:0:0")?;
+    expect(
+        &shell.ask("try sync")?,
+        &["an earlier failure may have lost data: sda"],
+    );
     shell.begin("poweroff")?;
     shell.guest.wait()?.success().map(drop)
 }

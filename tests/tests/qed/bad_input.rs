@@ -316,3 +316,16 @@ fn a_size_that_the_image_cannot_take_is_refused() {
     assert!(error.to_string().contains("read-only"), "{error}");
     assert_eq!(rig.kinds(), [Kind::Read]);
 }
+
+#[test]
+fn an_image_is_not_packed_onto_itself() {
+    let runtime = quod_runtime::Runtime::simulated();
+    let disk = quod_block::RamDisk::create(&runtime, 512, 2048).unwrap();
+    runtime.run(async {
+        let options = quod_qed::CreateOptions::new(1 << 20);
+        quod_qed::create(&disk, &options).await.unwrap();
+        let packed = quod_qed::pack(&disk, &disk).await;
+        assert!(matches!(packed, Err(quod_qed::Error::SameDisk)));
+        assert!(quod_qed::check(&disk).await.unwrap().is_sound());
+    });
+}

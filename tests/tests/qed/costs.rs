@@ -35,7 +35,7 @@ fn io_on_allocated_clusters_neither_copies_nor_allocates() {
             quod_qed::create(&lower, &CreateOptions::new(MIB))
                 .await
                 .unwrap();
-            let image = Image::open(&lower, OpenOptions::default()).await.unwrap();
+            let image = Image::open(&lower, &OpenOptions::default()).await.unwrap();
             let (disk, buffer) = (image.disk(), lower.buffer(MIB as usize).await.unwrap());
             write(disk, 0, MIB, 1).await.unwrap();
             let round = async |request: fn(Sector, u64, &_, usize) -> Request| {
@@ -167,7 +167,7 @@ fn opening_reads_each_table_once_in_few_round_trips() {
         rig.calls();
 
         let open_and_read = async {
-            let image = Image::open(&rig.lower, OpenOptions::default())
+            let image = Image::open(&rig.lower, &OpenOptions::default())
                 .await
                 .unwrap();
             image
@@ -207,7 +207,7 @@ fn scatter(options: &CreateOptions, file_size: u64, offsets: &[u64]) -> u64 {
     let lower = FileDisk::open(&runtime, &path, Access::Write).unwrap();
     let work = async {
         quod_qed::create(&lower, options).await.unwrap();
-        let image = Image::open(&lower, OpenOptions::default()).await.unwrap();
+        let image = Image::open(&lower, &OpenOptions::default()).await.unwrap();
         for &offset in offsets {
             image
                 .disk()
@@ -218,7 +218,7 @@ fn scatter(options: &CreateOptions, file_size: u64, offsets: &[u64]) -> u64 {
         image.close().await.unwrap();
         drop(image);
 
-        let image = Image::open(&lower, OpenOptions::default().read_only(true))
+        let image = Image::open(&lower, &OpenOptions::default().read_only(true))
             .await
             .unwrap();
         for &offset in offsets {
@@ -272,7 +272,7 @@ fn many_small_allocating_writes_at_once_need_little_memory() {
         quod_qed::create(&lower, &CreateOptions::new(256 * MIB))
             .await
             .unwrap();
-        let image = Image::open(&lower, OpenOptions::default()).await.unwrap();
+        let image = Image::open(&lower, &OpenOptions::default()).await.unwrap();
         let writes: Vec<_> = (0..256)
             .map(|n| write(image.disk(), n * MIB, 512, 1))
             .collect();

@@ -189,7 +189,8 @@ fn a_failing_backing_disk_gives_errors_and_not_zeroes() {
 fn an_open_that_is_dropped_can_be_tried_again() {
     for micros in (0..300).step_by(10) {
         let rig = Rig::new(8);
-        let open = Image::open(&rig.lower, OpenOptions::default());
+        let options = OpenOptions::default();
+        let open = Image::open(&rig.lower, &options);
         drop(rig.run(rig.runtime.timeout(Duration::from_micros(micros), open)));
         let image = rig.open();
         rig.fill(&image, 0, 512, 1);

@@ -19,7 +19,7 @@ fn images_and_stacks_of_them_pass_the_conformance_suite() {
         rig.run(async {
             let options = CreateOptions::new(12 * MIB + 512).cluster_size(cluster);
             quod_qed::create(&rig.lower, &options).await.unwrap();
-            let outer = Image::open(&rig.lower, OpenOptions::default())
+            let outer = Image::open(&rig.lower, &OpenOptions::default())
                 .await
                 .unwrap();
             conformance::run(outer.disk()).await.unwrap();
@@ -28,7 +28,7 @@ fn images_and_stacks_of_them_pass_the_conformance_suite() {
             quod_qed::create(outer.disk(), &options).await.unwrap();
             for read_only in [false, true] {
                 let options = OpenOptions::default().backing(Some(base.clone()));
-                let inner = Image::open(outer.disk(), options.read_only(read_only))
+                let inner = Image::open(outer.disk(), &options.read_only(read_only))
                     .await
                     .unwrap();
                 conformance::run(inner.disk()).await.unwrap();

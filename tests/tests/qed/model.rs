@@ -195,13 +195,13 @@ impl Model {
             let mut backing = (self.base != Base::None).then(|| file("base.raw", Access::Read));
             if self.base == Base::Chain {
                 let options = OpenOptions::default().backing(backing);
-                let middle = Image::open(&file("middle.qed", Access::Read), options).await;
+                let middle = Image::open(&file("middle.qed", Access::Read), &options).await;
                 backing = Some(middle.unwrap().disk().clone());
             }
             let options = OpenOptions::default()
                 .backing(backing)
                 .cache_bytes(cache_bytes);
-            let image = Image::open(&lower.disk(), options).await.unwrap();
+            let image = Image::open(&lower.disk(), &options).await.unwrap();
             for steps in [0, steps] {
                 self.workload
                     .run(image.disk(), &|| 0, 8, steps)

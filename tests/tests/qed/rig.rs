@@ -106,7 +106,7 @@ impl Rig {
     pub fn try_open(&self, options: OpenOptions) -> quod_qed::Result<Image> {
         self.run(Image::open(
             &self.lower,
-            options.backing(self.backing.clone()),
+            &options.backing(self.backing.clone()),
         ))
     }
 

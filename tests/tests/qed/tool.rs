@@ -5,9 +5,10 @@ use std::io::Read;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::path::Path;
 use std::process::Stdio;
+use std::time::{Duration, SystemTime};
 
 use quod_tests::{Run, random_bytes, temp_dir, tool};
-use quod_xtask::disk::{self, Access, Create, FileDisk, FileSystem, Size, bench};
+use quod_xtask::disk::{self, Access, Create, FileDisk, FileSystem, Size};
 
 use crate::qemu;
 use crate::rig::{KIB, MIB};
@@ -211,15 +212,57 @@ fn an_image_that_qemu_has_open_is_not_replaced() {
 }
 
 #[test]
-fn the_benchmark_times_both_sides() {
+fn awkward_names_and_a_crowded_root_arrive_on_fat_as_they_are() {
     let scratch = temp_dir();
-    let workload = bench::Workload {
-        folder: scratch.path().to_owned(),
-        size: Size(2 * MIB),
-        flush_interval: 16,
-        runs: 1,
+    let (folder, image) = (scratch.path().join("files"), scratch.path().join("a.qed"));
+    let awkward = [
+        "č.txt",
+        "c.txt",
+        "[id]/page.js",
+        "i/page.js",
+        "long name.txt",
+        "LONGNA~1.TXT",
+    ];
+    let photos = (0..200).map(|index| format!("holiday photo {index}.jpg"));
+    let paths = Vec::from_iter(photos.chain(awkward.map(String::from)));
+    let date = SystemTime::UNIX_EPOCH + Duration::from_secs(1_000_000_000);
+    for path in &paths {
+        fs::create_dir_all(folder.join(path).parent().unwrap()).unwrap();
+        fs::write(folder.join(path), path).unwrap();
+        let file = fs::File::open(folder.join(path)).unwrap();
+        file.set_modified(date).unwrap();
+    }
+    from(&image, &folder).run().unwrap();
+
+    qemu::img(scratch.path(), "convert a.qed raw");
+    let run = |name, arguments: &[&str]| tool(name).current_dir(&scratch).args(arguments).run();
+    run("fsck.fat", &["-n", "raw"]);
+    assert!(run("mdir", &["-i", "raw", "::c.txt"]).contains("2001-09-09"));
+    run("mcopy", &["-s", "-i", "raw", "::", "out"]);
+    for path in &paths {
+        let copy = fs::read_to_string(scratch.path().join("out").join(path));
+        assert_eq!(copy.ok().as_ref(), Some(path));
+    }
+}
+
+#[test]
+fn a_replaced_image_stays_private_and_a_pipe_is_no_image() {
+    let scratch = temp_dir();
+    let (image, pipe) = (scratch.path().join("a.qed"), scratch.path().join("pipe"));
+    fs::write(&image, "old").unwrap();
+    fs::set_permissions(&image, fs::Permissions::from_mode(0o600)).unwrap();
+    let replace = Create {
+        file: image.clone(),
+        size: Some(Size(MIB)),
+        force: true,
+        ..Create::default()
     };
-    let rates = bench::compare(&workload, bench::Base::Backed).unwrap();
-    assert!(rates.quod[0] > 0.0 && rates.qemu[0] > 0.0, "{rates:?}");
-    assert!(names(scratch.path()).is_empty());
+    replace.run().unwrap();
+    assert_eq!(image.metadata().unwrap().mode() & 0o777, 0o600);
+
+    tool("mkfifo").arg(&pipe).run();
+    assert_fails(
+        disk::check(&pipe, false),
+        "neither a file nor a block device",
+    );
 }

@@ -3,10 +3,9 @@
 use anyhow::{Result, ensure};
 
 use super::Bench;
+use super::file::{Base, WRITE_BYTES, Workload, compare};
 use super::load::{self, LARGE_WRITE, LOADS, Load, REGION_MIB, Script};
 use super::results::Side;
-use crate::disk::Size;
-use crate::disk::bench::{Base, Workload, compare};
 use crate::lab::{Config, Disk, Outcome};
 use crate::progress;
 use crate::project::Project;
@@ -106,8 +105,8 @@ pub fn in_a_file(bench: &mut Bench) -> Result<()> {
         }
         let workload = Workload {
             folder: Project::find()?.output(),
-            size: Size(IMAGE_MIB << 20),
-            flush_interval: 256,
+            writes: (IMAGE_MIB << 20) / WRITE_BYTES,
+            writes_per_flush: 256,
             runs: bench.runs,
         };
         let rates = progress::step(&format!("Measuring {name}"), || compare(&workload, base))?;

@@ -2,6 +2,7 @@
 
 mod backends;
 mod chart;
+mod file;
 mod fio;
 mod images;
 mod lifetime;

@@ -1,6 +1,6 @@
 //! `quod disk create`.
 
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io::{Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -10,10 +10,10 @@ use quod_block::runtime::Runtime;
 use quod_block::{ByteOffset, Disk};
 use quod_qed::{Backing, CreateOptions, Found, Image, OpenOptions};
 
-use super::draft::Draft;
 use super::file::{Access, FileDisk, open_locked};
 use super::folder::{self, FileSystem};
 use super::{MAX_DEFAULT_ROOM, Size, identify, size_with_room, wait};
+use crate::draft::Draft;
 
 /// Zeroes are looked for in pieces of this size.
 const PIECE_BYTES: usize = 64 << 10;
@@ -46,31 +46,21 @@ pub struct Create {
     pub force: bool,
 }
 
-/// Makes a new image at `file` with a FAT filesystem that holds the folder's files, and with room.
-pub fn create_from_folder(file: &Path, folder: &Path) -> Result<()> {
-    let create = Create {
-        file: file.to_owned(),
-        from: Some(folder.to_owned()),
-        ..Create::default()
-    };
-    create.run()
-}
-
 impl Create {
     /// Makes the image. The file appears whole or not at all.
     pub fn run(&self) -> Result<()> {
         let name = self.file.display();
-        let mut _replaced = None;
-        if let Ok(existing) = self.file.symlink_metadata() {
+        let (existing, mut _locked) = (self.file.symlink_metadata().ok(), None);
+        if let Some(existing) = &existing {
             ensure!(self.force, "{name} exists; --force replaces it");
             ensure!(existing.is_file(), "{name} is not a regular file");
-            _replaced = Some(open_locked(&self.file, Access::Write)?);
+            _locked = Some(open_locked(&self.file, Access::Write)?);
         }
-        self.build()
+        self.build(existing.as_ref())
             .with_context(|| format!("cannot create {name}"))
     }
 
-    fn build(&self) -> Result<()> {
+    fn build(&self, replaced: Option<&Metadata>) -> Result<()> {
         let content = self.from.as_deref().map(|from| self.content(from));
         let mut content = content.transpose()?;
         let length = content
@@ -88,6 +78,7 @@ impl Create {
         }
         let header = options.header().map_err(|error| anyhow!("{error}"))?;
         let draft = Draft::beside(&self.file)?;
+        replaced.map_or(Ok(()), |replaced| draft.resemble(replaced))?;
         let file_size = size_with_room(&header, header.empty_size() + length.min(MAX_DEFAULT_ROOM));
         draft
             .file()
@@ -98,7 +89,7 @@ impl Create {
         wait(&runtime, async {
             quod_qed::create(&disk, &options).await?;
             if let Some(content) = &content {
-                let image = Image::open(&disk, OpenOptions::default()).await?;
+                let image = Image::open(&disk, &OpenOptions::default()).await?;
                 copy_sparsely(content, length, image.disk()).await?;
                 image.close().await?;
             }
@@ -123,7 +114,7 @@ impl Create {
         let file = open_locked(from, Access::Read)?;
         let format = match identify(&file)? {
             None => "a QED image",
-            Some(Found::Format(name)) if name.ends_with(" image") => name,
+            Some(Found::Foreign(name)) if name.ends_with(" image") => name,
             Some(_) => return Ok(file),
         };
         bail!(

@@ -4,6 +4,7 @@ use std::cell::{OnceCell, RefCell};
 use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 use std::rc::Rc;
 
@@ -29,12 +30,17 @@ pub enum Access {
 
 pub(super) fn open_locked(path: &Path, access: Access) -> Result<File> {
     let name = path.display();
+    // Opening a pipe would wait for its other end.
+    if let Ok(kind) = path.metadata().map(|metadata| metadata.file_type()) {
+        ensure!(!kind.is_dir(), "{name} is a folder");
+        let has_blocks = kind.is_file() || kind.is_block_device();
+        ensure!(has_blocks, "{name} is neither a file nor a block device");
+    }
     let file = File::options()
         .read(true)
         .write(access == Access::Write)
         .open(path)
         .with_context(|| format!("cannot open {name}"))?;
-    ensure!(!file.metadata()?.is_dir(), "{name} is a folder");
     lock(&file, access).with_context(|| format!("cannot use {name}"))?;
     Ok(file)
 }

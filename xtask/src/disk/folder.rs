@@ -1,13 +1,14 @@
-//! A raw filesystem that holds a folder's files, made by the lab's mkfs tools.
+//! A raw filesystem that holds a folder's files, made with the lab's mkfs tools.
 
 use std::collections::HashSet;
 use std::fs;
 use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result};
 
-use super::draft::Draft;
+use super::fat;
 use super::size::Size;
+use crate::draft::Draft;
 use crate::lab::Tree;
 use crate::process::capture;
 
@@ -15,7 +16,6 @@ use crate::process::capture;
 const MIN_SIZE: u64 = 64 << 20;
 /// What each file is reckoned to cost beyond its bytes: a partly used cluster, and an inode.
 const FILE_OVERHEAD: u64 = 16 << 10;
-const FAT_FORBIDDEN: &str = "\"*:<>?\\|";
 
 /// A filesystem that an image can be made with.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -34,22 +34,10 @@ pub(super) fn build(raw: &Draft, folder: &Path, kind: FileSystem, size: Option<u
     let size = size.unwrap_or((2 * needed).next_multiple_of(MIN_SIZE).max(MIN_SIZE));
     raw.file().set_len(size)?;
 
-    let tools = Tree::tools()?;
     let filled = match kind {
-        FileSystem::Fat => {
-            capture(tools.tool("mkfs.fat")?.arg(raw.path()))?;
-            let entries = fs::read_dir(&folder)?.map(|entry| Ok(entry?.path()));
-            let entries = entries.collect::<Result<Vec<_>>>()?;
-            entries.chunks(256).try_for_each(|entries| {
-                let mut mcopy = tools.tool("mcopy")?;
-                mcopy
-                    .env("MTOOLS_SKIP_CHECK", "1")
-                    .args(["-s", "-m", "-Q", "-i"]);
-                capture(mcopy.arg(raw.path()).args(entries).arg("::")).map(drop)
-            })
-        }
+        FileSystem::Fat => fat::fill(raw, &folder),
         FileSystem::Ext4 => {
-            let mut mke2fs = tools.tool("mke2fs")?;
+            let mut mke2fs = Tree::tools()?.tool("mke2fs")?;
             mke2fs.args(["-q", "-t", "ext4", "-d"]).arg(&folder);
             capture(mke2fs.arg(raw.path())).map(drop)
         }
@@ -71,7 +59,7 @@ fn measure(folder: &Path, kind: FileSystem) -> Result<u64> {
         let path = entry?.path();
         let metadata = path.symlink_metadata()?;
         if kind == FileSystem::Fat {
-            check_for_fat(&path, &metadata, &mut names).with_context(|| {
+            fat::check(&path, &metadata, &mut names).with_context(|| {
                 format!("FAT cannot hold {} (ext4 can: --fs ext4)", path.display())
             })?;
         }
@@ -82,29 +70,4 @@ fn measure(folder: &Path, kind: FileSystem) -> Result<u64> {
         };
     }
     Ok(total)
-}
-
-fn check_for_fat(path: &Path, metadata: &fs::Metadata, names: &mut HashSet<String>) -> Result<()> {
-    let name = path.file_name().and_then(|name| name.to_str());
-    let name = name.context("its name is not UTF-8")?;
-    if let Some(bad) = name
-        .chars()
-        .find(|&c| c.is_control() || FAT_FORBIDDEN.contains(c))
-    {
-        bail!("its name has {bad:?}");
-    }
-    ensure!(
-        !name.ends_with(['.', ' ']),
-        "its name ends in a dot or a space"
-    );
-    ensure!(
-        names.insert(name.to_uppercase()),
-        "another name differs from it only in case"
-    );
-    ensure!(
-        metadata.is_file() || metadata.is_dir(),
-        "it is not a plain file or folder"
-    );
-    ensure!(metadata.len() <= u32::MAX.into(), "it is 4 GiB or more");
-    Ok(())
 }

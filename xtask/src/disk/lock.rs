@@ -10,7 +10,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 
 use super::Access;
 
@@ -33,6 +33,11 @@ pub(crate) fn lock(file: &File, access: Access) -> Result<()> {
         };
         // Some filesystems have no locks, and the file is no less usable for that.
         if !matches!(locked, Err(TryLockError::WouldBlock)) && !is_held_by_qemu(file, access) {
+            // Whoever held it may have ended by putting a new file in its place.
+            ensure!(
+                file.metadata()?.nlink() > 0,
+                "it was replaced meanwhile; try again"
+            );
             return Ok(());
         }
         std::thread::sleep(INTERVAL);
@@ -73,6 +78,14 @@ fn loop_device(devices: &Path, file: &File, access: Access) -> Option<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_file_that_lost_its_name_before_the_lock_came_is_refused() -> Result<()> {
+        let file = tempfile::NamedTempFile::new()?.into_file();
+        let error = lock(&file, Access::Write).unwrap_err();
+        assert!(error.to_string().contains("replaced"));
+        Ok(())
+    }
 
     #[test]
     fn a_loop_device_is_found_by_its_backing_file() -> Result<()> {

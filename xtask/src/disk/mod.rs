@@ -3,16 +3,15 @@
 //! No action damages its input if it is interrupted: `create` and `shrink` build a new file and
 //! rename it into place, `grow` only extends the file, and a repair can be run again.
 
-pub mod bench;
 mod create;
-mod draft;
+mod fat;
 mod file;
 mod folder;
 mod lock;
 mod size;
 
 use std::fs::File;
-use std::os::unix::fs::{MetadataExt, fchown};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -20,21 +19,23 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use quod_block::runtime::Runtime;
 use quod_qed::{CheckReport, Error, Found, Header};
 
-pub use self::create::{Create, create_from_folder};
-use self::draft::Draft;
+pub use self::create::Create;
 pub use self::file::{Access, FileDisk};
 pub use self::folder::FileSystem;
 pub(crate) use self::lock::lock;
 pub use self::size::Size;
+use crate::draft::Draft;
 
 /// The most room that an image gets unasked, as filesystems limit the size even of a sparse file.
 const MAX_DEFAULT_ROOM: u64 = 1 << 40;
+/// For the map of an image's used clusters. This machine has more to spare than a guest.
+const MAP_BYTES: usize = 1 << 30;
 /// The status of a check that found errors, as with `qemu-img check`.
 const CORRUPT: u8 = 2;
 
 /// The arguments of `quod disk`.
 #[derive(clap::Args)]
-pub struct Args {
+pub(crate) struct Args {
     #[command(subcommand)]
     action: Action,
 }
@@ -68,12 +69,10 @@ enum Action {
         /// The image
         file: PathBuf,
     },
-    /// Time allocating writes against `qemu-img bench`, on scratch files
-    Bench(bench::Workload),
 }
 
 /// Carries out one action.
-pub fn main(args: Args) -> Result<ExitCode> {
+pub(crate) fn main(args: Args) -> Result<ExitCode> {
     match args.action {
         Action::Create(create) => {
             create.run()?;
@@ -96,7 +95,6 @@ pub fn main(args: Args) -> Result<ExitCode> {
             let size = shrink(&file)?;
             println!("{} is now {}", file.display(), Size(size));
         }
-        Action::Bench(workload) => bench::print(&workload)?,
     }
     Ok(ExitCode::SUCCESS)
 }
@@ -117,16 +115,15 @@ fn identify(file: &File) -> Result<Option<Found>> {
 /// Checks the image in a file, and repairs it if asked to.
 pub fn check(path: &Path, repair: bool) -> Result<CheckReport> {
     let runtime = Runtime::simulated();
-    let report = match repair {
-        true => wait(
-            &runtime,
-            quod_qed::repair(&FileDisk::open(&runtime, path, Access::Write)?),
-        ),
-        false => wait(
-            &runtime,
-            quod_qed::check(&FileDisk::open(&runtime, path, Access::Read)?),
-        ),
-    };
+    let access = if repair { Access::Write } else { Access::Read };
+    let disk = FileDisk::open(&runtime, path, access)?;
+    let report = wait(&runtime, async {
+        let image = quod_qed::probe(&disk).await?;
+        match repair {
+            true => image.repair(MAP_BYTES).await,
+            false => image.check(MAP_BYTES).await,
+        }
+    });
     report.with_context(|| format!("cannot check {}", path.display()))
 }
 
@@ -162,21 +159,22 @@ pub fn shrink(path: &Path) -> Result<u64> {
     );
     let draft = Draft::beside(&path.canonicalize()?)?;
     draft.file().set_len(report.used_bytes)?;
-    draft.file().set_permissions(original.permissions())?;
-    fchown(draft.file(), Some(original.uid()), Some(original.gid()))
-        .with_context(|| format!("cannot keep the owner of {}", path.display()))?;
+    draft.resemble(&original)?;
 
     let runtime = Runtime::simulated();
     let from = FileDisk::over(&runtime, file.try_clone()?, Access::Read)?;
     let to = FileDisk::over(&runtime, draft.file().try_clone()?, Access::Write)?;
-    let size = wait(&runtime, quod_qed::pack(&from, &to))
-        .with_context(|| format!("cannot shrink {}", path.display()))?;
+    let pack = async { quod_qed::probe(&from).await?.pack(&to, MAP_BYTES).await };
+    let size = wait(&runtime, pack).with_context(|| format!("cannot shrink {}", path.display()))?;
     draft.publish(true)?;
     Ok(size)
 }
 
 /// Runs `work`, and then ends the runtime's tasks, which would keep the files open and locked.
-fn wait<T>(runtime: &Runtime, work: impl Future<Output = quod_qed::Result<T>>) -> Result<T> {
+pub(crate) fn wait<T>(
+    runtime: &Runtime,
+    work: impl Future<Output = quod_qed::Result<T>>,
+) -> Result<T> {
     let result = runtime.run(work);
     runtime.cancel_all();
     // The drivers' errors cannot leave their thread, so only their text is kept.
@@ -221,8 +219,8 @@ fn survey(file: &File, path: &Path) -> Result<(Header, CheckReport)> {
     let runtime = Runtime::simulated();
     let disk = FileDisk::over(&runtime, file.try_clone()?, Access::Read)?;
     let surveyed = wait(&runtime, async {
-        let header = quod_qed::probe(&disk).await?.header().clone();
-        Ok((header, quod_qed::check(&disk).await?))
+        let image = quod_qed::probe(&disk).await?;
+        Ok((image.header().clone(), image.check(MAP_BYTES).await?))
     });
     surveyed.with_context(|| format!("cannot read {}", path.display()))
 }

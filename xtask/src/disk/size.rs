@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 const UNITS: [&str; 7] = ["bytes", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
 
-/// A number of bytes. It parses as in the guest's shell: `4096`, `0x1000`, `4k`, `2G`.
+/// A number of bytes. It parses as in the guest's shell: `4096`, `0x1000`, `4k`, `2GiB`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Size(pub u64);
 
@@ -14,9 +14,17 @@ impl FromStr for Size {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let lower = text.to_ascii_lowercase();
-        let (digits, shift) = [('k', 10), ('m', 20), ('g', 30), ('t', 40)]
+        let (digits, shift) = [("k", 10), ("m", 20), ("g", 30), ("t", 40)]
             .into_iter()
-            .find_map(|(suffix, shift)| Some((lower.strip_suffix(suffix)?, shift)))
+            .find_map(|(suffix, shift)| {
+                Some((
+                    lower
+                        .strip_suffix("ib")
+                        .unwrap_or(&lower)
+                        .strip_suffix(suffix)?,
+                    shift,
+                ))
+            })
             .unwrap_or((&lower, 0));
         let number = match digits.strip_prefix("0x") {
             Some(hex) => u64::from_str_radix(hex, 16),
@@ -52,7 +60,8 @@ mod tests {
         assert_eq!(printed("0").unwrap(), "0 bytes");
         assert_eq!(printed("0x10k").unwrap(), "16 KiB");
         assert_eq!(printed("1536M").unwrap(), "1.5 GiB");
-        for bad in ["", "G", "-1", "1.5G", "99999999T"] {
+        assert_eq!(printed("4MiB").unwrap(), "4 MiB");
+        for bad in ["", "4ib", "G", "-1", "1.5G", "99999999T"] {
             assert!(printed(bad).is_err(), "{bad}");
         }
     }

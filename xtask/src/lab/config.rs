@@ -1,9 +1,6 @@
 //! What a guest is made of.
 
 use std::path::PathBuf;
-use std::time::Duration;
-
-use super::host::DEFAULT_LIMIT;
 
 /// Where a guest's kernel is.
 #[derive(Clone, Debug)]
@@ -23,7 +20,6 @@ pub struct Config {
     pub(super) ramdisk: Option<String>,
     pub(super) disks: Vec<Disk>,
     pub(super) settings: Vec<String>,
-    pub(super) limit: Duration,
     options: Vec<String>,
     commands: Option<String>,
 }
@@ -41,7 +37,6 @@ impl Config {
             ramdisk: None,
             disks: Vec::new(),
             settings: Vec::new(),
-            limit: DEFAULT_LIMIT,
             options: Vec::new(),
             commands: None,
         }
@@ -88,12 +83,6 @@ impl Config {
     /// Adds a line to the xl configuration, such as `on_reboot = "restart"`. The last one counts.
     pub fn setting(mut self, line: &str) -> Self {
         self.settings.push(line.to_owned());
-        self
-    }
-
-    /// Sets how long each wait for the guest may take.
-    pub fn limit(mut self, limit: Duration) -> Self {
-        self.limit = limit;
         self
     }
 

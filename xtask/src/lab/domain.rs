@@ -132,7 +132,7 @@ impl Domain {
             "printf %s {} >{file}; exec xl {verb} -F {file} {image}",
             quote(configuration)
         ));
-        self.id = wait_for_id(&monitor, self.config.limit.max(DEFAULT_LIMIT))?;
+        self.id = wait_for_id(&monitor, DEFAULT_LIMIT)?;
         self.monitor = Some(monitor);
         Ok(())
     }

@@ -23,7 +23,6 @@ pub struct Guest {
     /// How much of the console has been returned by `wait_for` or `next_output`.
     seen: usize,
     ending: Option<Ending>,
-    limit: Duration,
     log: PathBuf,
 }
 
@@ -32,12 +31,12 @@ impl Guest {
         let name = host.new_name("guest");
         let log = host.logs().join(format!("{name}.log"));
         if host.kind() == HostKind::QemuXen {
-            return Self::watch(qemu_xen::start_nested(host, config)?, config, log);
+            return Self::watch(qemu_xen::start_nested(host, config)?, log);
         }
         let mut domain = Domain::new(host, &name, config);
         let file = domain.console_log();
         let console = host.spawn(&format!(": >>{file}; exec tail -c +1 -f {file}"));
-        let mut guest = Self::watch(console, config, log)?;
+        let mut guest = Self::watch(console, log)?;
         domain.create()?;
         guest.xen = Some((host.clone(), domain));
         Ok(guest)
@@ -46,10 +45,10 @@ impl Guest {
     /// Starts a guest with no lab, where [`kvm_emulates_xen`](super::kvm_emulates_xen).
     pub fn start_on_kvm(config: &Config, logs: &Path) -> Result<Self> {
         let console = qemu_xen::start_here(config)?;
-        Self::watch(console, config, logs.join("guest.log"))
+        Self::watch(console, logs.join("guest.log"))
     }
 
-    fn watch(console: Job, config: &Config, log: PathBuf) -> Result<Self> {
+    fn watch(console: Job, log: PathBuf) -> Result<Self> {
         fs::create_dir_all(log.parent().unwrap_or(&log))?;
         console.recorder.log_to(File::create(&log)?);
         Ok(Self {
@@ -58,7 +57,6 @@ impl Guest {
             keyboard: None,
             seen: 0,
             ending: None,
-            limit: config.limit,
             log,
         })
     }
@@ -85,9 +83,9 @@ impl Guest {
                     return Ok(plain(&found));
                 }
             }
-            if began.elapsed() > self.limit {
+            if began.elapsed() > DEFAULT_LIMIT {
                 self.seen = start;
-                bail!(self.trouble(&format!("did not print {text:?} in {:?}", self.limit)));
+                bail!(self.trouble(&format!("did not print {text:?} in {:?}", DEFAULT_LIMIT)));
             }
         }
     }
@@ -120,8 +118,8 @@ impl Guest {
     pub fn wait(mut self) -> Result<Outcome> {
         let began = Instant::now();
         while self.next_output()?.is_some() {
-            if began.elapsed() > self.limit {
-                bail!(self.trouble(&format!("did not stop in {:?}", self.limit)));
+            if began.elapsed() > DEFAULT_LIMIT {
+                bail!(self.trouble(&format!("did not stop in {:?}", DEFAULT_LIMIT)));
             }
         }
         let ending = self.ending.unwrap_or(Ending::Unknown);

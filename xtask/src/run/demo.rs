@@ -6,7 +6,7 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 
-use crate::disk::create_from_folder;
+use crate::disk::Create;
 use crate::lab::Outcome;
 use crate::process::capture;
 use crate::project::Project;
@@ -18,7 +18,12 @@ pub fn disk(project: &Project) -> Result<PathBuf> {
         let files = tempfile::tempdir()?;
         fs::write(files.path().join("note.txt"), "Nobody has been here yet.\n")?;
         fs::create_dir_all(project.output())?;
-        create_from_folder(&disk, files.path())?;
+        let create = Create {
+            file: disk.clone(),
+            from: Some(files.path().to_owned()),
+            ..Create::default()
+        };
+        create.run()?;
     }
     eprintln!("xvda is the demo disk, {}", disk.display());
     Ok(disk)

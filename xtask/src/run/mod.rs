@@ -74,7 +74,12 @@ pub fn main(mut args: Args) -> Result<ExitCode> {
     }
     let project = Project::find()?;
     let stock = project.is_quod() && args.build.example.is_none() && args.kernel.is_none();
-    let has_job = !args.commands.is_empty() || args.script.is_some();
+    let commands = args.commands.join(" ");
+    ensure!(
+        args.commands.is_empty() || !commands.trim().is_empty(),
+        "the commands after -- are empty"
+    );
+    let has_job = !commands.is_empty() || args.script.is_some();
     let has_disks = args.files().next().is_some();
     if !has_job && !has_disks {
         args.disks.push(demo::disk(&project)?);
@@ -85,7 +90,7 @@ pub fn main(mut args: Args) -> Result<ExitCode> {
     let session = Session::open(&project, &args)?;
     let outcome = match is_demo {
         true => demo::show(|commands| session.boot(Some(commands))),
-        false => session.boot(Some(&*args.commands.join(" ")).filter(|text| !text.is_empty())),
+        false => session.boot(Some(&*commands).filter(|text| !text.is_empty())),
     };
     let outcome = outcome.inspect_err(|_| session.report_unchanged())?;
     if outcome.console.contains("disk grow") && outcome.status != Some(0) {
@@ -203,7 +208,11 @@ impl Session {
         if let Some(host) = self.host {
             host.sh("sync /dev/vd*")?;
         }
-        self.copies.into_iter().try_for_each(WorkingCopy::commit)
+        let commits = Vec::from_iter(self.copies.into_iter().map(WorkingCopy::commit));
+        let mut failures = commits.into_iter().filter_map(Result::err);
+        let first = failures.next();
+        failures.for_each(|error| eprintln!("error: {error:#}"));
+        first.map_or(Ok(()), Err)
     }
 
     fn writable(&self) -> impl Iterator<Item = &Path> {

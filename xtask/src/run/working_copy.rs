@@ -3,28 +3,28 @@
 //! The guest writes to a copy, which takes the original's place in one step at the end. The copy
 //! has no name until then, so even `SIGKILL` leaves nothing behind.
 
-use std::fs::{self, File};
-use std::os::unix::fs::{MetadataExt, fchown};
+use std::fs::{self, File, Metadata};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use anyhow::{Context, Result, ensure};
-use rustix::fs::{Access, AtFlags, CWD, Mode, OFlags};
-use tempfile::{Builder, TempPath};
+use anyhow::{Context, Result, bail, ensure};
+use rustix::fs::Access;
 
 use crate::disk;
+use crate::draft::Draft;
 use crate::lab::{Drive, Tree};
 use crate::process::{capture, open_path};
-
-const PREFIX: &str = ".quod-run-";
 
 /// A disk image that is in use by a guest.
 pub struct WorkingCopy {
     path: PathBuf,
     /// Locked against other runs.
     original: File,
-    /// Absent if the guest may only read. Named only where the filesystem insists.
-    copy: Option<(File, Option<TempPath>)>,
+    /// The original as it was copied.
+    copied: Metadata,
+    /// Absent if the guest may only read.
+    copy: Option<Draft>,
 }
 
 impl WorkingCopy {
@@ -49,11 +49,13 @@ impl WorkingCopy {
             disk::Access::Read
         };
         disk::lock(&original, access)?;
-        let copy = writable.then(|| copy(&path)).transpose();
+        let copied = original.metadata()?;
+        let copy = writable.then(|| copy(&path, &copied)).transpose();
         Ok(Self {
             copy: copy.context("cannot make a working copy beside it")?,
             path,
             original,
+            copied,
         })
     }
 
@@ -64,7 +66,7 @@ impl WorkingCopy {
 
     /// What the host is to attach.
     pub fn drive(&self) -> Drive {
-        let file = self.copy.as_ref().map_or(&self.original, |(copy, _)| copy);
+        let file = self.copy.as_ref().map_or(&self.original, Draft::file);
         Drive {
             path: open_path(file),
             writable: self.copy.is_some(),
@@ -72,56 +74,38 @@ impl WorkingCopy {
     }
 
     /// Puts the copy in the original's place, if it was written to.
-    pub fn commit(mut self) -> Result<()> {
-        let Some((copy, name)) = self.copy.take() else {
+    ///
+    /// QEMU ignores our lock. If anything has changed the original meanwhile, both are kept.
+    pub fn commit(self) -> Result<()> {
+        let Some(mut copy) = self.copy else {
             return Ok(());
         };
-        if copy.metadata()?.modified()? == SystemTime::UNIX_EPOCH {
+        if copy.file().metadata()?.modified()? == SystemTime::UNIX_EPOCH {
             return Ok(());
         }
-        let replaced = self.replace_with(&copy, name);
-        replaced.with_context(|| format!("cannot update {}", self.path.display()))
-    }
-
-    fn replace_with(&self, copy: &File, name: Option<TempPath>) -> Result<()> {
-        let metadata = self.original.metadata()?;
-        // Only root may give a file away; anyone else becomes its owner, as with an editor.
-        let _ = fchown(copy, Some(metadata.uid()), Some(metadata.gid()));
-        copy.set_permissions(metadata.permissions())?;
-        copy.sync_all()?;
-        let link = |name: &Path| {
-            let follow = AtFlags::SYMLINK_FOLLOW;
-            Ok(rustix::fs::linkat(CWD, open_path(copy), CWD, name, follow)?)
-        };
-        let folder = folder(&self.path);
-        let name = match name {
-            Some(name) => name,
-            None => (Builder::new().prefix(PREFIX).make_in(folder, link)?).into_temp_path(),
-        };
-        name.persist(&self.path)?;
-        Ok(File::open(folder)?.sync_all()?)
+        let version = |file: &Metadata| (file.ino(), file.len(), file.modified().ok());
+        if fs::metadata(&self.path).is_ok_and(|now| version(&now) == version(&self.copied)) {
+            return copy.publish(true);
+        }
+        let aside = (self.path).with_added_extension(format!("run-{}", std::process::id()));
+        copy.redirect(aside.clone());
+        copy.publish(false)?;
+        bail!(
+            "something else changed {} during the run, so the guest's disk is in {}",
+            self.path.display(),
+            aside.display()
+        )
     }
 }
 
-fn copy(path: &Path) -> Result<(File, Option<TempPath>)> {
-    let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
-    let (copy, name) = match rustix::fs::open(folder(path), flags, Mode::RUSR | Mode::WUSR) {
-        Ok(nameless) => (nameless.into(), None),
-        Err(_) => {
-            let named = Builder::new().prefix(PREFIX).tempfile_in(folder(path))?;
-            let (copy, name) = named.into_parts();
-            (copy, Some(name))
-        }
-    };
+fn copy(path: &Path, original: &Metadata) -> Result<Draft> {
+    let copy = Draft::beside(path)?;
+    copy.resemble(original)?;
     let mut cp = Tree::tools()?.tool("cp")?;
-    capture(cp.arg("--reflink=auto").arg(path).arg(open_path(&copy)))?;
+    capture(cp.arg("--reflink=auto").arg(path).arg(copy.path()))?;
     // Any write will change this.
-    copy.set_modified(SystemTime::UNIX_EPOCH)?;
-    Ok((copy, name))
-}
-
-fn folder(file: &Path) -> &Path {
-    file.parent().unwrap_or(file)
+    copy.file().set_modified(SystemTime::UNIX_EPOCH)?;
+    Ok(copy)
 }
 
 #[cfg(test)]
@@ -149,6 +133,21 @@ mod tests {
         assert_eq!(fs::metadata(&image)?.mode() & 0o777, 0o640);
         assert!(link.is_symlink());
         assert_eq!(fs::read_dir(&folder)?.count(), 2);
+        Ok(())
+    }
+
+    #[test]
+    fn an_original_that_changed_meanwhile_is_kept_beside_the_copy() -> Result<()> {
+        let folder = tempfile::tempdir()?;
+        let image = folder.path().join("image");
+        fs::write(&image, [1; 512])?;
+        let copy = WorkingCopy::of(&image, true)?;
+        fs::write(copy.drive().path, [2; 512])?;
+        fs::write(&image, [3; 1024])?;
+
+        let error = copy.commit().unwrap_err().to_string();
+        assert_eq!(fs::read(&image)?, [3; 1024]);
+        assert_eq!(fs::read(error.split_once("is in ").unwrap().1)?, [2; 512]);
         Ok(())
     }
 }

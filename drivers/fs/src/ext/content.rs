@@ -84,6 +84,10 @@ impl Ext<'_> {
             if anchor {
                 library.preallocate_inode(info.number, 0, 1, PreallocationOptions::KEEP_SIZE)?;
             }
+            if offset > info.size {
+                // Only this zeroes the rest of the last block, where a power cut can leave bytes.
+                library.truncate_inode(info.number, offset)?;
+            }
             library.write_inode(info.number, offset, bytes)
         });
         if matches!(outcome, Err(Error::NoSpace)) && self.check_freeing(info).is_ok() {
@@ -128,6 +132,18 @@ impl Ext<'_> {
         self.journal.bring_home()?;
         let extents = self.journal.survey.extents(info.number.raw())?;
         memory::ensure(extents.count * BYTES_PER_EXTENT, purpose)
+    }
+
+    /// Gets an inode ready to lose a name, which may be its last.
+    pub(super) fn prepare_unlink(&mut self, info: &InodeInfo) -> Result<()> {
+        use DirectoryEntryType::{BlockDevice, CharacterDevice};
+        if info.links > 1 || !matches!(info.file_type(), BlockDevice | CharacterDevice) {
+            return self.check_freeing(info);
+        }
+        // The library would take the device's number for a block's, and free that block.
+        self.journal.edit(|filesystem, device| {
+            filesystem.modify_inode(device, info.number, |inode| inode.i_block.fill(0))
+        })
     }
 
     /// Cuts a file to `len`, and frees all blocks after that, even those past its end.

@@ -23,9 +23,10 @@ pub(crate) fn format<'a>(cache: &'a Cache<'a>, options: &Options, seed: u128) ->
     let group_blocks = 8 * u64::from(block_size);
     let mut blocks = cache.size() / u64::from(block_size);
     if blocks < LEAST_BLOCKS {
-        return Err(Error::DiskSize("small"));
+        let needed = LEAST_BLOCKS * u64::from(block_size);
+        return Err(Error::DiskTooSmall { needed });
     } else if blocks > u32::MAX.into() {
-        return Err(Error::DiskSize("large"));
+        return Err(Error::DiskTooLarge);
     }
     let last_group = (blocks - u64::from(block_size == 1024)) % group_blocks;
     if last_group < LEAST_GROUP_BLOCKS {

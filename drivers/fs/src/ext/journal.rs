@@ -224,13 +224,18 @@ impl<'a> Journal<'a> {
             .remount(READ_WRITE.with_block_validity(checked))?)
     }
 
-    pub fn unmount(&mut self) -> Result<()> {
+    /// A mount that has written, and then met damage, leaves word of that for the next and for fsck.
+    pub fn unmount(&mut self, damaged: bool) -> Result<()> {
         self.device.clock.set(self.options);
         self.library.unmount()?;
-        if self.device.writes.replace(Writes::ToDisk) == Writes::Journaled {
+        let writes = self.device.writes.replace(Writes::ToDisk);
+        if writes == Writes::Journaled || writes == Writes::ToDisk && damaged {
             self.device.cache.flush()?;
             let mut superblock = self.device.superblock()?;
             superblock.set_needs_recovery(false);
+            if damaged {
+                superblock.record_errors();
+            }
             superblock.seal();
             self.device.write_at(superblock::OFFSET, &superblock.0)?;
         }

@@ -190,7 +190,7 @@ impl Engine for Ext<'_> {
 
     fn remove(&mut self, place: Place, file_type: FileType) -> Result<()> {
         let info = self.unlinkable(place)?.ok_or(Error::NotFound)?;
-        self.check_freeing(&info)?;
+        self.prepare_unlink(&info)?;
         let (parent, name) = (inode(place.directory)?, name(place)?);
         let unlinked = self.journal.change(Work::Free, |library| match file_type {
             FileType::Directory => library.remove_empty_directory(parent, name),
@@ -202,8 +202,8 @@ impl Engine for Ext<'_> {
     fn rename(&mut self, from: Place, to: Place) -> Result<()> {
         let moved = self.unlinkable(from)?.ok_or(Error::NotFound)?;
         let replaced = self.unlinkable(to)?;
-        if let Some(info) = &replaced {
-            self.check_freeing(info)?;
+        if let Some(info) = replaced.filter(|info| info.number != moved.number) {
+            self.prepare_unlink(&info)?;
         }
         let (old, new) = ((inode(from.directory)?, name(from)?), name(to)?);
         let unlinked = self.add_name(to.directory, 0, |library, parent| {
@@ -236,9 +236,9 @@ impl Engine for Ext<'_> {
         self.journal.sync()
     }
 
-    fn unmount(&mut self) -> Result<()> {
+    fn unmount(&mut self, damaged: bool) -> Result<()> {
         let gathered = self.write_gathered();
-        gathered.and(self.journal.unmount())
+        gathered.and(self.journal.unmount(damaged))
     }
 }
 
@@ -257,6 +257,7 @@ fn name(place: Place<'_>) -> Result<FileName<'_>> {
     })
 }
 
+#[doc(hidden)]
 impl From<Ext4Error> for Error {
     fn from(error: Ext4Error) -> Self {
         let detail = || match error.context() {

@@ -16,6 +16,7 @@ pub(super) const OFFSET: u64 = 1024;
 pub(super) const SIZE: usize = 1024;
 
 const RECOVER: u32 = Fields::EXT4_FEATURE_INCOMPAT_RECOVER;
+const STATE_AT: usize = 0x3a;
 const INCOMPATIBLE_AT: usize = 0x60;
 /// The byte whose lowest bit is orphan_present.
 const ORPHAN_PRESENT_AT: usize = 0x66;
@@ -79,6 +80,11 @@ impl Superblock {
     pub fn set_needs_recovery(&mut self, needed: bool) {
         self.0[INCOMPATIBLE_AT] &= !RECOVER as u8;
         self.0[INCOMPATIBLE_AT] |= if needed { RECOVER as u8 } else { 0 };
+    }
+
+    /// Marks the filesystem as having errors, but does not change the checksum.
+    pub fn record_errors(&mut self) {
+        self.0[STATE_AT] |= Fields::EXT4_ERROR_FS as u8;
     }
 
     /// Whether the orphan file may have entries. Linux says so for as long as it has it mounted.

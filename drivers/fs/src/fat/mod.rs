@@ -53,9 +53,9 @@ pub(crate) fn format<'a>(cache: &'a Cache<'a>, options: &Options, seed: u128) ->
     const SMALLEST: u64 = 128 << 10;
     let sector_bytes = cache.sector_bytes();
     if cache.size() < SMALLEST {
-        return Err(Error::DiskSize("small"));
+        return Err(Error::DiskTooSmall { needed: SMALLEST });
     } else if cache.size() / sector_bytes > u32::MAX.into() || cache.size() > 4 << 40 {
-        return Err(Error::DiskSize("large"));
+        return Err(Error::DiskTooLarge);
     }
     let clock = options.fat_clock.get();
     clock.set(options);
@@ -207,8 +207,8 @@ impl<'a, L: FileSystem<DeviceError = Infallible> + 'a> Engine for Fat<'a, L> {
         Ok(())
     }
 
-    fn unmount(&mut self) -> Result<()> {
-        // Every sync marks the volume clean.
+    fn unmount(&mut self, _damaged: bool) -> Result<()> {
+        // Every sync marks the volume clean, unless it was dirty when it was mounted.
         self.sync()
     }
 }
@@ -236,6 +236,7 @@ fn damaged(error: &LibraryError) -> Error {
     }
 }
 
+#[doc(hidden)]
 impl From<LibraryError> for Error {
     fn from(error: LibraryError) -> Self {
         match error.kind() {
@@ -248,7 +249,8 @@ impl From<LibraryError> for Error {
             ErrorKind::NameTooLong => Self::NameTooLong,
             ErrorKind::FileTooLarge => Self::FileTooLarge,
             ErrorKind::InvalidInput => Self::InvalidPath(
-                "FAT does not allow that name (no control characters, and none of \"*:<>?\\|)",
+                "FAT does not allow that name (no control characters, none of \"*:<>?\\|, \
+                 and no dot or space at the end)",
             ),
             _ => damaged(&error),
         }

@@ -88,7 +88,12 @@ async fn contents(storage: &Storage, device: &Device) -> storage::Result<(String
     let name = device.name();
     let contents = quod_fs::probe(device.disk()).await.about(name)?;
     if let Contents::FileSystem(_) = contents {
-        return Ok((contents.to_string(), Vec::new()));
+        // As for `mount`, a table outranks the remains of a filesystem.
+        let mut inside = Vec::new();
+        if !name.contains(".p") {
+            inside = storage.partitions(name).await.unwrap_or_default();
+        }
+        return Ok((contents.to_string(), inside));
     }
     let inside = match quod_qed::probe(device.disk()).await {
         Err(quod_qed::Error::NotQed(_)) if !name.contains(".p") => storage.partitions(name).await?,

@@ -38,7 +38,7 @@ pub async fn create(shell: &Shell, mut arguments: Arguments) -> Result {
     shell.device(&host, Access::Read).await?;
     Ok(shell
         .storage
-        .create_image(&host, options, backing.as_deref())
+        .create_image(&host, &options, backing.as_deref())
         .await?)
 }
 
@@ -84,7 +84,7 @@ async fn holder(shell: &Shell, name: String) -> Result<String> {
         };
         !matches!(
             quod_qed::probe(image.disk()).await,
-            Err(quod_qed::Error::NotQed(_))
+            Err(quod_qed::Error::NotQed(_) | quod_qed::Error::Disk(_))
         )
     };
     let is_nested = shell.terminal.interruptible(is_nested).await?;

@@ -3,7 +3,7 @@
 use alloc::{format, vec};
 use core::ops::Range;
 
-use quod_block::{ByteOffset, DeviceFlags, Extent, Request, Sector};
+use quod_block::{ByteOffset, DeviceFlags, Request, Sector};
 
 use super::stream::{chunk_size, device_range, in_parallel};
 use crate::shell::{
@@ -91,11 +91,10 @@ pub async fn discard(shell: &Shell, mut arguments: Arguments) -> Result {
     arguments.finish()?;
     let (device, _) = open_range(shell, &name, offset, length).await?;
     // One request: cutting it could split a unit that the device only frees whole.
-    let extent = Extent::new(
+    let request = trim(
         Sector(whole_blocks(&device, "OFFSET", offset)?),
         whole_blocks(&device, "LENGTH", length)?,
     );
-    let request = trim(extent.start, extent.blocks);
     Ok(device.disk().queue(request).await.about(&name)?)
 }
 

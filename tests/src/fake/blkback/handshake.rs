@@ -101,7 +101,7 @@ impl Blkback {
 
     fn connect(self: &Rc<Self>) {
         self.disconnect();
-        if self.personality.kind == "vbd" && self.in_flight.get() > 0 {
+        if !self.is_qemu() && self.in_flight.get() > 0 {
             // blkback takes no new rings while it has I/O for the old ones.
             return self.bus.set_state(State::Closing);
         }

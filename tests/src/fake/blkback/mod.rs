@@ -87,6 +87,11 @@ impl Blkback {
         backend
     }
 
+    /// Whether it stands for QEMU's backend.
+    pub fn is_qemu(&self) -> bool {
+        self.personality.kind == "qdisk"
+    }
+
     /// Lets `judge` decide the fate of each request from now on.
     pub fn on_request(&self, judge: impl FnMut(&Request) -> Verdict + 'static) {
         *self.judge.borrow_mut() = Box::new(judge);

@@ -1,4 +1,4 @@
-//! Allocating writes to an image in a file: this crate against `qemu-img bench`.
+//! Allocating writes to an image in a file: quod-qed against `qemu-img bench`.
 //!
 //! Both write the same clusters in order, with the same depth, and drain and flush equally often.
 //! QEMU uses its default cache mode. Each is timed from its first write until the last is durable.
@@ -8,33 +8,27 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use quod_block::runtime::Runtime;
 use quod_block::{Request, Sector};
 use quod_qed::{Image, OpenOptions};
 
-use super::{Access, FileDisk, Size, grow, wait};
+use crate::disk::{Access, FileDisk, grow, wait};
 use crate::lab::Tree;
 use crate::process::capture;
 
-const WRITE_BYTES: u64 = 64 << 10;
+pub const WRITE_BYTES: u64 = 64 << 10;
 const DEPTH: usize = 16;
 const PATTERN: u8 = 0xa5;
 
 /// What to time.
-#[derive(clap::Args, Clone, Debug)]
 pub struct Workload {
-    /// The folder for the scratch files; its filesystem is what is measured
-    #[arg(long, default_value = ".")]
+    /// The folder for the scratch files; its filesystem is what is measured.
     pub folder: PathBuf,
-    /// How much to write in each run
-    #[arg(long, default_value = "256M")]
-    pub size: Size,
-    /// How many 64 KiB writes between flushes
-    #[arg(long, default_value_t = 256)]
-    pub flush_interval: u32,
-    /// How many runs of each, interleaved
-    #[arg(long, default_value_t = 5)]
+    /// How many writes each run makes: a whole number of flush intervals.
+    pub writes: u64,
+    pub writes_per_flush: u64,
+    /// How many runs of each side, interleaved.
     pub runs: u32,
 }
 
@@ -47,7 +41,7 @@ pub enum Base {
     Backed,
 }
 
-/// The rate of each run in MiB/s, slowest first.
+/// The rate of each run in MiB/s.
 #[derive(Clone, Debug, Default)]
 pub struct Rates {
     /// Through `quod-qed`.
@@ -56,38 +50,9 @@ pub struct Rates {
     pub qemu: Vec<f64>,
 }
 
-pub(super) fn print(workload: &Workload) -> Result<()> {
-    let median = |rates: &[f64]| rates[rates.len() / 2];
-    let cell = |rates: &[f64]| {
-        let (low, high) = (rates[0], rates[rates.len() - 1]);
-        format!("{:.0} MiB/s ({low:.0} to {high:.0})", median(rates))
-    };
-    for (name, base) in [("fresh", Base::Fresh), ("backed", Base::Backed)] {
-        let Rates { quod, qemu } = &compare(workload, base)?;
-        let ratio = median(quod) / median(qemu);
-        println!(
-            "{name}: quod {}, qemu-img {}, {ratio:.2}x",
-            cell(quod),
-            cell(qemu)
-        );
-    }
-    Ok(())
-}
-
 /// Times both, on a new image for each run.
 pub fn compare(workload: &Workload, base: Base) -> Result<Rates> {
-    let writes = workload.size.0 / WRITE_BYTES;
-    let interval = u64::from(workload.flush_interval);
-    ensure!(workload.runs > 0, "--runs must be at least 1");
-    ensure!(
-        interval >= DEPTH as u64,
-        "--flush-interval must be at least the depth, {DEPTH}"
-    );
-    ensure!(
-        writes > 0 && writes.is_multiple_of(interval),
-        "--size must be whole flush intervals"
-    );
-
+    let (writes, interval) = (workload.writes, workload.writes_per_flush);
     let tools = Tree::tools()?;
     let scratch = tempfile::tempdir_in(std::path::absolute(&workload.folder)?)?;
     let (image, backing) = (scratch.path().join("image"), scratch.path().join("backing"));
@@ -118,8 +83,6 @@ pub fn compare(workload: &Workload, base: Base) -> Result<Rates> {
             .qemu
             .push(mebibytes / time_qemu(&tools, &image, writes, interval)?);
     }
-    rates.quod.sort_by(f64::total_cmp);
-    rates.qemu.sort_by(f64::total_cmp);
     Ok(rates)
 }
 
@@ -129,7 +92,7 @@ fn time_quod(image: &Path, backing: Option<&Path>, writes: u64, interval: u64) -
     let backing = backing.map(|path| FileDisk::open(&runtime, path, Access::Read));
     let options = OpenOptions::default().backing(backing.transpose()?);
     wait(&runtime, async {
-        let image = Image::open(&lower, options).await?;
+        let image = Image::open(&lower, &options).await?;
         let (disk, blocks) = (image.disk(), WRITE_BYTES / 512);
         let buffer = disk.buffer(DEPTH * WRITE_BYTES as usize).await?;
         buffer.fill(0, buffer.size(), PATTERN);
@@ -179,4 +142,24 @@ fn time_qemu(tools: &Tree, image: &Path, writes: u64, interval: u64) -> Result<f
         .and_then(|(_, rest)| rest.split(' ').next()?.parse().ok())
         .with_context(|| format!("qemu-img bench printed no time:\n{output}"))?;
     Ok(reported.max(whole - overhead))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_sides_are_timed_and_nothing_is_left() -> Result<()> {
+        let scratch = tempfile::tempdir()?;
+        let workload = Workload {
+            folder: scratch.path().to_owned(),
+            writes: 32,
+            writes_per_flush: 16,
+            runs: 1,
+        };
+        let rates = compare(&workload, Base::Backed)?;
+        assert!(rates.quod[0] > 0.0 && rates.qemu[0] > 0.0, "{rates:?}");
+        assert_eq!(std::fs::read_dir(&scratch)?.count(), 0);
+        Ok(())
+    }
 }

@@ -1,19 +1,20 @@
 //! A file that gets its name only when it is complete.
 
-use std::fs::{File, Permissions};
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::PermissionsExt;
+use std::fs::{File, Metadata, Permissions};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use rustix::fs::{AtFlags, CWD, Mode, OFlags};
 use tempfile::{Builder, TempPath};
 
+use crate::process::open_path;
+
 const MODE: u32 = 0o666;
 
 /// Where the filesystem allows, it has no name at all, and so nothing is left of it however the
 /// process ends.
-pub(super) struct Draft {
+pub struct Draft {
     file: File,
     interim_name: Option<TempPath>,
     target: PathBuf,
@@ -49,7 +50,20 @@ impl Draft {
 
     /// A path by which other programs can open it meanwhile.
     pub fn path(&self) -> PathBuf {
-        format!("/proc/{}/fd/{}", std::process::id(), self.file.as_raw_fd()).into()
+        open_path(&self.file)
+    }
+
+    /// Takes the permissions of the file that it is to replace, and its owner if that is allowed.
+    pub fn resemble(&self, original: &Metadata) -> Result<()> {
+        // Only root may give a file away; anyone else becomes its owner, as with an editor.
+        _ = fchown(&self.file, None, Some(original.gid()));
+        _ = fchown(&self.file, Some(original.uid()), None);
+        Ok(self.file.set_permissions(original.permissions())?)
+    }
+
+    /// Has it published under another name in the same folder.
+    pub fn redirect(&mut self, target: PathBuf) {
+        self.target = target;
     }
 
     /// Durably gives it its name, in one step.

@@ -5,7 +5,7 @@ use std::io::Write;
 
 use anyhow::Result;
 use quod_tests::{Run, random_bytes, tool};
-use quod_xtask::lab::{Disk, HostKind, Outcome};
+use quod_xtask::lab::{Disk, HostKind, Outcome, Suite};
 
 use crate::harness::{Lab, scenarios};
 
@@ -85,10 +85,15 @@ fn every_kind_of_disk_on_blkback(lab: &Lab) -> Result<()> {
         .write_all(&[0xa5; 1 << 20])?;
     let written = [lab.blank(SIZE)?, lab.blank(SIZE)?, lab.blank(SIZE)?];
     let ((fixed, hash), qed) = (noise(lab)?, lab.upload(&image)?);
+    let (distrust, trusted) = match Suite::from_env()? {
+        // The xl of Xen 4.17 cannot parse the word.
+        Suite::Bookworm => ("discard", "true true true true true true"),
+        Suite::Trixie => ("untrusted", "true true false true true true"),
+    };
     let config = (lab.quod()?)
         .disk(Disk::blkback(&written[0]))
         .disk(Disk::blkback(&written[1]).sector_size(4096))
-        .disk(Disk::blkback(&written[2]).parameter("untrusted"))
+        .disk(Disk::blkback(&written[2]).parameter(distrust))
         .disk(Disk::blkback(&fixed).sector_size(2048).cdrom())
         .disk(Disk::blkback(&fixed).read_only())
         .disk(
@@ -109,7 +114,7 @@ fn every_kind_of_disk_on_blkback(lab: &Lab) -> Result<()> {
         &[
             ("block-size", "512 4096 512 2048 512 4096"),
             ("blocks", "16384 2048 16384 512 2048 336"),
-            ("trusted", "true true false true true true"),
+            ("trusted", trusted),
             ("cdrom", "false false false true false false"),
             ("read-only", "false false false true true false"),
             ("trim", "true true true false false false"),

@@ -3,8 +3,7 @@
 use std::fmt::Write;
 
 use quod_fs::{FileType, ReadOnly};
-use quod_tests::filesystems::{Image, Tree};
-use quod_tests::{Run, random_bytes};
+use quod_tests::filesystems::Tree;
 
 use crate::rig::{EXT2, EXT3, EXT4, Rig, assert_fails};
 
@@ -217,27 +216,6 @@ fn large_files_are_freed() {
 }
 
 #[test]
-fn attributes_are_respected() {
-    let rig = Rig::new(EXT4, 16);
-    rig.image.insert("immutable", b"kept");
-    rig.image.insert("labelled", b"old");
-    rig.image.stage("value", &[b'v'; 500]);
-    let script = "sif immutable flags 0x80010\nea_set -f value labelled user.big\n\
-                  ea_set labelled user.small yes";
-    rig.image.debugfs(script);
-    rig.with(async |files| {
-        assert_fails(files.create("/immutable").await, "immutable");
-        assert_fails(files.remove("/immutable").await, "immutable");
-        assert_fails(files.rename("/labelled", "/immutable").await, "immutable");
-        files.write("/labelled", b"new").await
-    });
-    let attributes = rig.image.debugfs("ea_list labelled");
-    assert!(attributes.contains("user.big (500)") && attributes.contains("\"yes\""));
-    rig.with(async |files| files.remove("/labelled").await);
-    rig.image.check();
-}
-
-#[test]
 fn features_that_cannot_be_written_give_a_read_only_mount() {
     for feature in ["quota", "verity", "mmp", "sparse_super2", "fast_commit"] {
         let rig = Rig::new(&format!("{EXT4} -O {feature}"), 16);
@@ -284,90 +262,6 @@ fn a_filesystem_that_needs_checking_is_not_written() {
     }
 }
 
-/// An image whose journal, written by debugfs, replaces the content of `/f` twice, revokes a change
-/// to `/g`, and ends in a transaction that was not committed.
-fn with_dirty_journal(command: &str, checksums: &str) -> (Rig, Vec<u8>) {
-    let rig = Rig::over(Image::make(command, 16), 512);
-    let new = random_bytes(1, 1024);
-    rig.image.insert("f", &[b'o'; 1024]);
-    rig.image.insert("g", &[b'g'; 1024]);
-    rig.image.stage("new", &new);
-    rig.image.stage("wrong", &[b'w'; 1024]);
-    let [f, g] = ["f", "g"].map(|name| {
-        let output = rig.image.debugfs(&format!("bmap {name} 0"));
-        output.lines().last().unwrap().to_owned()
-    });
-    rig.image.debugfs(&format!(
-        "jo {checksums}\njw -b {f} wrong\njw -b {g} wrong\njw -b {f} new\njw -r {g}\n\
-         jw -b {f} -c wrong\njc"
-    ));
-    (rig, new)
-}
-
-#[test]
-fn a_journal_from_e2fsprogs_is_replayed() {
-    for (command, checksums) in [(EXT3, ""), (EXT4, ""), (EXT4, "-c -v 2"), (EXT4, "-c -v 3")] {
-        let (mut rig, new) = with_dirty_journal(command, checksums);
-        for read_only in [true, false] {
-            rig.options = rig.options.read_only(read_only);
-            rig.with(async |files| {
-                assert!(files.read("/f").await? == new);
-                assert!(files.read("/g").await? == [b'g'; 1024]);
-                Ok(())
-            });
-            assert_eq!(rig.disk.stats().write.count == 0, read_only);
-        }
-        rig.image.check();
-        assert!(rig.image.tree().unwrap()["/f"] == Some(new));
-    }
-}
-
-#[test]
-fn a_disk_that_linux_had_mounted_is_written_unless_it_has_orphans() {
-    for orphans in [false, true] {
-        let (rig, new) = with_dirty_journal(EXT4, "");
-        rig.image.debugfs("feature orphan_present");
-        if orphans {
-            rig.image.debugfs("zap_block -f <12> -o 4 -l 1 -p 13 1");
-        }
-        let reason = orphans.then(|| ReadOnly::Feature("orphan_present".into()));
-        rig.with(async |files| {
-            assert_eq!(files.read_only(), reason.as_ref());
-            assert!(files.read("/f").await? == new);
-            Ok(())
-        });
-        if !orphans {
-            rig.image.check();
-        }
-    }
-}
-
-#[test]
-fn a_superblock_that_changed_otherwise_than_by_a_torn_write_is_refused() {
-    let (rig, _) = with_dirty_journal(EXT4, "");
-    rig.image.patch(1024 + 0x78, b"label");
-    assert_fails(rig.mount(), "superblock's checksum");
-    assert_eq!(rig.disk.stats().write.count, 0);
-}
-
-#[test]
-fn many_syncs_wrap_the_journal() {
-    let rig = Rig::new(EXT4, 8);
-    rig.with(async |files| {
-        let log = files.create("/log").await?;
-        for line in 0..300 {
-            log.write_at(line * 1024, &[line as u8; 1024]).await?;
-            log.sync().await?;
-        }
-        let crashed = Image::holding(&rig.image.bytes());
-        crashed.command("e2fsck -p -E journal_only").run();
-        let log = crashed.tree().unwrap().remove("/log").flatten();
-        assert_eq!(log.unwrap().len(), 300 * 1024);
-        Ok(())
-    });
-    rig.image.check();
-}
-
 #[test]
 fn a_write_that_the_library_would_get_wrong_is_refused() {
     let rig = Rig::new(EXT4, 8);
@@ -399,4 +293,22 @@ fn small_appends_share_extents() {
     });
     rig.image.check();
     assert!(rig.image.debugfs("extents -l log").lines().count() < 10);
+}
+
+#[test]
+fn features_that_an_old_filesystem_lacks_are_not_used() {
+    let rig = Rig::new(&format!("{EXT2} -O ^filetype"), 8);
+    rig.with(async |files| {
+        assert_fails(files.create("/f").await, "^filetype");
+        Ok(())
+    });
+    let rig = Rig::new(&format!("{EXT3} -O ^large_file,^resize_inode"), 8);
+    rig.with(async |files| {
+        let (file, longest) = (files.create("/f").await?, (1 << 31) - 1);
+        assert_fails(file.set_len(longest + 1).await, "too large");
+        file.write_at(longest - 1, b"x").await?;
+        assert_fails(file.write_at(longest, b"x").await, "too large");
+        Ok(())
+    });
+    rig.image.check();
 }

@@ -2,10 +2,12 @@
 
 use alloc::vec::Vec;
 
-use rsext4::{DirectoryEntryType, InodeFlags, InodeInfo, PreallocationOptions, UnlinkOutcome};
+use rsext4::{
+    DirectoryCursor, DirectoryEntryType, InodeFlags, InodeInfo, PreallocationOptions, UnlinkOutcome,
+};
 
-use super::journal::Work;
-use super::{Ext, survey};
+use super::journal::{Library, Work};
+use super::{Ext, attributes, survey};
 use crate::engine::{Engine, Node};
 use crate::{Error, Result, memory};
 
@@ -137,25 +139,59 @@ impl Ext<'_> {
     /// Gets an inode ready to lose a name, which may be its last.
     pub(super) fn prepare_unlink(&mut self, info: &InodeInfo) -> Result<()> {
         use DirectoryEntryType::{BlockDevice, CharacterDevice};
-        if info.links > 1 || !matches!(info.file_type(), BlockDevice | CharacterDevice) {
-            return self.check_freeing(info);
+        self.check_freeing(info)?;
+        let is_device = matches!(info.file_type(), BlockDevice | CharacterDevice);
+        let is_last = info.links == 1 || info.is_directory();
+        if !is_last || !is_device && !self.has_miscounted_block(info)? {
+            return Ok(());
         }
-        // The library would take the device's number for a block's, and free that block.
+        if info.is_directory() {
+            let library = &mut self.journal.library;
+            // Besides `.` and `..`.
+            if library
+                .read_directory(info.number, DirectoryCursor::Start, 3)?
+                .len()
+                > 2
+            {
+                return Err(Error::NotEmpty);
+            }
+        }
         self.journal.edit(|filesystem, device| {
-            filesystem.modify_inode(device, info.number, |inode| inode.i_block.fill(0))
+            if is_device {
+                // The library would take the device's number for a block's, and free that block.
+                filesystem.modify_inode(device, info.number, |inode| inode.i_block.fill(0))?;
+            }
+            attributes::release_block(filesystem, device, info.number)
         })
     }
 
     /// Cuts a file to `len`, and frees all blocks after that, even those past its end.
     pub(super) fn cut(&mut self, info: &InodeInfo, len: u64) -> Result<()> {
         self.forget_map(info.number);
-        self.journal.change(Work::Free, |library| {
+        let sectors = self.block_bytes / 512;
+        let uncounted = self.journal.change(Work::Free, |library| {
+            let total = |library: &mut Library| {
+                let free = library.statfs().free_blocks.saturating_mul(sectors);
+                (library.inode(info.number)).map(|info| info.blocks.saturating_add(free))
+            };
+            let before = total(library)?;
             if len == info.size {
                 // The library frees nothing unless the length falls.
                 library.truncate_inode(info.number, len.saturating_add(1))?;
             }
-            library.truncate_inode(info.number, len)
-        })
+            library.truncate_inode(info.number, len)?;
+            Ok(before.saturating_sub(total(library)?))
+        })?;
+        if uncounted == sectors && self.has_miscounted_block(info)? {
+            self.recount(info.number, sectors)?;
+        }
+        Ok(())
+    }
+
+    /// Fails unless a file may be `len` bytes long.
+    pub(super) fn check_len(&self, len: u64) -> Result<()> {
+        let allowed = len < 1 << 31 || self.journal.survey.allows_large_files();
+        allowed.then_some(()).ok_or(Error::FileTooLarge)
     }
 
     /// Frees an inode if it has lost its last name. Until then it is an orphan, which recovery frees.

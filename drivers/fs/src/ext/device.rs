@@ -88,6 +88,11 @@ impl<'a> Device<'a> {
         if self.writes.get() == Writes::ToMemory {
             return self.cache.note(self.write_to_memory(at, bytes));
         }
+        // This is the journal's superblock. After a replay, the library would have it say that the
+        // journal is empty before the replayed blocks are durable.
+        if matches!(bytes, [0xc0, 0x3b, 0x39, 0x98, 0, 0, 0, 3 | 4, ..]) {
+            self.cache.flush()?;
+        }
         // What is corrected must not be written twice, as the first version could reach the disk.
         let mut bytes = Cow::from(bytes);
         if has_superblock && self.writes.get() == Writes::Journaled {

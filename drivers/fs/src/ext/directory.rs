@@ -74,18 +74,19 @@ impl Ext<'_> {
             let sectors = taken * (self.block_bytes / 512);
             let grown = self.info(directory)?.blocks;
             if grown > counted && grown < counted + sectors {
-                (self.journal).edit(|filesystem, device| {
-                    let mut inode = filesystem.get_inode_by_num(device, number)?;
-                    count_more(
-                        &filesystem.superblock,
-                        &mut inode,
-                        counted + sectors - grown,
-                    )?;
-                    filesystem.modify_inode(device, number, |stored| *stored = inode)
-                })?;
+                self.recount(number, counted + sectors - grown)?;
             }
         }
         Ok(value)
+    }
+
+    /// Makes up for `sectors` that the library has left out of an inode's count.
+    pub(super) fn recount(&mut self, number: InodeNumber, sectors: u64) -> Result<()> {
+        self.journal.edit(|filesystem, device| {
+            let mut inode = filesystem.get_inode_by_num(device, number)?;
+            count_more(&filesystem.superblock, &mut inode, sectors.cast_signed())?;
+            filesystem.modify_inode(device, number, |stored| *stored = inode)
+        })
     }
 
     /// Sees to it that the library can add a name to `directory`.
@@ -93,7 +94,7 @@ impl Ext<'_> {
     /// It fails, and not cleanly, in two kinds of large directory. It does not grow one without
     /// extents beyond its direct blocks. And in one without an index, such as `mke2fs -d` makes, it
     /// charges each full block that it passes to its transaction. Room near the start cures both.
-    fn prepare_for_name(&mut self, directory: Node) -> Result<InodeNumber> {
+    pub(super) fn prepare_for_name(&mut self, directory: Node) -> Result<InodeNumber> {
         let info = self.unprotected(directory)?;
         let indexed = info.flags.contains(InodeFlags::DIRECTORY_INDEX);
         let copes = info.size < LARGE_BLOCKS * self.block_bytes
@@ -209,7 +210,7 @@ fn make_room(
     device.write_blocks(&spare, near, 1, true)
 }
 
-fn has_checksums(fields: &Fields) -> bool {
+pub(super) fn has_checksums(fields: &Fields) -> bool {
     fields.has_feature_ro_compat(Fields::EXT4_FEATURE_RO_COMPAT_METADATA_CSUM)
 }
 
@@ -280,11 +281,13 @@ fn append_block(
 }
 
 /// Adds to the count of an inode's sectors.
-fn count_more(fields: &Fields, inode: &mut Ext4Inode, sectors: u64) -> Ext4Result<()> {
+pub(super) fn count_more(fields: &Fields, inode: &mut Ext4Inode, sectors: i64) -> Ext4Result<()> {
     let block_bytes = fields.block_size() as u32;
     let huge = fields.has_feature_ro_compat(Fields::EXT4_FEATURE_RO_COMPAT_HUGE_FILE);
     inode.set_blocks_count(
-        inode.blocks_count(block_bytes, huge) + sectors,
+        inode
+            .blocks_count(block_bytes, huge)
+            .saturating_add_signed(sectors),
         block_bytes,
         huge,
     )

@@ -1,5 +1,6 @@
 //! ext2, ext3 and ext4, from the rsext4 crate.
 
+mod attributes;
 mod content;
 mod device;
 mod directory;
@@ -69,6 +70,7 @@ impl Ext<'_> {
 
     /// The facts about a node that is about to change.
     fn unprotected(&mut self, node: Node) -> Result<InodeInfo> {
+        self.make_room_for_dates(node)?;
         let info = self.info(node)?;
         if (info.flags).intersects(InodeFlags::IMMUTABLE | InodeFlags::APPEND) {
             return Err(Error::Protected);
@@ -153,6 +155,10 @@ impl Engine for Ext<'_> {
         {
             return Err(Error::Damaged("a symbolic link's length is wrong".into()));
         }
+        if info.size < INLINE_LINK && !info.flags.contains(InodeFlags::EXTENTS) {
+            // The library would take it for a map of blocks if it has an attribute block.
+            return Ok(survey.map(number)?[..info.size as usize].into());
+        }
         let mut target = alloc::vec![0; info.size as usize];
         let len = self.read(link, 0, &mut target)?;
         target.truncate(len);
@@ -160,6 +166,9 @@ impl Engine for Ext<'_> {
     }
 
     fn read(&mut self, file: Node, offset: u64, into: &mut [u8]) -> Result<usize> {
+        if self.journal.is_writing() {
+            self.make_room_for_dates(file)?;
+        }
         let info = self.info(file)?;
         self.read_file(&info, offset, into)
     }
@@ -175,16 +184,15 @@ impl Engine for Ext<'_> {
 
     fn create(&mut self, place: Place, file_type: FileType) -> Result<Node> {
         let (name, own_blocks) = (name(place)?, u64::from(file_type == FileType::Directory));
-        let info = self.add_name(
-            place.directory,
-            own_blocks,
-            |library, parent| match file_type {
+        let info = self.add_name(place.directory, own_blocks, |library, parent| {
+            let info = match file_type {
                 FileType::Directory => {
                     library.create_directory(OWNER, parent, name, FilePermissions::new(0o777)?)
                 }
                 _ => library.create_regular_file(OWNER, parent, name, FilePermissions::new(0o666)?),
-            },
-        )?;
+            }?;
+            attributes::remove_all(library, info.number).map(|()| info)
+        })?;
         Ok(node(info.number))
     }
 
@@ -203,6 +211,8 @@ impl Engine for Ext<'_> {
         let moved = self.unlinkable(from)?.ok_or(Error::NotFound)?;
         let replaced = self.unlinkable(to)?;
         if let Some(info) = replaced.filter(|info| info.number != moved.number) {
+            // This can fail, and must do so before the replaced inode has been stripped.
+            self.prepare_for_name(to.directory)?;
             self.prepare_unlink(&info)?;
         }
         let (old, new) = ((inode(from.directory)?, name(from)?), name(to)?);
@@ -216,10 +226,12 @@ impl Engine for Ext<'_> {
     }
 
     fn write(&mut self, file: Node, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.check_len(offset + bytes.len() as u64)?;
         self.write_or_gather(file, offset, bytes)
     }
 
     fn set_len(&mut self, file: Node, len: u64) -> Result<()> {
+        self.check_len(len)?;
         let info = self.unprotected(file)?;
         self.forget_map(info.number);
         if len >= info.size {

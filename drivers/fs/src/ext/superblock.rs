@@ -134,6 +134,9 @@ pub(super) fn judge(fields: &Fields) -> Result<Option<ReadOnly>> {
     let mut unwritable = names(fields.s_feature_ro_compat & !WRITABLE, READ_ONLY_NAMES);
     unwritable.extend(names(mmp, INCOMPATIBLE_NAMES));
     unwritable.extend(names(compatible, COMPATIBLE_NAMES));
+    if !fields.has_feature_incompat(Fields::EXT4_FEATURE_INCOMPAT_FILETYPE) {
+        unwritable.push("^filetype".into());
+    }
     Ok(if !unwritable.is_empty() {
         Some(ReadOnly::Feature(unwritable.join(", ")))
     } else if fields.s_state & Fields::EXT4_ERROR_FS != 0 {

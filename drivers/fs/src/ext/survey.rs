@@ -25,6 +25,11 @@ const USES_EXTENTS: u64 = 0x8_0000;
 
 const ENTRY_BYTES: u64 = 12;
 
+/// What precedes extended attributes, in an inode or in a block.
+pub(super) const ATTRIBUTE_MAGIC: [u8; 4] = [0, 0, 0x02, 0xea];
+/// Where an inode's first form ends, and the length of its further fields is.
+const EXTRA_AT: u64 = 128;
+
 /// A bitmap that does not fill its block.
 #[derive(Clone, Copy)]
 pub(super) struct ShortBitmap {
@@ -140,6 +145,31 @@ impl<'a> Survey<'a> {
     pub fn len(&self, inode: u32) -> Result<u64> {
         let inode = self.read::<112>(self.inode_at(inode)?, 0)?;
         Ok(number(&inode[4..8]) | number(&inode[108..]) << 32)
+    }
+
+    /// The bytes in the place of an inode's map, where a short link has its target.
+    pub fn map(&self, inode: u32) -> Result<[u8; 60]> {
+        self.read(self.inode_at(inode)?, MAP_AT)
+    }
+
+    pub fn has_attribute_block(&self, inode: u32) -> Result<bool> {
+        let inode = self.read::<120>(self.inode_at(inode)?, 0)?;
+        Ok(number(&inode[104..108]) | number(&inode[118..]) != 0)
+    }
+
+    /// Whether an inode's attributes start where later formats have its fine timestamps.
+    pub fn has_early_attributes(&self, inode: u32) -> Result<bool> {
+        if u64::from(self.fields.s_inode_size) <= EXTRA_AT {
+            return Ok(false);
+        }
+        let extra = self.read::<16>(self.inode_at(inode)?, EXTRA_AT)?;
+        let length = number(&extra[..2]) as usize;
+        Ok((4..=12).contains(&length) && extra[length..].starts_with(&ATTRIBUTE_MAGIC))
+    }
+
+    /// Whether files may be 2 GiB or more.
+    pub fn allows_large_files(&self) -> bool {
+        (self.fields).has_feature_ro_compat(Fields::EXT4_FEATURE_RO_COMPAT_LARGE_FILE)
     }
 
     /// How much an inode maps. Its length counts as mapped.

@@ -181,10 +181,9 @@ impl Storage {
         chain: &[String],
     ) -> Result<Rc<Node>> {
         let refuses = |node: &Node| node.image().is_some_and(|layer| layer.refuses_backing);
-        let choice = match options.map(|options| &options.backing) {
-            Some(choice) => choice,
-            None if host.holders().any(refuses) => &BackingChoice::Refuse,
-            None => &BackingChoice::Stored,
+        let choice = match options.map_or(&BackingChoice::Stored, |options| &options.backing) {
+            BackingChoice::Stored if host.stack().any(refuses) => &BackingChoice::Refuse,
+            choice => choice,
         };
         // The chain is opened with no lock held: two tasks that enter a loop of images from
         // different ends must both find it, not wait for each other.

@@ -2,36 +2,36 @@
 
 use alloc::{rc::Rc, string::String, vec::Vec};
 
-use super::{Device, Result, Storage, error::About, node::Node};
+use super::{Device, Result, Storage, error::About, node::Node, unheard::Outcome};
 
 impl Storage {
     /// Makes everything written so far durable, on every filesystem and device.
     ///
     /// It carries on past a failure, and returns the first.
     pub async fn sync(&self) -> Result {
-        let mut outcome = Ok(());
+        let mut outcome = Outcome::new(self, Ok(()));
         // What is being closed is durable only once that has ended, whoever began it.
         while let Some(node) = self.find_node(&Node::is_closing) {
             let mut closed = self.tear_down(&node).await;
             if node.closed_badly.get() {
                 closed = closed.and(node.ensure_present());
             }
-            keep_first(&mut outcome, closed);
+            outcome.add(closed);
         }
         for mount in self.mounts() {
             let synced = mount.file_system().sync().await;
-            keep_first(&mut outcome, synced.about(mount.directory()));
+            outcome.add(synced.about(mount.directory()));
         }
         let nodes = self.0.nodes.borrow().clone();
         for node in nodes.iter().rev() {
             // A mount or an image has just flushed what is under it.
             let covered = self.find_claim(&|claim| claim.is_layer_writing(node));
             if node.written.get() && covered.is_none() {
-                keep_first(&mut outcome, node.disk.flush().await.about(&node.name));
+                outcome.add(node.disk.flush().await.about(&node.name));
             }
         }
-        keep_first(&mut outcome, self.take_unheard());
-        outcome
+        outcome.add(self.take_unheard());
+        outcome.take()
     }
 
     /// Syncs the mounts and images that are stored on `device`, so that a copy of it is whole.
@@ -62,17 +62,16 @@ impl Storage {
     pub async fn close_all(&self) -> Result {
         let close = |(name, _): (String, _)| {
             let storage = self.clone();
-            self.0
-                .runtime
-                .spawn(async move { storage.detach(&name).await })
+            let detach = async move { Outcome::new(&storage, storage.detach(&name).await) };
+            self.0.runtime.spawn(detach)
         };
         let closing: Vec<_> = self.disks().into_iter().map(close).collect();
-        let mut outcome = Ok(());
+        let mut outcome = Outcome::new(self, Ok(()));
         for task in closing {
-            keep_first(&mut outcome, task.await);
+            outcome.add(task.await.take());
         }
-        keep_first(&mut outcome, self.take_unheard());
-        outcome
+        outcome.add(self.take_unheard());
+        outcome.take()
     }
 
     /// [`detach`](Self::detach) for a disk that the toolstack takes, where nobody awaits the result.
@@ -86,20 +85,22 @@ impl Storage {
     pub(super) async fn tear_down(&self, base: &Node) -> Result {
         base.begin_closing();
         let topmost = || self.find_node(&|node| node.rests_on(base));
-        let mut outcome = Ok(());
+        let mut outcome = Outcome::new(self, Ok(()));
         while let Some(node) = topmost() {
             let _busy = node.busy.lock().await;
             // Whoever held the lock may have put something on it, or closed it already.
             if topmost().is_some_and(|top| Rc::ptr_eq(&top, &node)) {
-                for step in [self.unmount_node(&node).await, close(&node).await] {
+                let mut note = |step: Result| {
                     node.closed_badly.update(|badly| badly || step.is_err());
-                    keep_first(&mut outcome, step);
-                }
+                    outcome.add(step);
+                };
+                note(self.unmount_node(&node).await);
+                note(close(&node).await);
                 let mut nodes = self.0.nodes.borrow_mut();
                 nodes.retain(|other| !Rc::ptr_eq(other, &node));
             }
         }
-        outcome
+        outcome.take()
     }
 }
 
@@ -112,13 +113,5 @@ async fn close(node: &Node) -> Result {
         node.disk.flush().await.about(&node.name)
     } else {
         Ok(())
-    }
-}
-
-fn keep_first(outcome: &mut Result, next: Result) {
-    match next {
-        Err(error) if outcome.is_err() => log::error!("{error}"),
-        Err(error) => *outcome = Err(error),
-        Ok(()) => {}
     }
 }

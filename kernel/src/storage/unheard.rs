@@ -4,10 +4,32 @@ use alloc::boxed::Box;
 
 use super::{Error, Result, Storage};
 
-/// A task's outcome. If nobody takes it, its failure is kept.
-struct Outcome<T> {
+/// The outcome of some work. If it is dropped before it is taken, its failure is kept.
+pub(super) struct Outcome<T = ()> {
     storage: Storage,
     result: Option<Result<T>>,
+}
+
+impl<T> Outcome<T> {
+    pub fn new(storage: &Storage, result: Result<T>) -> Self {
+        let (storage, result) = (storage.clone(), Some(result));
+        Self { storage, result }
+    }
+
+    pub fn take(mut self) -> Result<T> {
+        self.result.take().expect("only this and a drop take it")
+    }
+}
+
+impl Outcome {
+    /// Adds a step's result. The first failure stands, and later ones are logged.
+    pub fn add(&mut self, step: Result) {
+        match (&self.result, step) {
+            (_, Ok(())) => {}
+            (Some(Err(_)), Err(error)) => log::error!("{error}"),
+            (_, failure) => self.result = Some(failure),
+        }
+    }
 }
 
 impl<T> Drop for Outcome<T> {
@@ -37,11 +59,7 @@ impl Storage {
         work: impl Future<Output = Result<T>> + 'static,
     ) -> Result<T> {
         let storage = self.clone();
-        let task = self.0.runtime.spawn(async move {
-            let result = Some(work.await);
-            Outcome { storage, result }
-        });
-        let result = task.await.result.take();
-        result.expect("only a drop takes the result otherwise")
+        let work = async move { Outcome::new(&storage, work.await) };
+        self.0.runtime.spawn(work).await.take()
     }
 }

@@ -169,7 +169,14 @@ fn an_image_inside_an_untrusted_one_cannot_reach_another_disk_either() {
         rig.block_on(rig.storage.open_image("xvda", &options))
             .unwrap(),
     );
-    rig.fails("sha256 xvda.qed.qed", "none is allowed");
+    rig.ok("ramdisk ram0 1M; qed create ram0 2M --backing xvda.qed");
+    for command in [
+        "sha256 xvda.qed.qed",
+        "qed open xvda.qed --ro",
+        "sha256 ram0.qed.qed",
+    ] {
+        rig.fails(command, "none is allowed");
+    }
     assert_eq!(secret.stats().total().count, before);
 }
 

@@ -200,3 +200,18 @@ fn closing_waits_for_a_filesystem_that_is_being_made() {
     Faulty::attach(&rig, "xvda", medium);
     rig.ok("mount xvda /d");
 }
+
+#[test]
+fn a_failed_close_of_everything_that_nobody_awaits_fails_the_next_sync() {
+    let rig = Rig::new();
+    let disk = Faulty::attach(&rig, "xvda", rig.ram(MIB));
+    rig.ok("fill xvda 0 1k 1");
+    disk.fault.set(Fault::Dead);
+    let close = rig.storage.close_all();
+    let given_up = rig.block_on(rig.runtime.timeout(Duration::from_millis(1), close));
+    assert!(given_up.is_err());
+    rig.fails(
+        "sleep 1; sync",
+        "an earlier failure may have lost data: xvda",
+    );
+}

@@ -40,7 +40,8 @@ impl Connection {
 
     /// Finishes the requests in flight, flushes, and takes leave of the backend for good. Later
     /// requests fail with [`Error::Closed`]. It closes even if it returns an error: the flush's, or
-    /// [`WritesLost`](quod_block::Error::WritesLost) if the backend went away before a flush.
+    /// [`WritesLost`](quod_block::Error::WritesLost) if the backend is gone and was not flushed.
+    /// What an earlier connection lost is reported only by a flush of the disk.
     pub fn close(self: &Rc<Self>) -> Outcome {
         self.change(|this| {
             Box::pin(async move {

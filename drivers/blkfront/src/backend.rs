@@ -42,7 +42,7 @@ impl Backend {
             properties.info.block_size,
         );
         if self.connected_before.replace(true) && old != new {
-            return Err(crate::Error::SectorSizeChanged { old, new }.into());
+            return Err(crate::Error::BlockSizeChanged { old, new }.into());
         }
         self.properties.set(properties);
         self.durability.reconnected();

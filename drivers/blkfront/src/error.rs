@@ -30,7 +30,7 @@ pub enum Error {
     FlushWithdrawn,
     /// The disk came back with other sectors than its clients were told of.
     #[error("the sector size changed from {old} to {new} bytes")]
-    SectorSizeChanged {
+    BlockSizeChanged {
         /// What it was.
         old: u32,
         /// What the backend says now.

@@ -22,6 +22,7 @@
 //! }
 //! ```
 #![no_std]
+#![deny(missing_debug_implementations)]
 #![forbid(unsafe_code)]
 
 extern crate alloc;
@@ -79,6 +80,7 @@ impl Default for Options {
 }
 
 /// One paravirtual disk.
+#[derive(Debug)]
 pub struct Blkfront {
     name: String,
     disk: Disk,

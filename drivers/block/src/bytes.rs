@@ -46,44 +46,44 @@ impl Disk {
         .await
     }
 
-    /// [`read_at`](Self::read_at) into `length` bytes of a buffer, from `start` on. Whole blocks
+    /// [`read_at`](Self::read_at) into `length` bytes of a buffer, from `buffer_offset` on. Whole blocks
     /// need no copy.
     pub async fn read_into(
         &self,
         offset: ByteOffset,
         buffer: &Buffer,
-        start: usize,
+        buffer_offset: usize,
         length: usize,
     ) -> Result {
         if let Some((sector, blocks)) = self.whole_blocks(offset, length) {
             return self
-                .queue(Request::read(sector, blocks, buffer, start))
+                .queue(Request::read(sector, blocks, buffer, buffer_offset))
                 .await;
         }
-        buffer.check_range(start, length as u64)?;
+        buffer.check_range(buffer_offset, length as u64)?;
         self.staged_read(offset, length, &mut |stage, at, done, length| {
-            buffer.copy_from(start + done, stage, at, length);
+            buffer.copy_from(buffer_offset + done, stage, at, length);
         })
         .await
     }
 
-    /// [`write_at`](Self::write_at) from `length` bytes of a buffer, from `start` on. Whole
+    /// [`write_at`](Self::write_at) from `length` bytes of a buffer, from `buffer_offset` on. Whole
     /// blocks need no copy.
     pub async fn write_from(
         &self,
         offset: ByteOffset,
         buffer: &Buffer,
-        start: usize,
+        buffer_offset: usize,
         length: usize,
     ) -> Result {
         if let Some((sector, blocks)) = self.whole_blocks(offset, length) {
             return self
-                .queue(Request::write(sector, blocks, buffer, start))
+                .queue(Request::write(sector, blocks, buffer, buffer_offset))
                 .await;
         }
-        buffer.check_range(start, length as u64)?;
+        buffer.check_range(buffer_offset, length as u64)?;
         self.staged_write(offset, length, &mut |stage, at, done, length| {
-            stage.copy_from(at, buffer, start + done, length);
+            stage.copy_from(at, buffer, buffer_offset + done, length);
         })
         .await
     }

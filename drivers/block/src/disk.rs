@@ -35,9 +35,16 @@ impl BufferId {
     }
 }
 
+/// Who attached a buffer, and so may detach it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Holder {
+    Client,
+    Session,
+}
+
 pub(crate) struct Shared {
     queue: Rc<Queue>,
-    attached: RefCell<Slab<Buffer>>,
+    attached: RefCell<Slab<(Buffer, Holder)>>,
     pub(crate) staging: Staging,
     pub(crate) in_session: Cell<bool>,
 }
@@ -103,12 +110,16 @@ impl Disk {
 
     /// Keeps `buffer` under an id until it is detached.
     pub fn attach(&self, buffer: &Buffer) -> Result<BufferId> {
+        self.attach_for(Holder::Client, buffer)
+    }
+
+    pub(crate) fn attach_for(&self, holder: Holder, buffer: &Buffer) -> Result<BufferId> {
         let mut attached = self.0.attached.borrow_mut();
         let number = u16::try_from(attached.vacant_key() + 1).ok();
         let id = number
             .and_then(BufferId::new)
             .ok_or(Error::TooManyBuffers)?;
-        attached.insert(buffer.clone());
+        attached.insert((buffer.clone(), holder));
         Ok(id)
     }
 
@@ -118,14 +129,22 @@ impl Disk {
             .attached
             .borrow()
             .get(id.key())
-            .cloned()
+            .map(|(buffer, _)| buffer.clone())
             .ok_or(Error::UnknownBuffer(id.get()))
     }
 
-    /// Frees `id`. Requests that already use the buffer keep it until they complete.
+    /// Frees `id`, unless it is a session's. Requests that already use the buffer keep it until they complete.
     pub fn detach(&self, id: BufferId) -> Result {
-        let buffer = self.0.attached.borrow_mut().try_remove(id.key());
-        buffer.map(drop).ok_or(Error::UnknownBuffer(id.get()))
+        self.detach_for(Holder::Client, id)
+    }
+
+    pub(crate) fn detach_for(&self, holder: Holder, id: BufferId) -> Result {
+        let mut attached = self.0.attached.borrow_mut();
+        if attached.get(id.key()).is_none_or(|(_, own)| *own != holder) {
+            return Err(Error::UnknownBuffer(id.get()));
+        }
+        attached.remove(id.key());
+        Ok(())
     }
 
     /// Queues `request` now, behind those queued before. A request that is refused is complete at

@@ -84,7 +84,7 @@ bitflags::bitflags! {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Info {
-    /// Bytes in a block: a power of two, at least 512.
+    /// Bytes in a block: a power of two from 512 to 4096.
     pub block_size: u32,
     /// Blocks on the device.
     pub block_count: u64,

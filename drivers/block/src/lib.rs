@@ -30,6 +30,7 @@
 //! # Ok::<(), Error>(())
 //! ```
 #![no_std]
+#![deny(missing_debug_implementations)]
 #![forbid(unsafe_code)]
 
 extern crate alloc;
@@ -67,3 +68,5 @@ pub use report::Report;
 pub use request::{Flags, Request};
 pub use signature::Signature;
 pub use stats::{OperationStats, Stats};
+
+quod_runtime::debug_by_name!(Pool, Completion, RamDisk);

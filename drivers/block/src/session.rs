@@ -36,6 +36,7 @@ use core::future::poll_fn;
 use core::pin::Pin;
 use core::task::{Context, Poll};
 
+use crate::disk::Holder;
 use crate::{Buffer, BufferId, Completion, Disk, Error, Extent, Flags, Request, Result};
 
 /// The number of groups; their ids start at 0.
@@ -158,6 +159,8 @@ pub struct Session {
     responses: VecDeque<(Response, Option<u16>)>,
 }
 
+quod_runtime::debug_by_name!(Session);
+
 impl Disk {
     /// Starts a session, unless one is open.
     pub fn open_session(&self) -> Result<Session> {
@@ -177,7 +180,7 @@ impl Disk {
 impl Session {
     /// Gives `buffer` an id for this session's messages.
     pub fn attach(&mut self, buffer: &Buffer) -> Result<BufferId> {
-        let id = self.disk.attach(buffer)?;
+        let id = self.disk.attach_for(Holder::Session, buffer)?;
         self.buffers.push(id);
         Ok(id)
     }
@@ -256,7 +259,7 @@ impl Session {
             Command::Detach(id) => {
                 let position = self.position(id)?;
                 self.buffers.swap_remove(position);
-                return self.disk.detach(id).map(|()| None);
+                return self.disk.detach_for(Holder::Session, id).map(|()| None);
             }
         };
         Ok(Some(self.disk.queue(request.with(message.flags))))
@@ -335,8 +338,8 @@ impl Session {
 impl Drop for Session {
     fn drop(&mut self) {
         for id in self.buffers.drain(..) {
-            // It fails only if the client has detached the buffer from the disk itself.
-            _ = self.disk.detach(id);
+            // Nobody else can have detached it.
+            _ = self.disk.detach_for(Holder::Session, id);
         }
         if self.running.is_empty() {
             return self.disk.0.in_session.set(false);

@@ -44,6 +44,9 @@ impl Link {
     ///
     /// `encode` makes a segment from a grant, a byte offset and a byte length. The segments go in
     /// `inline` if they fit, and otherwise in the pages of [`Call::lists`].
+    ///
+    /// # Panics
+    /// If the buffer is not from [`pool`](Self::pool).
     pub async fn begin_with(
         &self,
         data: &Data<'_>,
@@ -226,6 +229,10 @@ impl Call<'_> {
     }
 
     /// Sends `request` with the next batch, and waits to copy the response out.
+    ///
+    /// # Panics
+    /// If `request` is longer than a slot, or `response` is not as long as
+    /// [`Wire::response_size`](crate::Wire::response_size).
     pub async fn send(self, request: &[u8], response: &mut [u8]) -> Result<(), Error> {
         self.push(request)?;
         poll_fn(|context| {

@@ -27,6 +27,7 @@
 //! }
 //! ```
 #![no_std]
+#![deny(missing_debug_implementations)]
 #![forbid(unsafe_code)]
 
 extern crate alloc;
@@ -48,3 +49,5 @@ pub use durability::Durability;
 pub use error::Error;
 pub use link::{Link, QueueKeys, Shape, Wire};
 pub use transfer::{Data, Direction};
+
+quod_runtime::debug_by_name!(Connection, Entered<'a>, Link, Call<'a>, Durability);

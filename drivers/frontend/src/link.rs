@@ -176,7 +176,7 @@ impl Link {
     }
 
     /// Its size.
-    pub fn shape(&self) -> Shape {
+    pub(crate) fn shape(&self) -> Shape {
         self.shape
     }
 

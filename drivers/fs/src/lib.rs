@@ -31,6 +31,7 @@
 //!
 //! The cargo features `fat`, `exfat` and `ext4` choose the formats. `std` adds `HostStacks`.
 #![no_std]
+#![deny(missing_debug_implementations)]
 #![forbid(unsafe_code)]
 // With no format at all, every mount is refused, and what would serve one is left without a caller.
 #![cfg_attr(

@@ -28,6 +28,7 @@
 //! # Ok::<(), quod_qed::Error>(())
 //! ```
 #![no_std]
+#![deny(missing_debug_implementations)]
 #![forbid(unsafe_code)]
 
 extern crate alloc;

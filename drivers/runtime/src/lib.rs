@@ -18,6 +18,7 @@
 //! assert_eq!(runtime.now().as_nanos(), 60_000_000_000);
 //! ```
 #![no_std]
+#![deny(missing_debug_implementations)]
 
 extern crate alloc;
 
@@ -28,7 +29,31 @@ mod signal;
 mod time;
 
 pub use executor::{Pause, Runtime, Task, yield_now};
-pub use pages::{OutOfMemory, PAGE_SIZE, Pages};
+pub use pages::{OutOfMemory, PAGE_SIZE, Pages, Word};
 pub use semaphore::{Mutex, MutexGuard, Permit, Semaphore};
 pub use signal::Signal;
 pub use time::{Clock, Instant, Sleep, TimedOut};
+
+/// Implements `Debug`, as the bare name, for handles whose insides would say nothing useful.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! debug_by_name {
+    ($($name:ident $(<$($parameter:tt),+>)?),+ $(,)?) => {$(
+        impl$(<$($parameter),+>)? ::core::fmt::Debug for $name$(<$($parameter),+>)? {
+            fn fmt(&self, out: &mut ::core::fmt::Formatter<'_>) -> ::core::fmt::Result {
+                out.debug_struct(stringify!($name)).finish_non_exhaustive()
+            }
+        }
+    )+};
+}
+
+debug_by_name!(
+    Runtime,
+    Task<T>,
+    Sleep,
+    Signal,
+    Semaphore,
+    Permit<'a>,
+    Mutex<T>,
+    MutexGuard<'a, T>
+);

@@ -1,6 +1,7 @@
 //! Memory that another domain may read and write at any moment.
 
 use alloc::alloc::{Layout, alloc_zeroed, dealloc};
+use core::marker::PhantomData;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::{AtomicU32, Ordering, compiler_fence};
 
@@ -123,25 +124,46 @@ impl Pages {
     /// Xen notices what another domain wrote only when that domain unmaps the page.
     pub fn mark_dirty(&self) {
         for page in 0..self.count {
-            let word = self.atomic_u32(page * PAGE_SIZE);
+            let word = self.word(page * PAGE_SIZE);
             // A plain store could undo a write of the peer's. This one dirties even if it fails.
             let seen = word.load(Ordering::Relaxed);
-            _ = word.compare_exchange(
-                seen,
-                core::hint::black_box(seen),
-                Ordering::SeqCst,
-                Ordering::Relaxed,
-            );
+            word.replace_if(seen, core::hint::black_box(seen), Ordering::SeqCst);
         }
     }
 
     /// The 32-bit word at `offset`, which must be a multiple of four.
     #[inline]
-    pub fn atomic_u32(&self, offset: usize) -> &AtomicU32 {
+    pub fn word(&self, offset: usize) -> Word<'_> {
         assert!(offset.is_multiple_of(4), "misaligned shared word");
-        // SAFETY: the word is in range and aligned, and lives as long as `self`. `Pages` is not
-        // `Sync`, so the plain copies above cannot race with it in this domain.
-        unsafe { AtomicU32::from_ptr(self.at(offset, 4).cast()) }
+        // SAFETY: the word is in range and aligned, and lives as long as `self`. Neither it nor
+        // `Pages` can reach another thread, so the plain copies above cannot race with it here.
+        let word = unsafe { AtomicU32::from_ptr(self.at(offset, 4).cast()) };
+        Word(word, PhantomData)
+    }
+}
+
+/// A word of [`Pages`], with the operations of an [`AtomicU32`]. Unlike that, it stays in its thread.
+#[derive(Clone, Copy, Debug)]
+pub struct Word<'a>(&'a AtomicU32, PhantomData<&'a Pages>);
+
+impl Word<'_> {
+    /// See [`AtomicU32::load`].
+    #[inline]
+    pub fn load(self, order: Ordering) -> u32 {
+        self.0.load(order)
+    }
+
+    /// See [`AtomicU32::store`].
+    #[inline]
+    pub fn store(self, value: u32, order: Ordering) {
+        self.0.store(value, order);
+    }
+
+    /// Stores `new` if the word is `old`, and says whether it was. `order` is for that case.
+    #[inline]
+    pub fn replace_if(self, old: u32, new: u32, order: Ordering) -> bool {
+        let exchanged = self.0.compare_exchange(old, new, order, Ordering::Relaxed);
+        exchanged.is_ok()
     }
 }
 

@@ -106,13 +106,6 @@ pub struct Sleep {
     key: Option<usize>,
 }
 
-impl Sleep {
-    /// When it completes.
-    pub fn deadline(&self) -> Instant {
-        self.deadline
-    }
-}
-
 impl Future for Sleep {
     type Output = ();
 

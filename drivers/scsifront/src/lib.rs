@@ -26,6 +26,7 @@
 //! }
 //! ```
 #![no_std]
+#![deny(missing_debug_implementations)]
 #![forbid(unsafe_code)]
 
 extern crate alloc;
@@ -129,3 +130,5 @@ impl Scsifront {
         self.bus.news().await;
     }
 }
+
+quod_runtime::debug_by_name!(Scsifront, Lun);

@@ -183,6 +183,7 @@ impl Lun {
 
     /// Finishes the disk's requests, flushes, and gives the unit up for good. It closes even if it
     /// returns the flush's error, and whether or not the result is awaited.
+    #[must_use = "it goes on by itself, but only awaiting it tells when and how it ended"]
     pub fn close(&self) -> Task<Result<(), Error>> {
         let Self {
             connection,

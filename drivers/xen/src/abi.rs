@@ -1,4 +1,4 @@
-//! The layouts and numbers from Xen's public headers that `xen-sys` lacks, under their C names.
+//! The layouts and numbers from Xen's public headers that this crate needs, under their C names.
 
 use core::mem::offset_of;
 

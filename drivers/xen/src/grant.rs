@@ -6,10 +6,10 @@ use alloc::vec::Vec;
 use core::cell::{Cell, RefCell};
 use core::fmt;
 use core::mem::{self, offset_of};
-use core::sync::atomic::{AtomicU32, Ordering};
+use core::sync::atomic::Ordering;
 use core::time::Duration;
 
-use quod_runtime::{PAGE_SIZE, Pages, Runtime, Signal};
+use quod_runtime::{PAGE_SIZE, Pages, Runtime, Signal, Word};
 
 use crate::abi::{GNTTAB_NR_RESERVED_ENTRIES, GrantEntry, GrantFlags};
 use crate::{DomainId, Error, FrontRing, Hypervisor};
@@ -185,10 +185,10 @@ impl Table {
         }
     }
 
-    fn word(&self, reference: GrantRef, field: usize) -> &AtomicU32 {
+    fn word(&self, reference: GrantRef, field: usize) -> Word<'_> {
         let index = reference.0 as usize;
         let offset = index % ENTRIES_PER_FRAME * size_of::<GrantEntry>() + field;
-        self.frames[index / ENTRIES_PER_FRAME].atomic_u32(offset)
+        self.frames[index / ENTRIES_PER_FRAME].word(offset)
     }
 
     fn take(&mut self, hypervisor: &dyn Hypervisor) -> Result<GrantRef, Error> {
@@ -233,9 +233,7 @@ impl Shared {
         let header = table.word(reference, offset_of!(GrantEntry, flags));
         let busy = u32::from((GrantFlags::READING | GrantFlags::WRITING).bits());
         let idle = header.load(Ordering::Relaxed) & !busy;
-        header
-            .compare_exchange(idle, 0, Ordering::AcqRel, Ordering::Relaxed)
-            .is_ok()
+        header.replace_if(idle, 0, Ordering::AcqRel)
     }
 
     fn recycle(&self, reference: GrantRef) {

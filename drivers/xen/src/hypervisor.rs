@@ -8,11 +8,11 @@ use quod_runtime::Pages;
 
 /// A Xen domain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct DomainId(pub xen_sys::domid_t);
+pub struct DomainId(pub u16);
 
 /// The local end of an event channel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Port(pub xen_sys::evtchn_port_t);
+pub struct Port(pub u32);
 
 /// A guest-physical page number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -41,6 +41,7 @@
 //! }
 //! ```
 #![no_std]
+#![deny(missing_debug_implementations)]
 #![forbid(unsafe_code)]
 
 extern crate alloc;
@@ -64,3 +65,15 @@ pub use hypervisor::{DomainId, Errno, Frame, Hypervisor, Port};
 pub use ring::FrontRing;
 pub use store::{Store, Tree, Watch};
 pub use xen::{Resumed, Xen};
+
+quod_runtime::debug_by_name!(
+    Xen,
+    Device,
+    Events,
+    EventChannel,
+    Grants,
+    FrontRing,
+    Store,
+    Tree,
+    Watch
+);

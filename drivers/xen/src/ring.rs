@@ -2,9 +2,9 @@
 
 use alloc::rc::Rc;
 use core::mem::offset_of;
-use core::sync::atomic::{AtomicU32, Ordering, fence};
+use core::sync::atomic::{Ordering, fence};
 
-use quod_runtime::Pages;
+use quod_runtime::{Pages, Word};
 
 use crate::Error;
 use crate::abi::RingHeader;
@@ -144,8 +144,8 @@ impl FrontRing {
         self.index(RSP_PROD).load(Ordering::Acquire) == self.published
     }
 
-    fn index(&self, offset: usize) -> &AtomicU32 {
-        self.pages.atomic_u32(offset)
+    fn index(&self, offset: usize) -> Word<'_> {
+        self.pages.word(offset)
     }
 
     fn slot_offset(&self, index: u32) -> usize {

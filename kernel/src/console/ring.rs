@@ -117,12 +117,12 @@ impl Ring {
     }
 
     fn index(&self, offset: usize) -> u32 {
-        self.page.atomic_u32(offset).load(Acquire)
+        self.page.word(offset).load(Acquire)
     }
 
     fn advance(&mut self, offset: usize, from: u32, by: usize) {
         self.page
-            .atomic_u32(offset)
+            .word(offset)
             .store(from.wrapping_add(by as u32), Release);
         self.unannounced = true;
     }

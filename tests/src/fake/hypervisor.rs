@@ -84,7 +84,7 @@ impl Domain {
         let frame = frames.get(reference as usize / ENTRIES_PER_FRAME)?;
         let word = |at| {
             frame
-                .atomic_u32(reference as usize % ENTRIES_PER_FRAME * 8 + at)
+                .word(reference as usize % ENTRIES_PER_FRAME * 8 + at)
                 .load(SeqCst)
         };
         Some((word(0), word(4)))
@@ -98,7 +98,7 @@ impl Domain {
         let busy = if *all > 0 { READING } else { 0 } | if *writers > 0 { WRITING } else { 0 };
         let frames = self.grant_frames.borrow();
         let index = reference as usize;
-        let header = frames[index / ENTRIES_PER_FRAME].atomic_u32(index % ENTRIES_PER_FRAME * 8);
+        let header = frames[index / ENTRIES_PER_FRAME].word(index % ENTRIES_PER_FRAME * 8);
         let old = header.load(SeqCst);
         assert!(
             old & PERMIT_ACCESS != 0,

@@ -211,6 +211,7 @@ fn a_dropped_session_cleans_up_once_its_messages_are_back() {
         buffers,
         manual,
     } = client;
+    assert!(manual.disk.detach(buffers[0]).is_err());
     drop(session);
     assert!(manual.disk.attached(buffers[0]).is_err());
     assert!(matches!(

@@ -24,6 +24,7 @@ type Outcome = Task<Result<(), Error>>;
 impl Connection {
     /// Connects. If it is connected already, it first finishes the requests in flight, flushes and
     /// disconnects, so that everything is negotiated afresh. Requests wait meanwhile.
+    #[must_use = "it goes on by itself, but only awaiting it tells when and how it ended"]
     pub fn connect(self: &Rc<Self>) -> Outcome {
         self.change(|this| {
             Box::pin(async move {
@@ -42,6 +43,7 @@ impl Connection {
     /// requests fail with [`Error::Closed`]. It closes even if it returns an error: the flush's, or
     /// [`WritesLost`](quod_block::Error::WritesLost) if the backend is gone and was not flushed.
     /// What an earlier connection lost is reported only by a flush of the disk.
+    #[must_use = "it goes on by itself, but only awaiting it tells when and how it ended"]
     pub fn close(self: &Rc<Self>) -> Outcome {
         self.change(|this| {
             Box::pin(async move {
@@ -56,6 +58,7 @@ impl Connection {
 
     /// Holds new requests back until [`resume`](Self::resume), lets those in flight finish, and
     /// flushes. It waits only so long: what is then still in flight is sent again afterwards.
+    #[must_use = "it goes on by itself, but only awaiting it tells when and how it ended"]
     pub fn suspend(self: &Rc<Self>) -> Task<()> {
         let this = self.clone();
         self.xen.runtime().spawn(async move {
@@ -77,6 +80,7 @@ impl Connection {
 
     /// Lets requests go on, after connecting to the new backend if the domain is new. It waits for
     /// a device that the toolstack has yet to attach there, as long as for a handshake.
+    #[must_use = "it goes on by itself, but only awaiting it tells when and how it ended"]
     pub fn resume(self: &Rc<Self>, how: Resumed) -> Outcome {
         let this = self.clone();
         self.xen.runtime().spawn(async move {

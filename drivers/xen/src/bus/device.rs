@@ -51,11 +51,6 @@ impl Device {
         })
     }
 
-    /// The frontend's directory, such as `device/vbd/51712`.
-    pub fn path(&self) -> &str {
-        &self.path
-    }
-
     /// The backend's directory.
     pub fn backend_path(&self) -> &str {
         &self.backend_path

@@ -68,7 +68,7 @@ impl Tree {
     }
 
     /// Removes several nodes in one round trip.
-    pub async fn remove_many(&self, paths: &[String]) -> Result<(), Error> {
+    pub(crate) async fn remove_many(&self, paths: &[String]) -> Result<(), Error> {
         let calls: Vec<_> = paths
             .iter()
             .map(|path| self.call(XS_RM, path, b""))

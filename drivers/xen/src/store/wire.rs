@@ -2,9 +2,9 @@
 
 use alloc::vec::Vec;
 use core::mem::{self, offset_of};
-use core::sync::atomic::{AtomicU32, Ordering, fence};
+use core::sync::atomic::{Ordering, fence};
 
-use quod_runtime::Pages;
+use quod_runtime::{Pages, Word};
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::abi::{StoreHeader, StoreInterface, XENSTORE_PAYLOAD_MAX, XENSTORE_RING_SIZE};
@@ -37,8 +37,8 @@ impl Wire {
             .store()
             .map_err(Error::hypercall("find xenstore"))?;
         Ok(Self {
-            written: page.atomic_u32(REQ_PROD).load(Ordering::Relaxed),
-            read: page.atomic_u32(RSP_CONS).load(Ordering::Relaxed),
+            written: page.word(REQ_PROD).load(Ordering::Relaxed),
+            read: page.word(RSP_CONS).load(Ordering::Relaxed),
             page,
             port,
             outgoing: Vec::new(),
@@ -146,8 +146,8 @@ impl Wire {
         }
     }
 
-    fn index(&self, offset: usize) -> &AtomicU32 {
-        self.page.atomic_u32(offset)
+    fn index(&self, offset: usize) -> Word<'_> {
+        self.page.word(offset)
     }
 }
 

@@ -154,7 +154,7 @@ impl Xenstored {
     /// Reads, answers and writes what it can. Returns whether either ring moved.
     fn exchange(&self, page: &Pages, input: &mut Vec<u8>) -> bool {
         let [req_cons, req_prod, rsp_cons, rsp_prod] =
-            [REQ_CONS, REQ_PROD, RSP_CONS, RSP_PROD].map(|at| page.atomic_u32(at).load(SeqCst));
+            [REQ_CONS, REQ_PROD, RSP_CONS, RSP_PROD].map(|at| page.word(at).load(SeqCst));
         let received = req_prod.wrapping_sub(req_cons);
         assert!(received <= RING, "the guest overfilled the xenstore ring");
         for step in 0..received {
@@ -162,7 +162,7 @@ impl Xenstored {
             page.read((req_cons.wrapping_add(step) % RING) as usize, &mut byte);
             input.extend(byte);
         }
-        page.atomic_u32(REQ_CONS).store(req_prod, SeqCst);
+        page.word(REQ_CONS).store(req_prod, SeqCst);
 
         let mut daemon = self.daemon.borrow_mut();
         while daemon.handle(input) {}
@@ -179,7 +179,7 @@ impl Xenstored {
                 &[byte],
             );
         }
-        page.atomic_u32(RSP_PROD)
+        page.word(RSP_PROD)
             .store(rsp_prod.wrapping_add(sent), SeqCst);
         received + sent > 0
     }

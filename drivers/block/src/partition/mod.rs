@@ -15,11 +15,13 @@ mod boot_sector;
 mod reader;
 mod slice;
 
+use alloc::boxed::Box;
 use alloc::rc::Rc;
 use alloc::string::String;
 use alloc::vec::Vec;
 use core::fmt;
 use core::ops::{ControlFlow, Range};
+use core::pin::Pin;
 
 use hadris_part::{PartitionFlags, TableKind};
 
@@ -91,6 +93,16 @@ impl Table {
     /// Reads the table from the medium, or gives `None` if there is none. A GPT whose first copy
     /// is damaged is read from its backup. Nothing is written.
     pub async fn read(disk: &Disk) -> Result<Option<Self>> {
+        Self::read_boxed(disk).await
+    }
+
+    /// Behind a box, or each caller's future would hold a copy of the code.
+    #[inline(never)]
+    fn read_boxed(disk: &Disk) -> Pin<Box<dyn Future<Output = Result<Option<Self>>> + '_>> {
+        Box::pin(Self::scan(disk))
+    }
+
+    async fn scan(disk: &Disk) -> Result<Option<Self>> {
         let info = disk.info();
         if info.block_count == 0 {
             return Ok(None);

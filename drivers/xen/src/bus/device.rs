@@ -1,13 +1,18 @@
 //! One device's frontend and backend directories.
 
+use alloc::boxed::Box;
 use alloc::format;
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 use core::cell::Cell;
+use core::pin::Pin;
 use core::time::Duration;
 
 use crate::abi::DOMID_FIRST_RESERVED;
-use crate::{DomainId, Error, Refusal, State, Value, Watch, Xen};
+use crate::{DomainId, Error, Refusal, State, Tree, Value, Watch, Xen};
+
+/// Keeps a future's code in one place, where each caller's would otherwise hold a copy of it.
+type Boxed<'a, T> = Pin<Box<dyn Future<Output = Result<T, Error>> + 'a>>;
 
 /// A device on xenbus, from the frontend's side, with a watch on its backend's state.
 ///
@@ -101,6 +106,11 @@ impl Device {
 
     /// Writes frontend keys and sets the state as one change, like [`set_state`](Self::set_state).
     pub async fn publish(&self, keys: &[(String, String)], state: State) -> Result<(), Error> {
+        self.publishing(keys, state).await
+    }
+
+    #[inline(never)]
+    fn publishing(&self, keys: &[(String, String)], state: State) -> Boxed<'_, ()> {
         let state_path = self.frontend_key("state");
         let mut entries: Vec<_> = keys
             .iter()
@@ -108,12 +118,13 @@ impl Device {
             .collect();
         entries.push((state_path.clone(), (state as u32).to_string()));
         let store = self.xen.store();
-        store
-            .transaction(async |tree| {
+        Box::pin(async move {
+            let change = async |tree: &Tree| {
                 let present = tree.write_many_after_reading(&state_path, &entries).await?;
                 if present { Ok(()) } else { Err(self.removed()) }
-            })
-            .await
+            };
+            store.transaction(change).await
+        })
     }
 
     /// Removes each key of the frontend's directory that `stale` picks, with all under it.
@@ -189,17 +200,14 @@ impl Device {
     }
 }
 
-async fn read_keys(xen: &Xen, directory: &str, keys: &[&str]) -> Result<Vec<Value>, Error> {
-    let paths: Vec<_> = keys
-        .iter()
-        .map(|key| format!("{directory}/{key}"))
-        .collect();
-    let texts = xen.store().read_many(&paths).await?;
-    Ok(paths
-        .into_iter()
-        .zip(texts)
-        .map(|(path, text)| Value { path, text })
-        .collect())
+#[inline(never)]
+fn read_keys<'a>(xen: &'a Xen, directory: &str, keys: &[&str]) -> Boxed<'a, Vec<Value>> {
+    let paths = Vec::from_iter(keys.iter().map(|key| format!("{directory}/{key}")));
+    Box::pin(async move {
+        let texts = xen.store().read_many(&paths).await?;
+        let values = paths.into_iter().zip(texts);
+        Ok(values.map(|(path, text)| Value { path, text }).collect())
+    })
 }
 
 fn to_array<const N: usize>(values: Vec<Value>) -> [Value; N] {

@@ -7,4 +7,4 @@ mod heap;
 mod support;
 
 pub use heap::Heap;
-pub use support::{Rng, Run, TempDir, random_bytes, temp_dir, tool, tool_tree};
+pub use support::{Rng, Run, TempDir, assert_fails, load, random_bytes, temp_dir, tool, tool_tree};

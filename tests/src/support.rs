@@ -1,10 +1,12 @@
-//! Outside tools, scratch folders and seeded randomness.
+//! Outside tools, scratch folders, seeded randomness, and checks that many tests make.
 
+use std::fmt::Display;
 use std::path::Path;
 use std::process::Command;
 use std::sync::LazyLock;
 
 pub use fastrand::Rng;
+use quod_block::{Buffer, Completion, Disk, Request, Sector};
 use quod_xtask::lab::Tree;
 pub use tempfile::TempDir;
 
@@ -48,5 +50,31 @@ impl Run for Command {
             Ok(output) => String::from_utf8_lossy(&output).into_owned(),
             Err(error) => panic!("{error:#}"),
         }
+    }
+}
+
+/// Panics unless `result` is an error whose message, with its causes, holds `text`.
+#[track_caller]
+pub fn assert_fails<T>(result: Result<T, impl Display>, text: &str) {
+    let message = result.err().map(|error| format!("{error:#}"));
+    let named = message
+        .as_ref()
+        .is_some_and(|message| message.contains(text));
+    assert!(named, "expected an error with {text:?}, not {message:?}");
+}
+
+/// Keeps 32 reads and writes of all of `buffer` in flight until `count` have been made. It
+/// allocates nothing itself.
+pub async fn load(disk: &Disk, buffer: &Buffer, count: usize) {
+    const DEPTH: usize = 32;
+    let blocks = buffer.size() as u64 / u64::from(disk.info().block_size);
+    let mut window: [Option<Completion>; DEPTH] = [const { None }; DEPTH];
+    for turn in 0..count + DEPTH {
+        if let Some(oldest) = window[turn % DEPTH].take() {
+            oldest.await.unwrap();
+        }
+        let make = [Request::read, Request::write][turn % 2];
+        window[turn % DEPTH] =
+            (turn < count).then(|| disk.queue(make(Sector(0), blocks, buffer, 0)));
     }
 }

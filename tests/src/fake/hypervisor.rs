@@ -130,6 +130,13 @@ impl FakeHypervisor {
         self.notifications.get()
     }
 
+    /// Frees its record of the guest's pages, which would otherwise look like a leak. Nothing may
+    /// be granted.
+    pub fn forget_frames(&self) {
+        assert!(self.grants().is_empty());
+        drop((self.frames.take(), self.frame_numbers.take()));
+    }
+
     /// How many frames the grant table has.
     pub fn grant_frames(&self) -> usize {
         self.domain.borrow().grant_frames.borrow().len()

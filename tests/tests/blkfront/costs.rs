@@ -1,30 +1,15 @@
 //! What a request costs, and that a connection leaves nothing behind.
 
 use quod_blkfront::{Blkfront, Options};
-use quod_block::{Buffer, Completion, Request, Sector};
 use quod_runtime::Pause;
-use quod_tests::Heap;
 use quod_tests::fake::Host;
 use quod_tests::fake::blkback::Personality;
+use quod_tests::{Heap, load};
 
 use crate::rig::{Rig, XVDA, assert_nothing_held};
 
 #[global_allocator]
 static ALLOCATOR: Heap = Heap;
-
-/// Keeps `DEPTH` requests of the whole buffer in flight until `count` have been made.
-async fn load<const DEPTH: usize>(rig: &Rig, buffer: &Buffer, count: usize) {
-    let blocks = buffer.size() as u64 / 512;
-    let mut window: [Option<Completion>; DEPTH] = [const { None }; DEPTH];
-    for turn in 0..count + DEPTH {
-        if let Some(oldest) = window[turn % DEPTH].take() {
-            oldest.await.unwrap();
-        }
-        let make = [Request::read, Request::write][turn % 2];
-        window[turn % DEPTH] =
-            (turn < count).then(|| rig.disk.queue(make(Sector(0), blocks, buffer, 0)));
-    }
-}
 
 #[test]
 fn a_request_on_a_registered_buffer_allocates_and_copies_nothing() {
@@ -38,11 +23,11 @@ fn a_request_on_a_registered_buffer_allocates_and_copies_nothing() {
             let buffer = rig.disk.buffer(size).await.unwrap();
             // Tables of slots, timers and waiters grow to what the load needs, and stay.
             for _ in 0..2 {
-                load::<32>(&rig, &buffer, 320).await;
+                load(&rig.disk, &buffer, 320).await;
             }
             let costs = || (Heap::guest_allocations(), rig.disk.pool().bytes_copied());
             let before = costs();
-            load::<32>(&rig, &buffer, 320).await;
+            load(&rig.disk, &buffer, 320).await;
             assert_eq!(costs(), before, "with {size} bytes");
         });
     }
@@ -52,7 +37,7 @@ fn a_request_on_a_registered_buffer_allocates_and_copies_nothing() {
 fn at_depth_32_there_is_under_one_notification_and_one_event_for_ten_requests() {
     Host::run(async |host| {
         let rig = Rig::xvda(host, Personality::blkback()).await;
-        load::<32>(&rig, &rig.disk.buffer(4096).await.unwrap(), 2000).await;
+        load(&rig.disk, &rig.disk.buffer(4096).await.unwrap(), 2000).await;
         let counts: [u32; 2] = [rig.inspect("notifications"), rig.inspect("events")];
         assert!(counts.iter().all(|&count| count < 200), "{counts:?}");
     });
@@ -62,7 +47,7 @@ fn at_depth_32_there_is_under_one_notification_and_one_event_for_ten_requests() 
 fn an_idle_disk_sets_no_timer() {
     Host::run(async |host| {
         let rig = Rig::xvda(host, Personality::blkback()).await;
-        load::<32>(&rig, &rig.disk.buffer(4096).await.unwrap(), 100).await;
+        load(&rig.disk, &rig.disk.buffer(4096).await.unwrap(), 100).await;
         host.settle().await;
         assert!(matches!(host.runtime.turn(), Pause::Forever));
     });
@@ -88,6 +73,7 @@ fn a_hundred_connects_and_closes_leak_no_keys_grants_ports_tasks_or_memory() {
             back.take_requests();
             host.settle().await;
             assert_nothing_held(host);
+            host.hypervisor.forget_frames();
             usage.push((
                 host.store.usage(),
                 host.runtime.task_count(),
@@ -96,11 +82,7 @@ fn a_hundred_connects_and_closes_leak_no_keys_grants_ports_tasks_or_memory() {
         }
         let ((store, tasks, bytes), last) = (usage[9], usage[99]);
         assert_eq!((store, tasks), (last.0, last.1));
-        // The fake remembers each address that was ever granted.
-        assert!(
-            last.2 - bytes < 90 * 200,
-            "{bytes} bytes grew to {}",
-            last.2
-        );
+        // The numbers in xenstore differ in length.
+        assert!(last.2 - bytes < 32, "{bytes} bytes grew to {}", last.2);
     });
 }

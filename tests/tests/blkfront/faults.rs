@@ -6,9 +6,9 @@ use quod_blkfront::Options;
 use quod_block::{ByteOffset, Error, Flags, Request, Sector};
 use quod_tests::fake::Host;
 use quod_tests::fake::blkback::{Blkback, FLUSH, Personality, Verdict};
-use quod_tests::{Rng, random_bytes};
+use quod_tests::{Rng, assert_fails, random_bytes};
 
-use crate::rig::{Rig, SIZE, XVDA, assert_fails, contents};
+use crate::rig::{Rig, SIZE, XVDA, contents};
 
 #[test]
 fn capacity_is_counted_in_512_bytes_whatever_the_sector_size() {

@@ -2,13 +2,17 @@
 
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use quod_blkfront::{Blkfront, Options};
 use quod_block::{Request, Sector};
 use quod_runtime::{Pause, yield_now};
+use quod_tests::assert_fails;
 use quod_tests::fake::Host;
 use quod_tests::fake::blkback::{Personality, READ, Response, Verdict};
 
-use crate::rig::{Rig, XVDA, assert_fails, assert_nothing_held, contents};
+use crate::rig::{Rig, XVDA, assert_nothing_held, contents};
+
+const REPEATED: &str = "already answered";
 
 /// Tells `lie` with more writes queued than the rings hold.
 fn survives(personality: Personality, complaint: &str, lie: impl FnOnce(&Host, &Rig)) {
@@ -17,11 +21,11 @@ fn survives(personality: Personality, complaint: &str, lie: impl FnOnce(&Host, &
         lie(host, &rig);
         let writes = rig.queue_writes(&vec![1; 600 * 4096]).await;
         bystander.round_trip(64 << 10).await;
-        let mut last = Ok(());
-        for write in writes {
-            last = write.await;
-        }
-        assert_fails(last, complaint);
+        let mut results = join_all(writes).await;
+        // Where an answer comes again, its first coming was true.
+        let believed = results.iter().filter(|result| result.is_ok()).count();
+        assert!(believed <= usize::from(complaint == REPEATED), "{believed}");
+        assert_fails(results.pop().unwrap(), complaint);
         assert_fails(rig.write_block(2).await, complaint);
         assert!(rig.inspect::<String>("state").contains(complaint));
         bystander.round_trip(64 << 10).await;
@@ -67,15 +71,11 @@ fn unknown_ids() {
 
 #[test]
 fn repeated_ids() {
-    survives(
-        Personality::blkback(),
-        "unknown or already answered",
-        |_, rig| {
-            let mut first = None;
-            rig.back
-                .on_response(move |response| vec![*first.get_or_insert(response)]);
-        },
-    );
+    survives(Personality::blkback(), REPEATED, |_, rig| {
+        let mut first = None;
+        rig.back
+            .on_response(move |response| vec![*first.get_or_insert(response)]);
+    });
 }
 
 #[test]

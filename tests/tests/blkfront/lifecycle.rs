@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use quod_blkfront::{Blkfront, Options};
 use quod_block::{ByteOffset, Flags, Request, Sector};
+use quod_tests::assert_fails;
 use quod_tests::fake::Host;
 use quod_tests::fake::blkback::{Blkback, Personality, Verdict, WRITE};
 use quod_tests::random_bytes;
 use quod_xen::{Resumed, State};
 
-use crate::rig::{Rig, XVDA, assert_fails, assert_nothing_held, contents, options};
+use crate::rig::{Rig, XVDA, assert_nothing_held, contents, options};
 
 async fn migrate(host: &Host, rig: &mut Rig, to: Personality) -> Result<(), quod_frontend::Error> {
     rig.front.connection().suspend().await;

@@ -1,5 +1,6 @@
 //! blkfront against the fake backend.
 
+mod operations;
 mod rig;
 
 mod costs;

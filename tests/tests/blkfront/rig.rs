@@ -124,12 +124,6 @@ pub fn contents(buffer: &Buffer) -> Vec<u8> {
 }
 
 #[track_caller]
-pub fn assert_fails<T: std::fmt::Debug>(outcome: Result<T, impl std::fmt::Display>, text: &str) {
-    let error = outcome.expect_err(text).to_string();
-    assert!(error.contains(text), "expected {text:?} in {error:?}");
-}
-
-#[track_caller]
 pub fn assert_nothing_held(host: &Host) {
     assert_eq!(host.hypervisor.grants(), [0; 0]);
     assert_eq!(

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use quod_fs::{Contents, Error, FileSystem, ReadOnly, probe};
 use quod_tests::filesystems::{FileDisk, Image, Tree};
-use quod_tests::{Run, random_bytes};
+use quod_tests::{Run, assert_fails, random_bytes};
 
-use crate::rig::{EACH, EXT2, EXT4, FAT, NOW, Rig, assert_fails, tree};
+use crate::rig::{EACH, EXT2, EXT4, FAT, NOW, Rig, tree};
 use crate::workload::Workload;
 
 #[test]

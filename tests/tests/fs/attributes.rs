@@ -1,8 +1,9 @@
 //! Extended attributes on ext, which Quod never uses and must leave as they should be.
 
+use quod_tests::assert_fails;
 use quod_tests::filesystems::Tree;
 
-use crate::rig::{EXT2, EXT3, EXT4, Rig, assert_fails};
+use crate::rig::{EXT2, EXT3, EXT4, Rig};
 
 /// A filesystem on which `ea_set -f big NAME KEY` takes a block of its own.
 fn rig(command: &str, mib: u64) -> Rig {

@@ -3,9 +3,10 @@
 use std::fmt::Write;
 
 use quod_fs::{FileType, ReadOnly};
+use quod_tests::assert_fails;
 use quod_tests::filesystems::Tree;
 
-use crate::rig::{EXT2, EXT3, EXT4, Rig, assert_fails};
+use crate::rig::{EXT2, EXT3, EXT4, Rig};
 
 #[test]
 fn symbolic_links_are_followed_inside_the_filesystem() {

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use quod_fs::{FileSystem, Result};
 use quod_tests::filesystems::{Access, Image};
-use quod_tests::{Run, random_bytes};
+use quod_tests::{Run, assert_fails, random_bytes};
 
-use crate::rig::{EACH, EXT4, FAT, Rig, assert_fails};
+use crate::rig::{EACH, EXT4, FAT, Rig};
 
 #[test]
 fn a_failed_write_behind_is_never_forgotten() {

@@ -4,14 +4,14 @@ use quod_block::runtime::Runtime;
 use quod_fs::{FileSystem, ReadOnly};
 use quod_tests::crash::CrashDisk;
 use quod_tests::filesystems::Image;
-use quod_tests::{Rng, Run, random_bytes};
+use quod_tests::{Rng, Run, assert_fails, random_bytes};
 
-use crate::rig::{EXT3, EXT4, Rig, assert_fails, options};
+use crate::rig::{EXT3, EXT4, Rig, options};
 
 /// An image whose journal, written by debugfs, replaces the content of `/f` twice, revokes a change
 /// to `/g`, and ends in a transaction that was not committed.
 fn with_dirty_journal(command: &str, checksums: &str) -> (Rig, Vec<u8>) {
-    let rig = Rig::over(Image::make(command, 16), 512);
+    let rig = Rig::over(Image::make(command, 3), 512);
     let new = random_bytes(1, 1024);
     rig.image.insert("f", &[b'o'; 1024]);
     rig.image.insert("g", &[b'g'; 1024]);

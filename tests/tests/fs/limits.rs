@@ -3,10 +3,11 @@
 use quod_fs::{NewFileSystem, mkfs};
 use quod_tests::Heap;
 use quod_tests::Rng;
+use quod_tests::assert_fails;
 use quod_tests::filesystems::Image;
 use quod_tests::filesystems::damage::{self, HEAP_BYTES, use_thoroughly};
 
-use crate::rig::{EXFAT, EXT2, EXT4, FAT, Rig, assert_fails, seeds};
+use crate::rig::{EXFAT, EXT2, EXT4, FAT, Rig, seeds};
 
 #[global_allocator]
 static HEAP: Heap = Heap;

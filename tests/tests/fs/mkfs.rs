@@ -2,9 +2,10 @@
 
 use quod_fs::{Kind, NewFileSystem, mkfs};
 use quod_tests::Run;
+use quod_tests::assert_fails;
 use quod_tests::filesystems::Image;
 
-use crate::rig::{Rig, assert_fails};
+use crate::rig::Rig;
 use crate::workload::Workload;
 
 const MIB: u64 = 1 << 20;

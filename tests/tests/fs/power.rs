@@ -167,6 +167,7 @@ impl History {
 fn survives(image: &Image, block_size: u32, salt: u64) {
     for seed in seeds().map(|seed| seed << 8 | salt) {
         let history = History::record(image, block_size, seed);
+        let mut compared = 0;
         history.cut(seed, |cut, content| {
             let ours = Rig::over(Image::holding(content), 512);
             let found = ours.with(tree);
@@ -178,8 +179,10 @@ fn survives(image: &Image, block_size: u32, salt: u64) {
                 theirs.command("e2fsck -p -E journal_only").run();
                 theirs.check();
                 assert_same(&theirs.tree().unwrap(), &found);
+                compared += 1;
             }
         });
+        assert!(compared >= CUTS / 2, "e2fsck judged only {compared} cuts");
     }
 }
 

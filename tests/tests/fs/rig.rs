@@ -113,11 +113,3 @@ pub fn assert_same(found: &Tree, expected: &Tree) {
         assert!(found[path] == *content, "{path} differs");
     }
 }
-
-/// Panics unless `result` is an error whose message holds `text`.
-#[track_caller]
-pub fn assert_fails<T>(result: Result<T>, text: &str) {
-    let message = result.err().map(|error| error.to_string());
-    let named = message.as_ref().is_some_and(|m| m.contains(text));
-    assert!(named, "expected an error with {text:?}, not {message:?}");
-}

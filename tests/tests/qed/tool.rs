@@ -7,7 +7,7 @@ use std::path::Path;
 use std::process::Stdio;
 use std::time::{Duration, SystemTime};
 
-use quod_tests::{Run, random_bytes, temp_dir, tool};
+use quod_tests::{Run, assert_fails, random_bytes, temp_dir, tool};
 use quod_xtask::disk::{self, Access, Create, FileDisk, FileSystem, Size};
 
 use crate::qemu;
@@ -19,12 +19,6 @@ fn from(file: &Path, source: &Path) -> Create {
         from: Some(source.to_owned()),
         ..Create::default()
     }
-}
-
-#[track_caller]
-fn assert_fails<T>(result: anyhow::Result<T>, text: &str) {
-    let error = format!("{:#}", result.err().expect("it succeeded"));
-    assert!(error.contains(text), "{error:?} lacks {text:?}");
 }
 
 fn names(folder: &Path) -> Vec<String> {

@@ -6,9 +6,10 @@ use std::time::Duration;
 use quod_block::{Request, Sector};
 use quod_scsifront::scsi::{Cdb, DeviceKind, HostStatus, SenseKey};
 use quod_scsifront::{Error, Payload};
+use quod_tests::assert_fails;
 use quod_tests::fake::scsiback::{ABORT, COMMAND, RESET, Target, Verdict};
 
-use crate::rig::{Rig, SIZE, assert_fails};
+use crate::rig::{Rig, SIZE};
 
 const MINUTES: Duration = Duration::from_secs(600);
 

@@ -6,9 +6,10 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use quod_block::{ByteOffset, DeviceFlags, Flags, Request, Sector, conformance};
 use quod_tests::Rng;
+use quod_tests::assert_fails;
 use quod_tests::fake::scsiback::{Response, Scsiback, Target, Verdict};
 
-use crate::rig::{READ, Rig, SIZE, SYNCHRONIZE_CACHE, WRITE, assert_fails};
+use crate::rig::{READ, Rig, SIZE, SYNCHRONIZE_CACHE, WRITE};
 
 #[test]
 fn every_kind_of_disk_conforms() {

@@ -3,12 +3,14 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use quod_block::{Request, Sector};
 use quod_scsifront::{Options, Scsifront};
+use quod_tests::assert_fails;
 use quod_tests::fake::Host;
 use quod_tests::fake::scsiback::{Response, Scsiback, Target, Verdict};
 
-use crate::rig::{FIRST, Rig, SECOND, SIZE, assert_fails, connect};
+use crate::rig::{FIRST, Rig, SECOND, SIZE, connect};
 
 /// Tells a lie with more requests waiting than the ring holds. The host must fail with `cause`,
 /// every request must end, and another host must carry on.
@@ -20,11 +22,10 @@ fn catches(cause: &str, lie: impl AsyncFnOnce(&Rig)) {
         let reads = [(); 40].map(|()| rig.disk.queue(Request::read(Sector(0), 8, &buffer, 0)));
         rig.host.settle().await;
         lie(rig).await;
-        let mut last = Ok(());
-        for read in reads {
-            last = read.await;
-        }
-        assert_fails(last, cause);
+        let mut results = join_all(reads).await;
+        // Where an answer comes again, its first coming was true.
+        assert!(results.iter().filter(|result| result.is_ok()).count() <= 1);
+        assert_fails(results.pop().unwrap(), cause);
         assert_fails(rig.read().await, cause);
         other.write(1).await.unwrap();
         assert_eq!(other.read().await.unwrap(), 1);

@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use quod_block::{ByteOffset, Request, Sector};
 use quod_scsifront::{Options, Scsifront};
+use quod_tests::assert_fails;
 use quod_tests::fake::Host;
 use quod_tests::fake::scsiback::{Scsiback, Target, Verdict};
 use quod_xen::{Resumed, State};
 
-use crate::rig::{FIRST, Rig, SECOND, SIZE, assert_fails, connect};
+use crate::rig::{FIRST, Rig, SECOND, SIZE, connect};
 
 fn addresses(front: &Scsifront) -> Vec<String> {
     front

@@ -91,12 +91,3 @@ pub async fn connect(host: &Host, number: u32) -> Scsifront {
     front.connection().connect().await.unwrap();
     front
 }
-
-#[track_caller]
-pub fn assert_fails<T>(outcome: Result<T, impl ToString>, cause: &str) {
-    let message = outcome.err().expect("an error").to_string();
-    assert!(
-        message.contains(cause),
-        "{message:?} does not say {cause:?}"
-    );
-}

@@ -117,13 +117,16 @@ impl Source {
     /// C that compiles only if `rust` agrees with the headers, whose identifiers are `names`.
     fn assertions(&self, rust: &str, names: &[&str]) -> String {
         let (mut c, mut documented, mut found) = (String::new(), None, 0);
-        let mut lines = rust
-            .lines()
-            .map(|line| line.trim().trim_start_matches("pub "));
+        let mut lines = rust.lines().map(|line| {
+            line.trim()
+                .trim_start_matches("pub ")
+                .trim_start_matches("pub(crate) ")
+        });
         while let Some(line) = lines.next() {
             if let Some((_, rest)) = line.split_once("`struct ") {
                 documented = rest.split('`').next();
-            } else if line == "#[repr(C)]" {
+            } else if line.starts_with("#[repr(C") {
+                assert_eq!(line, "#[repr(C)]", "only that layout is compared");
                 let theirs = documented
                     .take()
                     .expect("a repr(C) struct documents its C name");

@@ -14,6 +14,8 @@ pub(super) async fn reads_agree(subject: &Subject) -> Outcome {
     let buffer = subject.buffer(4).await?;
     let (mut whole, mut part) = (vec![0; buffer.size()], vec![0; buffer.size() - 8]);
     for start in [0, info.block_count - 4] {
+        // So that a read which moves nothing shows, even on a blank disk.
+        buffer.fill(0, buffer.size(), 0xa5);
         disk.queue(Request::read(Sector(start), 4, &buffer, 0).with(Flags::FORCE_ACCESS))
             .await?;
         buffer.read(0, &mut whole);

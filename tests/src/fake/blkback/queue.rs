@@ -31,11 +31,6 @@ pub struct Queue {
 }
 
 impl Queue {
-    /// How many grants it keeps mapped.
-    pub fn persistent_grants(&self) -> usize {
-        self.mapped.borrow().len()
-    }
-
     /// Puts responses in the ring, and sends an event if the frontend asked for one.
     pub fn respond(&self, responses: &[Response]) {
         responses

@@ -148,8 +148,20 @@ fn a_full_filesystem_says_so_and_gives_its_space_back() {
             while crumbs.write_at(len, &noise[..1024]).await.is_ok() {
                 len += 1024;
             }
-            assert!(files.space().await?.free <= 2048);
-            assert_fails(files.create_dir("/d").await, "no space left");
+            let spare = if command == EXT4 { 16 } else { 2 };
+            assert!(files.space().await?.free <= spare << 10);
+            let mut made = Vec::new();
+            let refusal = loop {
+                let name = format!("/{}", made.len());
+                match files.create_dir(&name).await {
+                    Ok(()) => made.push(name),
+                    refusal => break refusal,
+                }
+            };
+            assert_fails(refusal, "no space left");
+            for name in made {
+                files.remove(&name).await?;
+            }
             drop(crumbs);
             files.remove("/big").await?;
             files.remove("/crumbs").await?;

@@ -313,3 +313,23 @@ fn features_that_an_old_filesystem_lacks_are_not_used() {
     });
     rig.image.check();
 }
+
+/// Writing into the middle of a reserved extent splits it, and the tree needs two blocks to grow.
+#[test]
+fn a_disk_with_one_free_block_has_no_room_to_split_a_reserved_extent() {
+    let rig = Rig::new(&format!("{EXT4} -b 1024"), 4);
+    rig.image.insert("f", b"");
+    let reserve = (0..4).map(|run| format!("fallocate f {} {}\n", run * 20, run * 20 + 9));
+    (rig.image).debugfs(&(reserve.collect::<String>() + "sif f size 71680"));
+    let free = rig.with(async |files| files.space().await).free / 1024;
+    rig.image.insert("filler", b"");
+    (rig.image).debugfs(&format!("fallocate filler 0 {}", free - 2));
+    rig.with(async |files| {
+        assert_eq!(files.space().await?.free, 1024);
+        let file = files.open("/f").await?;
+        assert_fails(file.write_at(5 << 10, b"x").await, "no space left");
+        files.remove("/filler").await?;
+        file.write_at(5 << 10, b"x").await
+    });
+    rig.image.check();
+}

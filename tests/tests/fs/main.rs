@@ -8,6 +8,7 @@ mod journal;
 mod limits;
 mod mkfs;
 mod model;
+mod ordering;
 mod power;
 mod rig;
 mod speed;

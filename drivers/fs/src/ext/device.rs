@@ -22,6 +22,9 @@ use crate::{Options, Result, memory};
 /// The smallest ext block. The cache takes any offset, so this suits every disk.
 const UNIT: usize = 1024;
 
+/// How the journal's own blocks start, up to the byte that tells their kind.
+const JOURNAL_MAGIC: &[u8] = &[0xc0, 0x3b, 0x39, 0x98, 0, 0, 0];
+
 /// Where the library's writes go.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Writes {
@@ -88,10 +91,13 @@ impl<'a> Device<'a> {
         if self.writes.get() == Writes::ToMemory {
             return self.cache.note(self.write_to_memory(at, bytes));
         }
-        // This is the journal's superblock. After a replay, the library would have it say that the
-        // journal is empty before the replayed blocks are durable.
-        if matches!(bytes, [0xc0, 0x3b, 0x39, 0x98, 0, 0, 0, 3 | 4, ..]) {
-            self.cache.flush()?;
+        match bytes.strip_prefix(JOURNAL_MAGIC) {
+            // The journal's superblock. After a replay, the library would have it say that the
+            // journal is empty before the replayed blocks are durable.
+            Some([3 | 4, ..]) => self.cache.flush()?,
+            // A list of blocks. Were it torn, the library would take the journal for damaged.
+            Some([1 | 5, ..]) if self.write_tail_first(at, bytes)? => return Ok(()),
+            _ => {}
         }
         // What is corrected must not be written twice, as the first version could reach the disk.
         let mut bytes = Cow::from(bytes);
@@ -121,6 +127,20 @@ impl<'a> Device<'a> {
             (block.skip(bitmap.used_bytes as usize)).for_each(|byte| *byte = 0xff);
         }
         self.cache.write(at, &bytes)
+    }
+
+    /// Writes `bytes` with their first sector last, if they matter beyond that.
+    fn write_tail_first(&self, at: u64, bytes: &[u8]) -> Result<bool> {
+        let sector = self.cache.sector_bytes();
+        let (head, tail) = bytes.split_at(bytes.len().min(sector as usize));
+        // The last four bytes may be a checksum, which can safely be wrong.
+        let matters = tail.iter().rev().skip(4).any(|&byte| byte != 0);
+        if matters {
+            self.cache.write(at + sector, tail)?;
+            self.cache.flush()?;
+            self.cache.write(at, head)?;
+        }
+        Ok(matters)
     }
 
     /// From now on, fills the rest of these bitmaps' blocks with ones, as the format demands. The

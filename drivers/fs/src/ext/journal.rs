@@ -19,7 +19,7 @@ pub(super) type Library<'a> = rsext4::Ext4<Handle<'a>, MountedServices<(), NoopO
 
 /// The library holds a transaction in memory, and commits by itself only when a third of the
 /// journal is full, perhaps in the middle of a change. So we commit after this much [`Work`].
-const WORK_PER_COMMIT: u32 = 256;
+const WORK_PER_COMMIT: u64 = 256;
 
 /// Roughly, how much metadata a change touches, and whether it may free blocks.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,7 +42,7 @@ pub(super) struct Journal<'a> {
     pub device: Rc<Device<'a>>,
     options: &'a Options,
     has_journal: bool,
-    uncommitted: u32,
+    uncommitted: u64,
     /// Blocks were freed since the last commit. A power cut would give them back to their owner,
     /// so no other file's data may go there yet.
     freed: bool,
@@ -105,7 +105,7 @@ impl<'a> Journal<'a> {
         }
         self.prepare(work).map_err(|error| self.abandon(error))?;
         let outcome = change(&mut self.library);
-        self.uncommitted += if work == Work::Write { 1 } else { 4 };
+        self.count(if work == Work::Write { 1 } else { 4 });
         self.freed |= work == Work::Free;
         match (self.device.cache.take_cause(), outcome) {
             (Some(error), _) => Err(self.abandon(error)),
@@ -115,6 +115,11 @@ impl<'a> Journal<'a> {
             }
             (None, outcome) => Ok(outcome?),
         }
+    }
+
+    /// Notes that the transaction has grown by about so many blocks.
+    pub fn count(&mut self, blocks: u64) {
+        self.uncommitted += blocks;
     }
 
     /// Stores nothing more, since the library may have stopped anywhere. What is on the disk is

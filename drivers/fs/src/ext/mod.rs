@@ -1,15 +1,16 @@
 //! ext2, ext3 and ext4, from the rsext4 crate.
 
 mod attributes;
-mod content;
 mod device;
 mod directory;
 mod format;
+mod freeing;
 mod journal;
 mod reading;
 mod recovery;
 mod superblock;
 mod survey;
+mod writing;
 
 use alloc::boxed::Box;
 use alloc::string::ToString;
@@ -20,9 +21,9 @@ use rsext4::{
     FilePermissions, InodeFlags, InodeInfo, InodeNumber, MutationContext,
 };
 
-use self::content::Gathered;
 pub(crate) use self::format::format;
 use self::journal::{Journal, Work};
+use self::writing::Gathered;
 use crate::cache::Cache;
 use crate::engine::{Engine, Node, Place, Visit};
 use crate::{Error, FileType, MAX_PATH, Metadata, Options, ReadOnly, Result, Space, Timestamp};
@@ -45,6 +46,7 @@ pub(crate) fn mount<'a>(
         vetted: Vec::new(),
         gathered: Gathered::default(),
         map: None,
+        shortened: false,
     }))
 }
 
@@ -55,6 +57,8 @@ struct Ext<'a> {
     vetted: Vec<Node>,
     gathered: Gathered,
     map: Option<reading::Map>,
+    /// A file has been cut, but not to nothing, since the last write.
+    shortened: bool,
 }
 
 impl Ext<'_> {

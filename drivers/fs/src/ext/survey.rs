@@ -141,6 +141,17 @@ impl<'a> Survey<'a> {
         })
     }
 
+    /// Whether an inode's extents lie in one leaf, and are so few that they might fit in the inode
+    /// once a new one has joined its neighbours.
+    pub fn has_small_leaf(&self, inode: u32) -> Result<bool> {
+        let root = self.read::<24>(self.inode_at(inode)?, MAP_AT)?;
+        if [&root[2..4], &root[6..8]].map(number) != [1, 1] {
+            return Ok(false);
+        }
+        let leaf = self.read::<4>(self.bytes(number(&root[16..22])), 0)?;
+        Ok(number(&leaf[2..]) <= 8)
+    }
+
     /// An inode's length with its upper half, which the library hides for all but regular files.
     pub fn len(&self, inode: u32) -> Result<u64> {
         let inode = self.read::<112>(self.inode_at(inode)?, 0)?;

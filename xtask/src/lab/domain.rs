@@ -116,6 +116,8 @@ impl Domain {
         Some(match number_after(&said, "reason code ") {
             Some(0) => Ending::PowerOff,
             Some(1) => Ending::Reboot,
+            // The xl of Xen 4.17 stops watching at a suspend, even if the domain then resumes.
+            Some(2) if !said.contains("has been destroyed") => return None,
             Some(3) => Ending::Crash,
             _ => Ending::Unknown,
         })

@@ -95,6 +95,12 @@ impl Image {
         fs::write(self.folder.path().join(name), content).unwrap();
     }
 
+    /// Where block `index` of an ext file lies, in blocks.
+    pub fn block_of(&self, file: &str, index: u64) -> u64 {
+        let output = self.debugfs(&format!("bmap {file} {index}"));
+        output.lines().last().unwrap().trim().parse().unwrap()
+    }
+
     /// Puts a file in the root directory, with an outside tool.
     pub fn insert(&self, name: &str, content: &[u8]) {
         self.stage(name, content);

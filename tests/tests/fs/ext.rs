@@ -52,8 +52,7 @@ fn a_device_node_goes_without_taking_the_block_that_has_its_number() {
         rig.image.insert("kept", &[7; 2048]);
         let mut script = String::from("mknod wild b 4000 60000\n");
         for (name, index) in [("removed", 0), ("replaced", 1)] {
-            let block = rig.image.debugfs(&format!("bmap kept {index}"));
-            let block: u32 = block.lines().last().unwrap().trim().parse().unwrap();
+            let block = rig.image.block_of("kept", index);
             writeln!(script, "mknod {name} c {} {}", block >> 8, block & 0xff).unwrap();
         }
         rig.image.debugfs(&script);
@@ -330,6 +329,24 @@ fn a_disk_with_one_free_block_has_no_room_to_split_a_reserved_extent() {
         assert_fails(file.write_at(5 << 10, b"x").await, "no space left");
         files.remove("/filler").await?;
         file.write_at(5 << 10, b"x").await
+    });
+    rig.image.check();
+}
+
+#[test]
+fn overwriting_a_file_with_one_small_leaf_commits_nothing() {
+    let rig = Rig::new(&format!("{EXT4} -b 1024"), 4);
+    rig.image
+        .insert("f", &[[7; 1024], [0; 1024]].concat().repeat(6));
+    rig.with(async |files| {
+        let file = files.open("/f").await?;
+        file.write_at(0, b"first").await?;
+        let flushes = rig.disk.stats().flush.count;
+        for piece in 0..6 {
+            file.write_at(piece * 2048, b"again").await?;
+        }
+        assert_eq!(rig.disk.stats().flush.count, flushes);
+        Ok(())
     });
     rig.image.check();
 }

@@ -113,12 +113,22 @@ impl Ext<'_> {
         }
         // With its first block mapped, the file can never become hazardous.
         let anchor = (blocks.start > 0 && !self.is_hazardous(info, 0)?).then_some(0..1);
-        let (work, own) = match self.may_lose_leaf(info)? {
-            // The leaf's block must not take data before that loss is committed.
-            true if self.holes(info, &blocks)?.is_some() => (Work::Free, Some(blocks)),
-            true => return Ok(()),
-            false => (Work::Write, None),
-        };
+        // Shortening a file can leave a small leaf, which a survey would not yet see.
+        if core::mem::take(&mut self.shortened) {
+            self.journal.bring_home()?;
+        }
+        let (file, mut work, mut own) = (info.number.raw(), Work::Write, None);
+        if self.journal.survey.has_small_leaf(file)? {
+            if self.holes(info, &blocks)?.is_none() {
+                return Ok(());
+            }
+            self.journal.bring_home()?;
+            // A new extent might make the library move that leaf into the inode. Its block must
+            // not take data before that is committed.
+            if self.journal.survey.has_small_leaf(file)? {
+                (work, own) = (Work::Free, Some(blocks));
+            }
+        }
         let block_bytes = self.block_bytes;
         for run in anchor.into_iter().chain(own) {
             let (at, len) = (run.start * block_bytes, (run.end - run.start) * block_bytes);
@@ -146,17 +156,6 @@ impl Ext<'_> {
         let holes = count.saturating_sub(mapped.sum());
         let written = (runs.iter()).all(|run| run.state == FileExtentState::Initialized);
         Ok((holes > 0 || !written).then_some(holes))
-    }
-
-    /// Whether a new extent might make the library move the tree's only leaf into the inode.
-    fn may_lose_leaf(&mut self, info: &InodeInfo) -> Result<bool> {
-        let file = info.number.raw();
-        // Shortening a file can leave such a leaf, which a survey would not yet see.
-        if !core::mem::take(&mut self.shortened) && !self.journal.survey.has_small_leaf(file)? {
-            return Ok(false);
-        }
-        self.journal.bring_home()?;
-        self.journal.survey.has_small_leaf(file)
     }
 
     /// Whether mapping `offset` would put a new first extent in a tree of three levels or more. The

@@ -7,8 +7,6 @@ quod::entry!(main);
 async fn main(system: quod::System) -> quod::Result {
     // While this lives, `xl shutdown` lets `main` finish.
     let _patience = system.shutdown_requested();
-    // While this lives, `xl shutdown` lets `main` finish.
-    let _patience = system.shutdown_requested();
     let storage = system.storage();
     storage.mount("xvda", "/", quod::Access::Write).await?;
     let boots = match storage.read("/boots.txt").await {

@@ -6,7 +6,6 @@ mod shell;
 use alloc::boxed::Box;
 use alloc::rc::Rc;
 use core::convert::Infallible;
-use core::fmt;
 use core::future::pending;
 use core::pin::pin;
 use core::time::Duration;
@@ -170,11 +169,7 @@ impl System {
     }
 }
 
-impl fmt::Debug for System {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.debug_struct("System").finish_non_exhaustive()
-    }
-}
+quod_runtime::debug_by_name!(System);
 
 #[derive(Debug, thiserror::Error)]
 #[error("shut down before `main` had finished")]

@@ -35,10 +35,10 @@ impl Client {
     pub async fn mount(disk: &Disk, options: &Options) -> Result<(Self, Kind, Option<ReadOnly>)> {
         let client = Self(Rc::default());
         let (reply, mounted) = reply::channel();
-        let (disk, settings, queue) = (disk.clone(), options.clone(), client.0.clone());
-        stack::spawn(&disk.runtime().clone(), options, move |waiter| {
-            let runtime = disk.runtime().clone();
-            let cache = Cache::new(disk, waiter, settings.cache_bytes);
+        let (own, settings, queue) = (disk.clone(), options.clone(), client.0.clone());
+        stack::spawn(disk.runtime(), options, move |waiter| {
+            let runtime = own.runtime().clone();
+            let cache = Cache::new(own, waiter, settings.cache_bytes);
             match Volume::mount(&cache, &settings) {
                 Ok((mut volume, kind)) => {
                     reply.send(Ok((kind, volume.read_only())));

@@ -159,6 +159,8 @@ fn a_full_filesystem_says_so_and_gives_its_space_back() {
                 }
             };
             assert_fails(refusal, "no space left");
+            // Only ext4 has spare blocks for them.
+            assert!(command == EXT4 || made.is_empty());
             for name in made {
                 files.remove(&name).await?;
             }

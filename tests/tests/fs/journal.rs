@@ -17,10 +17,7 @@ fn with_dirty_journal(command: &str, checksums: &str) -> (Rig, Vec<u8>) {
     rig.image.insert("g", &[b'g'; 1024]);
     rig.image.stage("new", &new);
     rig.image.stage("wrong", &[b'w'; 1024]);
-    let [f, g] = ["f", "g"].map(|name| {
-        let output = rig.image.debugfs(&format!("bmap {name} 0"));
-        output.lines().last().unwrap().to_owned()
-    });
+    let [f, g] = ["f", "g"].map(|name| rig.image.block_of(name, 0));
     rig.image.debugfs(&format!(
         "jo {checksums}\njw -b {f} wrong\njw -b {g} wrong\njw -b {f} new\njw -r {g}\n\
          jw -b {f} -c wrong\njc"

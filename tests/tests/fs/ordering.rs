@@ -78,8 +78,7 @@ fn a_long_descriptor_is_never_torn() {
         }
         Ok(())
     };
-    let journal = image.debugfs("bmap <8> 1");
-    let first: u64 = journal.lines().last().unwrap().trim().parse().unwrap();
+    let first = image.block_of("<8>", 1);
     // What a journal holds once it has wrapped: neither zeroes nor a last tag.
     image.patch(first * 4096, &[0x10; 16 << 10]);
     cut_throughout(&image, 100, work, |rig| {

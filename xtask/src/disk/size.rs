@@ -14,17 +14,10 @@ impl FromStr for Size {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let lower = text.to_ascii_lowercase();
+        let short = lower.strip_suffix("ib").unwrap_or(&lower);
         let (digits, shift) = [("k", 10), ("m", 20), ("g", 30), ("t", 40)]
             .into_iter()
-            .find_map(|(suffix, shift)| {
-                Some((
-                    lower
-                        .strip_suffix("ib")
-                        .unwrap_or(&lower)
-                        .strip_suffix(suffix)?,
-                    shift,
-                ))
-            })
+            .find_map(|(suffix, shift)| Some((short.strip_suffix(suffix)?, shift)))
             .unwrap_or((&lower, 0));
         let number = match digits.strip_prefix("0x") {
             Some(hex) => u64::from_str_radix(hex, 16),

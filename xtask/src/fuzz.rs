@@ -1,4 +1,4 @@
-//! `quod fuzz`: runs the targets in `fuzz/` under libFuzzer, on stable Rust.
+//! `quod fuzz`: runs the targets in `tests/fuzz/` under libFuzzer, on stable Rust.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};

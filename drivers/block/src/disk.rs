@@ -10,6 +10,7 @@ use slab::Slab;
 use crate::bytes::Staging;
 use crate::queue::Queue;
 use crate::request::Operation;
+use crate::worker::Device;
 use crate::{
     Buffer, Completion, DeviceFlags, Driver, Error, Flags, Info, Pool, Report, Request, Result,
     Sector, Stats,
@@ -83,6 +84,10 @@ impl Disk {
             staging: Staging::new(),
             in_session: Cell::new(false),
         }))
+    }
+
+    pub(crate) fn device(&self) -> &dyn Device {
+        &*self.0.queue.device
     }
 
     /// The runtime that it runs on.

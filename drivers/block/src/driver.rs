@@ -1,6 +1,6 @@
 //! What a device implements.
 
-use crate::{Buffer, Error, Extent, Flags, Info, Pool, Report, Result};
+use crate::{Allocation, Buffer, Error, Extent, Flags, Info, Pool, Report, Result};
 
 /// The blocks and memory of one read or write, already checked against both.
 #[derive(Clone, Debug)]
@@ -66,6 +66,24 @@ pub trait Driver: 'static {
     /// [`NATIVE_ZERO`](crate::DeviceFlags::NATIVE_ZERO), and never split.
     async fn zero(&self, _extent: Extent) -> Result {
         Err(Error::Unsupported("zeroing"))
+    }
+
+    /// For a thin device, the bytes that it can still give a place to; see
+    /// [`Disk::room`](crate::Disk::room). Filesystems ask for each write, so keep it cheap.
+    fn room(&self) -> Option<u64> {
+        None
+    }
+
+    /// Sets aside the room that writes within `extent` will need. Only called if there is a
+    /// [`room`](Self::room). It runs on the caller's task, so its future may be dropped.
+    async fn reserve(&self, _extent: Extent) -> Result {
+        Ok(())
+    }
+
+    /// Whether the first blocks of `extent` read as zeroes, if that is known without reading them.
+    /// It runs on the caller's task, so its future may be dropped.
+    async fn allocation(&self, extent: Extent) -> Result<Allocation> {
+        Ok(Allocation::data(extent.blocks))
     }
 
     /// Connects again to a device that was lost, and reads its properties afresh.

@@ -61,6 +61,12 @@ pub enum Error {
     /// There was no memory for I/O pages, and none came free in time.
     #[error("out of memory for I/O buffers: give the guest more memory")]
     OutOfMemory,
+    /// A thin disk, such as an image, has no place left for blocks that were never written.
+    #[error(
+        "no room left in the image: shut the guest down and add some with `quod disk grow FILE`, \
+         or enlarge the disk that holds it"
+    )]
+    NoRoom,
     /// A flush cannot vouch for changes that the device had acknowledged.
     #[error(
         "earlier writes may have been lost: a flush failed, or the backend went away before one"

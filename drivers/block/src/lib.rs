@@ -53,6 +53,7 @@ mod request;
 pub mod session;
 mod signature;
 mod stats;
+mod thin;
 mod worker;
 
 pub use buffer::{Buffer, Span};
@@ -68,5 +69,6 @@ pub use report::Report;
 pub use request::{Flags, Request};
 pub use signature::Signature;
 pub use stats::{OperationStats, Stats};
+pub use thin::Allocation;
 
 quod_runtime::debug_by_name!(Pool, Completion, RamDisk);

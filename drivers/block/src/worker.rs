@@ -10,7 +10,7 @@ use core::pin::Pin;
 
 use crate::queue::{Piece, Queue};
 use crate::request::Operation;
-use crate::{DeviceFlags, Driver, Extent, Flags, Info, Pool, Report, Result, Transfer};
+use crate::{Allocation, DeviceFlags, Driver, Extent, Flags, Info, Pool, Report, Result, Transfer};
 
 /// The most zeroes that one worker writes at once.
 const ZERO_CHUNK: u64 = 256 << 10;
@@ -22,6 +22,9 @@ pub(crate) trait Device {
     fn info(&self) -> Info;
     fn pool(&self) -> Pool;
     fn inspect(&self, report: &mut Report);
+    fn room(&self) -> Option<u64>;
+    fn reserve(&self, extent: Extent) -> Boxed<'_, Result>;
+    fn allocation(&self, extent: Extent) -> Boxed<'_, Result<Allocation>>;
     fn rebind(&self) -> Boxed<'_, Result>;
     fn worker(self: Rc<Self>, queue: Rc<Queue>, worker: usize) -> Boxed<'static, ()>;
 }
@@ -37,6 +40,18 @@ impl<D: Driver> Device for D {
 
     fn inspect(&self, report: &mut Report) {
         Driver::inspect(self, report);
+    }
+
+    fn room(&self) -> Option<u64> {
+        Driver::room(self)
+    }
+
+    fn reserve(&self, extent: Extent) -> Boxed<'_, Result> {
+        Box::pin(Driver::reserve(self, extent))
+    }
+
+    fn allocation(&self, extent: Extent) -> Boxed<'_, Result<Allocation>> {
+        Box::pin(Driver::allocation(self, extent))
     }
 
     fn rebind(&self) -> Boxed<'_, Result> {

@@ -4,7 +4,8 @@ use core::cell::Cell;
 
 use super::{Error, Partition, Table};
 use crate::{
-    DeviceFlags, Disk, Driver, Extent, Info, Pool, Report, Request, Result, Sector, Transfer,
+    Allocation, DeviceFlags, Disk, Driver, Extent, Info, Pool, Report, Request, Result, Sector,
+    Transfer,
 };
 
 pub(super) struct Slice {
@@ -32,11 +33,16 @@ impl Slice {
         }
     }
 
-    async fn pass_down(&self, mut request: Request) -> Result {
+    /// Where `extent` lies on the whole disk.
+    fn shifted(&self, extent: Extent) -> Result<Extent> {
         if self.moved.get() || self.disk.info().block_size != self.block_size {
             return Err(Error::Moved(self.number).into());
         }
-        request.extent.start = self.start + request.extent.start.0;
+        Ok(Extent::new(self.start + extent.start.0, extent.blocks))
+    }
+
+    async fn pass_down(&self, mut request: Request) -> Result {
+        request.extent = self.shifted(request.extent)?;
         self.disk.queue(request).await
     }
 }
@@ -84,6 +90,18 @@ impl Driver for Slice {
 
     async fn zero(&self, Extent { start, blocks }: Extent) -> Result {
         self.pass_down(Request::zero(start, blocks)).await
+    }
+
+    fn room(&self) -> Option<u64> {
+        self.disk.room()
+    }
+
+    async fn reserve(&self, extent: Extent) -> Result {
+        self.disk.reserve(self.shifted(extent)?).await
+    }
+
+    async fn allocation(&self, extent: Extent) -> Result<Allocation> {
+        self.disk.allocation(self.shifted(extent)?).await
     }
 
     async fn rebind(&self) -> Result {

@@ -30,7 +30,8 @@ pub type Boxed<'a, T = ()> = Pin<Box<dyn Future<Output = Result<T, Error>> + 'a>
 pub struct Timeouts {
     /// For each step of the handshake. The default outlasts the 40 s that xl gives a hotplug script.
     pub connect: Duration,
-    /// To answer a request.
+    /// To answer a request. The default of ten minutes outlasts a host's snapshot or failover; a
+    /// warning is logged after 30 s.
     pub request: Duration,
     /// To answer while the ring is watched awake, which zero forbids. The watch is shorter where
     /// an exit to Xen is cheap, and stops while answers come too late for it.
@@ -41,7 +42,7 @@ impl Default for Timeouts {
     fn default() -> Self {
         Self {
             connect: Duration::from_secs(45),
-            request: Duration::from_secs(60),
+            request: Duration::from_secs(600),
             poll: Duration::from_millis(2),
         }
     }
@@ -188,6 +189,7 @@ impl Connection {
         self.go_down(Error::Closed);
         let setting = Setting {
             xen: self.xen.clone(),
+            name: self.name.clone(),
             domain: device.backend_domain(),
             is_qemu: device.is_qdisk(),
             pool: if self.trusted.get() {

@@ -42,6 +42,7 @@ mod pump;
 mod sharing;
 mod slots;
 mod transfer;
+mod watchdog;
 
 pub use call::{Call, SEGMENTS_PER_LIST, Segment};
 pub use connection::{Boxed, Connection, Entered, Protocol, Timeouts};

@@ -2,6 +2,7 @@
 
 use alloc::boxed::Box;
 use alloc::rc::Rc;
+use alloc::string::String;
 use alloc::vec::Vec;
 use core::cell::{Cell, RefCell};
 use core::task::Waker;
@@ -110,6 +111,8 @@ pub(crate) fn count(counter: &Cell<u64>) {
 /// What a connection gives each of its links.
 pub(crate) struct Setting {
     pub(crate) xen: Xen,
+    /// What messages call the device.
+    pub(crate) name: String,
     pub(crate) domain: DomainId,
     pub(crate) is_qemu: bool,
     /// The only pages that this backend is ever granted.

@@ -11,11 +11,8 @@ use quod_runtime::{Instant, Runtime, Sleep};
 
 use crate::link::{Queue, count};
 use crate::pacing::Pacing;
+use crate::watchdog::Watchdog;
 use crate::{Error, Link};
-
-/// A request times out after this many ticks. Counting ticks instead of comparing times keeps a
-/// paused guest from blaming the backend for the pause.
-const WATCHDOG_TICKS: u8 = 8;
 
 /// This many events within this time, with no response taken, are a storm.
 const STORM_EVENTS: u32 = 1000;
@@ -38,7 +35,8 @@ pub(crate) struct Pump {
     settling: u8,
     fruitless_events: u32,
     fruitless_since: Instant,
-    watchdog: Option<Sleep>,
+    watchdog: Watchdog,
+    tick: Option<Sleep>,
     /// Bounds the wait for a batch. It runs on across batches, as setting a timer is an exit too.
     hold: Option<Sleep>,
     batch_during_hold: bool,
@@ -82,7 +80,8 @@ impl Pump {
             settling: 0,
             fruitless_events: 0,
             fruitless_since: Instant::default(),
-            watchdog: None,
+            watchdog: Watchdog::new(link.setting.timeouts.request),
+            tick: None,
             hold: None,
             batch_during_hold: false,
             link,
@@ -110,7 +109,7 @@ impl Pump {
         }
 
         let event = self.take_events(context)?;
-        let ticked = expired(&mut self.watchdog, context);
+        let ticked = expired(&mut self.tick, context);
         let held_out =
             expired(&mut self.hold, context) && !core::mem::take(&mut self.batch_during_hold);
         let batch = self.largest_batch();
@@ -118,11 +117,12 @@ impl Pump {
             self.pacing.batch_was_slow(batch);
         }
         let reaped = self.reap(ticked || held_out)?;
-        if ticked && self.link.slots.borrow_mut().tick() >= WATCHDOG_TICKS {
-            return Err(Error::Silent(self.link.setting.timeouts.request));
-        }
         if ticked {
+            let age = self.link.slots.borrow_mut().tick();
+            self.watchdog.tick(&self.link.setting.name, age)?;
             self.remind();
+        } else if batch == 0 {
+            self.watchdog.answered(&self.link.setting.name);
         }
         self.set_timers(batch, context);
         let again = reaped || event || batch == 1 && self.poll_briefly(others_ready) || self.arm();
@@ -204,9 +204,8 @@ impl Pump {
     /// Runs the timers that are needed, and no others: an idle link wakes nobody.
     fn set_timers(&mut self, batch: u32, context: &mut Context<'_>) {
         self.batch_during_hold &= self.hold.is_some();
-        let tick = self.link.setting.timeouts.request / WATCHDOG_TICKS.into();
         for (timer, needed, span) in [
-            (&mut self.watchdog, batch > 0, tick),
+            (&mut self.tick, batch > 0, self.watchdog.period()),
             (&mut self.hold, batch > 1, self.pacing.hold()),
         ] {
             if !needed {

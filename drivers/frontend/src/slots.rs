@@ -34,7 +34,7 @@ pub(crate) struct Slot {
     pub(crate) queue: usize,
     pub(crate) segments: usize,
     /// Watchdog ticks since it was sent.
-    pub(crate) age: u8,
+    pub(crate) age: u32,
     pub(crate) waker: Option<Waker>,
     pub(crate) response: Box<[u8]>,
     pub(crate) lent: Vec<Grant>,
@@ -98,7 +98,7 @@ impl Slots {
     }
 
     /// Ages every unanswered request by one tick, and returns the greatest age.
-    pub(crate) fn tick(&mut self) -> u8 {
+    pub(crate) fn tick(&mut self) -> u32 {
         let sent = self
             .slots
             .iter_mut()

@@ -26,10 +26,8 @@
 
 extern crate alloc;
 
-#[doc(hidden)]
 pub mod cmdline;
 mod console;
-mod counters;
 mod cpu;
 mod devices;
 mod fatal;
@@ -37,25 +35,23 @@ mod fatal;
 pub mod guest;
 mod lifecycle;
 mod memory;
-#[doc(hidden)]
 pub mod options;
-#[cfg(feature = "shell")]
-#[doc(hidden)]
-pub mod shell;
-pub mod storage;
 mod system;
 mod tally;
 mod xen;
 
-pub use counters::Counters;
 pub use log;
 pub use quod_block as block;
 pub use quod_fs as fs;
 pub use quod_qed as qed;
 pub use quod_runtime as runtime;
+pub use quod_runtime::Counters;
 #[cfg(feature = "pvscsi")]
 pub use quod_scsifront as scsifront;
-pub use storage::{Access, Storage};
+#[cfg(feature = "shell")]
+pub use quod_shell as shell;
+pub use quod_storage as storage;
+pub use quod_storage::{Access, Storage};
 pub use system::System;
 
 /// What an appliance's `main` returns. `?` turns any error into this one.

@@ -11,16 +11,21 @@ const SECONDS: RangeInclusive<u32> = 1..=86_400;
 /// An option that cannot be used.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error<'a> {
+    /// No option has this key.
     #[error("unknown kernel option {0:?}; the options are {KEYS}")]
     Unknown(&'a str),
+    /// The key, its value, and the range that the value must be in.
     #[error("the kernel option {0} takes a number from {low} to {high}, not {1:?}", low = .2.start(), high = .2.end())]
     Number(&'a str, &'a str, RangeInclusive<u32>),
+    /// This value of `log` is not a level.
     #[error("the kernel option log takes off, error, warn, info, debug or trace, not {0:?}")]
     Level(&'a str),
 }
 
+/// What the options ask for, with the defaults filled in.
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
+    /// The least urgent messages that reach the console.
     pub log: LevelFilter,
     /// How long to poll before halting, if not the machine's default.
     pub poll: Option<Duration>,

@@ -89,18 +89,18 @@ impl System {
     /// What the guest has done, and what it holds now.
     pub fn counters(&self) -> Counters {
         let memory = memory::usage();
-        Counters {
-            hypercalls: hypercall::CALLS.get(),
-            notifications: events::SENT.get(),
-            interrupts: events::RECEIVED.get(),
-            wakeups: idle::WAKEUPS.get(),
-            heap_allocations: memory.allocations,
-            heap_used: memory.used as u64,
-            memory_free: memory.free as u64,
-            memory_total: memory.total as u64,
-            grants: self.0.xen.grants().in_use() as u64,
-            ports: events::OPEN.get(),
-        }
+        let mut counters = Counters::default();
+        counters.hypercalls = hypercall::CALLS.get();
+        counters.notifications = events::SENT.get();
+        counters.interrupts = events::RECEIVED.get();
+        counters.wakeups = idle::WAKEUPS.get();
+        counters.heap_allocations = memory.allocations;
+        counters.heap_used = memory.used as u64;
+        counters.memory_free = memory.free as u64;
+        counters.memory_total = memory.total as u64;
+        counters.grants = self.0.xen.grants().in_use() as u64;
+        counters.ports = events::OPEN.get();
+        counters
     }
 
     /// Drops `main`, closes everything and powers off.

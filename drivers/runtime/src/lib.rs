@@ -22,12 +22,14 @@
 
 extern crate alloc;
 
+mod counters;
 mod executor;
 mod pages;
 mod semaphore;
 mod signal;
 mod time;
 
+pub use counters::Counters;
 pub use executor::{Pause, Runtime, Task, yield_now};
 pub use pages::{OutOfMemory, PAGE_SIZE, Pages, Word};
 pub use semaphore::{Mutex, MutexGuard, Permit, Semaphore};

@@ -70,7 +70,7 @@ async fn run(storage: &Storage, slot: &Slot, front: &Blkfront) -> crate::storage
 /// Writes out what rests on the disk while its backend still serves it, and then closes it.
 async fn retire(storage: &Storage, front: &Blkfront) {
     let name = front.name();
-    storage.surrender(name).await;
+    storage.detach_unattended(name).await;
     match front.connection().close().await {
         Ok(()) => log::info!("{name}: closed"),
         Err(error) => log::error!("{name}: {error}"),

@@ -129,7 +129,7 @@ impl Hosts {
         let name = unit
             .and_then(|unit| unit.name)
             .unwrap_or_else(|| format!("{}", lun.address()));
-        storage.surrender(&name).await;
+        storage.detach_unattended(&name).await;
         match lun.close().await {
             Ok(()) => log::info!("{name}: closed"),
             Err(error) => log::error!("{name}: {error}"),

@@ -1,0 +1,112 @@
+//! `lsblk`.
+
+use alloc::{
+    format,
+    string::{String, ToString},
+    vec,
+    vec::Vec,
+};
+use core::time::Duration;
+
+use quod_block::DeviceFlags;
+use quod_fs::Contents;
+use quod_storage::{About, Access, Device, DiskState, Storage};
+
+use crate::{Shell, error::Result, syntax::Arguments, text::Size};
+
+/// How long disks get to connect before they are listed as connecting.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+type Row = [String; 6];
+
+pub async fn lsblk(shell: &Shell, arguments: Arguments) -> Result {
+    arguments.finish()?;
+    let rows = shell.terminal.interruptible(survey(&shell.storage)).await?;
+    shell.print_table(&rows, &[1, 2]);
+    Ok(())
+}
+
+async fn survey(storage: &Storage) -> Vec<Row> {
+    _ = storage.runtime().timeout(PATIENCE, storage.settle()).await;
+    let mut rows = vec![["NAME", "SIZE", "BLOCK", "FLAGS", "MOUNT", "CONTENTS"].map(String::from)];
+    for (name, state) in storage.disks() {
+        match state {
+            DiskState::Failed(reason) => rows.push(unusable(name, format!("failed: {reason}"))),
+            DiskState::Ready => {
+                let mut pending = vec![name];
+                while let Some(name) = pending.pop() {
+                    let (row, inside) = describe(storage, name).await;
+                    rows.push(row);
+                    pending.extend(inside.into_iter().rev());
+                }
+            }
+            _ => rows.push(unusable(name, "connecting".into())),
+        }
+    }
+    rows
+}
+
+/// A device's row, and the names of the devices inside it.
+async fn describe(storage: &Storage, name: String) -> (Row, Vec<String>) {
+    let device = match storage.open_device(&name, Access::Read).await {
+        Ok(device) => device,
+        Err(error) => return (unusable(name, error.to_string()), Vec::new()),
+    };
+    let found = contents(storage, &device).await;
+    let (mut contents, inside) = found.unwrap_or_else(|error| (error.to_string(), Vec::new()));
+    if let Some(backing) = device.backing() {
+        contents += &format!(", backed by {backing}");
+    }
+    let info = device.disk().info();
+    let mount = storage
+        .mounts()
+        .into_iter()
+        .find(|mount| mount.device() == name);
+    let flags = [
+        ("ro", device.is_read_only()),
+        ("removable", info.flags.contains(DeviceFlags::REMOVABLE)),
+        ("boot", info.flags.contains(DeviceFlags::BOOT_PARTITION)),
+    ];
+    let flags = Vec::from_iter(flags.iter().filter(|flag| flag.1).map(|flag| flag.0));
+    let row = [
+        name,
+        Size(info.size()).to_string(),
+        info.block_size.to_string(),
+        if flags.is_empty() {
+            "-".into()
+        } else {
+            flags.join(",")
+        },
+        mount.as_ref().map_or("-", |mount| mount.directory()).into(),
+        contents,
+    ];
+    (row, inside)
+}
+
+/// Tables in partitions and images in images are not entered: a disk could nest them for ever.
+async fn contents(
+    storage: &Storage,
+    device: &Device,
+) -> quod_storage::Result<(String, Vec<String>)> {
+    let name = device.name();
+    let contents = quod_fs::probe(device.disk()).await.about(name)?;
+    if let Contents::FileSystem(_) = contents {
+        // As for `mount`, a table outranks the remains of a filesystem.
+        let mut inside = Vec::new();
+        if !name.contains(".p") {
+            inside = storage.partitions(name).await.unwrap_or_default();
+        }
+        return Ok((contents.to_string(), inside));
+    }
+    let inside = match quod_qed::probe(device.disk()).await {
+        Err(quod_qed::Error::NotQed(_)) if !name.contains(".p") => storage.partitions(name).await?,
+        Err(quod_qed::Error::NotQed(_)) => Vec::new(),
+        _ if name.contains(".qed") => Vec::new(),
+        _ => vec![format!("{name}.qed")],
+    };
+    Ok((contents.to_string(), inside))
+}
+
+fn unusable(name: String, why: String) -> Row {
+    [name, "-".into(), "-".into(), "-".into(), "-".into(), why]
+}

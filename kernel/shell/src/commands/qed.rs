@@ -1,0 +1,92 @@
+//! The `qed` commands. Each names the device that holds the image.
+
+use alloc::string::{String, ToString};
+
+use quod_qed::CreateOptions;
+use quod_storage::{Access, BackingChoice, ImageOptions};
+
+use crate::{
+    Shell,
+    error::{Error, Result},
+    syntax::Arguments,
+};
+
+pub async fn open(shell: &Shell, mut arguments: Arguments) -> Result {
+    let backing = arguments.option("--backing")?;
+    let options = ImageOptions::default()
+        .read_only(arguments.flag("--ro"))
+        .backing(backing.map_or(BackingChoice::Stored, BackingChoice::Device));
+    let host = holder(shell, arguments.last("DEV")?).await?;
+    shell
+        .attend(shell.storage.open_image(&host, &options))
+        .await?;
+    Ok(())
+}
+
+pub async fn create(shell: &Shell, mut arguments: Arguments) -> Result {
+    let (cluster, backing) = (
+        arguments.option("--cluster")?,
+        arguments.option("--backing")?,
+    );
+    let host = arguments.word("DEV")?;
+    let mut options = CreateOptions::new(arguments.size("SIZE")?);
+    arguments.finish()?;
+    if let Some(cluster) = cluster {
+        options = options.cluster_size(Arguments::to_size("--cluster", cluster)?);
+    }
+    // Only the wait for the disk may be interrupted: half a header is no use to anybody.
+    shell.device(&host, Access::Read).await?;
+    Ok(shell
+        .storage
+        .create_image(&host, &options, backing.as_deref())
+        .await?)
+}
+
+pub async fn check(shell: &Shell, mut arguments: Arguments) -> Result {
+    let repair = arguments.flag("--repair");
+    let host = holder(shell, arguments.last("DEV")?).await?;
+    let report = if repair {
+        shell.storage.repair_image(&host).await?
+    } else {
+        shell.attend(shell.storage.check_image(&host)).await?
+    };
+    for line in report.to_string().lines() {
+        shell.print(format_args!("{line}"));
+    }
+    if report.is_sound() {
+        Ok(())
+    } else {
+        Err(Error::Unsound(host))
+    }
+}
+
+pub async fn resize(shell: &Shell, mut arguments: Arguments) -> Result {
+    let (host, size) = (arguments.word("DEV")?, arguments.size("SIZE")?);
+    arguments.finish()?;
+    let host = holder(shell, host).await?;
+    Ok(shell.storage.resize_image(&host, size).await?)
+}
+
+pub async fn close(shell: &Shell, arguments: Arguments) -> Result {
+    let host = holder(shell, arguments.last("DEV")?).await?;
+    Ok(shell.storage.close_image(&host).await?)
+}
+
+/// People name the image as often as its disk, so `xvda.qed` is taken for `xvda`, unless it holds
+/// an image in its turn.
+async fn holder(shell: &Shell, name: String) -> Result<String> {
+    let Some(disk) = name.strip_suffix(".qed") else {
+        return Ok(name);
+    };
+    let is_nested = async {
+        let Ok(image) = shell.storage.open_device(&name, Access::Read).await else {
+            return false;
+        };
+        !matches!(
+            quod_qed::probe(image.disk()).await,
+            Err(quod_qed::Error::NotQed(_) | quod_qed::Error::Disk(_))
+        )
+    };
+    let is_nested = shell.terminal.interruptible(is_nested).await?;
+    Ok(if is_nested { name } else { disk.into() })
+}

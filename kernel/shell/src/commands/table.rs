@@ -1,0 +1,145 @@
+//! Every command, in the order that `help` lists them.
+
+use alloc::boxed::Box;
+
+use futures_util::future::LocalBoxFuture;
+
+use super::{bench, control, copy, devices, files, help, lsblk, mounts, qed, raw};
+use crate::{Shell, error::Result, syntax::Arguments};
+
+pub struct Command {
+    pub name: &'static str,
+    pub usage: &'static str,
+    /// One short line, and then any details.
+    pub help: &'static str,
+    pub run: for<'a> fn(&'a Shell, Arguments) -> LocalBoxFuture<'a, Result>,
+}
+
+macro_rules! commands {
+    ($($(#[$condition:meta])? $name:literal $usage:literal => $run:path, $help:literal;)*) => {
+        &[$($(#[$condition])? Command {
+            name: $name,
+            usage: $usage,
+            help: $help,
+            run: |shell, arguments| Box::pin($run(shell, arguments)),
+        }),*]
+    };
+}
+
+pub static COMMANDS: &[Command] = commands! {
+    "mount" "DEV DIR [--ro]" => mounts::mount,
+        "Mount a filesystem.\n\
+         Looks through a QED image, and through a partition table with one filesystem.\n\
+         DIR can be any path. With no arguments, lists the mounts.";
+    "umount" "DIR" => mounts::umount,
+        "Sync and unmount a filesystem.";
+    "sync" "" => mounts::sync,
+        "Make everything written so far durable.";
+    "df" "" => mounts::df,
+        "Show the space on each filesystem.";
+    "mkfs" "fat|ext4 DEV" => mounts::mkfs,
+        "Make an empty filesystem.\n\
+         Overwrites DEV. For a filesystem inside an image, name the image: xvda.qed.";
+    "ls" "[PATH...]" => files::ls,
+        "List a directory.";
+    "cat" "PATH..." => files::cat,
+        "Print files.\n\
+         Control characters, and bytes that are not UTF-8, are shown as escapes.";
+    "write" "PATH TEXT" => files::write,
+        "Create or replace a file.\n\
+         Adds no newline. Inside double quotes, \\n is one.";
+    "mkdir" "[-p] PATH..." => files::mkdir,
+        "Make directories.\n\
+         -p also makes the parents, and accepts a directory that exists.";
+    "rm" "PATH..." => files::rm,
+        "Remove files and empty directories.";
+    "mv" "FROM TO" => copy::mv,
+        "Rename or move.\n\
+         Moves into TO if that is a directory. Only files move between filesystems.";
+    "cp" "FROM TO" => copy::cp,
+        "Copy a file or a device.\n\
+         Either side is a path or a device. Copies into TO if that is a directory.";
+    "sha256" "PATH-or-DEV [OFFSET LENGTH]" => files::sha256,
+        "Print a SHA-256 checksum.";
+    "lsblk" "" => lsblk::lsblk,
+        "List disks, images and partitions.";
+    "inspect" "DEV" => devices::inspect,
+        "Show the state of a device and its driver.";
+    "stats" "DEV [--clear]" => devices::stats,
+        "Show a device's requests by operation.\n\
+         --clear starts the counts again after showing them.";
+    "wait" "DEV [SECONDS]" => devices::wait,
+        "Wait for a disk to be attached.\n\
+         Fails after SECONDS, or after 60.";
+    "rebind" "DEV" => devices::rebind,
+        "Reconnect, and read the partitions again.";
+    #[cfg(feature = "pvscsi")]
+    "scsi list" "" => super::scsi::list,
+        "List the pvSCSI units.";
+    #[cfg(feature = "pvscsi")]
+    "scsi send" "UNIT CDB [--in LENGTH | --out DATA] [--abort-after SECONDS]" => super::scsi::send,
+        "Send any SCSI command.\n\
+         UNIT is a disk or an address. CDB and DATA are hexadecimal. --out is refused on a disk in use.\n\
+         Linux's backend cannot close after it has aborted a command.";
+    #[cfg(feature = "pvscsi")]
+    "scsi reset" "UNIT" => super::scsi::reset,
+        "Reset a pvSCSI unit.";
+    "ramdisk" "NAME SIZE [--block-size N]" => devices::ramdisk,
+        "Add a disk in memory.\n\
+         NAME starts with ram, as in ram0.";
+    "fill" "DEV OFFSET LENGTH BYTE" => raw::fill,
+        "Write one byte value over a range.";
+    "zero" "DEV OFFSET LENGTH" => raw::zero,
+        "Make a range read as zeroes.\n\
+         In a QED image, whole clusters take no space.";
+    "discard" "DEV OFFSET LENGTH [--secure]" => raw::discard,
+        "Give a range's space back.\n\
+         What it reads as afterwards is up to the device.\n\
+         --secure fails unless the device can make the old data unrecoverable.";
+    "flush" "DEV" => raw::flush,
+        "Make a device's writes durable.";
+    "format" "DEV" => raw::format,
+        "Erase a whole device to zeroes.";
+    "qed open" "DEV [--backing DEV] [--ro]" => qed::open,
+        "Open the image on DEV as DEV.qed.\n\
+         First use does that too; this is for the options. They hold until `qed close`.";
+    "qed create" "DEV SIZE [--cluster N] [--backing DEV]" => qed::create,
+        "Write a new image on DEV.\n\
+         Overwrites DEV. The backing device's name is stored in the image.";
+    "qed check" "DEV [--repair]" => qed::check,
+        "Check the image on DEV.\n\
+         Fails if it has errors. Only --repair writes.";
+    "qed resize" "DEV SIZE" => qed::resize,
+        "Grow the image on DEV.";
+    "qed close" "DEV" => qed::close,
+        "Commit and close the image on DEV.";
+    "bench" "DEV... rw=read|write|randread|randwrite bs=N iodepth=N runtime=SECONDS \
+             [verify=1] [once=1] [offset=N] [size=N]" => bench::bench,
+        "Measure or stress devices.\n\
+         Prints a line of JSON for each device. The write loads destroy data.\n\
+         verify=1 reads back every write, with barriers and flushes in the load.\n\
+         once=1 visits each block once, flushes and ends. offset and size pick a range.";
+    "selftest" "DEV --destroy" => devices::selftest,
+        "Test a device's block interface.\n\
+         Overwrites data on DEV. A read-only device needs no --destroy.";
+    "counters" "" => control::counters,
+        "Show uptime, memory and hypervisor calls.";
+    "time" "COMMAND" => control::time,
+        "Run a command and show how long it took.";
+    "repeat" "N COMMAND" => control::repeat,
+        "Run a command N times.\n\
+         Stops at the first failure.";
+    "try" "COMMAND" => control::try_command,
+        "Run a command and carry on if it fails.\n\
+         A failure is printed after `failed:`.";
+    "sleep" "SECONDS" => control::sleep,
+        "Wait.";
+    "echo" "[TEXT...]" => control::echo,
+        "Print a line.";
+    "help" "[COMMAND]" => help::help,
+        "List the commands, or explain one.";
+    "poweroff" "" => control::poweroff,
+        "Close everything and power off.";
+    "reboot" "" => control::reboot,
+        "Close everything and reboot.";
+};

@@ -1,0 +1,108 @@
+//! Takes a command's words apart.
+
+use alloc::{collections::VecDeque, string::String, vec::Vec};
+use core::time::Duration;
+
+use super::{SIZE_FORMS, parse_seconds, parse_size};
+use crate::error::{Result, Usage};
+
+/// The words after a command's name.
+///
+/// A command takes its options first, then its positional arguments, and calls
+/// [`finish`](Self::finish) before it acts, so that a mistyped command does nothing.
+pub struct Arguments(VecDeque<String>);
+
+impl Arguments {
+    pub fn new(words: &[String]) -> Self {
+        Self(words.iter().cloned().collect())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Takes `--name` from any position.
+    pub fn flag(&mut self, name: &str) -> bool {
+        let before = self.0.len();
+        self.0.retain(|word| word != name);
+        self.0.len() < before
+    }
+
+    /// Takes `--name VALUE` or `--name=VALUE` from any position.
+    pub fn option(&mut self, name: &'static str) -> Result<Option<String>> {
+        let Some(index) = self.0.iter().position(|word| word == name) else {
+            return Ok(self.setting(name));
+        };
+        self.0.remove(index);
+        let value = self.0.remove(index).filter(|word| !word.starts_with("--"));
+        Ok(Some(value.ok_or(Usage::NoValue(name))?))
+    }
+
+    /// Takes `name=VALUE` from any position.
+    pub fn setting(&mut self, name: &str) -> Option<String> {
+        let (index, value) = self.0.iter().enumerate().find_map(|(index, word)| {
+            Some((index, word.strip_prefix(name)?.strip_prefix('=')?.into()))
+        })?;
+        self.0.remove(index);
+        Some(value)
+    }
+
+    /// Takes the next positional argument, if there is one.
+    pub fn optional(&mut self) -> Result<Option<String>> {
+        match self.0.pop_front() {
+            Some(word) if word.starts_with('-') => Err(Usage::Unexpected(word).into()),
+            word => Ok(word),
+        }
+    }
+
+    /// Takes the next positional argument, which the usage line calls `what`.
+    pub fn word(&mut self, what: &'static str) -> Result<String> {
+        Ok(self.optional()?.ok_or(Usage::Missing(what))?)
+    }
+
+    /// Takes the last positional argument.
+    pub fn last(mut self, what: &'static str) -> Result<String> {
+        let word = self.word(what)?;
+        self.finish()?;
+        Ok(word)
+    }
+
+    /// Takes one or more positional arguments, and leaves none.
+    pub fn list(mut self, what: &'static str) -> Result<Vec<String>> {
+        let mut words = Vec::from([self.word(what)?]);
+        while let Some(word) = self.optional()? {
+            words.push(word);
+        }
+        Ok(words)
+    }
+
+    pub fn size(&mut self, what: &'static str) -> Result<u64> {
+        Self::to_size(what, self.word(what)?)
+    }
+
+    pub fn seconds(&mut self, what: &'static str) -> Result<Duration> {
+        Self::to_seconds(what, self.word(what)?)
+    }
+
+    pub fn to_size(what: &'static str, word: String) -> Result<u64> {
+        parse_size(&word).ok_or_else(|| Usage::invalid(what, word, SIZE_FORMS))
+    }
+
+    pub fn to_seconds(what: &'static str, word: String) -> Result<Duration> {
+        let expected = "a number of seconds such as 10 or 0.5";
+        parse_seconds(&word).ok_or_else(|| Usage::invalid(what, word, expected))
+    }
+
+    /// Takes everything that is left, as it is.
+    pub fn rest(self) -> Vec<String> {
+        self.0.into()
+    }
+
+    /// Refuses whatever was not taken.
+    pub fn finish(mut self) -> Result {
+        match self.0.pop_front() {
+            Some(word) => Err(Usage::Unexpected(word).into()),
+            None => Ok(()),
+        }
+    }
+}

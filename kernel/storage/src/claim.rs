@@ -1,0 +1,158 @@
+//! Who uses which device, and who may join them.
+
+use alloc::{
+    boxed::Box,
+    format,
+    rc::{Rc, Weak},
+    string::String,
+};
+
+use crate::{Error, Result, Storage, node::Node};
+
+/// One use of a device. It ends when the last handle is dropped.
+pub(crate) struct Claim {
+    pub node: Rc<Node>,
+    pub mode: Mode,
+    purpose: Purpose,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Mode {
+    /// Reads whatever is there at the moment.
+    Look,
+    /// Reads, and relies on the data staying as it is.
+    Share,
+    /// Writes.
+    Own,
+}
+
+pub(crate) enum Purpose {
+    Device,
+    NewFileSystem,
+    /// A mount on this directory.
+    Mount(String),
+    /// It holds the image of this name.
+    Host(String),
+    /// It backs the image of this name.
+    Backing(String),
+}
+
+impl Claim {
+    fn excludes(&self, other: &Self) -> bool {
+        let clash = match (&self.purpose, &other.purpose) {
+            // An image that becomes writable claims its host a second time.
+            (Purpose::Host(image), Purpose::Host(rival)) if image == rival => false,
+            (Purpose::Mount(_), Purpose::Mount(_)) => true,
+            _ => matches!(
+                (self.mode, other.mode),
+                (Mode::Own, Mode::Own | Mode::Share) | (Mode::Share, Mode::Own)
+            ),
+        };
+        clash && self.node.overlaps(&other.node)
+    }
+
+    /// Whether it is the claim of a mount or an image that writes to `node`.
+    pub fn is_layer_writing(&self, node: &Node) -> bool {
+        self.mode == Mode::Own
+            && matches!(self.purpose, Purpose::Mount(_) | Purpose::Host(_))
+            && core::ptr::eq(self.node.as_ref(), node)
+    }
+
+    /// The error for a call on `device` that this claim stands in the way of.
+    pub fn refusal(&self, device: &Node) -> Error {
+        let same = self.node.name == device.name;
+        let user = if same { "it" } else { &self.node.name };
+        let reason = match &self.purpose {
+            Purpose::Device => format!("{user} is open"),
+            Purpose::NewFileSystem => format!("{user} is still being given a new filesystem"),
+            Purpose::Mount(directory) => format!("{user} is mounted on {directory}"),
+            Purpose::Host(image) => format!("{user} holds {image}, open until `qed close`"),
+            Purpose::Backing(image) => format!("{user} backs {image}, open until `qed close`"),
+        };
+        let device = device.name.clone();
+        Error::InUse { device, reason }
+    }
+}
+
+impl Storage {
+    /// Claims `node`. An image in the way is closed, if it was opened on demand and is now idle.
+    pub(crate) async fn claim(
+        &self,
+        node: &Rc<Node>,
+        mode: Mode,
+        purpose: Purpose,
+    ) -> Result<Rc<Claim>> {
+        let claim = Rc::new(Claim {
+            node: node.clone(),
+            mode,
+            purpose,
+        });
+        while let Some(rival) = self.find_claim(&|other| other.excludes(&claim)) {
+            let image = self.image_behind(&rival);
+            if let Some(user) = image.as_ref().and_then(|image| self.user_of(image)) {
+                return Err(user.refusal(node));
+            }
+            let image = image.filter(|image| may_give_way(image));
+            let image = image.ok_or_else(|| rival.refusal(node))?;
+            drop(rival);
+            Box::pin(self.tear_down(&image)).await?;
+        }
+        node.ensure_present()?;
+        if mode != Mode::Look && node.is_provisional() {
+            let device = node.name.clone();
+            let reason = "its partition table was open for writing".into();
+            return Err(Error::InUse { device, reason });
+        }
+        if mode == Mode::Own {
+            node.written.set(true);
+            self.forget_partitions(node);
+        }
+        let mut claims = self.0.claims.borrow_mut();
+        claims.retain(|claim| claim.strong_count() > 0);
+        claims.push(Rc::downgrade(&claim));
+        Ok(claim)
+    }
+
+    /// Claims `node` as its only writer, and makes it writable.
+    pub(crate) async fn own(&self, node: &Rc<Node>, purpose: Purpose) -> Result<Rc<Claim>> {
+        if !node.may_be_written() {
+            return Err(Error::ReadOnly(node.name.clone()));
+        }
+        let claim = self.claim(node, Mode::Own, purpose).await?;
+        Box::pin(self.make_writable(node)).await?;
+        Ok(claim)
+    }
+
+    /// The newest claim that `wanted` accepts.
+    pub(crate) fn find_claim(&self, wanted: &dyn Fn(&Claim) -> bool) -> Option<Rc<Claim>> {
+        let claims = self.0.claims.borrow();
+        let mut live = claims.iter().filter_map(Weak::upgrade);
+        live.rfind(|claim| wanted(claim))
+    }
+
+    /// A claim that closing `node` would break.
+    pub(crate) fn user_of(&self, node: &Node) -> Option<Rc<Claim>> {
+        self.find_claim(&|claim| claim.node.rests_on(node) && self.is_firm(claim))
+    }
+
+    /// Whether `claim` has a user who would miss it.
+    pub(crate) fn is_firm(&self, claim: &Claim) -> bool {
+        !self
+            .image_behind(claim)
+            .is_some_and(|image| may_give_way(&image))
+    }
+
+    /// The image that made `claim`, once it is open.
+    fn image_behind(&self, claim: &Claim) -> Option<Rc<Node>> {
+        self.find_node(&|node| {
+            node.image().is_some_and(|layer| {
+                let claims = layer.claims.borrow();
+                claims.iter().any(|own| core::ptr::eq(own.as_ref(), claim))
+            })
+        })
+    }
+}
+
+fn may_give_way(image: &Node) -> bool {
+    image.is_closing() || image.image().is_some_and(|layer| !layer.pinned)
+}

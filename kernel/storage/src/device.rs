@@ -1,0 +1,144 @@
+//! From a device's name to the device.
+
+use alloc::{boxed::Box, rc::Rc, string::String, vec::Vec};
+use core::{fmt, pin::Pin};
+
+use quod_block::Disk;
+use quod_qed::Header;
+
+use crate::{
+    Error, Result, Storage,
+    claim::{Claim, Mode, Purpose},
+    disks::is_disk_name,
+    error::About,
+    node::Node,
+};
+
+/// The most images and partitions in one name.
+const MAX_STEPS: usize = 8;
+
+/// What a caller means to do with a device or a mount.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Only read. Nothing is written on the way, not even to an image's header.
+    Read,
+    /// Read and write, as the only writer.
+    Write,
+}
+
+/// A device that is in use by the caller, until this is dropped.
+///
+/// If its disk is removed meanwhile, I/O fails.
+#[derive(Clone)]
+pub struct Device(pub(crate) Rc<Claim>);
+
+impl Device {
+    /// Its name, such as `xvda.qed.p1`.
+    pub fn name(&self) -> &str {
+        &self.0.node.name
+    }
+
+    /// Its block interface. Writing through one opened with [`Access::Read`] evades every check.
+    pub fn disk(&self) -> &Disk {
+        &self.0.node.disk
+    }
+
+    /// The image's header, if the device is an image.
+    pub fn image_header(&self) -> Option<Header> {
+        self.0.node.image().map(|layer| layer.image.header())
+    }
+
+    /// The name of the image's backing device, if it has one.
+    pub fn backing(&self) -> Option<&str> {
+        Some(&self.0.node.image()?.backing.as_ref()?.name)
+    }
+
+    /// Whether [`Access::Write`] would be refused even if nobody else used it. Its disk's flags do
+    /// not tell: an image is read-only until it has had a writer.
+    pub fn is_read_only(&self) -> bool {
+        !self.0.node.may_be_written()
+    }
+
+    /// Whether writing to this device can change what is read from `other`.
+    pub fn reaches(&self, other: &Self) -> bool {
+        self.0.node.reaches(&other.0.node)
+    }
+}
+
+impl fmt::Debug for Device {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_tuple("Device").field(&self.name()).finish()
+    }
+}
+
+pub(crate) struct DeviceName<'a> {
+    pub disk: &'a str,
+    steps: Vec<Step>,
+}
+
+enum Step {
+    Image,
+    Partition(u32),
+}
+
+impl<'a> DeviceName<'a> {
+    pub fn parse(name: &'a str) -> Result<Self> {
+        let step = |part: &str| match part {
+            "qed" => Some(Step::Image),
+            _ => part.strip_prefix('p')?.parse().ok().map(Step::Partition),
+        };
+        let mut parts = name.split('.');
+        let disk = parts.next().filter(|disk| is_disk_name(disk));
+        let steps: Option<_> = parts.by_ref().take(MAX_STEPS).map(step).collect();
+        match (disk, steps, parts.next()) {
+            (Some(disk), Some(steps), None) => Ok(Self { disk, steps }),
+            _ => Err(Error::BadName(name.into())),
+        }
+    }
+}
+
+impl Storage {
+    /// Opens a disk, an image or a partition for raw access.
+    ///
+    /// If its disk is still connecting, this waits for that disk alone. Reading is always allowed.
+    /// Writing is refused while the device, or any part of it, is mounted, holds or backs an image
+    /// that is in use, or has another writer.
+    pub async fn open_device(&self, name: &str, access: Access) -> Result<Device> {
+        let node = self.resolve(name, &[]).await?;
+        Ok(Device(match access {
+            Access::Read => self.claim(&node, Mode::Look, Purpose::Device).await?,
+            Access::Write => self.own(&node, Purpose::Device).await?,
+        }))
+    }
+
+    /// Connects a disk again if it failed or its backend died, and reads the device's partition
+    /// table again. A changed table is refused while a partition is in use.
+    pub async fn rebind(&self, name: &str) -> Result {
+        let disk = DeviceName::parse(name)?.disk;
+        self.retry(disk);
+        self.disk(disk).await?.disk.rebind().await.about(disk)?;
+        let node = self.resolve(name, &[]).await?;
+        self.reread_table(&node).await
+    }
+
+    /// The node called `name`, opening any images on the way.
+    ///
+    /// `chain` names the hosts of the images that are waiting for it as their backing.
+    pub(crate) fn resolve<'a>(
+        &'a self,
+        name: &'a str,
+        chain: &'a [String],
+    ) -> Pin<Box<dyn Future<Output = Result<Rc<Node>>> + 'a>> {
+        Box::pin(async move {
+            let name = DeviceName::parse(name)?;
+            let mut node = self.disk(name.disk).await?;
+            for step in name.steps {
+                node = match step {
+                    Step::Image => self.image_on(&node, chain).await?,
+                    Step::Partition(number) => self.partition(&node, number).await?,
+                };
+            }
+            Ok(node)
+        })
+    }
+}

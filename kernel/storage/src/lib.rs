@@ -1,0 +1,98 @@
+//! Disks and files by name. It knows nothing of Xen, so it also runs on a host, over any
+//! [`Disk`](quod_block::Disk).
+//!
+//! | name | is |
+//! |---|---|
+//! | `xvda`, `sda` | a disk |
+//! | `xvda.qed` | the QED image on it, opened on first use |
+//! | `xvda.p1`, `xvda.qed.p1` | a partition of either |
+//! | `/data/log` | a file under a mount point |
+//!
+//! A device has one writer at a time, be it a mount, an image or a [`Device`] opened with
+//! [`Access::Write`]. Anything that would pull data from under it gets [`Error::InUse`].
+//!
+//! Any future here may be dropped: a step that was begun is finished by the next call that needs it,
+//! at the latest by [`Storage::close_all`]. If that loses data with nobody left to tell, the next
+//! [`Storage::sync`] or `close_all` fails.
+
+#![no_std]
+#![forbid(unsafe_code)]
+
+extern crate alloc;
+
+mod claim;
+mod device;
+mod disks;
+mod error;
+mod files;
+mod image;
+mod lost_writes;
+mod mount;
+mod node;
+mod partitions;
+mod path;
+mod sorted;
+mod teardown;
+
+use alloc::{
+    rc::{Rc, Weak},
+    vec::Vec,
+};
+use core::cell::{Cell, RefCell};
+use core::fmt;
+
+use quod_runtime::{Runtime, Signal};
+
+pub use device::{Access, Device};
+pub use disks::{DiskState, Retry};
+pub use error::{About, Error, Result};
+pub use image::{BackingChoice, ImageOptions, MAX_CHAIN_DEPTH};
+pub use mount::Mount;
+
+/// Every disk, image, partition and mount of one machine. Clones share them.
+#[derive(Clone)]
+pub struct Storage(Rc<State>);
+
+struct State {
+    runtime: Runtime,
+    fs_options: quod_fs::Options,
+    disks: RefCell<sorted::Sorted<disks::DiskEntry>>,
+    /// More disks may yet be announced, so a missing name is not yet an error.
+    scanning: Cell<usize>,
+    /// Notified when `disks` or `scanning` changes.
+    changed: Signal,
+    /// Oldest first, so each comes after everything that it rests on.
+    nodes: RefCell<Vec<Rc<node::Node>>>,
+    claims: RefCell<Vec<Weak<claim::Claim>>>,
+    mounts: RefCell<sorted::Sorted<mount::Mounted>>,
+    /// The first loss that no caller was there to hear of, for the next sync to report.
+    unreported: Cell<Option<Error>>,
+}
+
+impl Storage {
+    /// A machine with no disks. Every mount starts from `fs_options`.
+    pub fn new(runtime: &Runtime, fs_options: quod_fs::Options) -> Self {
+        Self(Rc::new(State {
+            runtime: runtime.clone(),
+            fs_options,
+            disks: RefCell::new(sorted::Sorted::new(disks::natural_order)),
+            scanning: Cell::new(0),
+            changed: Signal::new(),
+            nodes: RefCell::default(),
+            claims: RefCell::default(),
+            mounts: RefCell::new(sorted::Sorted::new(str::cmp)),
+            unreported: Cell::new(None),
+        }))
+    }
+
+    /// The runtime that its I/O runs on.
+    pub fn runtime(&self) -> &Runtime {
+        &self.0.runtime
+    }
+}
+
+impl fmt::Debug for Storage {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_tuple("Storage").field(&self.disks()).finish()
+    }
+}

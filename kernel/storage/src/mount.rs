@@ -1,0 +1,236 @@
+//! The mount table, and finding the filesystem on a device.
+
+use alloc::{
+    boxed::Box,
+    format,
+    rc::{Rc, Weak},
+    string::String,
+    vec::Vec,
+};
+
+use futures_util::future::join;
+use quod_fs::{Contents, FileSystem, Kind, NewFileSystem};
+
+use crate::{
+    Access, Error, Result, Storage,
+    claim::{Claim, Mode, Purpose},
+    error::{About, listing},
+    node::Node,
+    partitions::partition_name,
+    path::normalize,
+};
+
+/// A mounted filesystem. Dropping it leaves it mounted.
+#[derive(Clone, Debug)]
+pub struct Mount {
+    directory: String,
+    device: String,
+    file_system: FileSystem,
+}
+
+impl Mount {
+    /// Its mount point.
+    pub fn directory(&self) -> &str {
+        &self.directory
+    }
+
+    /// The device that holds it, such as `xvda.qed.p1`.
+    pub fn device(&self) -> &str {
+        &self.device
+    }
+
+    /// The filesystem, whose own paths start from the mount point.
+    pub fn file_system(&self) -> &FileSystem {
+        &self.file_system
+    }
+}
+
+pub(crate) struct Mounted {
+    pub mount: Mount,
+    claim: Rc<Claim>,
+}
+
+impl Storage {
+    /// Mounts the filesystem on `device` at `directory`, which can be any path.
+    ///
+    /// It looks through a QED image, and through a partition table with one filesystem in it. A
+    /// device or filesystem that cannot be written is mounted read-only whatever `access` says:
+    /// [`FileSystem::read_only`] tells why.
+    pub async fn mount(&self, device: &str, directory: &str, access: Access) -> Result<Mount> {
+        let directory = normalize(directory)?;
+        self.ensure_vacant(&directory)?;
+        let node = self.resolve(device, &[]).await?;
+        let node = Box::pin(self.find_file_system(node)).await?;
+
+        // Replaying a journal cannot be stopped, so the claim must outlive a dropped caller.
+        let (storage, caller) = (self.clone(), Rc::new(()));
+        let wanted = Rc::downgrade(&caller);
+        let mount = async move { storage.mount_node(&node, directory, access, &wanted).await };
+        self.0.runtime.spawn(mount).await
+    }
+
+    async fn mount_node(
+        &self,
+        node: &Rc<Node>,
+        directory: String,
+        access: Access,
+        caller: &Weak<()>,
+    ) -> Result<Mount> {
+        let _busy = node.busy.lock().await;
+        let (purpose, written_raw) = (Purpose::Mount(directory.clone()), node.written.get());
+        let claim = if access == Access::Write && node.may_be_written() {
+            self.own(node, purpose).await?
+        } else {
+            self.claim(node, Mode::Share, purpose).await?
+        };
+        if written_raw {
+            // From here on syncs go through the mount, which knows only of its own changes.
+            node.disk.flush().await.about(&node.name)?;
+        }
+        let options = self.0.fs_options.clone().read_only(access == Access::Read);
+        let mounted = FileSystem::mount(&node.disk, &options).await;
+        let file_system = mounted.about(&node.name)?;
+        let still_wanted = match caller.strong_count() {
+            0 => Err(Error::Gone(directory.clone())),
+            // Another task may have taken the directory meanwhile.
+            _ => self.ensure_vacant(&directory),
+        };
+        if let Err(error) = still_wanted {
+            file_system.unmount().await.about(&node.name)?;
+            return Err(error);
+        }
+        let mount = Mount {
+            directory: directory.clone(),
+            device: node.name.clone(),
+            file_system,
+        };
+        let entry = Mounted {
+            mount: mount.clone(),
+            claim,
+        };
+        self.0.mounts.borrow_mut().insert(&directory, entry);
+        Ok(mount)
+    }
+
+    /// Syncs and unmounts the filesystem at `directory`. Its open files fail from then on.
+    ///
+    /// It is unmounted even if the sync fails.
+    pub async fn unmount(&self, directory: &str) -> Result {
+        let directory = normalize(directory)?;
+        let node = self
+            .0
+            .mounts
+            .borrow()
+            .get(&directory)
+            .map(|entry| entry.claim.node.clone());
+        let node = node.ok_or_else(|| self.not_mounted(directory))?;
+        let storage = self.clone();
+        self.run_to_completion(async move {
+            let _busy = node.busy.lock().await;
+            storage.unmount_node(&node).await
+        })
+        .await
+    }
+
+    /// Every mount, in the order of their directories.
+    pub fn mounts(&self) -> Vec<Mount> {
+        let mounts = self.0.mounts.borrow();
+        mounts
+            .iter()
+            .map(|(_, entry)| entry.mount.clone())
+            .collect()
+    }
+
+    /// Writes a new, empty filesystem over whatever is on `device`, which must not be in use.
+    ///
+    /// Dropping the future does not stop the work, and the device stays in use until it ends.
+    pub async fn make_file_system(&self, device: &str, kind: NewFileSystem) -> Result<Kind> {
+        let node = self.resolve(device, &[]).await?;
+        let claim = self.own(&node, Purpose::NewFileSystem).await?;
+        let options = self.0.fs_options.clone();
+        let make = async move {
+            // A close of the disk waits for this.
+            let _busy = node.busy.lock().await;
+            node.ensure_present()?;
+            let made = quod_fs::mkfs(&node.disk, kind, &options).await;
+            drop(claim);
+            made.about(&node.name)
+        };
+        self.run_to_completion(make).await
+    }
+
+    /// Unmounts whatever is mounted from `node`, whose lock the caller holds.
+    pub(crate) async fn unmount_node(&self, node: &Node) -> Result {
+        let Some(mount) = self.mounts().into_iter().find(|m| m.device == node.name) else {
+            return Ok(());
+        };
+        let unmounted = mount.file_system.unmount().await;
+        self.0.mounts.borrow_mut().remove(&mount.directory);
+        match unmounted {
+            // An earlier call was dropped after it had done the work.
+            Err(quod_fs::Error::Unmounted) => Ok(()),
+            outcome => outcome.about(&mount.directory),
+        }
+    }
+
+    pub(crate) fn not_mounted(&self, path: String) -> Error {
+        let mounted = listing(self.0.mounts.borrow().names());
+        Error::NotMounted { path, mounted }
+    }
+
+    pub(crate) fn ensure_vacant(&self, directory: &str) -> Result {
+        if self.0.mounts.borrow().get(directory).is_some() {
+            return Err(Error::MountPoint(directory.into()));
+        }
+        Ok(())
+    }
+
+    /// Looks through at most one image and then one table, so that a disk cannot lead us on for
+    /// ever.
+    async fn find_file_system(&self, mut node: Rc<Node>) -> Result<Rc<Node>> {
+        if node.image().is_none() {
+            node = self.image_or_itself(node, &[]).await?;
+        }
+        let (contents, numbers) =
+            join(quod_fs::probe(&node.disk), self.partition_numbers(&node)).await;
+        let contents = contents.about(&node.name)?;
+        // Partitioning can leave the marks of an earlier filesystem, whose writes would now land
+        // in the partitions.
+        if matches!(contents, Contents::FileSystem(_)) && !node.has_sound_partition() {
+            return Ok(node);
+        }
+        match numbers? {
+            Some(numbers) => self.only_usable_partition(&node, &numbers).await,
+            None => Err(quod_fs::Error::NoFileSystem(contents)).about(&node.name),
+        }
+    }
+
+    async fn only_usable_partition(&self, node: &Rc<Node>, numbers: &[u32]) -> Result<Rc<Node>> {
+        let (mut usable, mut described) = (Vec::new(), Vec::new());
+        for &number in numbers {
+            let name = partition_name(node, number);
+            let partition = match self.partition(node, number).await {
+                Ok(partition) => partition,
+                Err(damaged) => {
+                    described.push(format!("{damaged}"));
+                    continue;
+                }
+            };
+            let contents = quod_fs::probe(&partition.disk).await.about(&name)?;
+            described.push(format!("{name} ({contents})"));
+            if let Contents::FileSystem(_) = contents {
+                usable.push(partition);
+            }
+        }
+        let problem = match usable.as_slice() {
+            [only] => return Ok(only.clone()),
+            [] => "no filesystem in its partitions",
+            _ => "several filesystems, so name one",
+        };
+        Err(Error::WhichPartition {
+            device: node.name.clone(),
+            problem,
+            partitions: listing(described.iter()),
+        })
+    }
+}

@@ -1,0 +1,182 @@
+//! One device in the stack, and how it relates to the others.
+
+use alloc::{rc::Rc, string::String, vec::Vec};
+use core::cell::{Cell, RefCell};
+use core::ptr;
+
+use quod_block::{Disk, partition::Table};
+use quod_qed::Image;
+use quod_runtime::Mutex;
+
+use crate::{Error, Result, Storage, claim::Claim};
+
+pub(crate) struct Node {
+    pub name: String,
+    pub disk: Disk,
+    pub layer: Layer,
+    /// Everything under it, through hosts and backing disks, each once.
+    below: Vec<Rc<Node>>,
+    /// Held while a mount or an image is put on it or taken off.
+    pub busy: Mutex<()>,
+    pub table: RefCell<TableState>,
+    /// How often `table` has been forgotten.
+    pub table_epoch: Cell<u64>,
+    /// It has had a writer, so closing it must flush it.
+    pub written: Cell<bool>,
+    closing: Cell<bool>,
+    /// It was closed with an error, so its last writes may be lost.
+    pub closed_badly: Cell<bool>,
+}
+
+pub(crate) enum Layer {
+    Disk,
+    Partition(Rc<Node>),
+    Image(ImageLayer),
+}
+
+pub(crate) struct ImageLayer {
+    pub image: Image,
+    pub host: Rc<Node>,
+    pub backing: Option<Rc<Node>>,
+    /// Opened with options of its own, which reopening on demand would lose.
+    pub pinned: bool,
+    /// One of those options forbids writing.
+    pub read_only: bool,
+    /// Its maker may not name a backing disk, and so neither may an image that is stored in it.
+    pub refuses_backing: bool,
+    /// On the host and the backing disk, until it is closed.
+    pub claims: RefCell<Vec<Rc<Claim>>>,
+}
+
+pub(crate) enum TableState {
+    /// Not read, or read while it could be written. Its partitions may only be looked at.
+    Unread,
+    Read(Option<Rc<Table>>),
+}
+
+impl Node {
+    pub fn new(name: String, disk: Disk, layer: Layer) -> Rc<Self> {
+        let supports = match &layer {
+            Layer::Disk => [None, None],
+            Layer::Partition(parent) => [Some(parent), None],
+            Layer::Image(layer) => [Some(&layer.host), layer.backing.as_ref()],
+        };
+        let mut below = Vec::new();
+        for support in supports.into_iter().flatten() {
+            for node in support.below.iter().chain([support]) {
+                if !below.iter().any(|known| Rc::ptr_eq(known, node)) {
+                    below.push(node.clone());
+                }
+            }
+        }
+        Rc::new(Self {
+            name,
+            disk,
+            layer,
+            below,
+            busy: Mutex::new(()),
+            table: RefCell::new(TableState::Unread),
+            table_epoch: Cell::new(0),
+            written: Cell::new(false),
+            closing: Cell::new(false),
+            closed_badly: Cell::new(false),
+        })
+    }
+
+    pub fn image(&self) -> Option<&ImageLayer> {
+        match &self.layer {
+            Layer::Image(layer) => Some(layer),
+            _ => None,
+        }
+    }
+
+    /// Itself, the device that stores it, the one that stores that, and so on down to a disk.
+    pub fn holders(&self) -> impl Iterator<Item = &Self> {
+        core::iter::successors(Some(self), |node| match &node.layer {
+            Layer::Disk => None,
+            Layer::Partition(parent) => Some(parent),
+            Layer::Image(layer) => Some(&layer.host),
+        })
+    }
+
+    /// Whether it takes writes, or will once its images are made writable.
+    pub fn may_be_written(&self) -> bool {
+        self.holders().all(|node| match &node.layer {
+            Layer::Disk => !node.disk.info().is_read_only(),
+            Layer::Partition(_) => true,
+            Layer::Image(layer) => !layer.read_only,
+        })
+    }
+
+    /// Itself and everything under it.
+    pub fn stack(&self) -> impl Iterator<Item = &Self> {
+        self.below.iter().map(Rc::as_ref).chain([self])
+    }
+
+    /// Whether it is `other`, or gets data from it.
+    pub fn rests_on(&self, other: &Self) -> bool {
+        self.stack().any(|node| ptr::eq(node, other))
+    }
+
+    /// Whether it is `other`, or a partition of it at any depth.
+    pub fn is_part_of(&self, other: &Self) -> bool {
+        ptr::eq(self, other)
+            || matches!(&self.layer, Layer::Partition(parent) if parent.is_part_of(other))
+    }
+
+    /// Whether some sector of one is a sector of the other.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.is_part_of(other) || other.is_part_of(self)
+    }
+
+    /// Whether writing to it can change what is read from `other`.
+    pub fn reaches(&self, other: &Self) -> bool {
+        self.holders().any(|node| ptr::eq(node, other)) || other.rests_on(self)
+    }
+
+    /// Whether its table has been read, and has a partition that can be opened.
+    pub fn has_sound_partition(&self) -> bool {
+        matches!(&*self.table.borrow(), TableState::Read(Some(table))
+            if table.partitions().iter().any(|entry| entry.open().is_ok()))
+    }
+
+    /// Whether it is a partition from a table that may have changed since.
+    pub fn is_provisional(&self) -> bool {
+        matches!(&self.layer, Layer::Partition(parent)
+            if matches!(*parent.table.borrow(), TableState::Unread) || parent.is_provisional())
+    }
+
+    /// From now on nothing new is put on it, or on anything above it.
+    pub fn begin_closing(&self) {
+        self.closing.set(true);
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.stack().any(|node| node.closing.get())
+    }
+
+    pub fn ensure_present(&self) -> Result {
+        if self.is_closing() {
+            return Err(Error::Gone(self.name.clone()));
+        }
+        Ok(())
+    }
+}
+
+impl Storage {
+    /// The newest node that `wanted` accepts.
+    pub(crate) fn find_node(&self, wanted: &dyn Fn(&Node) -> bool) -> Option<Rc<Node>> {
+        let nodes = self.0.nodes.borrow();
+        nodes.iter().rfind(|node| wanted(node)).cloned()
+    }
+
+    pub(crate) fn node_named(&self, name: &str) -> Option<Rc<Node>> {
+        self.find_node(&|node| node.name == name)
+    }
+
+    pub(crate) fn add_node(&self, name: String, disk: Disk, layer: Layer) -> Rc<Node> {
+        let node = Node::new(name, disk, layer);
+        self.0.nodes.borrow_mut().push(node.clone());
+        node
+    }
+}

@@ -1,0 +1,111 @@
+//! Partition tables, read on first use and forgotten when their disk is written raw.
+
+use alloc::{format, rc::Rc, string::String, vec::Vec};
+
+use quod_block::{Extent, partition::Table};
+
+use crate::{
+    Error, Result, Storage,
+    claim::Mode,
+    error::{About, listing},
+    node::{Layer, Node, TableState},
+};
+
+impl Storage {
+    /// The names of a device's partitions: none if it has no table.
+    pub async fn partitions(&self, device: &str) -> Result<Vec<String>> {
+        let node = self.resolve(device, &[]).await?;
+        let numbers = self.partition_numbers(&node).await?.unwrap_or_default();
+        Ok(numbers.iter().map(|&n| partition_name(&node, n)).collect())
+    }
+
+    /// `None` if there is no table.
+    pub(crate) async fn partition_numbers(&self, node: &Node) -> Result<Option<Vec<u32>>> {
+        let numbers = |table: Rc<Table>| table.partitions().iter().map(|p| p.number()).collect();
+        Ok(self.table(node).await?.map(numbers))
+    }
+
+    pub(crate) async fn partition(&self, parent: &Rc<Node>, number: u32) -> Result<Rc<Node>> {
+        let name = partition_name(parent, number);
+        let Some(table) = self.table(parent).await? else {
+            let contents = quod_fs::probe(&parent.disk).await.about(&parent.name)?;
+            let found = format!("{} has no partition table (found {contents})", parent.name);
+            return Err(Error::NoSuchPartition { name, found });
+        };
+        parent.ensure_present()?;
+        if let Some(node) = self.node_named(&name) {
+            return Ok(node);
+        }
+        let entries = table.partitions();
+        let Some(entry) = entries.iter().find(|entry| entry.number() == number) else {
+            let names = entries.iter().map(|p| partition_name(parent, p.number()));
+            let found = format!("partitions present: {}", listing(names));
+            return Err(Error::NoSuchPartition { name, found });
+        };
+        let disk = entry.open().about(&name)?;
+        Ok(self.add_node(name, disk, Layer::Partition(parent.clone())))
+    }
+
+    pub(crate) async fn reread_table(&self, node: &Node) -> Result {
+        let table = Table::read(&node.disk).await.about(&node.name)?;
+        if let TableState::Read(known) = &*node.table.borrow()
+            && layout(known.as_deref()) == layout(table.as_ref())
+        {
+            return Ok(());
+        }
+        let is_partition = |part: &Node| part.name != node.name && part.is_part_of(node);
+        if let Some(user) = self.find_claim(&|c| c.mode != Mode::Look && is_partition(&c.node)) {
+            return Err(user.refusal(node));
+        }
+        self.forget_partitions(node);
+        Ok(())
+    }
+
+    /// Drops the partitions of `node`, none of which may be claimed except to look.
+    pub(crate) fn forget_partitions(&self, node: &Node) {
+        node.table.replace(TableState::Unread);
+        node.table_epoch.update(|epoch| epoch + 1);
+        self.0.nodes.borrow_mut().retain(|part| {
+            let stale = part.name != node.name && part.is_part_of(node);
+            if stale {
+                part.begin_closing();
+                // The flush that it is owed falls to the whole device.
+                node.written.update(|written| written || part.written.get());
+            }
+            !stale
+        });
+    }
+
+    async fn table(&self, node: &Node) -> Result<Option<Rc<Table>>> {
+        let has_writer = || {
+            let claim = self.find_claim(&|c| c.mode == Mode::Own && node.is_part_of(&c.node));
+            claim.is_some()
+        };
+        loop {
+            if let TableState::Read(table) = &*node.table.borrow() {
+                return Ok(table.clone());
+            }
+            let (epoch, had_writer) = (node.table_epoch.get(), has_writer());
+            let table = Table::read(&node.disk).await.about(&node.name)?;
+            // Another reader got there first, or a writer came or went.
+            if epoch != node.table_epoch.get() || had_writer != has_writer() {
+                continue;
+            }
+            self.forget_partitions(node);
+            let table = table.map(Rc::new);
+            if !had_writer {
+                node.table.replace(TableState::Read(table.clone()));
+            }
+            return Ok(table);
+        }
+    }
+}
+
+pub(crate) fn partition_name(parent: &Node, number: u32) -> String {
+    format!("{}.p{number}", parent.name)
+}
+
+fn layout(table: Option<&Table>) -> Vec<(u32, Extent)> {
+    let entries = table.map_or(&[][..], Table::partitions).iter();
+    entries.map(|p| (p.number(), p.extent())).collect()
+}

@@ -1,0 +1,117 @@
+//! Committing and closing, from the top of the stack down.
+
+use alloc::{rc::Rc, string::String, vec::Vec};
+
+use crate::{Device, Result, Storage, error::About, lost_writes::Outcome, node::Node};
+
+impl Storage {
+    /// Makes everything written so far durable, on every filesystem and device.
+    ///
+    /// It carries on past a failure, and returns the first.
+    pub async fn sync(&self) -> Result {
+        let mut outcome = Outcome::new(self, Ok(()));
+        // What is being closed is durable only once that has ended, whoever began it.
+        while let Some(node) = self.find_node(&Node::is_closing) {
+            let mut closed = self.tear_down(&node).await;
+            if node.closed_badly.get() {
+                closed = closed.and(node.ensure_present());
+            }
+            outcome.add(closed);
+        }
+        for mount in self.mounts() {
+            let synced = mount.file_system().sync().await;
+            outcome.add(synced.about(mount.directory()));
+        }
+        let nodes = self.0.nodes.borrow().clone();
+        for node in nodes.iter().rev() {
+            // A mount or an image has just flushed what is under it.
+            let covered = self.find_claim(&|claim| claim.is_layer_writing(node));
+            if node.written.get() && covered.is_none() {
+                outcome.add(node.disk.flush().await.about(&node.name));
+            }
+        }
+        outcome.add(self.take_unreported());
+        outcome.take()
+    }
+
+    /// Syncs the mounts and images that are stored on `device`, so that a copy of it is whole.
+    pub async fn sync_contents(&self, device: &Device) -> Result {
+        let base = &*device.0.node;
+        let is_stored = |node: &Node| node.holders().any(|holder| holder.overlaps(base));
+        for mount in self.mounts() {
+            if self
+                .node_named(mount.device())
+                .is_some_and(|node| is_stored(&node))
+            {
+                mount.file_system().sync().await.about(mount.directory())?;
+            }
+        }
+        let nodes = self.0.nodes.borrow().clone();
+        for node in nodes.iter().rev() {
+            let image = node.image().filter(|layer| is_stored(&layer.host));
+            if image.is_some_and(|layer| layer.image.has_unwritten_tables()) {
+                node.disk.flush().await.about(&node.name)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Unmounts, commits and closes everything, and forgets every disk.
+    ///
+    /// It carries on past a failure, and returns the first. A slow disk does not hold up the others.
+    pub async fn close_all(&self) -> Result {
+        let close = |(name, _): (String, _)| {
+            let storage = self.clone();
+            let detach = async move { Outcome::new(&storage, storage.detach(&name).await) };
+            self.0.runtime.spawn(detach)
+        };
+        let closing: Vec<_> = self.disks().into_iter().map(close).collect();
+        let mut outcome = Outcome::new(self, Ok(()));
+        for task in closing {
+            outcome.add(task.await.take());
+        }
+        outcome.add(self.take_unreported());
+        outcome.take()
+    }
+
+    /// [`detach`](Self::detach) for a disk that the toolstack takes, where nobody awaits the result.
+    pub async fn detach_unattended(&self, name: &str) {
+        if let Err(error) = self.detach(name).await {
+            self.keep_for_next_sync(error);
+        }
+    }
+
+    /// Closes `base` and all that rests on it, whoever is using them.
+    pub(crate) async fn tear_down(&self, base: &Node) -> Result {
+        base.begin_closing();
+        let topmost = || self.find_node(&|node| node.rests_on(base));
+        let mut outcome = Outcome::new(self, Ok(()));
+        while let Some(node) = topmost() {
+            let _busy = node.busy.lock().await;
+            // Whoever held the lock may have put something on it, or closed it already.
+            if topmost().is_some_and(|top| Rc::ptr_eq(&top, &node)) {
+                let mut note = |step: Result| {
+                    node.closed_badly.update(|badly| badly || step.is_err());
+                    outcome.add(step);
+                };
+                note(self.unmount_node(&node).await);
+                note(close(&node).await);
+                let mut nodes = self.0.nodes.borrow_mut();
+                nodes.retain(|other| !Rc::ptr_eq(other, &node));
+            }
+        }
+        outcome.take()
+    }
+}
+
+async fn close(node: &Node) -> Result {
+    if let Some(layer) = node.image() {
+        let closed = layer.image.close().await;
+        layer.claims.take();
+        closed.about(&node.name)
+    } else if node.written.get() {
+        node.disk.flush().await.about(&node.name)
+    } else {
+        Ok(())
+    }
+}

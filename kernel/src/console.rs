@@ -45,7 +45,7 @@ pub fn connect() {
 ///
 /// # Safety
 /// The code that was using it must never run again.
-pub unsafe fn seize() {
+pub unsafe fn force_unlock() {
     // SAFETY: the caller's promise.
     unsafe { RING.force_unlock() };
 }
@@ -99,7 +99,8 @@ fn with_ring(action: fn(&mut Ring)) {
     RING.lock().as_mut().map(action);
 }
 
-/// Reads what has been typed, and is `None` if that may only be found out by asking again later.
+/// Reads what has been typed. `None` means that there is nothing yet and that `cx` will not be
+/// woken, because the serial port raises no interrupt: the caller must ask again later.
 #[cfg(feature = "shell")]
 pub fn poll_read(cx: &mut Context<'_>, into: &mut [u8]) -> Option<Poll<usize>> {
     match RING.lock().as_mut() {
@@ -122,11 +123,8 @@ pub fn start_logging(level: log::LevelFilter) {
         fn log(&self, record: &log::Record) {
             let micros = xen::clock::now() / 1000;
             let (seconds, micros) = (micros / 1_000_000, micros % 1_000_000);
-            println!(
-                "[{seconds}.{micros:06}] {} {}",
-                record.level(),
-                record.args()
-            );
+            let (level, text) = (record.level(), record.args());
+            print(format_args!("[{seconds}.{micros:06}] {level} {text}\n"));
         }
 
         fn flush(&self) {

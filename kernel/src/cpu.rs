@@ -1,8 +1,6 @@
-//! The processor: its descriptor tables, its exceptions, and halting.
+//! The processor: its descriptor tables, its cycle counter, and halting.
 //!
 //! Interrupts are enabled only inside [`halt`], so no code in the kernel is ever interrupted.
-
-mod exceptions;
 
 use core::arch::naked_asm;
 
@@ -30,8 +28,9 @@ static TSS: Once<TaskStateSegment> = Once::new();
 static GDT: Once<GlobalDescriptorTable> = Once::new();
 static IDT: Once<InterruptDescriptorTable> = Once::new();
 
-/// Loads the descriptor tables and silences everything but Xen's upcall.
-pub fn init() {
+/// Loads the descriptor tables and masks every interrupt but Xen's upcall. `add_exceptions` fills in
+/// the handlers of the processor's exceptions.
+pub fn init(add_exceptions: fn(&mut InterruptDescriptorTable)) {
     let tss = TSS.call_once(|| {
         let mut tss = TaskStateSegment::new();
         let top = (&raw const HANDLER_STACK).wrapping_add(1);
@@ -50,7 +49,7 @@ pub fn init() {
 
     let idt = IDT.call_once(|| {
         let mut idt = InterruptDescriptorTable::new();
-        exceptions::install(&mut idt);
+        add_exceptions(&mut idt);
         set_handler(&mut idt[UPCALL_VECTOR], upcall);
         idt
     });
@@ -66,7 +65,7 @@ pub fn init() {
 /// Halts until Xen has an upcall to deliver, which may be at once.
 #[unsafe(naked)]
 pub extern "C" fn halt() {
-    // `upcall` may need the stack pointer to return in our place.
+    // The stack pointer is saved for `upcall`, which sometimes has to return to our caller itself.
     naked_asm!("mov rax, rsp", "sti", "hlt", "cli", "ret")
 }
 
@@ -99,7 +98,8 @@ unsafe extern "C" fn upcall() {
     )
 }
 
-fn set_handler<F>(entry: &mut Entry<F>, stub: unsafe extern "C" fn()) {
+/// Has `stub` handle an interrupt or exception, on the handlers' own stack.
+pub fn set_handler<F>(entry: &mut Entry<F>, stub: unsafe extern "C" fn()) {
     // SAFETY: the stubs are written as interrupt handlers. They can share one stack because no
     // exception returns, and the upcall cannot fault and copes with its own nesting.
     unsafe {

@@ -2,7 +2,7 @@
 //! them through a suspend or the final close. Each is served by a task of its own, so none can
 //! hold up another.
 
-mod slot;
+mod attachment;
 mod vbd;
 #[cfg(feature = "pvscsi")]
 mod vscsi;
@@ -13,39 +13,43 @@ use alloc::rc::Rc;
 use alloc::string::String;
 use alloc::vec::Vec;
 use core::cell::{Cell, RefCell};
-use core::pin::{Pin, pin};
+use core::pin::pin;
 use core::time::Duration;
 
 use futures_util::future::select;
 use quod_runtime::{Mutex, MutexGuard, Signal};
 use quod_xen::{Device, Error, Resumed, Xen};
 
-use self::slot::Slot;
+use self::attachment::{Attachment, Serving};
 use crate::Storage;
 use crate::options::Options;
 
 /// A class of devices, and the task that serves one from its discovery until it is gone.
 struct Class {
     name: &'static str,
-    serve: fn(Rc<Devices>, Rc<Slot>) -> Serving,
+    serve: fn(&Devices, Rc<Attachment>) -> Serving,
 }
 
-type Serving = Pin<Box<dyn Future<Output = ()>>>;
-
 const CLASSES: &[Class] = &[
-    vbd::CLASS,
+    Class {
+        name: quod_blkfront::CLASS,
+        serve: |all, one| vbd::serve(&all.xen, &all.storage, all.options, one),
+    },
     #[cfg(feature = "pvscsi")]
-    vscsi::CLASS,
+    Class {
+        name: quod_scsifront::CLASS,
+        serve: |all, one| vscsi::serve(&all.xen, &all.storage, all.options, &all.scsi, one),
+    },
 ];
 
-/// The longest that the disks found at boot get to themselves, before hot plugging starts.
-const HEAD_START: Duration = Duration::from_secs(1);
+/// The watch for hot-plugged disks starts when those found at boot have connected, or after this.
+const HOT_PLUG_DELAY: Duration = Duration::from_secs(1);
 
 pub struct Devices {
     xen: Xen,
     storage: Storage,
     options: Options,
-    slots: RefCell<Vec<Rc<Slot>>>,
+    attachments: RefCell<Vec<Rc<Attachment>>>,
     /// Held during a scan, and to prevent one.
     scan: Mutex<()>,
     /// Something besides xenstore has changed that a scan would act on.
@@ -63,7 +67,7 @@ impl Devices {
             xen: xen.clone(),
             storage: storage.clone(),
             options,
-            slots: RefCell::default(),
+            attachments: RefCell::default(),
             scan: Mutex::new(()),
             stale: Cell::new(false),
             became_stale: Signal::new(),
@@ -83,7 +87,7 @@ impl Devices {
         _ = self
             .xen
             .runtime()
-            .timeout(HEAD_START, self.storage.settle())
+            .timeout(HOT_PLUG_DELAY, self.storage.settle())
             .await;
         let watch = match self.xen.store().watch("device").await {
             Ok(watch) => watch,
@@ -116,23 +120,26 @@ impl Devices {
 
     async fn scan(self: Rc<Self>, class: &'static Class) -> Result<(), Error> {
         // A device that is resuming may have yet to be attached to the new domain.
-        let mut known = self.slots.borrow().clone();
-        known.retain(|slot| slot.class == class.name && !slot.is_resuming());
+        let mut known = self.attachments.borrow().clone();
+        known.retain(|attachment| attachment.class == class.name && !attachment.is_resuming());
         let ids = Device::list(&self.xen, class.name).await?;
-        for slot in known {
-            let listed = ids.contains(&slot.id);
+        for attachment in known {
+            let listed = ids.contains(&attachment.id);
             if !listed {
-                slot.mark_vanished();
+                attachment.mark_vanished();
             }
-            if slot.is_finished() && (slot.has_vanished() || self.was_replaced(&slot).await?) {
-                self.slots
+            if attachment.is_finished()
+                && (attachment.has_vanished() || self.was_replaced(&attachment).await?)
+            {
+                self.attachments
                     .borrow_mut()
-                    .retain(|other| !Rc::ptr_eq(other, &slot));
+                    .retain(|other| !Rc::ptr_eq(other, &attachment));
             }
         }
         for id in ids {
-            let same = |slot: &Rc<Slot>| slot.class == class.name && slot.id == id;
-            if !self.closing.get() && !self.slots.borrow().iter().any(same) {
+            let same =
+                |attachment: &Rc<Attachment>| attachment.class == class.name && attachment.id == id;
+            if !self.closing.get() && !self.attachments.borrow().iter().any(same) {
                 self.plug(class, id);
             }
         }
@@ -140,20 +147,20 @@ impl Devices {
     }
 
     /// Whether a device that we closed has been removed and added again between two scans.
-    async fn was_replaced(&self, slot: &Slot) -> Result<bool, Error> {
-        let state = format!("device/{}/{}/state", slot.class, slot.id);
+    async fn was_replaced(&self, attachment: &Attachment) -> Result<bool, Error> {
+        let state = format!("device/{}/{}/state", attachment.class, attachment.id);
         let initialising = format!("{}", quod_xen::State::Initialising as u32);
-        Ok(slot.connection().is_some()
+        Ok(attachment.connection().is_some()
             && self.xen.store().read(&state).await? == Some(initialising))
     }
 
     fn plug(self: &Rc<Self>, class: &Class, id: String) {
-        let slot = Rc::new(Slot::new(class.name, id));
-        self.slots.borrow_mut().push(slot.clone());
-        let (serve, this) = ((class.serve)(self.clone(), slot.clone()), self.clone());
+        let attachment = Rc::new(Attachment::new(class.name, id));
+        self.attachments.borrow_mut().push(attachment.clone());
+        let (serve, this) = ((class.serve)(self, attachment.clone()), self.clone());
         self.xen.runtime().spawn_boxed(Box::pin(async move {
             serve.await;
-            slot.finish();
+            attachment.finish();
             this.rescan();
         }));
     }
@@ -161,29 +168,34 @@ impl Devices {
     /// Lets every device finish and flush what it has in flight, and holds new requests back.
     pub async fn suspend(self: &Rc<Self>) -> Suspended<'_> {
         let no_scans = self.scan.lock().await;
-        let mut slots = self.slots.borrow().clone();
-        slots.retain(|slot| !slot.is_finished());
-        let draining = slots
+        let mut attachments = self.attachments.borrow().clone();
+        attachments.retain(|attachment| !attachment.is_finished());
+        let draining = attachments
             .iter()
-            .filter_map(|slot| Some(slot.connection()?.suspend()));
+            .filter_map(|attachment| Some(attachment.connection()?.suspend()));
         for drained in Vec::from_iter(draining) {
             drained.await;
         }
         Suspended {
             devices: self,
-            slots,
+            attachments,
             _no_scans: no_scans,
         }
     }
 
-    /// Unmounts and commits everything, and then takes leave of the backends.
+    /// Unmounts and commits everything, and then closes the connections to the backends.
     pub async fn close(&self) -> crate::Result {
         self.closing.set(true);
         let mut outcome = self.storage.close_all().await.map_err(Into::into);
-        // One that is not connected has nothing to flush, and may be deep in a hopeless handshake.
-        let mut slots = self.slots.borrow().clone();
-        slots.retain(|slot| slot.is_in_service());
-        let connections = Vec::from_iter(slots.iter().filter_map(|slot| slot.connection()));
+        // A device that never connected has nothing to flush, and closing it would wait for its
+        // handshake to time out.
+        let mut attachments = self.attachments.borrow().clone();
+        attachments.retain(|attachment| attachment.is_in_service());
+        let connections = Vec::from_iter(
+            attachments
+                .iter()
+                .filter_map(|attachment| attachment.connection()),
+        );
         let closing = Vec::from_iter(connections.iter().map(|connection| connection.close()));
         for (connection, closed) in connections.iter().zip(closing) {
             let name = connection.name();
@@ -199,15 +211,15 @@ impl Devices {
 /// The devices between [`Devices::suspend`] and their resumption.
 pub struct Suspended<'a> {
     devices: &'a Rc<Devices>,
-    slots: Vec<Rc<Slot>>,
+    attachments: Vec<Rc<Attachment>>,
     _no_scans: MutexGuard<'a, ()>,
 }
 
 impl Suspended<'_> {
     /// Lets each device go on as soon as it has its backend again.
     pub fn resume(self, how: Resumed) {
-        for slot in self.slots {
-            let (resumed, devices) = (slot.resume(how), self.devices.clone());
+        for attachment in self.attachments {
+            let (resumed, devices) = (attachment.resume(how), self.devices.clone());
             self.devices.xen.runtime().spawn_boxed(Box::pin(async move {
                 resumed.await;
                 devices.rescan();

@@ -4,13 +4,13 @@ use core::fmt;
 use core::panic::PanicInfo;
 use core::sync::atomic::{AtomicBool, Ordering};
 
-use crate::lifecycle::Ending;
+use crate::power::Ending;
 use crate::xen::hypercall::{self, Shutdown};
-use crate::{console, memory, println};
+use crate::{console, memory};
 
 /// Prints the last line and ends the guest.
 pub fn exit(failed: bool, ending: Ending) -> ! {
-    println!("quod: exit {}", u8::from(failed));
+    console::print(format_args!("quod: exit {}\n", u8::from(failed)));
     stop(match ending {
         Ending::PowerOff => Shutdown::PowerOff,
         Ending::Reboot => Shutdown::Reboot,
@@ -19,7 +19,7 @@ pub fn exit(failed: bool, ending: Ending) -> ! {
 
 /// Refuses to start, in the form of a command that failed.
 pub fn refuse(reason: &dyn fmt::Display) -> ! {
-    println!("error: {reason}");
+    console::print(format_args!("error: {reason}\n"));
     exit(true, Ending::PowerOff)
 }
 
@@ -36,8 +36,8 @@ pub fn crash(cause: fmt::Arguments) -> ! {
         hypercall::shut_down(Shutdown::Crash);
     }
     // SAFETY: the code that was running, and may have held the console, never resumes.
-    unsafe { console::seize() };
-    println!("quod: {cause}");
+    unsafe { console::force_unlock() };
+    console::print(format_args!("quod: {cause}\n"));
     stop(Shutdown::Crash)
 }
 

@@ -1,7 +1,6 @@
 //! From the boot code to an appliance's `main`. This module is public only for the macros' sake.
 
 use alloc::boxed::Box;
-use core::pin::Pin;
 
 pub use quod_boot::Image;
 use quod_boot::StartInfo;
@@ -10,13 +9,12 @@ use quod_runtime::{Instant, Runtime};
 use crate::cmdline::CommandLine;
 pub use crate::console::print;
 pub use crate::fatal::panic;
+use crate::idle::Idle;
 pub use crate::memory::Allocator;
 use crate::options::Options;
-use crate::xen::{self, clock, idle::Idle};
-use crate::{Result, System, console, cpu, fatal, memory};
-
-/// An appliance's `main`.
-pub type Main = fn(System) -> Pin<Box<dyn Future<Output = Result>>>;
+pub use crate::system::Main;
+use crate::xen::clock;
+use crate::{System, console, cpu, domain, exceptions, fatal, memory};
 
 /// Makes a `#![no_std]`, `#![no_main]` crate into a kernel that runs the given
 /// `async fn(System) -> Result`, and declares `extern crate alloc` for it.
@@ -67,8 +65,8 @@ macro_rules! entry {
 /// # Safety
 /// This must be the first Rust code to run in the guest, with the boot code's arguments.
 pub unsafe fn start(image: &Image, start_info: u64, entry_tsc: u64, main: Main) -> ! {
-    cpu::init();
-    or_refuse(xen::join_domain());
+    cpu::init(exceptions::install);
+    or_refuse(domain::join());
     clock::start(entry_tsc);
 
     // SAFETY: nothing is allocated until `memory::init`, which spares what `info` keeps.
@@ -97,6 +95,6 @@ pub unsafe fn start(image: &Image, start_info: u64, entry_tsc: u64, main: Main) 
     }
 }
 
-fn or_refuse<T>(result: core::result::Result<T, impl core::fmt::Display>) -> T {
+fn or_refuse<T>(result: Result<T, impl core::fmt::Display>) -> T {
     result.unwrap_or_else(|error| fatal::refuse(&error))
 }

@@ -30,12 +30,16 @@ pub mod cmdline;
 mod console;
 mod cpu;
 mod devices;
+mod domain;
+mod exceptions;
 mod fatal;
 #[doc(hidden)]
 pub mod guest;
+mod idle;
 mod lifecycle;
 mod memory;
 pub mod options;
+mod power;
 mod system;
 mod tally;
 mod xen;

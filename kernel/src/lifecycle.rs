@@ -1,20 +1,18 @@
 //! What the toolstack asks through `control/shutdown`: to power off, to reboot or to suspend.
 
-mod power;
-
 use alloc::rc::Rc;
 use alloc::string::String;
 
 use quod_xen::{Error, Resumed, Store, Xen};
 
-pub use self::power::{Ending, Power};
 use crate::devices::Devices;
-use crate::fatal;
+use crate::power::{Ending, Power};
+use crate::{domain, fatal};
 
 const REQUEST: &str = "control/shutdown";
 
 /// Serves requests for as long as the guest runs.
-pub async fn obey(xen: Xen, devices: Rc<Devices>, power: Rc<Power>) {
+pub async fn serve(xen: Xen, devices: Rc<Devices>, power: Rc<Power>) {
     let watch = match xen.store().watch(REQUEST).await {
         Ok(watch) => watch,
         Err(error) => return log::error!("xl cannot shut down or save this guest: {error}"),
@@ -56,7 +54,7 @@ async fn suspend(xen: &Xen, devices: &Rc<Devices>) {
     let suspended = devices.suspend().await;
     let how = match xen.suspend().await {
         Ok(()) => {
-            let how = crate::xen::suspend();
+            let how = domain::suspend();
             if let Err(error) = xen.resume(how) {
                 fatal::crash(format_args!("cannot resume: {error}"));
             }

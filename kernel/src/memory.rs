@@ -2,31 +2,28 @@
 //!
 //! Virtual addresses equal physical ones throughout.
 
+mod allocator;
 mod frames;
 mod heap;
 mod paging;
 mod stacks;
 
-use core::alloc::{GlobalAlloc, Layout};
 use core::ops::Range;
-use core::ptr::{self, NonNull};
-use core::slice;
+use core::{ptr, slice};
 
-use quod_boot::{Image, MAPPED_AT_ENTRY, StartInfo};
-use spin::Mutex;
+use quod_boot::{Image, MAPPED_AT_ENTRY, PAGE_SIZE, StartInfo};
 
+use self::allocator::HEAP;
+pub use self::allocator::{Allocator, take_page, usage};
 use self::frames::Frames;
 use self::heap::Heap;
 pub use self::heap::Usage;
 use self::paging::Access;
 pub use self::stacks::GuardedStacks;
 
-const PAGE: usize = quod_boot::PAGE_SIZE as usize;
 const MIB: u64 = 1 << 20;
 /// The least free memory in which a disk can be connected and mounted.
 const LEAST_FREE: u64 = 2 * MIB;
-
-static HEAP: Mutex<Heap> = Mutex::new(Heap::new(Frames::empty()));
 
 /// The guest is too small.
 #[derive(Debug, thiserror::Error)]
@@ -51,7 +48,7 @@ pub unsafe fn init(image: &Image, info: &StartInfo) -> Result<(), Shortage> {
     let free = || info.free_memory(image.extent());
     let (bytes, end) = free().fold((0, 0), |(sum, _), ram| (sum + ram.end - ram.start, ram.end));
     let words = Frames::words_for(end as usize);
-    let bitmap_bytes = (words * size_of::<u64>()).next_multiple_of(PAGE) as u64;
+    let bitmap_bytes = ((words * size_of::<u64>()) as u64).next_multiple_of(PAGE_SIZE);
     let bitmap_at = free()
         .find(|ram| ram.start + bitmap_bytes <= ram.end.min(MAPPED_AT_ENTRY))
         .filter(|_| bytes >= LEAST_FREE)
@@ -81,7 +78,7 @@ pub unsafe fn init(image: &Image, info: &StartInfo) -> Result<(), Shortage> {
             .and_then(|()| paging::protect(image.stack_guard(), Access::None))
             .and_then(|()| free().try_for_each(paging::map))
             // Last, because the memory map may lie here.
-            .and_then(|()| paging::protect(0..PAGE as u64, Access::None))
+            .and_then(|()| paging::protect(0..PAGE_SIZE, Access::None))
     };
     paging::forbid_executing_data();
     mapped.ok_or(Shortage::AtBoot { free: bytes >> 10 })
@@ -103,17 +100,6 @@ pub unsafe fn physical(range: Range<u64>) -> Option<&'static [u8]> {
     mapped.then(|| unsafe { slice::from_raw_parts(start, len) })
 }
 
-/// Takes a page that is never given back, even from the heap's reserve, and returns its address.
-pub fn take_page() -> Option<u64> {
-    let page = HEAP.lock().allocate(Layout::new::<[u8; PAGE]>())?;
-    Some(page.as_ptr().expose_provenance() as u64)
-}
-
-/// How much memory there is, and how much is in use.
-pub fn usage() -> Usage {
-    HEAP.lock().usage()
-}
-
 /// What to tell the user if the latest allocation failed.
 pub fn shortage() -> Option<Shortage> {
     let heap = HEAP.try_lock().filter(|heap| heap.exhausted())?;
@@ -122,23 +108,4 @@ pub fn shortage() -> Option<Shortage> {
         free: free as u64 >> 10,
         total: total as u64 >> 10,
     })
-}
-
-/// The global allocator of a guest build.
-pub struct Allocator;
-
-// SAFETY: `Heap` hands out disjoint blocks that fit their layouts.
-unsafe impl GlobalAlloc for Allocator {
-    #[inline(never)]
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        HEAP.lock()
-            .allocate(layout)
-            .map_or(ptr::null_mut(), NonNull::as_ptr)
-    }
-
-    #[inline(never)]
-    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        // SAFETY: the caller got the block from `alloc` with this layout.
-        unsafe { HEAP.lock().free(NonNull::new_unchecked(block), layout) }
-    }
 }

@@ -7,7 +7,7 @@ use alloc::boxed::Box;
 use alloc::rc::Rc;
 use core::convert::Infallible;
 use core::future::pending;
-use core::pin::pin;
+use core::pin::{Pin, pin};
 use core::time::Duration;
 
 use futures_util::future::{Either, select};
@@ -15,12 +15,14 @@ use quod_runtime::{Runtime, Sleep, Task};
 use quod_xen::Xen;
 
 use crate::devices::Devices;
-use crate::guest::Main;
-use crate::lifecycle::{self, Ending, Power};
 use crate::memory::{self, GuardedStacks};
 use crate::options::Options;
-use crate::xen::{Domain, clock, events, hypercall, idle};
-use crate::{Counters, Storage, fatal, println};
+use crate::power::{Ending, Power};
+use crate::xen::{Domain, clock, events, hypercall};
+use crate::{Counters, Storage, fatal, idle, lifecycle, println};
+
+/// An appliance's `main`.
+pub type Main = fn(System) -> Pin<Box<dyn Future<Output = crate::Result>>>;
 
 /// The most that one mount may cache. A small guest gives it an eighth of its memory.
 const MOST_CACHE: usize = 16 << 20;
@@ -140,7 +142,7 @@ impl System {
             Devices::start(&xen, &storage, options),
             Rc::<Power>::default(),
         );
-        runtime.spawn_boxed(Box::pin(lifecycle::obey(
+        runtime.spawn_boxed(Box::pin(lifecycle::serve(
             xen.clone(),
             devices.clone(),
             power.clone(),

@@ -18,7 +18,7 @@ const OUT_CONS: usize = IN_PROD + 4;
 const OUT_PROD: usize = OUT_CONS + 4;
 
 /// How long output waits for a reader that takes nothing, in nanoseconds.
-const PATIENCE: u64 = 20_000_000_000;
+const READER_TIMEOUT: u64 = 20_000_000_000;
 /// How long a busy guest collects output before announcing it, in nanoseconds.
 const BATCH: u64 = 20_000_000;
 
@@ -28,7 +28,7 @@ pub struct Ring {
     /// Whether the indices have moved since the other end was last told.
     unannounced: bool,
     announced_at: u64,
-    /// Where the reader stood when patience ran out. Until it moves, what does not fit is dropped.
+    /// Where the reader stood when the wait for it timed out. Until it moves, what does not fit is dropped.
     stalled_at: Option<u32>,
 }
 
@@ -102,9 +102,9 @@ impl Ring {
             }
             self.flush();
             hypercall::yield_cpu();
-            // Not our own clock, which is wrong for a moment in a new domain.
+            // Xen's time, because `clock::now` is wrong in a new domain until it has been set.
             let now = clock::system_time();
-            if now >= *deadline.get_or_insert(now.saturating_add(PATIENCE)) {
+            if now >= *deadline.get_or_insert(now.saturating_add(READER_TIMEOUT)) {
                 self.stalled_at = Some(self.index(OUT_CONS));
                 return false;
             }

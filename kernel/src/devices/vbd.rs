@@ -6,39 +6,47 @@ use core::pin::pin;
 
 use futures_util::future::{Either, select};
 use quod_blkfront::Blkfront;
+use quod_xen::Xen;
 
-use super::{Class, Devices, Serving, Slot};
+use super::attachment::{Attachment, Serving};
 use crate::Storage;
+use crate::options::Options;
 
-pub(super) const CLASS: Class = Class {
-    name: quod_blkfront::CLASS,
-    serve,
-};
-
-fn serve(devices: Rc<Devices>, slot: Rc<Slot>) -> Serving {
+pub fn serve(
+    xen: &Xen,
+    storage: &Storage,
+    options: Options,
+    attachment: Rc<Attachment>,
+) -> Serving {
     // Announced before the scan ends, so that a command which names the disk waits for it.
-    let announced = announce(&devices, &slot);
+    let announced = announce(xen, storage, options, &attachment);
+    let storage = storage.clone();
     Box::pin(async move {
         match announced {
             Ok(front) => {
-                if let Err(error) = run(&devices.storage, &slot, &front).await {
+                if let Err(error) = run(&storage, &attachment, &front).await {
                     log::error!("{}: {error}", front.name());
                 }
-                retire(&devices.storage, &front).await;
+                retire(&storage, &front).await;
             }
-            Err(error) => log::error!("ignoring device/vbd/{}: {error}", slot.id),
+            Err(error) => log::error!("ignoring device/vbd/{}: {error}", attachment.id),
         }
     })
 }
 
-fn announce(devices: &Devices, slot: &Slot) -> crate::Result<Blkfront> {
-    let front = Blkfront::new(&devices.xen, &slot.id, devices.options.blkfront)?;
+fn announce(
+    xen: &Xen,
+    storage: &Storage,
+    options: Options,
+    attachment: &Attachment,
+) -> crate::Result<Blkfront> {
+    let front = Blkfront::new(xen, &attachment.id, options.blkfront)?;
     // Xen has several numberings, so `hda` and `xvda` can both be attached.
-    if is_known(&devices.storage, front.name()) {
+    if is_known(storage, front.name()) {
         return Err(crate::storage::Error::DiskExists(front.name().into()).into());
     }
-    devices.storage.announce(front.name())?;
-    slot.adopt(front.connection());
+    storage.announce(front.name())?;
+    attachment.adopt(front.connection());
     Ok(front)
 }
 
@@ -47,23 +55,27 @@ fn is_known(storage: &Storage, name: &str) -> bool {
 }
 
 /// Connects, again after each `rebind` until that works, and returns when the disk is unplugged.
-async fn run(storage: &Storage, slot: &Slot, front: &Blkfront) -> crate::storage::Result {
+async fn run(
+    storage: &Storage,
+    attachment: &Attachment,
+    front: &Blkfront,
+) -> crate::storage::Result {
     let name = front.name();
     while let Err(error) = front.connection().connect().await {
         log::error!("{name}: {error}");
         let retry = storage.fail(name, error)?.requested();
         let unplugged = matches!(
-            select(pin!(slot.unplugged()), pin!(retry)).await,
+            select(pin!(attachment.unplugged()), pin!(retry)).await,
             Either::Left(_)
         );
         if unplugged || !is_known(storage, name) {
             return Ok(());
         }
     }
-    slot.enter_service();
+    attachment.enter_service();
     storage.attach(name, front.disk().clone())?;
     log::info!("{name}: connected, {} bytes", front.disk().info().size());
-    slot.unplugged().await;
+    attachment.unplugged().await;
     Ok(())
 }
 

@@ -10,15 +10,12 @@ use core::pin::pin;
 
 use futures_util::future::{Either, select};
 use quod_runtime::Signal;
-use quod_scsifront::{Error, Lun, Options, Scsifront};
+use quod_scsifront::{Error, Lun, Scsifront};
+use quod_xen::Xen;
 
-use super::{Class, Devices, Serving, Slot};
+use super::attachment::{Attachment, Serving};
+use crate::options::Options;
 use crate::storage::{DiskState, Retry, Storage};
-
-pub(super) const CLASS: Class = Class {
-    name: quod_scsifront::CLASS,
-    serve,
-};
 
 /// What the tasks of all hosts share.
 #[derive(Default)]
@@ -156,29 +153,36 @@ fn letters(index: usize) -> String {
     text
 }
 
-fn serve(devices: Rc<Devices>, slot: Rc<Slot>) -> Serving {
-    let mut options = Options::default();
-    options.timeouts = devices.options.blkfront.timeouts;
-    options.max_segments = devices.options.blkfront.max_segments;
-    let host = match Scsifront::new(&devices.xen, &slot.id, options) {
+pub fn serve(
+    xen: &Xen,
+    storage: &Storage,
+    kernel: Options,
+    scsi: &Rc<Hosts>,
+    attachment: Rc<Attachment>,
+) -> Serving {
+    let mut options = quod_scsifront::Options::default();
+    options.timeouts = kernel.blkfront.timeouts;
+    options.max_segments = kernel.blkfront.max_segments;
+    let host = match Scsifront::new(xen, &attachment.id, options) {
         Ok(host) => host,
         Err(error) => return Box::pin(async move { log::error!("ignoring a device: {error}") }),
     };
     // Set before the scan ends, so that a command which names one of its disks waits for it.
-    devices.storage.scanning(true);
-    devices.scsi.connecting.borrow_mut().push(host.number());
-    slot.adopt(host.connection());
+    storage.scanning(true);
+    scsi.connecting.borrow_mut().push(host.number());
+    attachment.adopt(host.connection());
+    let (storage, scsi) = (storage.clone(), scsi.clone());
     Box::pin(async move {
-        let Devices { storage, scsi, .. } = &*devices;
+        let (storage, scsi) = (&storage, &scsi);
         let name = host.connection().name();
         match connect(scsi, storage, &host).await {
             Ok(()) => {
-                slot.enter_service();
-                follow(scsi, storage, &slot, &host).await;
+                attachment.enter_service();
+                follow(scsi, storage, &attachment, &host).await;
             }
             Err(error) => {
                 log::error!("{name}: {error}");
-                slot.unplugged().await;
+                attachment.unplugged().await;
             }
         }
         for lun in host.luns() {
@@ -213,8 +217,10 @@ async fn connect(hosts: &Rc<Hosts>, storage: &Storage, host: &Scsifront) -> crat
 }
 
 /// Keeps up with the units until the host is unplugged.
-async fn follow(hosts: &Rc<Hosts>, storage: &Storage, slot: &Slot, host: &Scsifront) {
-    while let Either::Right(_) = select(pin!(slot.unplugged()), pin!(host.luns_changed())).await {
+async fn follow(hosts: &Rc<Hosts>, storage: &Storage, attachment: &Attachment, host: &Scsifront) {
+    while let Either::Right(_) =
+        select(pin!(attachment.unplugged()), pin!(host.luns_changed())).await
+    {
         for lun in host.luns().iter().filter(|lun| lun.is_leaving()) {
             hosts.retire(storage, lun).await;
         }

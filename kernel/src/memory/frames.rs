@@ -6,7 +6,7 @@
 use core::ops::Range;
 use core::ptr::{self, NonNull};
 
-use super::PAGE;
+use quod_runtime::PAGE_SIZE as PAGE;
 
 const BITS: usize = u64::BITS as usize;
 

@@ -14,8 +14,9 @@ mod tests;
 use core::alloc::Layout;
 use core::ptr::NonNull;
 
+use quod_runtime::PAGE_SIZE as PAGE;
+
 use self::arenas::Arenas;
-use super::PAGE;
 use super::frames::Frames;
 
 /// The block sizes of the classes. None wastes more than a third of a block.

@@ -10,6 +10,8 @@ use x86_64::structures::paging::page_table::PageTableEntry;
 use x86_64::structures::paging::{PageSize, PageTable, PageTableFlags as Flags, Size2MiB};
 use x86_64::{PhysAddr, VirtAddr};
 
+use super::allocator::take_page;
+
 const HUGE: u64 = Size2MiB::SIZE;
 /// An entry that leads to a table allows everything, and leaves the decision to the last level.
 const TABLE: Flags = Flags::PRESENT.union(Flags::WRITABLE);
@@ -88,7 +90,7 @@ fn directory_entry(address: u64) -> Option<&'static mut PageTableEntry> {
 /// The table below an entry. An unused entry gets an empty one, and a huge page is split.
 fn descend(entry: &mut PageTableEntry) -> Option<&'static mut PageTable> {
     if entry.is_unused() || entry.flags().contains(Flags::HUGE_PAGE) {
-        let address = PhysAddr::new(super::take_page()?);
+        let address = PhysAddr::new(take_page()?);
         let table = table_at(address);
         table.zero();
         if !entry.is_unused() {

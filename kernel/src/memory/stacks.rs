@@ -10,7 +10,6 @@ use quod_boot::PAGE_SIZE;
 use quod_fs::{Coroutine, Stacks, Suspend};
 use quod_runtime::Pages;
 
-use super::PAGE;
 use super::paging::{self, Access};
 
 /// Makes coroutines whose stacks fault when they overflow.
@@ -61,7 +60,8 @@ struct GuardedStack(Pages);
 
 impl GuardedStack {
     fn new(bytes: usize) -> Option<Self> {
-        let stack = Self(Pages::new(bytes.max(MIN_STACK_SIZE).div_ceil(PAGE) + 1).ok()?);
+        let stack =
+            Self(Pages::new(bytes.max(MIN_STACK_SIZE).div_ceil(PAGE_SIZE as usize) + 1).ok()?);
         // SAFETY: the page is ours and holds nothing.
         unsafe { paging::protect(stack.guard(), Access::None) }?;
         Some(stack)

@@ -10,7 +10,7 @@ use futures_util::future::{Either, select};
 use quod_runtime::Sleep;
 
 use super::{Reported, System};
-use crate::lifecycle::Ending;
+use crate::power::Ending;
 use crate::shell::{Exit, Machine, Shell};
 use crate::{Counters, Result, console};
 

@@ -61,7 +61,8 @@ pub fn close(port: Port) {
 /// Signals the other end of a port.
 pub fn notify(port: Port) {
     SENT.add(1);
-    // A peer that has gone is noticed by its silence, and named by whoever waits for it.
+    // This fails if the other end has gone. The driver finds that out from xenstore or from a
+    // time-out, and can then name the device.
     _ = hypercall::send(port);
 }
 

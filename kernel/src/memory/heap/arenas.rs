@@ -7,8 +7,8 @@ use core::alloc::Layout;
 use core::ptr::NonNull;
 
 use linked_list_allocator::Heap;
+use quod_runtime::PAGE_SIZE as PAGE;
 
-use crate::memory::PAGE;
 use crate::memory::frames::Frames;
 
 const PAGES: usize = 4;

@@ -1,16 +1,20 @@
 //! One xenbus device, as the scanner and the task that serves it both see it.
 
+use alloc::boxed::Box;
 use alloc::rc::Rc;
 use alloc::string::String;
 use core::cell::{Cell, OnceCell};
-use core::pin::pin;
+use core::pin::{Pin, pin};
 
 use futures_util::future::select;
 use quod_frontend::Connection;
 use quod_runtime::Signal;
 use quod_xen::Resumed;
 
-pub struct Slot {
+/// The task that serves one device, from its discovery until it is gone.
+pub type Serving = Pin<Box<dyn Future<Output = ()>>>;
+
+pub struct Attachment {
     pub class: &'static str,
     pub id: String,
     connection: OnceCell<Rc<Connection>>,
@@ -26,7 +30,7 @@ pub struct Slot {
 }
 
 /// For the task that serves the device.
-impl Slot {
+impl Attachment {
     /// Has `connection` suspended and resumed with the guest from now on.
     pub fn adopt(&self, connection: &Rc<Connection>) {
         self.connection.get_or_init(|| connection.clone());
@@ -50,7 +54,7 @@ impl Slot {
 }
 
 /// For the scanner.
-impl Slot {
+impl Attachment {
     pub(super) fn new(class: &'static str, id: String) -> Self {
         Self {
             class,

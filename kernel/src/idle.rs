@@ -7,8 +7,8 @@ use core::time::Duration;
 use quod_runtime::Pause;
 use quod_xen::{Errno, Port};
 
-use super::{clock, events, hypercall, shared};
 use crate::tally::Tally;
+use crate::xen::{clock, events, hypercall, shared};
 use crate::{console, cpu};
 
 const NEVER: u64 = u64::MAX;

@@ -8,7 +8,7 @@ use x86_64::structures::idt::{
     ExceptionVector, InterruptDescriptorTable, InterruptStackFrameValue, PageFaultErrorCode,
 };
 
-use super::set_handler;
+use crate::cpu::set_handler;
 use crate::fatal;
 
 /// What a stub and the processor leave on the handler stack.

@@ -1,4 +1,4 @@
-//! The request to end the guest, and who gets to finish first.
+//! The request to end the guest, and whether `main` may finish before it is acted on.
 
 use alloc::rc::Rc;
 use core::cell::Cell;
@@ -16,7 +16,8 @@ pub enum Ending {
 #[derive(Default)]
 pub struct Power {
     requested: Cell<Option<Ending>>,
-    /// How many have undertaken to end `main` themselves when a request comes.
+    /// How many futures from [`Self::listen`] exist or have finished. While there is one, the
+    /// application handles a request itself, by returning from `main`.
     listeners: Cell<usize>,
     /// The application has asked for the end itself, so its listeners are not waited for.
     forced: Cell<bool>,
@@ -30,7 +31,7 @@ impl Power {
         self.changed.notify();
     }
 
-    /// Asks for the end, whoever listens.
+    /// Asks for the end without waiting for `main`, even if it listens for requests.
     pub fn force(&self, ending: Ending) {
         self.forced.set(true);
         self.request(ending);
@@ -60,9 +61,9 @@ impl Power {
 
     /// Waits for a request that `main` is not going to act on.
     pub async fn overrules_main(&self) {
-        let unheard = || self.requested.get().is_some() && self.listeners.get() == 0;
+        let unhandled = || self.requested.get().is_some() && self.listeners.get() == 0;
         self.changed
-            .wait_until(|| self.forced.get() || unheard())
+            .wait_until(|| self.forced.get() || unhandled())
             .await;
     }
 }

@@ -107,7 +107,8 @@ fn soak(host: Host, config: Config, length: Duration) -> Result<()> {
         println!();
     }
     soak.shell.guest.xl("shutdown")?;
-    soak.shell.guest.wait()?.success()?;
+    // Each round made one disk refuse writes that its image had accepted.
+    soak.shell.guest.wait()?.failure(FLAKEY)?;
     images.iter().try_for_each(|image| judge(&host, image))?;
     ensure_flat(&history)?;
     let (rounds, requests, verified) = (history.len(), soak.requests, soak.verified);

@@ -123,6 +123,10 @@ pub enum Error {
     /// This failed while no caller was waiting, as when the toolstack took a disk away.
     #[error("an earlier failure may have lost data: {0}")]
     Earlier(Box<Self>),
+    /// Writes that had been accepted were lost at some time, for this reason. Only
+    /// [`close_all`](crate::Storage::close_all) says so, even if another call already has.
+    #[error("not everything that was written is durable, after an earlier failure: {0}")]
+    NotDurable(String),
     /// The named device failed.
     #[error("{0}: {1}")]
     Disk(String, quod_block::Error),

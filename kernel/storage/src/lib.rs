@@ -12,8 +12,8 @@
 //! [`Access::Write`]. Anything that would pull data from under it gets [`Error::InUse`].
 //!
 //! Any future here may be dropped: a step that was begun is finished by the next call that needs it,
-//! at the latest by [`Storage::close_all`]. If that loses data with nobody left to tell, the next
-//! [`Storage::sync`] or `close_all` fails.
+//! at the latest by [`Storage::close_all`]. If such a step fails when its caller is no longer
+//! waiting, the next [`Storage::sync`] or `close_all` reports it.
 
 #![no_std]
 #![forbid(unsafe_code)]
@@ -36,6 +36,7 @@ mod teardown;
 
 use alloc::{
     rc::{Rc, Weak},
+    string::String,
     vec::Vec,
 };
 use core::cell::{Cell, RefCell};
@@ -65,7 +66,9 @@ struct State {
     nodes: RefCell<Vec<Rc<node::Node>>>,
     claims: RefCell<Vec<Weak<claim::Claim>>>,
     mounts: RefCell<sorted::Sorted<mount::Mounted>>,
-    /// The first loss that no caller was there to hear of, for the next sync to report.
+    /// The cause of the first loss of accepted writes, whether or not a caller was told.
+    first_loss: RefCell<Option<String>>,
+    /// The first failure that no caller was waiting for. The next sync reports it.
     unreported: Cell<Option<Error>>,
 }
 
@@ -81,6 +84,7 @@ impl Storage {
             nodes: RefCell::default(),
             claims: RefCell::default(),
             mounts: RefCell::new(sorted::Sorted::new(str::cmp)),
+            first_loss: RefCell::default(),
             unreported: Cell::new(None),
         }))
     }

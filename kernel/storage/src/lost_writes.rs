@@ -1,10 +1,15 @@
-//! Failures that have no caller to go to.
+//! Failures that may have lost data, and making sure that somebody learns of them.
+//!
+//! A failure goes to the caller who waits for the work. If there is none, it is kept for the next
+//! sync. Either way the first one is also remembered for [`Storage::close_all`], whose success
+//! must mean that everything written since the start is durable.
 
-use alloc::boxed::Box;
+use alloc::{boxed::Box, string::ToString};
 
-use crate::{Error, Result, Storage};
+use crate::{About, Error, Result, Storage, node::Node};
 
-/// The outcome of some work. If it is dropped before it is taken, its failure is kept.
+/// The result of some work. If it is dropped before it is taken, because the caller stopped
+/// waiting, its failure is kept for the next sync.
 pub(crate) struct Outcome<T = ()> {
     storage: Storage,
     result: Option<Result<T>>,
@@ -41,6 +46,39 @@ impl<T> Drop for Outcome<T> {
 }
 
 impl Storage {
+    /// Lets [`close_all`](Self::close_all), and so the guest, end well despite the writes that have
+    /// been lost so far. It is for a program that has since written all that data again.
+    pub fn forget_lost_writes(&self) {
+        self.0.first_loss.take();
+        for node in self.0.nodes.borrow().iter() {
+            node.known_losses.set(node.disk.info().losses);
+        }
+    }
+
+    /// Passes on the result of an unmount or a close. A failure there is final, since whatever was
+    /// not yet written is dropped, so it is remembered.
+    pub(crate) fn remember_loss(&self, closed: Result) -> Result {
+        if let Err(error) = &closed {
+            let mut first = self.0.first_loss.borrow_mut();
+            first.get_or_insert_with(|| error.to_string());
+        }
+        closed
+    }
+
+    /// Remembers whether the backend ever dropped writes to `node`. A flush reports that only once,
+    /// so a last flush that succeeds does not show it.
+    pub(crate) fn remember_backend_losses(&self, node: &Node) {
+        if node.written.get() {
+            let kept = node.disk.info().no_loss_since(node.known_losses.get());
+            _ = self.remember_loss(kept.about(&node.name));
+        }
+    }
+
+    pub(crate) fn ensure_nothing_lost(&self) -> Result {
+        let first = self.0.first_loss.borrow().clone();
+        first.map_or(Ok(()), |cause| Err(Error::NotDurable(cause)))
+    }
+
     /// Logs a failure that may have lost data, and has the next sync fail with it.
     pub(crate) fn keep_for_next_sync(&self, error: Error) {
         log::error!("{error}");

@@ -169,7 +169,7 @@ impl Storage {
         match unmounted {
             // An earlier call was dropped after it had done the work.
             Err(quod_fs::Error::Unmounted) => Ok(()),
-            outcome => outcome.about(&mount.directory),
+            outcome => self.remember_loss(outcome.about(&mount.directory)),
         }
     }
 

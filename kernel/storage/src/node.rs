@@ -23,6 +23,8 @@ pub(crate) struct Node {
     pub table_epoch: Cell<u64>,
     /// It has had a writer, so closing it must flush it.
     pub written: Cell<bool>,
+    /// The disk's count of losses when it was added. Any above that were of our writes.
+    pub known_losses: Cell<u64>,
     closing: Cell<bool>,
     /// It was closed with an error, so its last writes may be lost.
     pub closed_badly: Cell<bool>,
@@ -71,6 +73,7 @@ impl Node {
         }
         Rc::new(Self {
             name,
+            known_losses: Cell::new(disk.info().losses),
             disk,
             layer,
             below,

@@ -69,7 +69,7 @@ impl Storage {
             let stale = part.name != node.name && part.is_part_of(node);
             if stale {
                 part.begin_closing();
-                // The flush that it is owed falls to the whole device.
+                // It can no longer be flushed by name, so the whole device is flushed instead.
                 node.written.update(|written| written || part.written.get());
             }
             !stale

@@ -10,7 +10,7 @@ impl Storage {
     /// It carries on past a failure, and returns the first.
     pub async fn sync(&self) -> Result {
         let mut outcome = Outcome::new(self, Ok(()));
-        // What is being closed is durable only once that has ended, whoever began it.
+        // A device that another call began to close is durable only once that close has ended.
         while let Some(node) = self.find_node(&Node::is_closing) {
             let mut closed = self.tear_down(&node).await;
             if node.closed_badly.get() {
@@ -24,7 +24,7 @@ impl Storage {
         }
         let nodes = self.0.nodes.borrow().clone();
         for node in nodes.iter().rev() {
-            // A mount or an image has just flushed what is under it.
+            // A mount or an image has just flushed the device under it, so that is not repeated.
             let covered = self.find_claim(&|claim| claim.is_layer_writing(node));
             if node.written.get() && covered.is_none() {
                 outcome.add(node.disk.flush().await.about(&node.name));
@@ -59,6 +59,8 @@ impl Storage {
     /// Unmounts, commits and closes everything, and forgets every disk.
     ///
     /// It carries on past a failure, and returns the first. A slow disk does not hold up the others.
+    /// It also fails if accepted writes were lost at any earlier time, so success means that
+    /// everything written is durable. See [`forget_lost_writes`](Self::forget_lost_writes).
     pub async fn close_all(&self) -> Result {
         let close = |(name, _): (String, _)| {
             let storage = self.clone();
@@ -71,10 +73,11 @@ impl Storage {
             outcome.add(task.await.take());
         }
         outcome.add(self.take_unreported());
-        outcome.take()
+        outcome.take().and_then(|()| self.ensure_nothing_lost())
     }
 
-    /// [`detach`](Self::detach) for a disk that the toolstack takes, where nobody awaits the result.
+    /// [`detach`](Self::detach) for a disk that the toolstack takes away. No caller is waiting for
+    /// the result, so a failure is logged and the next [`sync`](Self::sync) reports it.
     pub async fn detach_unattended(&self, name: &str) {
         if let Err(error) = self.detach(name).await {
             self.keep_for_next_sync(error);
@@ -95,7 +98,8 @@ impl Storage {
                     outcome.add(step);
                 };
                 note(self.unmount_node(&node).await);
-                note(close(&node).await);
+                note(self.remember_loss(close(&node).await));
+                self.remember_backend_losses(&node);
                 let mut nodes = self.0.nodes.borrow_mut();
                 nodes.retain(|other| !Rc::ptr_eq(other, &node));
             }

@@ -162,7 +162,7 @@ fn units_come_and_go(lab: &Lab) -> Result<()> {
         assert_eq!(count(&after).unwrap(), count(&idle).unwrap());
     }
     shell.begin("poweroff")?;
-    shell.guest.wait()?.success().map(drop)
+    shell.guest.wait()?.failure("is durable").map(drop)
 }
 
 fn an_unready_unit_is_named_and_tried_again(lab: &Lab) -> Result<()> {
@@ -199,7 +199,7 @@ fn an_unready_unit_is_named_and_tried_again(lab: &Lab) -> Result<()> {
         &["an earlier failure may have lost data: sda"],
     );
     shell.begin("poweroff")?;
-    shell.guest.wait()?.success().map(drop)
+    shell.guest.wait()?.failure("is durable").map(drop)
 }
 
 fn resumes_under_load(lab: &Lab) -> Result<()> {

@@ -33,6 +33,8 @@ pub struct Faulty {
     pub delay: Cell<Duration>,
     /// Writes since the last flush.
     pub unflushed: Cell<u64>,
+    /// How often a rebind has found writes unflushed.
+    losses: Cell<u64>,
     pub most_in_flight: Cell<u64>,
     in_flight: Cell<u64>,
     reads: Cell<u64>,
@@ -46,6 +48,7 @@ impl Faulty {
             fault: Cell::default(),
             delay: Cell::new(Duration::from_millis(10)),
             unflushed: Cell::new(0),
+            losses: Cell::new(0),
             most_in_flight: Cell::new(0),
             in_flight: Cell::new(0),
             reads: Cell::new(0),
@@ -84,6 +87,7 @@ impl Driver for Faulty {
         let mut info = Info::new(512, self.medium.info().block_count);
         info.flags
             .set(DeviceFlags::READ_ONLY, self.fault.get() == Fault::ReadOnly);
+        info.losses = self.losses.get();
         info
     }
 
@@ -140,7 +144,9 @@ impl Driver for Faulty {
     }
 
     async fn rebind(&self) -> Result {
-        self.fault.set(Fault::None);
+        if self.fault.take() == Fault::Dead && self.unflushed.take() > 0 {
+            self.losses.update(|losses| losses + 1);
+        }
         Ok(())
     }
 }

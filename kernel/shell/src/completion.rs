@@ -5,7 +5,7 @@ use alloc::{format, string::String, vec::Vec};
 use quod_fs::FileType;
 
 use super::{
-    Shell, commands,
+    Shell,
     editor::Editor,
     syntax::{Statements, quote},
     text::escape,
@@ -20,10 +20,10 @@ pub async fn complete(shell: &Shell, editor: &mut Editor, before: &str) {
     // The word may have a quote open.
     let closed = ["", "\"", "'"].map(|end| Statements::new(&format!("{typed}{end}")).next());
     let word = closed.into_iter().flatten().flatten().flatten().next();
-    let word = word.unwrap_or_default();
+    let word = word.map(|word| word.text).unwrap_or_default();
 
     let mut choices = if is_first {
-        commands::names().map(String::from).collect()
+        shell.command_names().map(String::from).collect()
     } else if let Some((directory, _)) = word.rsplit_once('/') {
         let listed = shell.terminal.interruptible(paths(shell, directory)).await;
         listed.unwrap_or_default()

@@ -22,6 +22,8 @@ pub enum Event {
     TooLong,
     /// Tab, with the text before the cursor.
     Complete(String),
+    /// Ctrl-D on an empty line.
+    EndOfInput,
 }
 
 #[derive(Default)]
@@ -49,7 +51,8 @@ impl Editor {
             Key::Tab => return Some(Event::Complete(self.line[..cursor].iter().collect())),
             Key::Cancel => drop(self.take_line("^C\n")),
             Key::Backspace => self.erase(cursor.saturating_sub(1)..cursor),
-            Key::Delete => self.erase(cursor..end.min(cursor + 1)),
+            Key::DeleteOrEnd if end == 0 => return Some(Event::EndOfInput),
+            Key::Delete | Key::DeleteOrEnd => self.erase(cursor..end.min(cursor + 1)),
             Key::EraseWord => self.erase(self.word_start()..cursor),
             Key::EraseToStart => self.erase(0..cursor),
             Key::EraseToEnd => self.erase(cursor..end),
@@ -196,7 +199,7 @@ mod tests {
         assert_eq!(lines(b"xls /\x1b[H\x1b[3~\x1bOFd\r"), ["ls /d"]);
         assert_eq!(lines(b"a bb cc \x17d\r"), ["a bb d"]);
         assert_eq!(lines(b"a bb cc\x1bb\x1b[1;5D\x15\x1bf\x0b\r"), ["bb"]);
-        assert_eq!(lines(b"\x7f\x1b[D\x1b[C\x04\x17a\r"), ["a"]);
+        assert_eq!(lines(b"\x7f\x1b[D\x1b[C\x17a\r"), ["a"]);
         assert_eq!(lines("né語\x7f🦀\r".as_bytes()), ["né🦀"]);
     }
 

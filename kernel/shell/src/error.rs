@@ -3,28 +3,18 @@
 use alloc::{boxed::Box, string::String};
 use core::time::Duration;
 
-use quod_storage as storage;
+pub(crate) use crate::syntax::Usage;
+use crate::{editor::MAX_LINE, syntax::SyntaxError, text::Size};
 
-use super::{
-    commands::Mismatch,
-    editor::MAX_LINE,
-    syntax::{MAX_SCRIPT_BYTES, SyntaxError},
-    text::Size,
-};
-
-pub type Result<T = (), E = Error> = core::result::Result<T, E>;
+pub(crate) type Result<T = (), E = Error> = core::result::Result<T, E>;
 
 #[derive(Debug, thiserror::Error)]
-pub enum Error {
+pub(crate) enum Error {
     #[error("line {0}: {1}")]
     OnLine(usize, Box<Error>),
     #[error("{0}: {1}")]
     InCommand(&'static str, Box<Error>),
 
-    #[error("the script has {0} bytes, more than the limit of {MAX_SCRIPT_BYTES}")]
-    ScriptTooLong(usize),
-    #[error("line {line} of the script is not UTF-8 or UTF-16 text; save it as UTF-8")]
-    ScriptEncoding { line: usize },
     #[error("the line is longer than the limit of {MAX_LINE} characters")]
     LineTooLong,
     #[error(transparent)]
@@ -77,28 +67,9 @@ pub enum Error {
     #[error("{0}: {1}")]
     SelfTest(String, quod_block::conformance::Failure),
     #[error("{0}: {1}")]
-    Verify(String, Mismatch),
+    Verify(String, Box<dyn core::error::Error>),
     #[error(transparent)]
-    Storage(#[from] storage::Error),
-}
-
-/// A command's words do not match its usage line.
-#[derive(Debug, thiserror::Error)]
-pub enum Usage {
-    #[error("{0} is missing")]
-    Missing(&'static str),
-    #[error("{0} needs a value")]
-    NoValue(&'static str),
-    #[error("did not expect \"{0}\"")]
-    Unexpected(String),
-    #[error("{what} is \"{word}\" but must be {expected}")]
-    Invalid {
-        what: &'static str,
-        word: String,
-        expected: &'static str,
-    },
-    #[error("{0}")]
-    Conflict(&'static str),
+    Storage(#[from] quod_storage::Error),
 }
 
 impl Usage {

@@ -10,9 +10,9 @@ use core::{
 use futures_util::future::{Either, select};
 use quod_runtime::{Runtime, Signal};
 
-use super::{
-    Machine,
+use crate::{
     error::{Error, Result},
+    machine::Machine,
 };
 
 const CTRL_C: u8 = 3;

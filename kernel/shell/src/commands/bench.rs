@@ -15,7 +15,6 @@ use futures_util::future::join_all;
 use job::{Job, Settings};
 use meter::{Costs, Meter};
 use quod_storage::About;
-pub use stamp::Mismatch;
 
 use crate::{Shell, error::Result, syntax::Arguments, text::Ratio};
 

@@ -19,7 +19,7 @@ pub async fn sleep(shell: &Shell, mut arguments: Arguments) -> Result {
     arguments.finish()?;
     let nap = shell.storage.runtime().sleep(span);
     match shell.terminal.interruptible(nap).await {
-        // No work is left undone, unless a command follows; that one will say so.
+        // A shutdown that only cuts a sleep short is no failure. If a command follows, it fails.
         Err(Error::Stopped) => Ok(()),
         outcome => outcome,
     }
@@ -61,7 +61,7 @@ pub async fn counters(shell: &Shell, arguments: Arguments) -> Result {
 pub async fn time(shell: &Shell, arguments: Arguments) -> Result {
     let runtime = shell.storage.runtime();
     let started = runtime.now();
-    super::run(shell, &arguments.rest()).await?;
+    shell.execute(&arguments.command()).await?;
     let seconds = Ratio::seconds(runtime.now() - started);
     shell.print(format_args!("time: {seconds} s"));
     Ok(())
@@ -69,15 +69,15 @@ pub async fn time(shell: &Shell, arguments: Arguments) -> Result {
 
 pub async fn repeat(shell: &Shell, mut arguments: Arguments) -> Result {
     let count = arguments.size("N")?;
-    let words = arguments.rest();
+    let words = arguments.command();
     for _ in (0..count).take_while(|_| shell.exit.get().is_none()) {
-        super::run(shell, &words).await?;
+        shell.execute(&words).await?;
     }
     Ok(())
 }
 
 pub async fn try_command(shell: &Shell, arguments: Arguments) -> Result {
-    if let Err(error) = super::run(shell, &arguments.rest()).await {
+    if let Err(error) = shell.execute(&arguments.command()).await {
         shell.terminal.check()?;
         shell.print(format_args!("failed: {error}"));
     }

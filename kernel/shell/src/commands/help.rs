@@ -2,10 +2,10 @@
 
 use alloc::{format, vec::Vec};
 
-use super::table::{COMMANDS, Command};
 use crate::{
     Shell,
     error::{Error, Result},
+    shell::Command,
     syntax::Arguments,
 };
 
@@ -21,7 +21,8 @@ Quotes group words, `;` separates commands, Tab completes and Ctrl-C interrupts.
 
 pub async fn help(shell: &Shell, arguments: Arguments) -> Result {
     if arguments.is_empty() {
-        COMMANDS
+        shell
+            .commands
             .iter()
             .for_each(|command| summarize(shell, command));
         shell.terminal.write(NAMES);
@@ -31,20 +32,14 @@ pub async fn help(shell: &Shell, arguments: Arguments) -> Result {
     let is_about = |command: &&Command| {
         command.name == topic || command.name.split(' ').next() == Some(&topic)
     };
-    let commands = Vec::from_iter(COMMANDS.iter().filter(is_about));
+    let commands = Vec::from_iter(shell.commands.iter().filter(is_about));
     if commands.is_empty() {
         return Err(Error::UnknownCommand(topic));
     }
-    commands.iter().for_each(|command| describe(shell, command));
+    commands
+        .iter()
+        .for_each(|command| shell.print_help(command));
     Ok(())
-}
-
-pub fn describe(shell: &Shell, command: &Command) {
-    let usage = format!("{} {}", command.name, command.usage);
-    shell.print(format_args!("usage: {}", usage.trim_end()));
-    for line in command.help.lines() {
-        shell.print(format_args!("  {line}"));
-    }
 }
 
 fn summarize(shell: &Shell, command: &Command) {

@@ -2,18 +2,8 @@
 
 use alloc::boxed::Box;
 
-use futures_util::future::LocalBoxFuture;
-
 use super::{bench, control, copy, devices, files, help, lsblk, mounts, qed, raw};
-use crate::{Shell, error::Result, syntax::Arguments};
-
-pub struct Command {
-    pub name: &'static str,
-    pub usage: &'static str,
-    /// One short line, and then any details.
-    pub help: &'static str,
-    pub run: for<'a> fn(&'a Shell, Arguments) -> LocalBoxFuture<'a, Result>,
-}
+use crate::shell::Command;
 
 macro_rules! commands {
     ($($(#[$condition:meta])? $name:literal $usage:literal => $run:path, $help:literal;)*) => {
@@ -140,6 +130,8 @@ pub static COMMANDS: &[Command] = commands! {
         "List the commands, or explain one.";
     "poweroff" "" => control::poweroff,
         "Close everything and power off.";
+    "exit" "" => control::poweroff,
+        "The same as poweroff, and as Ctrl-D.";
     "reboot" "" => control::reboot,
         "Close everything and reboot.";
 };

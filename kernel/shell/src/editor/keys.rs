@@ -12,6 +12,8 @@ pub enum Key {
     Tab,
     Backspace,
     Delete,
+    /// Ctrl-D: on an empty line it ends the input.
+    DeleteOrEnd,
     Left,
     Right,
     WordLeft,
@@ -92,7 +94,7 @@ fn control(letter: u8) -> Option<Key> {
         b'A' => Key::Home,
         b'B' => Key::Left,
         b'C' => Key::Cancel,
-        b'D' => Key::Delete,
+        b'D' => Key::DeleteOrEnd,
         b'E' => Key::End,
         b'F' => Key::Right,
         b'H' => Key::Backspace,

@@ -3,17 +3,40 @@
 use alloc::{collections::VecDeque, string::String, vec::Vec};
 use core::time::Duration;
 
-use super::{SIZE_FORMS, parse_seconds, parse_size};
-use crate::error::{Result, Usage};
+use super::{
+    number::{SIZE_FORMS, parse_seconds, parse_size},
+    words::Word,
+};
+
+/// A command's words do not match its usage line.
+#[derive(Debug, thiserror::Error)]
+pub enum Usage {
+    #[error("{0} is missing")]
+    Missing(&'static str),
+    #[error("{0} needs a value")]
+    NoValue(&'static str),
+    #[error("did not expect \"{0}\"")]
+    Unexpected(String),
+    #[error("{what} is \"{word}\" but must be {expected}")]
+    Invalid {
+        what: &'static str,
+        word: String,
+        expected: &'static str,
+    },
+    #[error("{0}")]
+    Conflict(&'static str),
+}
+
+type Result<T = ()> = core::result::Result<T, Usage>;
 
 /// The words after a command's name.
 ///
 /// A command takes its options first, then its positional arguments, and calls
 /// [`finish`](Self::finish) before it acts, so that a mistyped command does nothing.
-pub struct Arguments(VecDeque<String>);
+pub struct Arguments(VecDeque<Word>);
 
 impl Arguments {
-    pub fn new(words: &[String]) -> Self {
+    pub fn new(words: &[Word]) -> Self {
         Self(words.iter().cloned().collect())
     }
 
@@ -24,24 +47,28 @@ impl Arguments {
     /// Takes `--name` from any position.
     pub fn flag(&mut self, name: &str) -> bool {
         let before = self.0.len();
-        self.0.retain(|word| word != name);
+        self.0.retain(|word| word.text != name);
         self.0.len() < before
     }
 
     /// Takes `--name VALUE` or `--name=VALUE` from any position.
     pub fn option(&mut self, name: &'static str) -> Result<Option<String>> {
-        let Some(index) = self.0.iter().position(|word| word == name) else {
+        let Some(index) = self.0.iter().position(|word| word.text == name) else {
             return Ok(self.setting(name));
         };
         self.0.remove(index);
-        let value = self.0.remove(index).filter(|word| !word.starts_with("--"));
+        let value = self.0.remove(index).map(|word| word.text);
+        let value = value.filter(|word| !word.starts_with("--"));
         Ok(Some(value.ok_or(Usage::NoValue(name))?))
     }
 
     /// Takes `name=VALUE` from any position.
     pub fn setting(&mut self, name: &str) -> Option<String> {
         let (index, value) = self.0.iter().enumerate().find_map(|(index, word)| {
-            Some((index, word.strip_prefix(name)?.strip_prefix('=')?.into()))
+            Some((
+                index,
+                word.text.strip_prefix(name)?.strip_prefix('=')?.into(),
+            ))
         })?;
         self.0.remove(index);
         Some(value)
@@ -49,15 +76,15 @@ impl Arguments {
 
     /// Takes the next positional argument, if there is one.
     pub fn optional(&mut self) -> Result<Option<String>> {
-        match self.0.pop_front() {
-            Some(word) if word.starts_with('-') => Err(Usage::Unexpected(word).into()),
+        match self.0.pop_front().map(|word| word.text) {
+            Some(word) if word.starts_with('-') => Err(Usage::Unexpected(word)),
             word => Ok(word),
         }
     }
 
     /// Takes the next positional argument, which the usage line calls `what`.
     pub fn word(&mut self, what: &'static str) -> Result<String> {
-        Ok(self.optional()?.ok_or(Usage::Missing(what))?)
+        self.optional()?.ok_or(Usage::Missing(what))
     }
 
     /// Takes the last positional argument.
@@ -85,23 +112,35 @@ impl Arguments {
     }
 
     pub fn to_size(what: &'static str, word: String) -> Result<u64> {
-        parse_size(&word).ok_or_else(|| Usage::invalid(what, word, SIZE_FORMS))
+        parse_size(&word).ok_or(Usage::Invalid {
+            what,
+            word,
+            expected: SIZE_FORMS,
+        })
     }
 
     pub fn to_seconds(what: &'static str, word: String) -> Result<Duration> {
-        let expected = "a number of seconds such as 10 or 0.5";
-        parse_seconds(&word).ok_or_else(|| Usage::invalid(what, word, expected))
+        parse_seconds(&word).ok_or(Usage::Invalid {
+            what,
+            word,
+            expected: "a number of seconds such as 10 or 0.5",
+        })
     }
 
-    /// Takes everything that is left, as it is.
+    /// Takes everything that is left, as text.
     pub fn rest(self) -> Vec<String> {
+        self.0.into_iter().map(|word| word.text).collect()
+    }
+
+    /// Takes everything that is left, as another command.
+    pub fn command(self) -> Vec<Word> {
         self.0.into()
     }
 
     /// Refuses whatever was not taken.
     pub fn finish(mut self) -> Result {
         match self.0.pop_front() {
-            Some(word) => Err(Usage::Unexpected(word).into()),
+            Some(word) => Err(Usage::Unexpected(word.text)),
             None => Ok(()),
         }
     }

@@ -2,11 +2,10 @@
 
 use alloc::string::String;
 
-use super::Statements;
-use crate::error::{Error, Result};
-
-/// The longest script, as saved.
-pub const MAX_SCRIPT_BYTES: usize = 1 << 20;
+use super::{
+    error::{MAX_SCRIPT_BYTES, Result, SyntaxError},
+    words::Statements,
+};
 
 /// The script's text, with `\n` ending its lines.
 ///
@@ -14,7 +13,7 @@ pub const MAX_SCRIPT_BYTES: usize = 1 << 20;
 /// such bytes are refused before anything runs, except in comments.
 pub fn decode_script(bytes: &[u8]) -> Result<String> {
     if bytes.len() > MAX_SCRIPT_BYTES {
-        return Err(Error::ScriptTooLong(bytes.len()));
+        return Err(SyntaxError::ScriptTooLong(bytes.len()));
     }
     let mut text = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [1..=255, 0, 0, 0, ..] => lines(utf32(bytes, u32::from_le_bytes)),
@@ -28,8 +27,9 @@ pub fn decode_script(bytes: &[u8]) -> Result<String> {
 
     for (index, line) in text.lines().enumerate() {
         let mut words = Statements::new(line).flatten().flatten();
-        if line.contains('\0') || words.any(|word| word.contains(char::REPLACEMENT_CHARACTER)) {
-            return Err(Error::ScriptEncoding { line: index + 1 });
+        if line.contains('\0') || words.any(|word| word.text.contains(char::REPLACEMENT_CHARACTER))
+        {
+            return Err(SyntaxError::ScriptEncoding(index + 1));
         }
     }
     Ok(text)
@@ -45,7 +45,9 @@ fn utf8(bytes: &[u8]) -> impl Iterator<Item = Option<char>> {
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> impl Iterator<Item = Option<char>> {
     let (units, cut) = bytes.as_chunks();
     let characters = char::decode_utf16(units.iter().copied().map(unit));
-    characters.map(Result::ok).chain(cut.first().map(|_| None))
+    characters
+        .map(|unit| unit.ok())
+        .chain(cut.first().map(|_| None))
 }
 
 fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> impl Iterator<Item = Option<char>> {
@@ -74,13 +76,13 @@ mod tests {
     use alloc::{format, vec, vec::Vec};
 
     use super::*;
+    use crate::syntax::words::split;
 
     const SCRIPT: &str = "# a note\n\nwrite /d/é 🦀\necho done";
 
     fn commands(bytes: &[u8]) -> Vec<Vec<String>> {
         let text = decode_script(bytes).unwrap();
-        let statements = text.lines().flat_map(Statements::new);
-        statements.map(|words| words.unwrap()).collect()
+        text.lines().flat_map(|line| split(line).unwrap()).collect()
     }
 
     #[test]
@@ -108,16 +110,16 @@ mod tests {
     fn a_code_page_is_refused_by_line_except_in_comments() {
         assert_eq!(commands(b"# caf\xe9\necho a # \xe9"), [["echo", "a"]]);
         let refused = decode_script(b"echo\r\nmkdir /d/caf\xe9");
-        assert!(matches!(refused, Err(Error::ScriptEncoding { line: 2 })));
+        assert!(matches!(refused, Err(SyntaxError::ScriptEncoding(2))));
     }
 
     #[test]
     fn binary_cut_and_oversized_scripts_are_refused() {
         for bytes in [&b"\x7fELF\x02\x01\0\0x"[..], b"\xff\xfel\0s"] {
             let refused = decode_script(bytes);
-            assert!(matches!(refused, Err(Error::ScriptEncoding { line: 1 })));
+            assert!(matches!(refused, Err(SyntaxError::ScriptEncoding(1))));
         }
         let refused = decode_script(&vec![b'\n'; MAX_SCRIPT_BYTES + 1]);
-        assert!(matches!(refused, Err(Error::ScriptTooLong(_))));
+        assert!(matches!(refused, Err(SyntaxError::ScriptTooLong(_))));
     }
 }

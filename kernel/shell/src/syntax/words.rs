@@ -3,26 +3,31 @@
 use alloc::{borrow::Cow, format, string::String, vec::Vec};
 use core::{iter::Peekable, str::Chars};
 
-/// Bounds what one command can allocate: a word costs far more than its two bytes of input.
-const MAX_WORDS: usize = 4096;
+use super::error::{MAX_WORDS, Result, SyntaxError};
 
-/// Why a line cannot be split into commands and words.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum SyntaxError {
-    /// One command is too long.
-    #[error("a command has more than {MAX_WORDS} words")]
-    TooManyWords,
-    /// The line ends inside a quotation that this character began.
-    #[error("a {0} quote is not closed")]
-    OpenQuote(char),
+/// One word of a command.
+#[derive(Clone, Debug, Default)]
+pub struct Word {
+    /// The word without its quotes.
+    pub text: String,
+    /// Where `text` has a `*`, `?` or `>` that was not in quotes, in rising order.
+    pub unquoted: Vec<usize>,
 }
 
-type Result<T = ()> = core::result::Result<T, SyntaxError>;
+impl Word {
+    /// Whether a Unix shell would have taken it for `>` or `>>`.
+    pub fn looks_like_redirection(&self) -> bool {
+        let mut marks = self.unquoted.iter();
+        marks.any(|&index| self.text.as_bytes()[index] == b'>')
+    }
+}
 
 /// The commands of one line, each as its words without their quotes.
 pub fn split(line: &str) -> Result<Vec<Vec<String>>> {
-    Statements::new(line).collect()
+    let texts = |words: Vec<Word>| words.into_iter().map(|word| word.text).collect();
+    Statements::new(line)
+        .map(|words| words.map(texts))
+        .collect()
 }
 
 /// The commands of one line. It is lazy, so a mistake stops only the commands from there on.
@@ -37,7 +42,7 @@ impl<'a> Statements<'a> {
     }
 
     /// The words up to the next `;`, comment or end of line.
-    fn statement(&mut self) -> Result<Vec<String>> {
+    fn statement(&mut self) -> Result<Vec<Word>> {
         let mut words = Vec::new();
         loop {
             while self.rest.next_if(|&c| is_blank(c)).is_some() {}
@@ -54,12 +59,16 @@ impl<'a> Statements<'a> {
         }
     }
 
-    fn word(&mut self) -> Result<String> {
-        let mut word = String::new();
+    fn word(&mut self) -> Result<Word> {
+        let mut word = Word::default();
         while let Some(c) = self.rest.next_if(|&c| c != ';' && !is_blank(c)) {
             match c {
-                '"' | '\'' => self.quoted(c, &mut word)?,
-                _ => word.push(c),
+                '"' | '\'' => self.quoted(c, &mut word.text)?,
+                '*' | '?' | '>' => {
+                    word.unquoted.push(word.text.len());
+                    word.text.push(c);
+                }
+                _ => word.text.push(c),
             }
         }
         Ok(word)
@@ -94,7 +103,7 @@ impl<'a> Statements<'a> {
 
 impl Iterator for Statements<'_> {
     /// One command: never an empty list.
-    type Item = Result<Vec<String>>;
+    type Item = Result<Vec<Word>>;
 
     fn next(&mut self) -> Option<Self::Item> {
         while self.rest.peek().is_some() {
@@ -118,7 +127,7 @@ fn is_blank(c: char) -> bool {
 
 /// Spells `word` so that it is read back as that one word.
 pub fn quote(word: &str) -> Cow<'_, str> {
-    let special = |c| is_blank(c) || matches!(c, ';' | '"' | '\'');
+    let special = |c| is_blank(c) || matches!(c, ';' | '"' | '\'' | '*' | '?' | '>');
     if word.is_empty() || word.starts_with('#') || word.contains(special) {
         format!("\"{}\"", word.replace('\\', "\\\\").replace('"', "\\\"")).into()
     } else {
@@ -164,7 +173,7 @@ mod tests {
     #[test]
     fn an_open_quote_fails_its_own_command_only() {
         let mut statements = Statements::new("a; b \"c; d");
-        assert_eq!(statements.next().unwrap().unwrap(), ["a"]);
+        assert_eq!(statements.next().unwrap().unwrap()[0].text, "a");
         assert!(matches!(
             statements.next(),
             Some(Err(SyntaxError::OpenQuote('"')))

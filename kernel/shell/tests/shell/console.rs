@@ -198,3 +198,16 @@ fn a_long_copy_shows_progress_at_the_prompt_only() {
     );
     assert!(output.ends_with("\r\x1b[K\rquod> poweroff\n"), "{output:?}");
 }
+
+#[test]
+fn a_redirection_is_text_and_gets_a_hint_at_the_prompt() {
+    let rig = Rig::new();
+    assert_eq!(rig.ok("echo a > /d/b"), "a > /d/b\n");
+    rig.console.type_keys("echo a '>' b\recho a >/d/b\rexit\r");
+    let (_, output) = rig.run(None, None);
+    assert!(
+        output.contains("\na >/d/b\nhint: > is plain text"),
+        "{output}"
+    );
+    assert_eq!(output.matches("hint:").count(), 1);
+}

@@ -3,6 +3,7 @@
 mod bench;
 mod chains;
 mod console;
+mod endings;
 mod faulty;
 mod files;
 mod hot_plug;

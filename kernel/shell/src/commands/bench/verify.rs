@@ -170,7 +170,7 @@ impl Verifier<'_> {
             .await;
         read.about(job.device.name())?;
         let checked = stamp.check(&job.buffer, job.slot(slot), length);
-        checked.map_err(|mismatch| Error::Verify(job.device.name().into(), mismatch))?;
+        checked.map_err(|mismatch| Error::Verify(job.device.name().into(), mismatch.into()))?;
         self.count(1);
         Ok(())
     }

@@ -67,7 +67,7 @@ pub use quod_runtime as runtime;
 pub use ram::RamDisk;
 pub use report::Report;
 pub use request::{Flags, Request};
-pub use signature::Signature;
+pub use signature::{Format, Signature};
 pub use stats::{OperationStats, Stats};
 pub use thin::Allocation;
 

@@ -1,64 +1,210 @@
-//! The marks by which formats that Quod does not read can be named in an error.
+//! The one table of signatures by which every layer tells what a disk holds.
 
-/// A format, recognised by the first bytes of a disk.
+use alloc::vec::Vec;
+
+use crate::{ByteOffset, Disk, Error, Result};
+
+/// What a disk holds, by its first bytes. It may still prove damaged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Format {
+    /// A QED image.
+    Qed,
+    /// A qcow2 image.
+    Qcow2,
+    /// A dynamic or differencing VHD. A fixed one is marked only at its end, and starts as the
+    /// disk inside it does.
+    Vhd,
+    /// An image that QEMU would recognise and Quod cannot read.
+    OtherImage {
+        /// A phrase such as "a VMDK image".
+        name: &'static str,
+        /// What `qemu-img -f` calls it.
+        qemu_name: &'static str,
+    },
+    /// ext2, ext3 or ext4.
+    Ext,
+    /// FAT12, FAT16 or FAT32.
+    Fat,
+    /// exFAT.
+    ExFat,
+    /// Something else that has a name, such as "NTFS" or "a GPT partition table".
+    Other(&'static str),
+    /// Only zeroes, as far as was looked.
+    Blank,
+    /// Nothing in the table.
+    Unknown,
+}
+
+/// The offset of a signature, its bytes, and what it stands for.
+type Table = &'static [(usize, &'static [u8], Format)];
+
+const fn image(name: &'static str, qemu_name: &'static str) -> Format {
+    Format::OtherImage { name, qemu_name }
+}
+
+const VMDK: Format = image("a VMDK image", "vmdk");
+const PARALLELS: Format = image("a Parallels image", "parallels");
+const GPT: Format = Format::Other("a GPT partition table");
+
+/// Signatures that settle the matter.
+#[rustfmt::skip]
+const CONCLUSIVE: Table = &[
+    (0, b"QED\0", Format::Qed),
+    (0, b"QFI\xfb\0\0\0\x01", image("a qcow image", "qcow")),
+    (0, b"QFI\xfb", Format::Qcow2),
+    (0, b"conectix", Format::Vhd),
+    (0, b"KDMV", VMDK),
+    (0, b"COWD", VMDK),
+    (0, b"# Disk DescriptorFile", image("a VMDK descriptor", "vmdk")),
+    (0, b"vhdxfile", image("a VHDX image", "vhdx")),
+    (64, b"\x7f\x10\xda\xbe", image("a VDI image", "vdi")),
+    (0, b"WithoutFreeSpace", PARALLELS),
+    (0, b"WithouFreSpacExt", PARALLELS),
+    (0, b"Bochs Virtual HD Image", image("a Bochs image", "bochs")),
+    (0, b"#!/bin/sh\n#V2.0 Format\n", image("a cloop image", "cloop")),
+    (0, b"LUKS\xba\xbe", image("a LUKS encrypted volume", "luks")),
+    (0, b"XFSB", Format::Other("XFS")),
+    (0, b"hsqs", Format::Other("SquashFS")),
+    (3, b"NTFS    ", Format::Other("NTFS")),
+    (3, b"-FVE-FS-", Format::Other("a BitLocker volume")),
+    (512, b"EFI PART", GPT),
+    (512, b"LABELONE", Format::Other("an LVM physical volume")),
+];
+
+/// Signatures that are short, or lie where a filesystem may keep a file or may have left them
+/// behind. A filesystem on the same disk outranks them.
+#[rustfmt::skip]
+const SUGGESTIVE: Table = &[
+    (0, b"\x1f\x8b", Format::Other("gzip data")),
+    (0, b"\xfd7zXZ\0", Format::Other("xz data")),
+    (0, b"\x28\xb5\x2f\xfd", Format::Other("zstd data")),
+    (4096, b"EFI PART", GPT),
+    (4086, b"SWAPSPACE2", Format::Other("swap space")),
+    (32769, b"CD001", Format::Other("ISO 9660")),
+    (65600, b"_BHRfS_M", Format::Other("Btrfs")),
+    (510, b"\x55\xaa", Format::Other("an MBR partition table or a boot sector")),
+];
+
+fn has(head: &[u8], at: usize, signature: &[u8]) -> bool {
+    head.get(at..at + signature.len()) == Some(signature)
+}
+
+fn find(table: Table, head: &[u8]) -> Option<Format> {
+    let mut rows = table.iter();
+    let (.., format) = rows.find(|(at, signature, _)| has(head, *at, signature))?;
+    Some(*format)
+}
+
+/// FAT has no magic number, so a plausible parameter block stands in for one. Like Linux, this
+/// asks neither for a jump instruction at the start nor for 55 AA at the end.
+fn is_fat(head: &[u8]) -> bool {
+    let Some(boot) = head.first_chunk::<512>() else {
+        return false;
+    };
+    let sector_size = u16::from_le_bytes([boot[11], boot[12]]);
+    let reserved_sectors = u16::from_le_bytes([boot[14], boot[15]]);
+    let (cluster_sectors, tables, media) = (boot[13], boot[16], boot[21]);
+    matches!(sector_size, 512 | 1024 | 2048 | 4096)
+        && cluster_sectors.is_power_of_two()
+        && reserved_sectors > 0
+        && matches!(tables, 1..=4)
+        && matches!(media, 0xf0 | 0xf8..)
+}
+
+fn filesystem(head: &[u8]) -> Option<Format> {
+    // FAT comes before ext, whose magic number could be an entry in a FAT.
+    if has(head, 3, b"EXFAT   ") {
+        Some(Format::ExFat)
+    } else if is_fat(head) {
+        Some(Format::Fat)
+    } else {
+        has(head, 1080, b"\x53\xef").then_some(Format::Ext)
+    }
+}
+
+/// Whether `sector` is the boot sector of FAT, exFAT or NTFS, which end as an MBR does.
+pub(crate) fn is_filesystem_boot_sector(sector: &[u8]) -> bool {
+    is_fat(sector) || has(sector, 3, b"EXFAT   ") || has(sector, 3, b"NTFS    ")
+}
+
+impl Format {
+    /// How many of a disk's first bytes hold every signature.
+    pub const REACH: usize = 68 << 10;
+    /// How many of them hold the signature of every image, and of every filesystem that Quod
+    /// mounts.
+    pub const SHORT_REACH: usize = 4 << 10;
+
+    /// The likeliest format of a disk that starts with `head`, which may be of any length.
+    pub fn detect(head: &[u8]) -> Self {
+        let found = find(CONCLUSIVE, head)
+            .or_else(|| filesystem(head))
+            .or_else(|| find(SUGGESTIVE, head));
+        found.unwrap_or_else(|| match head.iter().all(|&byte| byte == 0) {
+            true => Self::Blank,
+            false => Self::Unknown,
+        })
+    }
+
+    /// [`detect`](Self::detect) on the first `reach` bytes of `disk`, with one read.
+    pub async fn of(disk: &Disk, reach: usize) -> Result<Self> {
+        let length = disk.info().size().min(reach as u64) as usize;
+        let mut head = Vec::new();
+        head.try_reserve_exact(length)
+            .map_err(|_| Error::OutOfMemory)?;
+        head.resize(length, 0);
+        disk.read_at(ByteOffset(0), &mut head).await?;
+        Ok(Self::detect(&head))
+    }
+
+    /// A phrase for messages, such as "a qcow2 image".
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Qed => "a QED image",
+            Self::Qcow2 => "a qcow2 image",
+            Self::Vhd => "a VHD image",
+            Self::OtherImage { name, .. } | Self::Other(name) => name,
+            Self::Ext => "an ext filesystem",
+            Self::Fat => "a FAT filesystem",
+            Self::ExFat => "an exFAT filesystem",
+            Self::Blank => "a blank disk",
+            Self::Unknown => "unknown data",
+        }
+    }
+
+    /// What `qemu-img -f` calls it, if it is an image, and so is not the disk that it stands for.
+    pub fn qemu_name(self) -> Option<&'static str> {
+        match self {
+            Self::Qed => Some("qed"),
+            Self::Qcow2 => Some("qcow2"),
+            Self::Vhd => Some("vpc"),
+            Self::OtherImage { qemu_name, .. } => Some(qemu_name),
+            _ => None,
+        }
+    }
+}
+
+/// A format other than a filesystem that Quod mounts. [`Format`] covers those as well.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Signature {
     /// A phrase such as "a qcow2 image".
     pub name: &'static str,
-    /// Whether it settles the matter. Other marks are short, or lie where a filesystem may keep a
-    /// file or may have left them behind, so a filesystem on the same disk outranks them.
+    /// Whether it settles the matter. Other signatures are short, or lie where a filesystem may
+    /// keep a file or may have left them behind, so a filesystem on the same disk outranks them.
     pub is_conclusive: bool,
 }
 
-type Marks = &'static [(usize, &'static [u8], &'static str)];
-
-const CONCLUSIVE: Marks = &[
-    (0, b"QED\0", "a QED image"),
-    (0, b"QFI\xfb\0\0\0\x01", "a qcow image"),
-    (0, b"QFI\xfb", "a qcow2 image"),
-    (0, b"KDMV", "a VMDK image"),
-    (0, b"# Disk DescriptorFile", "a VMDK descriptor"),
-    (0, b"vhdxfile", "a VHDX image"),
-    (0, b"conectix", "a VHD image"),
-    (64, b"\x7f\x10\xda\xbe", "a VDI image"),
-    (0, b"WithoutFreeSpace", "a Parallels image"),
-    (0, b"WithouFreSpacExt", "a Parallels image"),
-    (0, b"LUKS\xba\xbe", "a LUKS encrypted volume"),
-    (0, b"XFSB", "XFS"),
-    (0, b"hsqs", "SquashFS"),
-    (3, b"NTFS    ", "NTFS"),
-    (3, b"-FVE-FS-", "a BitLocker volume"),
-    (512, b"EFI PART", "a GPT partition table"),
-    (512, b"LABELONE", "an LVM physical volume"),
-];
-
-const SUGGESTIVE: Marks = &[
-    (0, b"\x1f\x8b", "gzip data"),
-    (0, b"\xfd7zXZ\0", "xz data"),
-    (0, b"\x28\xb5\x2f\xfd", "zstd data"),
-    (4096, b"EFI PART", "a GPT partition table"),
-    (4086, b"SWAPSPACE2", "swap space"),
-    (32769, b"CD001", "ISO 9660"),
-    (65600, b"_BHRfS_M", "Btrfs"),
-    (510, b"\x55\xaa", "an MBR partition table or a boot sector"),
-];
-
 impl Signature {
-    /// How many of a disk's first bytes hold every mark.
-    pub const REACH: usize = 68 << 10;
+    /// How many of a disk's first bytes hold every signature.
+    pub const REACH: usize = Format::REACH;
 
     /// The likeliest format of a disk that starts with `head`, which may be of any length.
     pub fn find(head: &[u8]) -> Option<Self> {
-        let among = |marks: Marks, is_conclusive| {
-            let (.., name) = marks
-                .iter()
-                .find(|(at, mark, _)| head.get(*at..at + mark.len()) == Some(mark))?;
-            Some(Self {
-                name,
-                is_conclusive,
-            })
-        };
-        among(CONCLUSIVE, true).or_else(|| among(SUGGESTIVE, false))
+        let conclusive = find(CONCLUSIVE, head);
+        Some(Self {
+            name: conclusive.or_else(|| find(SUGGESTIVE, head))?.name(),
+            is_conclusive: conclusive.is_some(),
+        })
     }
 }

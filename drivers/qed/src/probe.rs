@@ -4,20 +4,12 @@ use alloc::string::String;
 use alloc::vec;
 use core::fmt;
 
-use quod_block::{ByteOffset, Disk, Signature};
+use quod_block::{ByteOffset, Disk, Format};
 use zerocopy::FromBytes;
 
 use crate::cache::SLICE_BYTES;
 use crate::error::{Error, Result};
 use crate::header::{Backing, Features, Header, MAGIC, RawHeader};
-
-/// What a raw disk most often holds: the offset of a mark, the mark, its name.
-const FILESYSTEMS: &[(usize, &[u8], &str)] = &[
-    (1080, b"\x53\xef", "an ext filesystem"),
-    (3, b"EXFAT   ", "an exFAT filesystem"),
-    (54, b"FAT1", "a FAT filesystem"),
-    (82, b"FAT32", "a FAT filesystem"),
-];
 
 /// What a disk holds instead of a QED image.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,15 +25,10 @@ pub enum Found {
 
 impl Found {
     fn identify(start: &[u8]) -> Self {
-        let filesystem = FILESYSTEMS
-            .iter()
-            .find(|(offset, mark, _)| start[*offset..].starts_with(mark));
-        match (Signature::find(start), filesystem) {
-            (Some(other), _) if other.is_conclusive => Self::Foreign(other.name),
-            (_, Some((.., name))) => Self::Foreign(name),
-            (Some(other), None) => Self::Foreign(other.name),
-            _ if start.iter().all(|&byte| byte == 0) => Self::Blank,
-            _ => Self::Unknown,
+        match Format::detect(start) {
+            Format::Blank => Self::Blank,
+            Format::Unknown => Self::Unknown,
+            other => Self::Foreign(other.name()),
         }
     }
 }

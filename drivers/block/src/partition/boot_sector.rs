@@ -3,24 +3,15 @@
 use hadris_part::raw::MBR_ACTIVE;
 
 use super::reader::FirstBytes;
+use crate::signature::is_filesystem_boot_sector;
 
 const ENTRIES: core::ops::Range<usize> = 446..510;
 
 /// Whether a disk of `block_count` blocks that starts with `bytes` is meant to have a table.
 pub(super) fn holds_table(bytes: &FirstBytes, block_count: u64) -> bool {
-    // Partitioning tools keep the boot code, and with it the marks of an earlier filesystem.
+    // Partitioning tools keep the boot code, and with it the signature of an earlier filesystem.
     bytes[510..512] == [0x55, 0xaa]
-        && (!marks_a_filesystem(bytes) || has_sound_entries(bytes, block_count))
-}
-
-fn marks_a_filesystem(bytes: &FirstBytes) -> bool {
-    let sector_size = u16::from_le_bytes([bytes[11], bytes[12]]);
-    let (cluster_sectors, tables, media) = (bytes[13], bytes[16], bytes[21]);
-    let is_fat = matches!(sector_size, 512 | 1024 | 2048 | 4096)
-        && cluster_sectors.is_power_of_two()
-        && tables > 0
-        && matches!(media, 0xf0 | 0xf8..);
-    is_fat || matches!(&bytes[3..11], b"EXFAT   " | b"NTFS    ")
+        && (!is_filesystem_boot_sector(bytes) || has_sound_entries(bytes, block_count))
 }
 
 /// Boot code and messages fail this test, and so does the entry at block 0 with which `mformat`

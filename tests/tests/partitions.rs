@@ -159,6 +159,13 @@ fn a_gpt_survives_the_loss_of_either_copy_but_not_both() {
         table(&load(&whole, 4096)).unwrap_err(),
         Error::WrongBlockSize(4096)
     );
+    for (made_for, disk) in [(4096, 512), (4096, 2048), (2048, 512), (1024, 4096)] {
+        let error = table(&load(&image(made_for, GPT), disk)).unwrap_err();
+        assert_eq!(
+            error.to_string(),
+            format!("the GPT is for {made_for}-byte blocks, but this disk's have {disk} bytes")
+        );
+    }
     assert_eq!(
         layout(&load(&[whole, vec![0; 1 << 20]].concat(), 512)).len(),
         2,

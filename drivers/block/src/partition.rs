@@ -43,6 +43,14 @@ pub enum Error {
     /// The table was made for a disk with smaller blocks.
     #[error("the GPT is for 512-byte blocks, but this disk's have {0} bytes")]
     WrongBlockSize(u32),
+    /// The table was made for a disk with other blocks, and not for blocks of 512 bytes.
+    #[error("the GPT is for {table}-byte blocks, but this disk's have {disk} bytes")]
+    OtherBlockSize {
+        /// The block size that the table was made for.
+        table: u32,
+        /// The block size of the disk.
+        disk: u32,
+    },
     /// The table is larger than any that a tool would make.
     #[error("the partition table is too large: the limit is {MAX_PARTITIONS} partitions")]
     TooLarge,
@@ -108,10 +116,10 @@ impl Table {
             return Ok(None);
         }
         let mut reader = Reader::new(disk).await?;
-        let start = reader.first_bytes();
-        if !boot_sector::holds_table(&start, info.block_count) {
+        if !boot_sector::holds_table(&reader.first_bytes(), info.block_count) {
             return Ok(None);
         }
+        let made_for = reader.foreign_gpt_block_size();
 
         let mut partitions = Vec::new();
         let kind = hadris_part::async_::scan(&mut reader, |entry| {
@@ -125,10 +133,13 @@ impl Table {
             _ if partitions.len() > MAX_PARTITIONS => return Err(Error::TooLarge.into()),
             Ok(TableKind::Mbr) => (Scheme::Mbr, 1..info.block_count),
             Ok(_) => (Scheme::Gpt, 2..info.block_count - 1),
-            Err(_) if info.block_size > 512 && start.ends_with(b"EFI PART") => {
-                return Err(Error::WrongBlockSize(info.block_size).into());
+            Err(error) => {
+                return Err(match (made_for, info.block_size) {
+                    (Some(512), disk) => Error::WrongBlockSize(disk).into(),
+                    (Some(table), disk) => Error::OtherBlockSize { table, disk }.into(),
+                    (None, _) => reader.explain(error.message()),
+                });
             }
-            Err(error) => return Err(reader.explain(error.message())),
         };
         for index in 0..partitions.len() {
             partitions[index].flaw = partitions[index].find_flaw(&usable, &partitions);

@@ -16,8 +16,8 @@ const WINDOW: usize = 24 << 10;
 /// Enough for the longest chain of logical partitions; it cuts short a GPT that claims megabytes.
 const MAX_REQUESTS: u32 = 300;
 
-/// A master boot record, and what would be the signature of a GPT with 512-byte blocks.
-pub(super) type FirstBytes = [u8; 520];
+/// A master boot record.
+pub(super) type FirstBytes = [u8; 512];
 
 pub(super) struct Reader<'a> {
     disk: &'a Disk,
@@ -54,6 +54,18 @@ impl<'a> Reader<'a> {
         let mut bytes = [0; _];
         self.buffer.read(0, &mut bytes);
         bytes
+    }
+
+    /// The block size that the disk's GPT was made for, if that is not the disk's own. A GPT's
+    /// header is in block 1, so its offset tells. Call it before the window moves.
+    pub(super) fn foreign_gpt_block_size(&self) -> Option<u32> {
+        let has_header = |&block_size: &u32| {
+            let mut signature = [0; 8];
+            self.buffer.read(block_size as usize, &mut signature);
+            signature == *b"EFI PART"
+        };
+        let mut sizes = [512, 1024, 2048, 4096].into_iter();
+        sizes.find(|size| has_header(size) && !has_header(&self.info.block_size))
     }
 
     /// The error behind the library's `complaint`.

@@ -3,11 +3,13 @@
 use alloc::boxed::Box;
 use core::ops::Range;
 
-use quod_block::{Buffer, ByteOffset, Completion, Disk, Extent, Request, Sector};
+use quod_block::{Buffer, ByteOffset, Completion, DeviceFlags, Disk, Extent, Request, Sector};
 
 use crate::error::Result;
 
 const WIDTH: usize = 8;
+/// The most zeroes in one write: a table of the default size.
+const ZEROES_BYTES: usize = 256 << 10;
 
 /// The blocks that `bytes` are, if they are whole blocks.
 fn whole_blocks(disk: &Disk, bytes: &Range<u64>) -> Option<Extent> {
@@ -93,6 +95,22 @@ impl Batch {
                 let zeroes = alloc::vec![0; length(&edge)];
                 self.note(Box::pin(disk.write_at(ByteOffset(edge.start), &zeroes)).await);
             }
+        }
+    }
+
+    /// [`Self::zero`] for whole blocks, which needs no page of the pool if there is a `spare` buffer
+    /// of zeroes. The block layer would take its zeroes from the pool, and fail without any.
+    pub async fn zero_with(&mut self, disk: &Disk, bytes: Range<u64>, spare: Option<&Buffer>) {
+        let is_native = disk.info().flags.contains(DeviceFlags::NATIVE_ZERO);
+        let Some(spare) = spare.filter(|_| !is_native) else {
+            return self.zero(disk, bytes).await;
+        };
+        let pooled = disk.pool().try_take(length(&bytes).min(ZEROES_BYTES));
+        let pooled = pooled.inspect(|buffer| buffer.fill(0, buffer.size(), 0));
+        let zeroes = pooled.as_ref().unwrap_or(spare);
+        for start in bytes.clone().step_by(zeroes.size()) {
+            let end = bytes.end.min(start + zeroes.size() as u64);
+            self.write(disk, start..end, zeroes, 0).await;
         }
     }
 

@@ -56,6 +56,8 @@ struct Slice {
     loading: bool,
     /// It has changed since it was last copied for writing.
     dirty: bool,
+    /// It was dirty when the running commit began, and has not been copied since.
+    due: bool,
     /// A copy of it is on its way to the disk.
     writing: bool,
 }
@@ -66,9 +68,18 @@ impl Slice {
     }
 }
 
+fn new_entries() -> Result<Vec<U64>> {
+    let mut entries = Vec::new();
+    entries.try_reserve_exact(SLICE_ENTRIES as usize)?;
+    entries.resize(SLICE_ENTRIES as usize, U64::ZERO);
+    Ok(entries)
+}
+
 pub(crate) struct Cache {
     /// Sorted by key.
     slices: Vec<Slice>,
+    /// Memory for slices that are not loaded yet.
+    unused: Vec<Vec<U64>>,
     capacity: usize,
     clock: u64,
 }
@@ -77,9 +88,20 @@ impl Cache {
     pub fn new(bytes: usize) -> Self {
         Self {
             slices: Vec::new(),
+            unused: Vec::new(),
             capacity: (bytes / SLICE_BYTES).max(MIN_SLICES),
             clock: 0,
         }
+    }
+
+    /// Takes now the least memory with which every request can be served.
+    pub fn set_memory_aside(&mut self) -> Result {
+        self.slices.try_reserve(MIN_SLICES)?;
+        self.unused.try_reserve(MIN_SLICES)?;
+        while self.slices.len() + self.unused.len() < MIN_SLICES {
+            self.unused.push(new_entries()?);
+        }
+        Ok(())
     }
 
     pub fn len(&self) -> usize {
@@ -93,6 +115,11 @@ impl Cache {
     fn slice(&mut self, key: Key) -> Option<&mut Slice> {
         let position = self.position(key).ok()?;
         Some(&mut self.slices[position])
+    }
+
+    /// Where a cached slice is on the disk.
+    pub fn offset_of(&self, key: Key) -> Option<u64> {
+        Some(self.slices[self.position(key).ok()?].offset)
     }
 
     /// The entries of a loaded slice.
@@ -120,6 +147,11 @@ impl Cache {
         self.unwritten() >= self.capacity - self.capacity.div_ceil(4)
     }
 
+    /// Whether it [needs writing](Self::needs_writing), or has no slice that it could evict.
+    pub fn lacks_clean_slices(&self) -> bool {
+        self.needs_writing() || self.unwritten() == self.len()
+    }
+
     /// How many slices have changes that the disk lacks.
     pub fn unwritten(&self) -> usize {
         self.slices.iter().filter(|slice| slice.is_pinned()).count()
@@ -141,6 +173,7 @@ impl Cache {
             last_used: self.clock,
             loading: true,
             dirty: false,
+            due: false,
             writing: false,
         };
         let position = self.slices.partition_point(|other| other.key < key);
@@ -150,13 +183,10 @@ impl Cache {
 
     /// Memory for another slice, new or from an evicted one. `None` if it has to be waited for.
     fn find_memory(&mut self) -> Result<Option<Vec<U64>>> {
-        let may_grow = self.slices.len() < self.capacity;
-        let mut entries = Vec::new();
-        if may_grow
+        if self.slices.len() < self.capacity
             && self.slices.try_reserve(1).is_ok()
-            && entries.try_reserve_exact(SLICE_ENTRIES as usize).is_ok()
+            && let Some(entries) = self.unused.pop().or_else(|| new_entries().ok())
         {
-            entries.resize(SLICE_ENTRIES as usize, U64::ZERO);
             return Ok(Some(entries));
         }
         let oldest = (0..self.slices.len())
@@ -178,20 +208,28 @@ impl Cache {
 
     /// Gives up the place of a slice that could not be read.
     pub fn forget(&mut self, key: Key) {
-        self.slices.retain(|slice| slice.key != key);
+        if let Ok(position) = self.position(key) {
+            let entries = self.slices.remove(position).entries;
+            if self.unused.len() < self.unused.capacity() {
+                self.unused.push(entries);
+            }
+        }
     }
 
-    pub fn dirty(&self) -> usize {
-        self.slices.iter().filter(|slice| slice.dirty).count()
+    /// Makes every changed slice due for [`Self::start_writing`], and counts them.
+    pub fn begin_commit(&mut self) -> usize {
+        for slice in &mut self.slices {
+            slice.due = slice.dirty;
+        }
+        self.slices.iter().filter(|slice| slice.due).count()
     }
 
-    /// Shows `copy` the offset and entries of every changed slice. They stay in the cache until
-    /// [`Self::written`].
-    pub fn start_writing(&mut self, mut copy: impl FnMut(u64, &[U64])) {
-        for slice in self.slices.iter_mut().filter(|slice| slice.dirty) {
+    /// Shows `copy` the offset and entries of `count` slices that are due. They stay in the cache
+    /// until [`Self::written`].
+    pub fn start_writing(&mut self, count: usize, mut copy: impl FnMut(u64, &[U64])) {
+        for slice in self.slices.iter_mut().filter(|slice| slice.due).take(count) {
             copy(slice.offset, &slice.entries);
-            slice.dirty = false;
-            slice.writing = true;
+            (slice.dirty, slice.due, slice.writing) = (false, false, true);
         }
     }
 
@@ -226,7 +264,8 @@ mod tests {
             cache.position(changed).is_ok()
         };
         assert!(stays(&mut cache, 1..9));
-        cache.start_writing(|offset, _| assert_eq!(offset, 0));
+        assert_eq!(cache.begin_commit(), 1);
+        cache.start_writing(1, |offset, _| assert_eq!(offset, 0));
         assert!(stays(&mut cache, 9..19));
         cache.written();
         assert!(!stays(&mut cache, 19..29));

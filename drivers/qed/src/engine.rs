@@ -8,23 +8,25 @@
 //! 2. No cluster is used again until its unmapping is durable and every request that might still
 //!    touch it has ended ([`discard`], [`commit`]).
 //!
-//! Locks are taken in this order: `changing`, `block_locks`, `cluster_locks`, `table_locks`,
-//! `committing`. Reclaiming waits for requests in flight, so only a task that holds no epoch and
-//! no cluster lock may call [`Engine::sync`].
+//! Locks are taken in this order: `changing`, `reserving`, `block_locks`, `cluster_locks`,
+//! `table_locks`, `committing`. Reclaiming waits for requests in flight, so only a task that holds
+//! no epoch and no cluster lock may call [`Engine::sync`].
 
 mod allocate;
 mod commit;
 mod discard;
 mod read;
 mod tables;
+mod thin;
 mod write;
 
 use alloc::boxed::Box;
-use core::cell::{Cell, RefCell};
+use alloc::rc::{Rc, Weak};
+use core::cell::{Cell, OnceCell, RefCell};
 use core::ops::Range;
 
 use quod_block::runtime::{Mutex, Semaphore, Signal};
-use quod_block::{DeviceFlags, Disk, Driver, Extent, Info, Pool, Report, Transfer};
+use quod_block::{Allocation, DeviceFlags, Disk, Driver, Extent, Info, Pool, Report, Transfer};
 
 use self::commit::Commits;
 use self::write::Payload;
@@ -36,8 +38,12 @@ use crate::geometry::{Geometry, SECTOR_BYTES};
 use crate::header::{Header, Layout, RawHeader};
 use crate::image::OpenOptions;
 use crate::locks::{Epochs, RangeLocks};
+use crate::reservations::Reservations;
+use crate::spare::Spare;
 
 pub(crate) struct Engine {
+    /// For the tasks that it starts.
+    this: Weak<Self>,
     /// The disk that holds the image.
     lower: Disk,
     /// Its [`Info::losses`] when the image was opened.
@@ -55,6 +61,9 @@ pub(crate) struct Engine {
     /// The end of the newest table that was never loaded, and so is known to be zeroes.
     blank_slices: RefCell<Range<u64>>,
     map: RefCell<FreeMap>,
+    reservations: RefCell<Reservations>,
+    /// Set when the image becomes writable.
+    spare: OnceCell<Spare>,
 
     /// Bytes of the image being written, in whole blocks of a lower disk whose blocks are larger
     /// than ours. Writing part of such a block rewrites all of it.
@@ -69,18 +78,21 @@ pub(crate) struct Engine {
     commits: Commits,
     /// Held while the image becomes writable, grows or closes.
     changing: Mutex<()>,
+    /// Held by a reservation that needs I/O, so that closing can wait for it.
+    reserving: Mutex<()>,
     closed: Cell<bool>,
 }
 
 impl Engine {
     /// A read-only engine.
-    pub fn new(lower: Disk, header: Header, options: OpenOptions) -> Self {
+    pub fn new(lower: Disk, header: Header, options: OpenOptions) -> Rc<Self> {
         let backing = options.backing;
         let mut info = Info::new(SECTOR_BYTES as u32, header.size() / SECTOR_BYTES);
         info.trim_granularity = header.cluster_size() as u32;
         info.physical_block_size = lower.info().physical_block_size.min(info.trim_granularity);
         info.flags = DeviceFlags::READ_ONLY;
-        Self {
+        Rc::new_cyclic(|this| Self {
+            this: this.clone(),
             lower_losses: lower.info().losses,
             lower,
             backing_bytes: backing.as_ref().map_or(0, |disk| disk.info().size()),
@@ -92,6 +104,8 @@ impl Engine {
             cache_changed: Signal::new(),
             blank_slices: RefCell::default(),
             map: RefCell::new(FreeMap::new(0, options.map_bytes)),
+            reservations: RefCell::new(Reservations::new()),
+            spare: OnceCell::new(),
             block_locks: RangeLocks::default(),
             cluster_locks: RangeLocks::default(),
             table_locks: RangeLocks::default(),
@@ -99,8 +113,9 @@ impl Engine {
             merging: Semaphore::new(allocate::MAX_MERGES),
             commits: Commits::new(),
             changing: Mutex::new(()),
+            reserving: Mutex::new(()),
             closed: Cell::new(false),
-        }
+        })
     }
 
     pub fn header(&self) -> Header {
@@ -139,6 +154,8 @@ impl Engine {
         }
         let (mut header, map_bytes) = (self.header(), self.map.borrow().memory_limit());
         let (_, map) = scan(&self.lower, &header, map_bytes, Purpose::Open(&self.cache)).await?;
+        let spare = Spare::take_from(&self.lower.pool()).await?;
+        self.cache.borrow_mut().set_memory_aside()?;
         // The tables may have come from the backend's cache, left by a guest that crashed. A
         // cluster that is free in them is not safe to use until they are on the medium.
         self.lower.flush().await?;
@@ -146,6 +163,7 @@ impl Engine {
 
         self.header.replace(header);
         self.map.replace(map);
+        self.spare.get_or_init(|| spare);
         info.flags = DeviceFlags::TRIM | DeviceFlags::NATIVE_ZERO;
         self.info.set(info);
         Ok(())
@@ -154,6 +172,7 @@ impl Engine {
     /// Refuses all further requests but flushes.
     pub async fn close(&self) {
         let _changing = self.changing.lock().await;
+        let _reserving = self.reserving.lock().await;
         self.closed.set(true);
     }
 
@@ -253,6 +272,23 @@ impl Driver for Engine {
         Ok(self.zero_bytes(self.bytes_to_clear(extent)).await?)
     }
 
+    fn room(&self) -> Option<u64> {
+        (!self.info.get().is_read_only()).then(|| self.room_bytes())
+    }
+
+    async fn reserve(&self, extent: Extent) -> quod_block::Result {
+        self.check_writable()?;
+        match self.reserve_bytes(bytes_of(extent)).await {
+            Err(Error::Full) => Err(quod_block::Error::NoRoom),
+            result => Ok(result?),
+        }
+    }
+
+    async fn allocation(&self, extent: Extent) -> quod_block::Result<Allocation> {
+        self.check_open()?;
+        Ok(self.allocation_of(bytes_of(extent)).await?)
+    }
+
     fn inspect(&self, report: &mut Report) {
         let (header, cache) = (self.header.borrow(), self.cache.borrow());
         report.add("driver", "qed");
@@ -267,6 +303,7 @@ impl Driver for Engine {
             let map = self.free_map();
             report.add("used-clusters", map.used());
             report.add("free-clusters", map.free());
+            report.add("reserved-clusters", self.reservations.borrow().count());
             report.add("unwritten-slices", cache.unwritten());
             self.commits.inspect(report);
         }

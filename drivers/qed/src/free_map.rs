@@ -175,7 +175,7 @@ impl FreeMap {
     }
 
     /// The first of `clusters` that is `used`, or is not.
-    fn find(&self, clusters: Range<u64>, used: bool) -> Option<u64> {
+    pub fn find(&self, clusters: Range<u64>, used: bool) -> Option<u64> {
         let mut at = clusters.start;
         while at < clusters.end {
             let within = at % CHUNK_CLUSTERS;

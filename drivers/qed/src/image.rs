@@ -46,6 +46,9 @@ impl OpenOptions {
 
     /// The disk that [`Header::backing`] names: a raw disk, or the [`Image::disk`] of another
     /// image. It is only read, and may have any size.
+    ///
+    /// It is taken as it is. Unless [`Backing::raw`](crate::Backing::raw) is set, the caller must
+    /// first look at its [`Format`](quod_block::Format), and open or refuse an image found there.
     pub fn backing(mut self, disk: Option<Disk>) -> Self {
         self.backing = disk;
         self
@@ -81,7 +84,7 @@ impl Probe {
 
         let writable = !options.read_only && !disk.info().is_read_only();
         let runtime = disk.runtime().clone();
-        let engine = Rc::new(Engine::new(disk, header, options.clone()));
+        let engine = Engine::new(disk, header, options.clone());
         if writable {
             engine.make_writable().await?;
         }

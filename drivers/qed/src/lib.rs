@@ -46,6 +46,8 @@ mod image;
 mod locks;
 mod pack;
 mod probe;
+mod reservations;
+mod spare;
 mod walk;
 
 pub use check::{CheckReport, check, repair};

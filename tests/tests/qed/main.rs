@@ -9,4 +9,5 @@ mod model;
 mod qemu;
 mod races;
 mod rig;
+mod thin;
 mod tool;

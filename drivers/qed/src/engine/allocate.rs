@@ -12,9 +12,10 @@ use super::tables::{Mapping, Run};
 use super::write::Payload;
 use crate::batch::{Batch, inner_units, length};
 use crate::cache::{first_slice, slot_of};
-use crate::error::{Owner, Result};
+use crate::error::{Error, Owner, Result};
 use crate::free_map::FreeMap;
 use crate::locks::RangeGuard;
+use crate::spare::Stage;
 
 /// Old and new content are merged in pieces of at most this size, however large a cluster is.
 const MERGE_BYTES: u64 = 64 << 10;
@@ -22,12 +23,14 @@ const MERGE_BYTES: u64 = 64 << 10;
 pub(super) const MAX_MERGES: usize = 16;
 
 /// Clusters of the lower disk that go back to the free map unless they are kept.
-struct Reservation<'a> {
+struct Place<'a> {
     engine: &'a Engine,
     clusters: Range<u64>,
+    /// The clusters of the image whose reservations it used up, to reserve again if it goes back.
+    reserved_for: Range<u64>,
 }
 
-impl Reservation<'_> {
+impl Place<'_> {
     fn bytes(&self) -> Range<u64> {
         self.engine.geometry().bytes_of(&self.clusters)
     }
@@ -37,16 +40,19 @@ impl Reservation<'_> {
     }
 }
 
-impl Drop for Reservation<'_> {
+impl Drop for Place<'_> {
     fn drop(&mut self) {
         self.engine.map.borrow_mut().release(self.clusters.clone());
+        let mut reservations = self.engine.reservations.borrow_mut();
+        // Without memory to record that, the room is still there, though for anybody to take.
+        _ = reservations.insert(self.reserved_for.clone());
     }
 }
 
 /// An L2 table that has a place, and that nothing points to yet.
 struct NewTable<'a> {
     index: u64,
-    place: Reservation<'a>,
+    place: Place<'a>,
     _lock: RangeGuard<'a>,
 }
 
@@ -69,17 +75,13 @@ impl Engine {
             return Ok(bytes.start);
         }
 
-        let table = self.reserve_table(clusters.start).await?;
-        let wanted = geometry.cluster_of(old.bytes.end) - clusters.start;
-        let place = Reservation {
-            clusters: self.free_map().take_up_to(wanted)?,
-            engine: self,
-        };
+        let table = self.place_table(clusters.start).await?;
+        let place = self.place_data(geometry.clusters_of(&old.bytes))?;
         old.bytes.end = old.bytes.start + (place.bytes().end - place.bytes().start);
 
         let mut batch = Batch::new();
         if let Some(table) = &table {
-            Box::pin(batch.zero(&self.lower, table.place.bytes())).await;
+            Box::pin(self.zero_lower(&mut batch, table.place.bytes())).await;
         }
         let filled = self
             .fill(&mut batch, payload, &old, place.bytes().start)
@@ -95,14 +97,39 @@ impl Engine {
             entry.set(geometry.offset_of(cluster));
         }
         place.keep();
+        // They may have been reserved while they were being written.
+        let placed = geometry.clusters_of(&old.bytes);
+        self.reservations.borrow_mut().remove(placed);
         Ok(old.bytes.end.min(bytes.end))
+    }
+
+    /// A place for the first of `clusters` of the image. Room that is reserved for others stays.
+    fn place_data(&self, clusters: Range<u64>) -> Result<Place<'_>> {
+        let reserved = self.reservations.borrow().leading(clusters.clone());
+        let count = (clusters.end - clusters.start).min(reserved + self.unreserved_clusters());
+        if count == 0 {
+            return Err(Error::Full);
+        }
+        let place = self.free_map().take_up_to(count)?;
+        let placed = clusters.start..clusters.start + (place.end - place.start);
+        let were_reserved = self.reservations.borrow_mut().remove(placed.clone());
+        Ok(Place {
+            engine: self,
+            clusters: place,
+            reserved_for: if were_reserved { placed } else { 0..0 },
+        })
+    }
+
+    async fn zero_lower(&self, batch: &mut Batch, bytes: Range<u64>) {
+        let spare = self.spare.get().map(|spare| &spare.zeroes);
+        batch.zero_with(&self.lower, bytes, spare).await;
     }
 
     /// Makes sure that `cluster` has an L2 table.
     pub(super) async fn ensure_table(&self, cluster: u64) -> Result {
-        if let Some(table) = self.reserve_table(cluster).await? {
+        if let Some(table) = self.place_table(cluster).await? {
             let mut batch = Batch::new();
-            batch.zero(&self.lower, table.place.bytes()).await;
+            self.zero_lower(&mut batch, table.place.bytes()).await;
             batch.finish().await?;
             self.publish_table(table).await?;
         }
@@ -110,7 +137,7 @@ impl Engine {
     }
 
     /// A place for the L2 table of `cluster`, unless there is one.
-    async fn reserve_table(&self, cluster: u64) -> Result<Option<NewTable<'_>>> {
+    async fn place_table(&self, cluster: u64) -> Result<Option<NewTable<'_>>> {
         let geometry = self.geometry();
         let index = geometry.table_of(cluster);
         if self.has_table(cluster).await? {
@@ -120,9 +147,14 @@ impl Engine {
         if self.has_table(cluster).await? {
             return Ok(None);
         }
-        let place = Reservation {
-            clusters: self.free_map().take_exact(geometry.table_size().into())?,
+        let count = geometry.table_size().into();
+        if count > self.unreserved_clusters() {
+            return Err(Error::Full);
+        }
+        let place = Place {
+            clusters: self.free_map().take_exact(count)?,
             engine: self,
+            reserved_for: 0..0,
         };
         Ok(Some(NewTable {
             index,
@@ -170,7 +202,7 @@ impl Engine {
     async fn merge(&self, payload: &Payload<'_>, old: Run, offset: u64, unit: u64) -> Result {
         let block = self.lower.info().block_size as usize;
         let _turn = self.merging.acquire(1).await;
-        let stage = self.lower.pool().take_up_to(unit as usize, block).await?;
+        let stage = Stage::take(&self.lower.pool(), unit as usize, self.spare.get()).await?;
         let new = payload.within(&old.bytes);
         let mut batch = Batch::new();
         let mut start = old.bytes.start;
@@ -187,7 +219,7 @@ impl Engine {
                     true => new.start - new.start % block as u64,
                     false => old.bytes.end,
                 };
-                batch.zero(&self.lower, piece.placed_at(target)).await;
+                self.zero_lower(&mut batch, piece.placed_at(target)).await;
             } else {
                 if overlay != piece.bytes {
                     self.read_run(&mut batch, &piece, &stage, 0).await;

@@ -3,6 +3,9 @@
 //! A commit copies the changed slices, flushes, writes the copies, and flushes again. The copies
 //! name only clusters whose writes had completed, which the first flush makes durable. Requests go
 //! on meanwhile, and their changes belong to the next commit.
+//!
+//! If the pool has no pages for all the copies, the commit goes in rounds through the spare buffer,
+//! with a flush in each. Any entry may reach the disk before any other, so that is just as safe.
 
 use alloc::vec::Vec;
 use core::cell::{Cell, RefCell};
@@ -16,18 +19,21 @@ use super::Engine;
 use crate::batch::{Batch, length};
 use crate::cache::SLICE_BYTES;
 use crate::error::{Error, Result};
+use crate::spare::SPARE_COPIES;
 
 /// With this many runs of clusters waiting to be freed, a discard commits before it goes on.
 const MAX_RETIRED_RUNS: usize = 4096;
 
 pub(super) struct Commits {
-    committing: Mutex<()>,
+    /// It guards the list of places that a commit writes, which is kept so that none has to allocate.
+    committing: Mutex<Vec<Range<u64>>>,
     reclaiming: Mutex<()>,
     /// Syncs that have begun, and the number of the last one that succeeded.
     started: Cell<u64>,
     finished: Cell<u64>,
     /// Clusters that no cached entry names any more, oldest first.
     retired: RefCell<Vec<Range<u64>>>,
+    retired_clusters: Cell<u64>,
     /// How many of those runs the running or last sync covers. They do not grow any more.
     sealed: Cell<usize>,
     /// How many of them no entry on the medium names either.
@@ -40,11 +46,12 @@ pub(super) struct Commits {
 impl Commits {
     pub fn new() -> Self {
         Self {
-            committing: Mutex::new(()),
+            committing: Mutex::new(Vec::with_capacity(SPARE_COPIES)),
             reclaiming: Mutex::new(()),
             started: Cell::new(0),
             finished: Cell::new(0),
             retired: RefCell::default(),
+            retired_clusters: Cell::new(0),
             sealed: Cell::new(0),
             durable: Cell::new(0),
             reclaimed: Cell::new(0),
@@ -72,7 +79,7 @@ impl Commits {
 
     /// Notes clusters whose entries are being changed in the cache now.
     pub fn retire(&self, clusters: Range<u64>) -> Result {
-        let mut retired = self.retired.borrow_mut();
+        let (mut retired, count) = (self.retired.borrow_mut(), clusters.end - clusters.start);
         match retired[self.sealed.get()..].last_mut() {
             Some(last) if last.end == clusters.start => last.end = clusters.end,
             _ => {
@@ -80,7 +87,12 @@ impl Commits {
                 retired.push(clusters);
             }
         }
+        self.retired_clusters.update(|retired| retired + count);
         Ok(())
+    }
+
+    pub fn retired_clusters(&self) -> u64 {
+        self.retired_clusters.get()
     }
 
     pub fn has_many_retired(&self) -> bool {
@@ -92,11 +104,7 @@ impl Commits {
     }
 
     pub fn inspect(&self, report: &mut Report) {
-        let retired = self.retired.borrow();
-        report.add(
-            "retired-clusters",
-            retired.iter().map(length).sum::<usize>(),
-        );
+        report.add("retired-clusters", self.retired_clusters());
         report.add("syncs", self.started.get());
         if let Some(cause) = &*self.failure.borrow() {
             report.add("failure", cause);
@@ -104,24 +112,18 @@ impl Commits {
     }
 }
 
-/// Copies of the changed slices, end to end, and the stretches of the disk that they are for.
-struct Snapshot {
-    copies: Buffer,
-    places: Vec<Range<u64>>,
-}
-
 impl Engine {
     /// Makes every completed request durable, with at most two flushes, and frees what it can.
     pub(super) async fn sync(&self) -> Result {
         let commits = &self.commits;
         let wanted = commits.started.get() + 1;
-        let committing = commits.committing.lock().await;
+        let mut committing = commits.committing.lock().await;
         // A sync that began after this call has done its work already.
         if commits.finished.get() < wanted {
             commits.check_not_failed()?;
             commits.started.update(|started| started + 1);
             commits.sealed.set(commits.retired.borrow().len());
-            self.write_tables().await?;
+            self.write_tables(&mut committing).await?;
             self.flush_lower().await?;
             commits.durable.set(commits.sealed.get());
             commits.finished.set(commits.started.get());
@@ -134,10 +136,10 @@ impl Engine {
     /// Makes room in the cache for another changed slice. Nobody is promised durability, so this
     /// takes only the first flush.
     pub(super) async fn relieve_cache(&self) -> Result {
-        let _committing = self.commits.committing.lock().await;
+        let mut committing = self.commits.committing.lock().await;
         self.commits.check_not_failed()?;
-        if self.cache.borrow().needs_writing() {
-            self.write_tables().await?;
+        if self.cache.borrow().lacks_clean_slices() {
+            self.write_tables(&mut committing).await?;
         }
         Ok(())
     }
@@ -160,38 +162,41 @@ impl Engine {
         flushed.map_err(|error| self.commits.fail(error.into()))
     }
 
-    async fn write_tables(&self) -> Result {
-        let Some(Snapshot { copies, places }) = self.snapshot().await? else {
-            return Ok(());
-        };
-        self.flush_lower().await?;
-        let (mut batch, mut at) = (Batch::new(), 0);
-        for place in places {
-            batch.write(&self.lower, place.clone(), &copies, at).await;
-            at += length(&place);
+    /// Writes the slices that have changed so far. `places` is the commit lock's list.
+    async fn write_tables(&self, places: &mut Vec<Range<u64>>) -> Result {
+        let mut due = self.cache.borrow_mut().begin_commit();
+        while due > 0 {
+            places.clear();
+            let copies = self.space_for_copies(due, places)?;
+            let count = due.min(copies.size() / SLICE_BYTES);
+            self.copy_slices(count, &copies, places);
+            self.flush_lower().await?;
+            let (mut batch, mut at) = (Batch::new(), 0);
+            for place in places.iter() {
+                batch.write(&self.lower, place.clone(), &copies, at).await;
+                at += length(place);
+            }
+            let written = batch.finish().await;
+            written.map_err(|error| self.commits.fail(error))?;
+            self.cache.borrow_mut().written();
+            self.cache_changed.notify();
+            due -= count;
         }
-        let written = batch.finish().await;
-        written.map_err(|error| self.commits.fail(error))?;
-        self.cache.borrow_mut().written();
-        self.cache_changed.notify();
         Ok(())
     }
 
-    async fn snapshot(&self) -> Result<Option<Snapshot>> {
-        let dirty = || self.cache.borrow().dirty();
-        let copies = loop {
-            let count = dirty();
-            if count == 0 {
-                return Ok(None);
-            }
-            let copies = self.lower.pool().take(count * SLICE_BYTES).await?;
-            if count == dirty() {
-                break copies;
-            }
-        };
-        let (mut places, mut at) = (Vec::<Range<u64>>::new(), 0);
-        places.try_reserve_exact(dirty())?;
-        self.cache.borrow_mut().start_writing(|offset, entries| {
+    /// A buffer for `count` slices, with room in `places` for as many, or else the spare buffer.
+    fn space_for_copies(&self, count: usize, places: &mut Vec<Range<u64>>) -> Result<Buffer> {
+        let listed = places.try_reserve(count).ok();
+        let pooled = listed.and_then(|()| self.lower.pool().try_take(count * SLICE_BYTES).ok());
+        let spare = || self.spare.get().map(|spare| spare.copies.clone());
+        pooled.or_else(spare).ok_or(Error::OutOfMemory)
+    }
+
+    /// Copies `count` due slices end to end, and lists the stretches of the disk that they are for.
+    fn copy_slices(&self, count: usize, copies: &Buffer, places: &mut Vec<Range<u64>>) {
+        let (mut cache, mut at) = (self.cache.borrow_mut(), 0);
+        cache.start_writing(count, |offset, entries| {
             copies.write(at, entries.as_bytes());
             at += SLICE_BYTES;
             let end = offset + SLICE_BYTES as u64;
@@ -200,7 +205,6 @@ impl Engine {
                 _ => places.push(offset..end),
             }
         });
-        Ok(Some(Snapshot { copies, places }))
     }
 
     /// Frees the clusters whose unmapping is durable.
@@ -216,6 +220,8 @@ impl Engine {
             self.trim_retired(count).await;
         }
         for clusters in commits.retired.borrow_mut().drain(..count) {
+            let freed = clusters.end - clusters.start;
+            commits.retired_clusters.update(|retired| retired - freed);
             self.map.borrow_mut().release(clusters);
         }
         commits.sealed.update(|runs| runs - count);

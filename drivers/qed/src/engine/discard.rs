@@ -37,6 +37,10 @@ impl Engine {
     /// Makes `bytes`, which are whole clusters, read as zeroes.
     async fn unmap(&self, mut bytes: Range<u64>, when_full: WhenFull) -> Result {
         let geometry = self.geometry();
+        if !bytes.is_empty() {
+            let clusters = geometry.clusters_of(&bytes);
+            self.reservations.borrow_mut().remove(clusters);
+        }
         while !bytes.is_empty() {
             let run = self.lookup(bytes.clone()).await?;
             if self.is_blank(&run) {

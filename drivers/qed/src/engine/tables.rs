@@ -10,8 +10,9 @@ use zerocopy::little_endian::U64;
 
 use super::Engine;
 use crate::cache::{Key, SLICE_BYTES, SLICE_ENTRIES, first_slice, slot_of};
-use crate::error::{Owner, Result};
+use crate::error::{Error, Owner, Result};
 use crate::header::{UNALLOCATED, ZERO_CLUSTER};
+use crate::spare::Stage;
 
 /// Where bytes of the image are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,25 +40,32 @@ impl Run {
 impl Engine {
     /// The first run of `bytes`. It is true until the caller next waits.
     pub(super) async fn lookup(&self, bytes: Range<u64>) -> Result<Run> {
-        let geometry = self.geometry();
-        let cluster = geometry.cluster_of(bytes.start);
         loop {
             if let Some(run) = self.lookup_cached(&bytes)? {
                 return Ok(run);
             }
-            if self.lacks_table(cluster) {
-                let table_end = (cluster + 1).next_multiple_of(geometry.table_entries());
-                let clusters = cluster..table_end.min(geometry.clusters_of(&bytes).end);
-                return Ok(Run {
-                    bytes: bytes.start..bytes.end.min(geometry.offset_of(clusters.end)),
-                    mapping: Mapping::Unallocated,
-                });
-            }
+            let cluster = self.geometry().cluster_of(bytes.start);
             self.load_towards(Owner::Cluster(cluster)).await?;
         }
     }
 
-    fn lookup_cached(&self, bytes: &Range<u64>) -> Result<Option<Run>> {
+    /// The first run of `bytes`, if the cache can tell.
+    pub(super) fn lookup_cached(&self, bytes: &Range<u64>) -> Result<Option<Run>> {
+        if let Some(run) = self.lookup_slice(bytes)? {
+            return Ok(Some(run));
+        }
+        let geometry = self.geometry();
+        let clusters = geometry.clusters_of(bytes);
+        let table_end = (clusters.start + 1).next_multiple_of(geometry.table_entries());
+        let end = geometry.offset_of(table_end.min(clusters.end));
+        Ok(self.lacks_table(clusters.start).then(|| Run {
+            bytes: bytes.start..bytes.end.min(end),
+            mapping: Mapping::Unallocated,
+        }))
+    }
+
+    /// The first run of `bytes`, if it has a table and that slice is in the cache.
+    pub(super) fn lookup_slice(&self, bytes: &Range<u64>) -> Result<Option<Run>> {
         let geometry = self.geometry();
         let clusters = first_slice(geometry.clusters_of(bytes));
         let mut cache = self.cache.borrow_mut();
@@ -116,6 +124,11 @@ impl Engine {
     pub(super) async fn edit(&self, owner: Owner) -> Result<RefMut<'_, [U64]>> {
         let key = Key::of(owner);
         loop {
+            // A commit must not be the first to find that the disk below has no room for a slice.
+            let place = self.cache.borrow().offset_of(key);
+            if let Some(offset) = place.filter(|_| self.is_nested()) {
+                Box::pin(self.reserve_below(offset..offset + SLICE_BYTES as u64)).await?;
+            }
             self.commits.check_not_failed()?;
             if let Ok(entries) = RefMut::filter_map(self.cache.borrow_mut(), |c| c.get_mut(key)) {
                 return Ok(entries);
@@ -157,8 +170,15 @@ impl Engine {
             }
             Some(cache.reserve(key, offset)).filter(|reserved| !matches!(reserved, Ok(false)))
         });
-        if !is_ours.await? {
-            return Ok(());
+        match is_ours.await {
+            Ok(true) => {}
+            Ok(false) => return Ok(()),
+            // The cache cannot grow and all of it has changed. Once it is written, the caller's
+            // next try finds a slice to evict.
+            Err(Error::OutOfMemory) if self.has_unwritten_tables() => {
+                return Box::pin(self.relieve_cache()).await;
+            }
+            Err(error) => return Err(error),
         }
         let result = self.read_slice(key, offset).await;
         if result.is_err() {
@@ -174,7 +194,7 @@ impl Engine {
             self.cache.borrow_mut().loaded(key).fill(U64::ZERO);
             return Ok(());
         }
-        let stage = self.lower.pool().take(SLICE_BYTES).await?;
+        let stage = Stage::take(&self.lower.pool(), SLICE_BYTES, self.spare.get()).await?;
         self.lower
             .read_into(ByteOffset(offset), &stage, 0, SLICE_BYTES)
             .await?;

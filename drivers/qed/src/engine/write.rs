@@ -19,6 +19,12 @@ pub(super) struct Payload<'a> {
 }
 
 impl Payload<'_> {
+    /// No new content at all.
+    pub const NONE: Self = Self {
+        bytes: 0..0,
+        data: None,
+    };
+
     fn skipped(&self, part: &Range<u64>) -> usize {
         (part.start - self.bytes.start) as usize
     }

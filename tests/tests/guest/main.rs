@@ -11,6 +11,7 @@ mod lifecycle;
 mod main_job;
 mod pvscsi;
 mod qed;
+mod released;
 mod shell;
 mod tool;
 
@@ -27,6 +28,7 @@ fn main() -> std::process::ExitCode {
         pvscsi::SCENARIOS,
         blkfront::SCENARIOS,
         tool::SCENARIOS,
+        released::SCENARIOS,
         // One line for each file of scenarios.
     ])
 }

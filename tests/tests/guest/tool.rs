@@ -167,7 +167,7 @@ fn a_bundle_boots_with_xl(lab: &Lab) -> Result<()> {
     Ok(())
 }
 
-fn quod(arguments: &[&str]) -> Command {
+pub fn quod(arguments: &[&str]) -> Command {
     static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| {
         cargo().args(["xtask", "--version"]).run();
         let this = std::env::current_exe().unwrap();

@@ -3,6 +3,8 @@
 pub mod damage;
 mod disk;
 mod image;
+mod workload;
 
 pub use disk::{Access, FileDisk, ROUND_TRIP};
 pub use image::{Image, Tree};
+pub use workload::Workload;

@@ -5,11 +5,10 @@ use std::task::{Context, Waker};
 use std::time::Duration;
 
 use quod_fs::{Contents, Error, FileSystem, ReadOnly, probe};
-use quod_tests::filesystems::{FileDisk, Image, Tree};
+use quod_tests::filesystems::{FileDisk, Image, Tree, Workload};
 use quod_tests::{Run, assert_fails, random_bytes};
 
 use crate::rig::{EACH, EXT2, EXT4, FAT, NOW, Rig, tree};
-use crate::workload::Workload;
 
 #[test]
 fn mistakes_are_named_and_change_nothing() {

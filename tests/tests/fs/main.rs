@@ -12,4 +12,3 @@ mod ordering;
 mod power;
 mod rig;
 mod speed;
-mod workload;

@@ -3,10 +3,9 @@
 use quod_fs::{Kind, NewFileSystem, mkfs};
 use quod_tests::Run;
 use quod_tests::assert_fails;
-use quod_tests::filesystems::Image;
+use quod_tests::filesystems::{Image, Workload};
 
 use crate::rig::Rig;
-use crate::workload::Workload;
 
 const MIB: u64 = 1 << 20;
 

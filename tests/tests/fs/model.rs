@@ -1,11 +1,10 @@
 //! Random work on each format as its own tools make it, on both sizes of sector.
 
 use quod_fs::{Contents, Kind, probe};
-use quod_tests::filesystems::Image;
+use quod_tests::filesystems::{Image, Workload};
 use quod_tests::random_bytes;
 
 use crate::rig::{EXFAT, EXT2, EXT3, EXT4, FAT, Rig, seeds};
-use crate::workload::Workload;
 
 fn exercise(command: &str, mib: u64, sector: u32, kind: Kind, seed: u64) {
     println!("seed {seed}");

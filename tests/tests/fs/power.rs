@@ -8,11 +8,10 @@ use quod_block::{ByteOffset, Disk};
 use quod_fs::{FileSystem, NewFileSystem, mkfs};
 use quod_qed::{Image as Qed, OpenOptions};
 use quod_tests::crash::{CrashDisk, Cut, STALE};
-use quod_tests::filesystems::{Image, Tree};
+use quod_tests::filesystems::{Image, Tree, Workload};
 use quod_tests::{Rng, Run};
 
 use crate::rig::{EXT3, EXT4, FAT, Rig, assert_same, options, seeds, tree};
-use crate::workload::Workload;
 
 const STEPS: usize = 70;
 const CUTS: usize = 24;

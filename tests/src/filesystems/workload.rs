@@ -1,8 +1,9 @@
 //! Random changes, made both to a filesystem and to a model of it.
 
 use quod_fs::{FileSystem, Result};
-use quod_tests::filesystems::Tree;
-use quod_tests::{Rng, random_bytes};
+
+use super::Tree;
+use crate::{Rng, random_bytes};
 
 const STEMS: [&str; 4] = [
     "a",
@@ -11,7 +12,9 @@ const STEMS: [&str; 4] = [
     "größe-文件",
 ];
 
+/// A seeded series of changes.
 pub struct Workload {
+    /// What the filesystem should hold.
     pub model: Tree,
     rng: Rng,
     noise: Vec<u8>,

@@ -205,7 +205,14 @@ impl Bus {
             };
             if !units.iter().any(serves) {
                 let place = units.partition_point(|unit| unit.address() <= entry.address);
-                units.insert(place, Rc::new(Unit::new(self.xen.runtime(), entry.address)));
+                units.insert(
+                    place,
+                    Rc::new(Unit::new(
+                        self.xen.runtime(),
+                        entry.address,
+                        self.options.timeouts.request,
+                    )),
+                );
             }
             name_bytes += entry.name.len() + 1;
             if name_bytes <= ACKNOWLEDGED_NAME_BYTES {

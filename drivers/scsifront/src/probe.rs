@@ -1,7 +1,10 @@
 //! Finding out what a unit is, in two round trips.
+//!
+//! A busy unit gets only the usual retries here, since the host's other units wait for its probe.
 
 use alloc::boxed::Box;
 use alloc::vec;
+use core::time::Duration;
 
 use futures_util::future::{join, join4};
 use quod_block::{DeviceFlags, Info};
@@ -61,7 +64,8 @@ impl Probe<'_> {
         let standard = Cdb::inquiry(INQUIRY_LENGTH);
         let (inquiry, ready) = join(
             self.ask(standard, INQUIRY_LENGTH.into(), Inquiry::parse),
-            self.unit.run(self.link, Cdb::test_unit_ready(), None),
+            self.unit
+                .run_within(Duration::ZERO, self.link, Cdb::test_unit_ready(), None),
         )
         .await;
         let inquiry = inquiry?.ok_or(Error::Malformed(standard))?;
@@ -206,7 +210,8 @@ impl Probe<'_> {
         buffer.fill(0, reply.len(), 0);
         let moved = self
             .unit
-            .run(
+            .run_within(
+                Duration::ZERO,
                 self.link,
                 cdb,
                 Some(&Data::whole(&buffer, Direction::FromDevice)),

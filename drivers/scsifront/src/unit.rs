@@ -14,6 +14,8 @@ use crate::{Address, Error};
 /// How often a command is sent again. The pauses double from the first, to ten seconds in all.
 const RETRIES: u32 = 10;
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
+/// The pause once those are used up, for a device that has stalled.
+const STALL_PAUSE: Duration = Duration::from_secs(5);
 
 /// How far a unit is on its way out. It only moves forwards.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -47,13 +49,17 @@ pub(crate) struct Unit {
     /// A cached write failed after it was acknowledged. The next flush must fail too.
     deferred: Cell<Option<Sense>>,
     pub(crate) retries: Cell<u64>,
+    /// How long a disk may go on saying that it is busy.
+    stall_limit: Duration,
+    /// The present stall has had its warning.
+    stalled: Cell<bool>,
     phase: Cell<Phase>,
     /// Each client's command holds a unit of this.
     gate: Semaphore,
 }
 
 impl Unit {
-    pub(crate) fn new(runtime: &Runtime, address: Address) -> Self {
+    pub(crate) fn new(runtime: &Runtime, address: Address, stall_limit: Duration) -> Self {
         Self {
             nexus: Nexus::new(address),
             runtime: runtime.clone(),
@@ -68,6 +74,8 @@ impl Unit {
             durability: Durability::default(),
             deferred: Cell::new(None),
             retries: Cell::new(0),
+            stall_limit,
+            stalled: Cell::new(false),
             phase: Cell::new(Phase::Present),
             gate: Semaphore::new(usize::MAX),
         }
@@ -136,25 +144,54 @@ impl Unit {
         }
     }
 
-    /// Runs a command that is safe to repeat, until it ends in a way that waiting cannot mend.
-    pub(crate) async fn run(
+    /// Runs a client's command that is safe to repeat, until it ends in a way that waiting cannot
+    /// mend. A device that says it is busy has as long as one that says nothing.
+    pub(crate) fn run(
         &self,
         link: &Link,
         cdb: Cdb,
         data: Option<&Data<'_>>,
+    ) -> impl Future<Output = Result<usize, Error>> {
+        self.run_within(self.stall_limit, link, cdb, data)
+    }
+
+    /// Like [`run`](Self::run), but a busy device gets only the usual retries, or `stall_limit` if
+    /// that is longer.
+    pub(crate) async fn run_within(
+        &self,
+        stall_limit: Duration,
+        link: &Link,
+        cdb: Cdb,
+        data: Option<&Data<'_>>,
     ) -> Result<usize, Error> {
-        let mut attempt = 0;
+        let (mut attempt, mut waited) = (0, Duration::ZERO);
         loop {
             let error = match self.nexus.command(link, cdb, data, &Cell::new(None)).await {
-                Ok(moved) => return Ok(moved),
+                Ok(moved) => {
+                    self.stalled.set(false);
+                    return Ok(moved);
+                }
                 Err(error) => error,
             };
             self.learn_from(link, &error);
-            match remedy(&error).filter(|_| attempt < RETRIES) {
-                Some(Remedy::Repeat) => {}
-                Some(Remedy::Wait) => self.runtime.sleep(FIRST_PAUSE * (1 << attempt)).await,
-                None => return Err(error),
+            let pause = match (remedy(&error), attempt) {
+                (Some(Remedy::Repeat), ..RETRIES) => Duration::ZERO,
+                (Some(Remedy::Pause | Remedy::Stall), ..RETRIES) => FIRST_PAUSE * (1 << attempt),
+                (Some(Remedy::Stall), _) if waited < stall_limit => STALL_PAUSE,
+                _ => return Err(error),
+            };
+            if attempt == RETRIES && !self.stalled.replace(true) {
+                log::warn!(
+                    "pvSCSI unit {}: {error}; trying for up to {} s (request-timeout)",
+                    self.address(),
+                    stall_limit.as_secs()
+                );
             }
+            if !pause.is_zero() {
+                self.runtime.sleep(pause).await;
+                self.check_reachable()?;
+            }
+            waited += pause;
             attempt += 1;
             self.retries.update(|retries| retries + 1);
         }
@@ -165,7 +202,7 @@ impl Unit {
         let cached = self.medium.get().mode.write_cache == Some(true);
         let synchronize = async {
             match self.run(link, Cdb::synchronize_cache(), None).await {
-                // A device that owns up to no cache need not know the command.
+                // A device that reports no write cache need not know the command.
                 Err(error) if error.is_illegal_request() && !cached => Ok(()),
                 outcome => Ok(outcome.map(drop)?),
             }
@@ -175,22 +212,27 @@ impl Unit {
 }
 
 enum Remedy {
+    /// Send it again at once.
     Repeat,
-    Wait,
+    /// Send it again after a pause.
+    Pause,
+    /// The device is busy, as it may be for minutes during a failover.
+    Stall,
 }
 
 fn remedy(error: &Error) -> Option<Remedy> {
     match error {
         Error::Sense(_, sense) => match sense.key {
             SenseKey::UnitAttention | SenseKey::RecoveredError => Some(Remedy::Repeat),
-            SenseKey::AbortedCommand => Some(Remedy::Wait),
-            SenseKey::NotReady if sense.code == Sense::BECOMING_READY => Some(Remedy::Wait),
+            SenseKey::AbortedCommand => Some(Remedy::Pause),
+            SenseKey::NotReady if sense.code == Sense::BECOMING_READY => Some(Remedy::Stall),
             _ => None,
         },
-        Error::Status(_, Status::Busy | Status::TaskSetFull | Status::TaskAborted)
-        | Error::Host(_, HostStatus::Busy | HostStatus::Reset | HostStatus::Aborted) => {
-            Some(Remedy::Wait)
+        Error::Status(_, Status::Busy | Status::TaskSetFull) | Error::Host(_, HostStatus::Busy) => {
+            Some(Remedy::Stall)
         }
+        Error::Status(_, Status::TaskAborted)
+        | Error::Host(_, HostStatus::Reset | HostStatus::Aborted) => Some(Remedy::Pause),
         _ => None,
     }
 }

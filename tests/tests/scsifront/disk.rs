@@ -185,22 +185,24 @@ fn trims_keep_to_the_limit_and_stop_when_refused() {
 
 #[test]
 fn passing_troubles_are_retried_but_not_for_ever() {
-    for (response, cause) in [
-        (Response::sense(6, 0x2f, 0), "unit attention"),
-        (Response::sense(2, 0x04, 1), "becoming ready"),
-        (Response::status(0x08), "the device is busy"),
-        (Response::status(0x28), "queue is full"),
-        (Response::status(2 << 16), "the backend is busy"),
+    // A busy device has until the request time-out, which takes 128 retries.
+    for (response, cause, retries, seconds) in [
+        (Response::sense(6, 0x2f, 0), "unit attention", 10, 0),
+        (Response::sense(0x0b, 0, 0), "aborted", 10, 10),
+        (Response::sense(2, 0x04, 1), "becoming ready", 128, 600),
+        (Response::status(0x08), "the device is busy", 128, 600),
+        (Response::status(0x28), "queue is full", 128, 600),
+        (Response::status(2 << 16), "the backend is busy", 128, 600),
     ] {
         Rig::run(async |rig| {
-            rig.answer(10, response.clone());
+            rig.answer(retries, response.clone());
             rig.write(5).await.unwrap();
-            assert_eq!(rig.opcodes(), [WRITE; 11]);
+            assert_eq!(rig.opcodes(), vec![WRITE; retries + 1]);
 
             let start = rig.host.runtime.now();
-            rig.answer(11, response);
+            rig.answer(retries + 1, response);
             assert_fails(rig.read().await, cause);
-            assert!(rig.host.runtime.now() - start < Duration::from_secs(11));
+            assert_eq!((rig.host.runtime.now() - start).as_secs(), seconds);
             assert_eq!(rig.read().await.unwrap(), 5);
         });
     }

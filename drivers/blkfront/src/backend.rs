@@ -1,16 +1,14 @@
-//! What is known of a disk's backend, and how that follows the connection.
+//! What is known of a disk's backend, across its connections.
 
-use alloc::boxed::Box;
 use core::cell::Cell;
 
-use quod_frontend::{Boxed, Connection, Durability, Error, Link, Protocol};
-use quod_xen::{Device, State};
+use quod_frontend::{Durability, Error};
 
+use crate::Options;
 use crate::properties::Properties;
-use crate::{Options, handshake};
 
 pub(crate) struct Backend {
-    /// Requests carry it, though no backend in use looks.
+    /// The low bits of the device's number. Every request carries it, though no known backend reads it.
     pub(crate) handle: u16,
     pub(crate) options: Options,
     pub(crate) properties: Cell<Properties>,
@@ -35,7 +33,8 @@ impl Backend {
         self.properties.set(properties);
     }
 
-    /// Takes on a new connection's properties, unless they would move the clients' blocks.
+    /// Takes on a new connection's properties, unless the sector size has changed: clients
+    /// address the disk in blocks of the old size.
     pub(crate) fn adopt(&self, properties: Properties) -> Result<(), Error> {
         let (old, new) = (
             self.properties.get().info.block_size,
@@ -47,47 +46,5 @@ impl Backend {
         self.properties.set(properties);
         self.durability.reconnected();
         Ok(())
-    }
-}
-
-impl Protocol for Backend {
-    fn connect<'a>(
-        &'a self,
-        connection: &'a Connection,
-        device: &'a Device,
-        state: State,
-    ) -> Boxed<'a> {
-        Box::pin(handshake::connect(self, connection, device, state))
-    }
-
-    /// A backend announces a new size by saying `Connected` again.
-    fn backend_changed<'a>(&'a self, device: &'a Device, state: State) -> Boxed<'a> {
-        Box::pin(async move {
-            if matches!(
-                state,
-                State::Initialising | State::InitWait | State::Initialised
-            ) {
-                // It has started afresh, and knows nothing of our rings.
-                return Err(Error::BackendClosed);
-            }
-            let [sectors] = device.read_backend(["sectors"]).await?;
-            let blocks = self.properties.get().blocks_in(&sectors)?;
-            self.update(|properties| properties.info.block_count = blocks);
-            Ok(())
-        })
-    }
-
-    fn is_dirty(&self) -> bool {
-        self.durability.is_dirty()
-    }
-
-    fn quiesce<'a>(&'a self, link: &'a Link) -> Boxed<'a> {
-        Box::pin(async move {
-            if self.is_dirty() {
-                self.flush(link).await
-            } else {
-                Ok(())
-            }
-        })
     }
 }

@@ -6,6 +6,7 @@ use quod_block::{Driver, Error, Extent, Info, Pool, Report, Result, Transfer};
 use quod_frontend::{Connection, Direction, Link};
 
 use crate::backend::Backend;
+use crate::kind::Kind;
 use crate::properties::Flushing;
 
 /// blkback discards synchronously, so a longer one could hold up its ring past the deadline.
@@ -81,7 +82,9 @@ impl Driver for BlkDriver {
         report.add("cdrom", properties.cdrom);
         let flushing = match properties.flushing {
             Flushing::Unneeded => "none",
-            Flushing::Flush { .. } => "flush",
+            Flushing::Flush { .. } | Flushing::Untried => "flush",
+            // tapdisk's barrier waits for earlier requests, and flushes no cache.
+            Flushing::Barrier if properties.kind == Kind::Tapdisk => "ordering only",
             Flushing::Barrier => "barrier",
             Flushing::Withdrawn => "withdrawn",
         };

@@ -36,6 +36,19 @@ pub enum Error {
         /// What the backend says now.
         new: u32,
     },
+    /// The disk has large sectors, and the backend's unit for them is wrong or in doubt.
+    #[error(
+        "cannot address this disk of {size}-byte sectors safely: {reason}; serve it with 512-byte sectors"
+    )]
+    SectorUnits {
+        /// Bytes in a sector.
+        size: u32,
+        /// What is known of the backend's unit.
+        reason: &'static str,
+    },
+    /// The backend was left, and it is one that serves a single connection.
+    #[error("NetBSD's backend cannot connect a second time; detach the disk and attach it again")]
+    CannotReconnect,
 }
 
 impl From<Error> for quod_frontend::Error {

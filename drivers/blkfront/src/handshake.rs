@@ -9,11 +9,12 @@ use core::time::Duration;
 use quod_frontend::{Connection, Error, Link, Shape};
 use quod_xen::{Device, Refusal, State, XEN_IO_PROTO_ABI_X86_64};
 
-use crate::Options;
 use crate::abi::{BLKIF_MAX_SEGMENTS_PER_REQUEST, MAX_INDIRECT_SEGMENTS, SECTOR_SIZE};
 use crate::backend::Backend;
+use crate::kind::Kind;
 use crate::properties::Properties;
 use crate::requests::WIRE;
+use crate::{Options, units};
 
 const MAX_RING_ORDER: u32 = 4;
 const MAX_QUEUES: usize = 16;
@@ -23,8 +24,8 @@ const MAX_QUEUES: usize = 16;
 const GRANTS_FOR_PERSISTENCE: usize = 8000;
 
 /// Every queue and ring page costs nodes of the domain's xenstore quota, a thousand by default.
-/// With this many event channels open, disks leave the rest for others: first their extra queues,
-/// then their extra pages. Some sixty disks fit that way.
+/// The number of open event channels shows how much of it is spent. From the first of these on a
+/// new disk gets one queue, and from the second one ring page. Some sixty disks fit that way.
 const PORTS_FOR_QUEUES: usize = 32;
 const PORTS_FOR_LARGE_RINGS: usize = 48;
 
@@ -38,7 +39,7 @@ struct Offer {
     shape: Shape,
     persistent: bool,
     /// QEMU serves a disk with large sectors only to a frontend that agrees to count in them.
-    /// Every other backend counts in 512 bytes whatever it is told.
+    /// Every other backend is addressed in 512 bytes, which [`units::confirm`] checks.
     logical_units: bool,
 }
 
@@ -50,12 +51,21 @@ pub(crate) async fn connect(
 ) -> Result<(), Error> {
     let limit = connection.timeouts().connect;
     if state != State::Initialising {
+        if backend.properties.get().kind == Kind::NetBsd {
+            return Err(crate::Error::CannotReconnect.into());
+        }
         // blkback would take a key of the last connection for a part of this one.
         device.remove_keys(is_negotiated).await?;
         device.set_state(State::Initialising).await?;
     }
-    // A backend with nothing to negotiate may skip `InitWait`.
-    let ready = [State::InitWait, State::Initialised, State::Closing];
+    // A backend with nothing to negotiate may skip `InitWait`. NetBSD's says `Connected` as soon
+    // as it has opened the disk, and maps the ring whenever that is published.
+    let ready = [
+        State::InitWait,
+        State::Initialised,
+        State::Connected,
+        State::Closing,
+    ];
     if device.wait_for_backend(&ready, limit).await? == State::Closing {
         return Err(Error::Refused);
     }
@@ -85,10 +95,7 @@ pub(crate) async fn connect(
         .clamp(BLKIF_MAX_SEGMENTS_PER_REQUEST, MAX_INDIRECT_SEGMENTS);
     backend.limit_segments(&link, offered.min(backend.options.max_segments));
     device.set_state(State::Connected).await?;
-    if offer.logical_units {
-        backend.confirm_logical_units(&link).await?;
-    }
-    Ok(())
+    units::confirm(backend, &link).await
 }
 
 async fn negotiate(

@@ -5,6 +5,7 @@ use quod_runtime::PAGE_SIZE;
 use quod_xen::{Device, Error, Value};
 
 use crate::abi::{SECTOR_SIZE, VDISK_CDROM, VDISK_READONLY, VDISK_REMOVABLE};
+use crate::kind::{Keys, Kind};
 
 /// How writes are made durable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,13 +15,26 @@ pub(crate) enum Flushing {
     Flush {
         or_barrier: bool,
     },
+    /// NetBSD offers flushes for every disk. Only the first tells whether the disk has a cache to
+    /// flush: "not supported" then means the same as no offer.
+    Untried,
     Barrier,
     /// It offered a way and then refused it.
     Withdrawn,
 }
 
+impl Flushing {
+    /// Notes that a flush has worked, so that a later refusal is an error.
+    pub(crate) fn succeeded(&mut self) {
+        if *self == Self::Untried {
+            *self = Self::Flush { or_barrier: false };
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Properties {
+    pub(crate) kind: Kind,
     pub(crate) info: Info,
     /// Bytes in the unit of sector numbers on the ring and of the `sectors` key.
     pub(crate) unit: u32,
@@ -33,6 +47,7 @@ pub(crate) struct Properties {
 
 impl Properties {
     pub(crate) const UNCONNECTED: Self = Self {
+        kind: Kind::Other,
         info: Info::new(SECTOR_SIZE, 0),
         unit: SECTOR_SIZE,
         flushing: Flushing::Unneeded,
@@ -47,7 +62,7 @@ impl Properties {
             sectors,
             logical,
             physical,
-            kind,
+            traits,
             mode,
             flush,
             barrier,
@@ -78,22 +93,30 @@ impl Properties {
             return Err(logical.invalid("512, 1024, 2048 or 4096"));
         }
         let mut info = Info::new(block_size, 0);
-        info.physical_block_size = physical.optional()?.unwrap_or(block_size).max(block_size);
-        if !info.physical_block_size.is_power_of_two() {
-            return Err(physical.invalid("a power of two"));
-        }
-        let kind: u32 = kind.optional()?.unwrap_or(0);
-        let read_only = kind & (VDISK_READONLY | VDISK_CDROM) != 0 || mode.text() == Some("r");
+        // The size is only a hint, and for NVMe it can be a preferred write size such as 48 KiB.
+        // What is aligned to that is also aligned to the largest power of two that divides it.
+        let hint: u32 = physical.optional()?.unwrap_or(0);
+        info.physical_block_size = (hint & hint.wrapping_neg()).max(block_size);
+        let traits: u32 = traits.optional()?.unwrap_or(0);
+        let read_only = traits & (VDISK_READONLY | VDISK_CDROM) != 0 || mode.text() == Some("r");
         info.flags.set(DeviceFlags::READ_ONLY, read_only);
         info.flags.set(
             DeviceFlags::REMOVABLE,
-            kind & (VDISK_REMOVABLE | VDISK_CDROM) != 0,
+            traits & (VDISK_REMOVABLE | VDISK_CDROM) != 0,
         );
         if !read_only {
             read_discard(&mut info, discard)?;
         }
 
+        let keys = Keys {
+            physical_sector_size: physical.text().is_some(),
+            flush: flush.text().is_some(),
+            barrier: barrier.text().is_some(),
+            persistent: persistent.text().is_some(),
+        };
+        let kind = Kind::of(device, &keys);
         let mut properties = Self {
+            kind,
             info,
             unit: if logical_units {
                 block_size
@@ -103,11 +126,12 @@ impl Properties {
             flushing: match (flush.flag()?, barrier.flag()?) {
                 // blkback fails a flush of a read-only disk.
                 _ if read_only => Flushing::Unneeded,
+                (true, _) if kind == Kind::NetBsd => Flushing::Untried,
                 (true, or_barrier) => Flushing::Flush { or_barrier },
                 (false, true) => Flushing::Barrier,
                 (false, false) => Flushing::Unneeded,
             },
-            cdrom: kind & VDISK_CDROM != 0,
+            cdrom: traits & VDISK_CDROM != 0,
             persistent: persistent.flag()?,
             indirect_segments: indirect.optional()?.unwrap_or(0),
         };
@@ -135,17 +159,13 @@ fn read_discard(
     if !offered.flag()? {
         return Ok(());
     }
-    info.flags |= DeviceFlags::TRIM;
-    info.flags.set(DeviceFlags::SECURE_TRIM, secure.flag()?);
-    info.trim_granularity = granularity.optional()?.unwrap_or(0).max(info.block_size);
-    info.trim_alignment = alignment.optional()?.unwrap_or(0);
-    for (bytes, key) in [
-        (info.trim_granularity, granularity),
-        (info.trim_alignment, alignment),
-    ] {
-        if !bytes.is_multiple_of(info.block_size) {
-            return Err(key.invalid("a whole number of sectors"));
-        }
+    let granularity = granularity.optional()?.unwrap_or(0).max(info.block_size);
+    let alignment: u32 = alignment.optional()?.unwrap_or(0);
+    // Units that are not whole sectors cannot be addressed. The disk is still good without them.
+    if granularity.is_multiple_of(info.block_size) && alignment.is_multiple_of(info.block_size) {
+        info.flags |= DeviceFlags::TRIM;
+        info.flags.set(DeviceFlags::SECURE_TRIM, secure.flag()?);
+        (info.trim_granularity, info.trim_alignment) = (granularity, alignment);
     }
     Ok(())
 }

@@ -1,6 +1,6 @@
 //! Each blkif operation as one request on a link, and what its response means.
 
-use quod_block::{DeviceFlags, Extent, Sector};
+use quod_block::{DeviceFlags, Extent};
 use quod_frontend::{Call, Data, Direction, Error, Link, Wire};
 use quod_runtime::PAGE_SIZE;
 use quod_xen::GrantRef;
@@ -38,7 +38,8 @@ async fn exchange(
 ) -> Result<Status, Error> {
     let mut response = Response::default();
     call.send(request, response.as_mut_bytes()).await?;
-    // A backend that rejects an indirect request unread cannot know the operation inside.
+    // The response to an indirect request names the operation inside it. But a backend that does
+    // not know indirect requests fails one without looking inside, and names the outer operation.
     let rejected_unread = response.operation == request[0] && response.status != BLKIF_RSP_OKAY;
     if response.operation != operation && !rejected_unread {
         return Err(link.fail(Error::Violation("answered a request with the wrong opcode")));
@@ -63,14 +64,30 @@ impl Backend {
         extent: Extent,
         data: Data<'_>,
     ) -> Result<(), Error> {
-        let (operation, name) = match data.direction {
-            Direction::FromDevice => (BLKIF_OP_READ, "read"),
-            Direction::ToDevice => (BLKIF_OP_WRITE, "write"),
+        let operation = match data.direction {
+            Direction::FromDevice => "read",
+            Direction::ToDevice => "write",
         };
-        let (sector_number, shift) = {
-            let properties = self.properties.get();
-            (properties.units(extent.start.0), properties.unit.ilog2())
+        let start = extent.start;
+        let sector_number = self.properties.get().units(start.0);
+        match self.transfer(link, sector_number, data).await? {
+            true => Ok(()),
+            false => Err(crate::Error::Io { operation, start }.into()),
+        }
+    }
+
+    /// Moves `data` at `sector_number`, which is in the ring's unit. `false` is an I/O error.
+    pub(crate) async fn transfer(
+        &self,
+        link: &Link,
+        sector_number: u64,
+        data: Data<'_>,
+    ) -> Result<bool, Error> {
+        let operation = match data.direction {
+            Direction::FromDevice => BLKIF_OP_READ,
+            Direction::ToDevice => BLKIF_OP_WRITE,
         };
+        let shift = self.properties.get().unit.ilog2();
         let encode = |grant: GrantRef, offset: usize, length: usize| {
             let (first_sect, last_sect) = (
                 (offset >> shift) as u8,
@@ -118,18 +135,14 @@ impl Backend {
                 if data.direction == Direction::ToDevice {
                     self.note_change();
                 }
-                Ok(())
+                Ok(true)
             }
             Status::Unsupported if indirect => {
                 // The transfer is then made again, in direct requests.
                 self.limit_segments(link, BLKIF_MAX_SEGMENTS_PER_REQUEST);
                 Err(Error::Interrupted)
             }
-            _ => Err(crate::Error::Io {
-                operation: name,
-                start: extent.start,
-            }
-            .into()),
+            _ => Ok(false),
         }
     }
 
@@ -149,6 +162,7 @@ impl Backend {
                 Flushing::Flush { or_barrier: false } => {
                     (BLKIF_OP_FLUSH_DISKCACHE, Flushing::Withdrawn)
                 }
+                Flushing::Untried => (BLKIF_OP_FLUSH_DISKCACHE, Flushing::Unneeded),
                 Flushing::Barrier => (BLKIF_OP_WRITE_BARRIER, Flushing::Withdrawn),
             };
             let call = link.begin().await?;
@@ -159,7 +173,10 @@ impl Backend {
                 ..Request::default()
             };
             match exchange(link, call, request.as_bytes(), operation).await? {
-                Status::Done => return Ok(()),
+                Status::Done => {
+                    self.update(|properties| properties.flushing.succeeded());
+                    return Ok(());
+                }
                 Status::Failed => return Err(crate::Error::FlushFailed.into()),
                 Status::Unsupported => self.update(|properties| properties.flushing = fallback),
             }
@@ -207,37 +224,6 @@ impl Backend {
                 Err(unsupported)
             }
         }
-    }
-
-    /// Checks that the backend does count in whole blocks: one that ignored our key would move
-    /// 512 bytes for each block, from the wrong place, and report success.
-    pub(crate) async fn confirm_logical_units(&self, link: &Link) -> Result<(), Error> {
-        let info = self.properties.get().info;
-        if info.block_count == 0 {
-            return Ok(());
-        }
-        let length = info.block_size as usize;
-        let buffer = link.pool().take(length).await?;
-        // The disk's own last byte can equal one of the two marks, but not both.
-        for mark in [0x55, 0xaa] {
-            buffer.fill(0, length, mark);
-            let data = Data {
-                buffer: &buffer,
-                offset: 0,
-                length,
-                direction: Direction::FromDevice,
-            };
-            self.read_or_write(link, Extent::new(Sector(0), 1), data)
-                .await?;
-            let mut last = [0];
-            buffer.read(length - 1, &mut last);
-            if last != [mark] {
-                return Ok(());
-            }
-        }
-        Err(Error::Violation(
-            "does not count in the disk's own sectors, as QEMU's is known to",
-        ))
     }
 
     fn note_change(&self) {

@@ -1,4 +1,4 @@
-//! A device's hold on its backend, across the links that come and go.
+//! A device's connection to its backend. It outlives its links: each handshake makes a new one.
 
 mod lifecycle;
 mod monitor;
@@ -62,6 +62,12 @@ pub trait Protocol {
     /// The backend has written `state`, perhaps the same again, and is not closing. An error
     /// fails the link.
     fn backend_changed<'a>(&'a self, device: &'a Device, state: State) -> Boxed<'a>;
+
+    /// Whether the backend would take a new connection after this one has been closed. If not,
+    /// [`Connection::connect`] leaves a working connection as it is.
+    fn can_reconnect(&self) -> bool {
+        true
+    }
 
     /// Whether the backend has acknowledged a change that no flush has covered.
     fn is_dirty(&self) -> bool;

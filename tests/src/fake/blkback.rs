@@ -59,7 +59,13 @@ impl Blkback {
     /// Attaches `medium` to the guest as the virtual device `number`. The backend starts when the
     /// caller next yields.
     pub fn attach(host: &Host, number: u32, personality: Personality, medium: &Medium) -> Rc<Self> {
-        let bus = Backend::create_as(host, personality.kind, "vbd", number, personality.domain);
+        let bus = Backend::create_as(
+            host,
+            personality.directory(),
+            "vbd",
+            number,
+            personality.domain,
+        );
         bus.write_frontend("virtual-device", number);
         bus.write_frontend(
             "device-type",

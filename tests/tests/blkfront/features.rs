@@ -44,6 +44,9 @@ conformance! {
     conforms_on_qdisk: Personality::qdisk();
     conforms_on_4kn_qdisk: Personality { discard: None, ..Personality::qdisk().with_sector_size(4096) };
     conforms_on_emulated_qdisk: Personality::emulated();
+    conforms_on_netbsd: Personality::netbsd();
+    conforms_on_freebsd: Personality::freebsd();
+    conforms_on_tapdisk: Personality::tapdisk();
     conforms_on_a_legacy_backend: Personality::legacy();
     conforms_on_a_backend_without_features: Personality::minimal();
     conforms_in_a_driver_domain: Personality { domain: DomainId(7), ..Personality::blkback() };

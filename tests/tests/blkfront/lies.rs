@@ -253,14 +253,13 @@ fn absurd_or_missing_values_are_refused_by_name() {
         ("sector-size", Some("0")),
         ("sector-size", Some("520")),
         ("sector-size", Some("8192")),
-        ("physical-sector-size", Some("1000")),
+        ("physical-sector-size", Some("4k")),
         ("info", Some("")),
         ("max-ring-page-order", Some("4294967296")),
         ("multi-queue-max-queues", Some("all")),
         ("feature-max-indirect-segments", Some("0x100")),
         ("feature-flush-cache", Some("yes")),
-        ("discard-granularity", Some("513")),
-        ("discard-alignment", Some("1")),
+        ("discard-granularity", Some("-1")),
         ("state", Some("99")),
     ] {
         Host::run(async |host| {

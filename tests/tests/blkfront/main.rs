@@ -6,5 +6,6 @@ mod rig;
 mod costs;
 mod faults;
 mod features;
+mod hosts;
 mod lies;
 mod lifecycle;

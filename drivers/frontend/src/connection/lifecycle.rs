@@ -23,7 +23,8 @@ type Outcome = Task<Result<(), Error>>;
 
 impl Connection {
     /// Connects. If it is connected already, it first finishes the requests in flight, flushes and
-    /// disconnects, so that everything is negotiated afresh. Requests wait meanwhile.
+    /// disconnects, so that everything is negotiated afresh. Requests wait meanwhile. A backend that
+    /// [would not come back](super::Protocol::can_reconnect) is only flushed.
     #[must_use = "it goes on by itself, but only awaiting it tells when and how it ended"]
     pub fn connect(self: &Rc<Self>) -> Outcome {
         self.change(|this| {
@@ -31,15 +32,22 @@ impl Connection {
                 if this.ended.get() {
                     return Err(Error::Closed);
                 }
-                // A failed flush is remembered by the protocol, and must not prevent the cure.
+                // A failed flush is remembered by the protocol, and must not keep us from reconnecting.
                 _ = this.quiesce().await;
+                if !this.protocol.can_reconnect() && this.check().is_ok() {
+                    log::info!(
+                        "{}: keeping the connection, as the backend takes no second one",
+                        this.name
+                    );
+                    return Ok(());
+                }
                 this.disconnect(Error::Closed).await;
                 this.establish().await
             })
         })
     }
 
-    /// Finishes the requests in flight, flushes, and takes leave of the backend for good. Later
+    /// Finishes the requests in flight, flushes, and closes the connection for good. Later
     /// requests fail with [`Error::Closed`]. It closes even if it returns an error: the flush's, or
     /// [`WritesLost`](quod_block::Error::WritesLost) if the backend is gone and was not flushed.
     /// What an earlier connection lost is reported only by a flush of the disk.
@@ -167,18 +175,27 @@ impl Connection {
         let outcome = self.handshake().await;
         match &outcome {
             Ok(()) => monitor::start(self),
-            Err(error) => {
-                // Even with no rings, a backend that is closing waits for us to follow.
-                let device = self.device.borrow().clone();
-                if let Some(device) = device.filter(|_| self.link.borrow().is_err())
-                    && is_engaged(&device).await
-                {
-                    _ = self.say_goodbye(&device).await;
-                }
-                self.disconnect(error.clone()).await;
-            }
+            Err(error) => self.abandon_handshake(error.clone()).await,
         }
         outcome
+    }
+
+    async fn abandon_handshake(&self, reason: Error) {
+        let device = self.device.borrow().clone();
+        if let Some(device) = device {
+            // A backend that was `Connected` before it saw a ring is NetBSD's. It is still waiting
+            // for one, and would destroy itself if we said `Closed`.
+            if device.backend_state().await == Ok(State::Connected)
+                && device.state().await == Ok(State::Initialising)
+            {
+                return self.go_down(reason);
+            }
+            // Even with no rings, a backend that is closing waits for us to follow.
+            if self.link.borrow().is_err() && is_engaged(&device).await {
+                _ = self.close_on_xenbus(&device).await;
+            }
+        }
+        self.disconnect(reason).await;
     }
 
     async fn handshake(&self) -> Result<(), Error> {
@@ -195,7 +212,7 @@ impl Connection {
             _ => false,
         };
         if !in_step {
-            self.say_goodbye(&device).await?;
+            self.close_on_xenbus(&device).await?;
             state = State::Closed;
         }
         self.protocol.connect(self, &device, state).await?;
@@ -208,15 +225,16 @@ impl Connection {
         let device = self.device.borrow().clone();
         if let (Ok(link), Some(device)) = (link, device) {
             link.fail(reason.clone());
-            // If the backend does not play along, its grants end up in quarantine.
-            if let Err(error) = self.say_goodbye(&device).await {
+            // If the backend does not close in time, the grants that it still maps are quarantined.
+            if let Err(error) = self.close_on_xenbus(&device).await {
                 log::debug!("{}: {error}", self.name);
             }
         }
         self.go_down(reason);
     }
 
-    async fn say_goodbye(&self, device: &Device) -> Result<(), Error> {
+    /// Goes through `Closing` to `Closed`, and waits for the backend at each.
+    async fn close_on_xenbus(&self, device: &Device) -> Result<(), Error> {
         let limit = CLOSE_STEP.min(self.timeouts.connect);
         device.set_state(State::Closing).await?;
         let closing = device

@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use quod_xen::State;
 
+use super::personality::NETBSD;
 use super::request::SLOT_SIZE;
 use super::{Blkback, Queue, RingScheme};
 use crate::fake::BackRing;
@@ -12,6 +13,9 @@ impl Blkback {
     pub(super) async fn follow_frontend(self: Rc<Self>) {
         self.unpaused().await;
         self.publish_limits();
+        if self.personality.kind == NETBSD {
+            return self.serve_one_connection().await;
+        }
         let mut frontend = State::Initialising;
         loop {
             self.bus.frontend_leaves(frontend).await;
@@ -25,6 +29,26 @@ impl Blkback {
                 (State::Initialised | State::Connected, _) => self.connect(),
                 (State::Closing, _) => self.bus.set_state(State::Closing),
                 (State::Closed | State::Unknown, _) => self.close(),
+                _ => {}
+            }
+        }
+    }
+
+    /// NetBSD's way: `Connected` from the start, and gone for good once the frontend has closed.
+    async fn serve_one_connection(self: Rc<Self>) {
+        self.bus.set_state(State::Connected);
+        let mut frontend = State::Initialising;
+        loop {
+            self.bus.frontend_leaves(frontend).await;
+            self.unpaused().await;
+            frontend = self.bus.frontend_state();
+            match frontend {
+                State::Initialised | State::Connected if self.queues().is_empty() => self.connect(),
+                State::Closing => {
+                    self.disconnect();
+                    self.bus.set_state(State::Closing);
+                }
+                State::Closed => return self.close(),
                 _ => {}
             }
         }
@@ -86,6 +110,9 @@ impl Blkback {
             .iter()
             .filter(|(_, offered)| *offered)
             .for_each(|(key, _)| bus.write(key, 1));
+        if personality.kind == "vbd" && personality.flush && !personality.barrier {
+            bus.write("feature-barrier", 0);
+        }
         if let Some(discard) = personality.discard {
             bus.write("discard-granularity", discard.granularity);
             bus.write("discard-alignment", discard.alignment);
@@ -126,7 +153,9 @@ impl Blkback {
         if bus.read_frontend::<String>("protocol").as_deref() != Some("x86_64-abi") {
             return Err("no protocol".into());
         }
-        if personality.unit() > 512 && bus.read_frontend("feature-large-sector-size") != Some(1) {
+        if personality.segment_unit() > 512
+            && bus.read_frontend("feature-large-sector-size") != Some(1)
+        {
             return Err("no agreement to large sectors".into());
         }
         let count = bus.read_frontend("multi-queue-num-queues").unwrap_or(1);

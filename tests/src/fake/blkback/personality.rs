@@ -2,6 +2,12 @@
 
 use quod_xen::DomainId;
 
+use super::request::WRITE;
+
+pub(super) const TAPDISK: &str = "vbd3";
+pub(super) const NETBSD: &str = "netbsd";
+pub(super) const FREEBSD: &str = "freebsd";
+
 /// How a backend offers rings of more than one page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RingScheme {
@@ -27,10 +33,11 @@ pub struct Discard {
 /// A backend's features and habits, and its device's properties.
 #[derive(Clone, Debug)]
 pub struct Personality {
-    /// Its name in xenstore paths.
+    /// Whose habits it has: `vbd` (Linux), `qdisk`, `vbd3` (tapdisk), `netbsd` or `freebsd`. The
+    /// first three are also its name in xenstore paths, where the BSDs are `vbd`.
     pub kind: &'static str,
-    /// Whether it counts in the device's own sectors, and serves large ones only to a frontend
-    /// that agrees to that. Otherwise it counts in 512 bytes.
+    /// Whether it counts in the device's own sectors, and not in 512 bytes. FreeBSD then still
+    /// counts segments in 512 bytes. The others serve large sectors only to a frontend that agrees.
     pub logical_units: bool,
     /// The domain that it runs in.
     pub domain: DomainId,
@@ -108,6 +115,42 @@ impl Personality {
         }
     }
 
+    /// The tapdisk of XenServer and XCP-ng. Its barrier flushes no cache, and it scales the start
+    /// of a write, but not of a read, by the sector size.
+    pub fn tapdisk() -> Self {
+        Self {
+            kind: TAPDISK,
+            ring: RingScheme::Order(3),
+            barrier: true,
+            ..Self::minimal()
+        }
+    }
+
+    /// NetBSD 10's xbdback. It says `Connected` before it has a ring, and serves one connection.
+    pub fn netbsd() -> Self {
+        Self {
+            kind: NETBSD,
+            max_indirect: Some(16),
+            flush: true,
+            unknown_status: -1,
+            early_properties: true,
+            ..Self::minimal()
+        }
+    }
+
+    /// FreeBSD's blkback before September 2024. Since then it has no `logical_units`.
+    pub fn freebsd() -> Self {
+        Self {
+            kind: FREEBSD,
+            logical_units: true,
+            ring: RingScheme::Order(5),
+            flush: true,
+            barrier: true,
+            unknown_status: -1,
+            ..Self::minimal()
+        }
+    }
+
     /// An old backend, with barriers but no flush, and rings by page count.
     pub fn legacy() -> Self {
         Self {
@@ -148,11 +191,37 @@ impl Personality {
         }
     }
 
+    /// Bytes in the unit of a request's segments.
+    pub(super) fn segment_unit(&self) -> u64 {
+        if self.kind == FREEBSD {
+            512
+        } else {
+            self.unit()
+        }
+    }
+
+    /// Bytes in the unit of the start of a request for `operation`.
+    pub(super) fn start_unit(&self, operation: u8) -> u64 {
+        if self.kind == TAPDISK && operation == WRITE {
+            self.sector_size.into()
+        } else {
+            self.unit()
+        }
+    }
+
+    /// Its name in xenstore paths.
+    pub(super) fn directory(&self) -> &'static str {
+        match self.kind {
+            NETBSD | FREEBSD => "vbd",
+            kind => kind,
+        }
+    }
+
     /// The same backend over a device with `size`-byte sectors.
     pub fn with_sector_size(self, size: u32) -> Self {
         Self {
             sector_size: size,
-            physical_sector_size: Some(size),
+            physical_sector_size: self.physical_sector_size.map(|_| size),
             ..self
         }
     }

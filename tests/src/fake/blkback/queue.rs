@@ -7,6 +7,7 @@ use std::rc::Rc;
 
 use quod_runtime::PAGE_SIZE;
 
+use super::personality::TAPDISK;
 use super::request::{INDIRECT, field};
 use super::{BARRIER, Blkback, DISCARD, FLUSH, READ, Request, Response, Verdict, WRITE};
 use crate::fake::{BackRing, Channel, Mapping};
@@ -54,12 +55,14 @@ impl Queue {
 
     pub(super) fn start(self: &Rc<Self>, backend: &Rc<Blkback>, slot: &[u8]) {
         let indirect = slot[0] == INDIRECT && backend.personality.max_indirect.is_some();
+        let operation = if indirect { slot[1] } else { slot[0] };
         let mut request = Request {
             queue: self.index,
             id: field(slot, 8, 8),
-            operation: if indirect { slot[1] } else { slot[0] },
+            operation,
             indirect,
-            sector: field(slot, 16, 8).saturating_mul(backend.personality.unit() / 512),
+            sector: field(slot, 16, 8)
+                .saturating_mul(backend.personality.start_unit(operation) / 512),
             ..Request::default()
         };
         let segments = self.decode(backend, slot, &mut request);
@@ -96,7 +99,7 @@ impl Queue {
         request: &mut Request,
     ) -> Result<Segments, Violation> {
         let personality = &backend.personality;
-        let scale = personality.unit() / 512;
+        let scale = personality.segment_unit() / 512;
         let block = u64::from(personality.sector_size / 512);
         ensure(
             backend.offers(request.operation),
@@ -214,6 +217,7 @@ impl Queue {
 fn execute(backend: &Blkback, request: &Request, segments: &Segments, mark: usize) {
     let medium = &backend.medium;
     match request.operation {
+        BARRIER if backend.personality.kind == TAPDISK => {}
         // Data that these carry is written after the flush, and is not durable.
         FLUSH | BARRIER => medium.flush(mark),
         DISCARD => medium.discard(request.sector, request.sectors),

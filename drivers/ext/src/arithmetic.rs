@@ -1,0 +1,51 @@
+//! Arithmetic that cannot panic, for numbers that come from a disk.
+
+/// Saturating arithmetic under short names. A result that has saturated is too large or too small
+/// for whatever it measures, so it fails the range check that follows instead of wrapping past it.
+pub trait Arithmetic: Copy {
+    /// The sum.
+    fn plus(self, other: Self) -> Self;
+    /// The difference, or zero.
+    fn minus(self, other: Self) -> Self;
+    /// The product.
+    fn times(self, other: Self) -> Self;
+    /// The quotient rounded down, or zero if `other` is zero.
+    fn over(self, other: Self) -> Self;
+    /// The quotient rounded up.
+    fn over_up(self, other: Self) -> Self;
+    /// The remainder, or zero if `other` is zero.
+    fn modulo(self, other: Self) -> Self;
+}
+
+macro_rules! implement {
+    ($($integer:ty),+) => {$(
+        impl Arithmetic for $integer {
+            #[inline]
+            fn plus(self, other: Self) -> Self {
+                self.saturating_add(other)
+            }
+            #[inline]
+            fn minus(self, other: Self) -> Self {
+                self.saturating_sub(other)
+            }
+            #[inline]
+            fn times(self, other: Self) -> Self {
+                self.saturating_mul(other)
+            }
+            #[inline]
+            fn over(self, other: Self) -> Self {
+                self.checked_div(other).unwrap_or(0)
+            }
+            #[inline]
+            fn over_up(self, other: Self) -> Self {
+                self.div_ceil(other.max(1))
+            }
+            #[inline]
+            fn modulo(self, other: Self) -> Self {
+                self.checked_rem(other).unwrap_or(0)
+            }
+        }
+    )+};
+}
+
+implement!(u16, u32, u64, usize);

@@ -1,0 +1,68 @@
+//! The checksums that the format uses.
+
+use core::ops::Range;
+
+use crc::{Algorithm, CRC_16_MODBUS, CRC_32_ISCSI, Crc, NoTable, Table};
+
+/// The format keeps the CRC's register as it is, without the usual inversion at the end.
+static CRC32C: Crc<u32, Table<16>> = Crc::<u32, Table<16>>::new(&Algorithm {
+    xorout: 0,
+    ..CRC_32_ISCSI
+});
+
+/// A CRC32C under way. Most start from a seed, which is the CRC of what identifies their owner.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Crc32c(pub u32);
+
+impl Crc32c {
+    /// The CRC of nothing.
+    pub const START: Self = Self(!0);
+
+    /// Goes on over `bytes`.
+    #[must_use]
+    pub fn over(self, bytes: &[u8]) -> Self {
+        let mut digest = CRC32C.digest_with_initial(self.0.reverse_bits());
+        digest.update(bytes);
+        Self(digest.finalize())
+    }
+
+    /// Goes on over `bytes` as if `field`, of up to four bytes, held zeroes.
+    #[must_use]
+    pub fn around(self, bytes: &[u8], field: Range<usize>) -> Self {
+        self.over(bytes.get(..field.start).unwrap_or_default())
+            .over([0; 4].get(..field.len()).unwrap_or_default())
+            .over(bytes.get(field.end..).unwrap_or_default())
+    }
+
+    /// The CRC from which going on over `bytes` leads to this one.
+    #[must_use]
+    pub fn before(self, bytes: &[u8]) -> Self {
+        const POLYNOMIAL: u32 = CRC_32_ISCSI.poly.reverse_bits();
+        let undo_bit = |crc: u32, _| match crc >> 31 {
+            0 => crc << 1,
+            _ => (crc ^ POLYNOMIAL) << 1 | 1,
+        };
+        let undo_byte = |crc, byte: &u8| (0..8).fold(crc, undo_bit) ^ u32::from(*byte);
+        Self(bytes.iter().rev().fold(self.0, undo_byte))
+    }
+}
+
+/// The CRC16 of group descriptors from before `metadata_csum`.
+pub fn crc16(parts: &[&[u8]]) -> u16 {
+    let crc = Crc::<u16, NoTable>::new(&CRC_16_MODBUS);
+    let mut digest = crc.digest();
+    parts.iter().for_each(|part| digest.update(part));
+    digest.finalize()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_crc_continues_and_runs_backwards() {
+        let front = Crc32c::START.over(b"1234");
+        assert_eq!(front.over(b"56789").0, !0xe306_9283);
+        assert_eq!(front.over(b"56789").before(b"56789"), front);
+    }
+}

@@ -1,0 +1,123 @@
+//! The first block of the journal. Unlike the filesystem, the journal is big-endian.
+
+use zerocopy::big_endian::U32;
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+
+use super::checksum::Crc32c;
+use super::features::Features;
+use super::geometry::Geometry;
+
+/// What every block of the journal starts with, but for the copies of the filesystem's blocks.
+pub const MAGIC: u32 = 0xc03b_3998;
+
+/// Values of `blocktype`. The first version has no features.
+const VERSION_1: u32 = 3;
+const VERSION_2: u32 = 4;
+
+/// Bits of `feature_incompat`.
+pub const REVOKE: u32 = 1;
+pub const BIT64: u32 = 2;
+pub const ASYNC_COMMIT: u32 = 4;
+pub const CSUM_V2: u32 = 8;
+pub const CSUM_V3: u32 = 0x10;
+pub const FAST_COMMIT: u32 = 0x20;
+
+const CHECKSUM_CRC32C: u8 = 4;
+const CHECKSUM: core::ops::Range<usize> = 0xfc..0x100;
+
+#[derive(Clone, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct JournalSuperblock {
+    magic: U32,
+    blocktype: U32,
+    header_sequence: U32,
+    pub blocksize: U32,
+    /// The length of the journal in blocks.
+    pub maxlen: U32,
+    /// The first block of the log, which goes on to the end of the journal and then wraps.
+    pub first: U32,
+    /// The number of the first transaction in the log.
+    pub sequence: U32,
+    /// The block at which that transaction starts, or zero if the log is empty.
+    pub start: U32,
+    pub errno: U32,
+    feature_compat: U32,
+    feature_incompat: U32,
+    feature_ro_compat: U32,
+    pub uuid: [u8; 16],
+    nr_users: U32,
+    unused: [U32; 3],
+    checksum_type: u8,
+    padding: [u8; 171],
+    checksum: U32,
+    users: [u8; 768],
+}
+
+const _: () = assert!(size_of::<JournalSuperblock>() == 1024);
+
+impl JournalSuperblock {
+    /// That of a new, empty journal of `blocks` blocks. It has no features, and so needs no checksum.
+    pub fn new(blocks: u32, geometry: &Geometry) -> Self {
+        Self {
+            magic: MAGIC.into(),
+            blocktype: VERSION_2.into(),
+            blocksize: U32::new(geometry.block_size as u32),
+            maxlen: blocks.into(),
+            first: 1.into(),
+            sequence: 1.into(),
+            uuid: geometry.uuid,
+            nr_users: 1.into(),
+            ..Self::new_zeroed()
+        }
+    }
+
+    /// Its incompatible features.
+    pub fn features(&self) -> u32 {
+        match self.blocktype.get() {
+            VERSION_1 => 0,
+            _ => self.feature_incompat.get(),
+        }
+    }
+
+    pub fn has_unknown_features(&self) -> bool {
+        let known = REVOKE | BIT64 | ASYNC_COMMIT | CSUM_V2 | CSUM_V3 | FAST_COMMIT;
+        self.features() & !known != 0 || self.blocktype == VERSION_2 && self.feature_ro_compat != 0
+    }
+
+    /// Gives an empty journal the features that Linux would give it on this filesystem.
+    pub fn choose_features(&mut self, geometry: &Geometry) {
+        let wide = if geometry.has(Features::BIT64) {
+            BIT64
+        } else {
+            0
+        };
+        let checksums = geometry.seed.map_or(0, |_| CSUM_V3);
+        self.blocktype.set(VERSION_2);
+        self.feature_compat.set(0);
+        self.feature_incompat.set(REVOKE | wide | checksums);
+        self.feature_ro_compat.set(0);
+        self.checksum_type = geometry.seed.map_or(0, |_| CHECKSUM_CRC32C);
+    }
+
+    /// The seed of the log's checksums, if it has them.
+    pub fn seed(&self) -> Option<Crc32c> {
+        (self.features() & (CSUM_V2 | CSUM_V3) != 0).then(|| Crc32c::START.over(&self.uuid))
+    }
+
+    pub fn is_intact(&self) -> bool {
+        self.magic == MAGIC
+            && matches!(self.blocktype.get(), VERSION_1 | VERSION_2)
+            && (self.seed().is_none() || self.checksum == self.crc())
+    }
+
+    /// Brings the checksum up to date.
+    pub fn seal(&mut self) {
+        if self.seed().is_some() {
+            self.checksum.set(self.crc());
+        }
+    }
+
+    fn crc(&self) -> u32 {
+        Crc32c::START.around(self.as_bytes(), CHECKSUM).0
+    }
+}

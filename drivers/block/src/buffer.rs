@@ -44,17 +44,55 @@ pub struct Span<'a> {
     pub length: usize,
 }
 
-impl Buffer {
-    pub(crate) fn new(pool: Pool, pages: Vec<Page>, size: usize) -> Self {
-        Self(Rc::new(Inner { pool, pages, size }))
+impl Pool {
+    /// A buffer of `size` bytes, if there is memory for it now. It holds zeroes or earlier data
+    /// of this pool's device.
+    pub fn try_take(&self, size: usize) -> Result<Buffer> {
+        if size == 0 {
+            return Err(Error::ZeroLength);
+        }
+        Ok(Buffer(Rc::new(Inner {
+            pages: self.try_take_pages(size.div_ceil(PAGE_SIZE))?,
+            pool: self.clone(),
+            size,
+        })))
     }
 
+    /// [`try_take`](Self::try_take), waiting for memory if need be. It gives up after five
+    /// seconds.
+    pub async fn take(&self, size: usize) -> Result<Buffer> {
+        let mut deadline = None;
+        loop {
+            match self.try_take(size) {
+                Err(Error::OutOfMemory) => self.wait_for_memory(&mut deadline).await?,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// The largest buffer that there is memory for, halving from `most` bytes down to `unit`, of
+    /// which its size is a multiple. It waits only if not even that is free.
+    pub async fn take_up_to(&self, most: usize, unit: usize) -> Result<Buffer> {
+        let mut units = most / unit.max(1);
+        while units > 1 {
+            if let Ok(buffer) = self.try_take(units * unit) {
+                return Ok(buffer);
+            }
+            units /= 2;
+        }
+        self.take(unit).await
+    }
+}
+
+impl Buffer {
     /// Its size in bytes.
+    #[inline]
     pub fn size(&self) -> usize {
         self.0.size
     }
 
     /// The pool that it came from.
+    #[inline]
     pub fn pool(&self) -> &Pool {
         &self.0.pool
     }
@@ -64,6 +102,7 @@ impl Buffer {
         Rc::strong_count(&self.0) == 1
     }
 
+    #[inline]
     pub(crate) fn check_range(&self, offset: usize, length: u64) -> Result {
         let (offset, size) = (offset as u64, self.size() as u64);
         match offset.checked_add(length) {
@@ -77,6 +116,7 @@ impl Buffer {
     }
 
     /// The pages under `length` bytes at `offset`, in order.
+    #[inline]
     pub fn spans(&self, mut offset: usize, length: usize) -> impl Iterator<Item = Span<'_>> {
         assert!(
             self.check_range(offset, length as u64).is_ok(),

@@ -1,29 +1,9 @@
 //! Reads and writes at any byte offset, staged through the disk's own pages.
 
-use quod_runtime::{Mutex, Semaphore};
-
-use crate::{Buffer, ByteOffset, Completion, Disk, Error, Request, Result, Sector};
+use crate::{Buffer, ByteOffset, Disk, Error, Request, Result, Sector};
 
 /// The most bytes that one call stages at once.
 const CHUNK: usize = 1 << 20;
-/// The most that all calls on one disk stage at once; further calls wait.
-const BUDGET: usize = 2 << 20;
-
-pub(crate) struct Staging {
-    budget: Semaphore,
-    /// Held to patch part of a block. It keeps the last patch's write, since a caller that was
-    /// dropped leaves that in flight, and the next patch must not read the block before it lands.
-    patching: Mutex<Option<Completion>>,
-}
-
-impl Staging {
-    pub(crate) fn new() -> Self {
-        Self {
-            budget: Semaphore::new(BUDGET),
-            patching: Mutex::new(None),
-        }
-    }
-}
 
 /// Copies between the caller's bytes and a stage: (stage, offset in it, bytes done so far, length).
 type Copier<'a> = &'a mut dyn FnMut(&Buffer, usize, usize, usize);

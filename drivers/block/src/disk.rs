@@ -7,10 +7,10 @@ use core::num::NonZeroU16;
 use quod_runtime::Runtime;
 use slab::Slab;
 
-use crate::bytes::Staging;
 use crate::queue::Queue;
 use crate::request::Operation;
-use crate::worker::Device;
+use crate::staging::Staging;
+use crate::worker::DynDriver;
 use crate::{
     Buffer, Completion, DeviceFlags, Driver, Error, Flags, Info, Pool, Report, Request, Result,
     Sector, Stats,
@@ -86,8 +86,12 @@ impl Disk {
         }))
     }
 
-    pub(crate) fn device(&self) -> &dyn Device {
-        &*self.0.queue.device
+    pub(crate) fn queue_of_requests(&self) -> &Rc<Queue> {
+        &self.0.queue
+    }
+
+    pub(crate) fn driver(&self) -> &dyn DynDriver {
+        &*self.0.queue.driver
     }
 
     /// The runtime that it runs on.
@@ -97,12 +101,12 @@ impl Disk {
 
     /// Its size and abilities, as they are now.
     pub fn info(&self) -> Info {
-        self.0.queue.device.info()
+        self.0.queue.driver.info()
     }
 
     /// The pool of the buffers that it uses without a copy.
     pub fn pool(&self) -> Pool {
-        self.0.queue.device.pool()
+        self.0.queue.driver.pool()
     }
 
     /// A zeroed buffer of `size` bytes that this disk uses without a copy. If memory is short, it
@@ -173,9 +177,9 @@ impl Disk {
     /// Connects again to a device that was lost, and reads its properties afresh. Dropping the
     /// future does not stop that.
     pub async fn rebind(&self) -> Result {
-        let device = self.0.queue.device.clone();
+        let driver = self.0.queue.driver.clone();
         self.runtime()
-            .spawn(async move { device.rebind().await })
+            .spawn(async move { driver.rebind().await })
             .await
     }
 
@@ -218,7 +222,7 @@ impl Disk {
         report.add("attached-buffers", self.0.attached.borrow().len());
         report.add("buffer-pages", pool.page_count());
         report.add("bytes-copied", pool.bytes_copied());
-        self.0.queue.device.inspect(&mut report);
+        self.0.queue.driver.inspect(&mut report);
         report
     }
 }

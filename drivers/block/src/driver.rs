@@ -1,6 +1,10 @@
 //! What a device implements.
 
-use crate::{Allocation, Buffer, Error, Extent, Flags, Info, Pool, Report, Result};
+use alloc::rc::Rc;
+
+use crate::{
+    Access, Allocation, Buffer, ByteOffset, Disk, Error, Extent, Flags, Info, Pool, Report, Result,
+};
 
 /// The blocks and memory of one read or write, already checked against both.
 #[derive(Clone, Debug)]
@@ -31,10 +35,71 @@ impl Transfer {
     }
 }
 
-/// A device behind a [`Disk`](crate::Disk).
+/// Where the bytes of an extent lie on another disk; see [`Driver::map`].
+#[derive(Clone, Copy, Debug)]
+pub struct Remap<'a> {
+    pub(crate) disk: &'a Disk,
+    pub(crate) offset: ByteOffset,
+}
+
+impl<'a> Remap<'a> {
+    /// They lie end to end on `disk`, from `offset` on.
+    #[inline]
+    pub fn new(disk: &'a Disk, offset: ByteOffset) -> Self {
+        Self { disk, offset }
+    }
+}
+
+/// Whoever made an [`InFlight`], and knows it by its key.
+pub(crate) trait Issuer {
+    fn complete(&self, key: usize, result: Result);
+    fn requeue(&self, key: usize);
+}
+
+/// A read or write that was offered to [`Driver::start`].
+///
+/// The driver keeps it until the device has answered, and then [completes](Self::complete) it.
+/// Dropping it instead requeues the request, which then comes to [`Driver::read`] or
+/// [`Driver::write`]. Either may drop the driver, if its disk is gone, so hold no borrow meanwhile.
+pub struct InFlight {
+    /// `None` once it is complete.
+    issuer: Option<Rc<dyn Issuer>>,
+    key: usize,
+}
+
+impl InFlight {
+    pub(crate) fn new(issuer: Rc<dyn Issuer>, key: usize) -> Self {
+        Self {
+            issuer: Some(issuer),
+            key,
+        }
+    }
+
+    /// Ends the request with `result`.
+    #[inline]
+    pub fn complete(mut self, result: Result) {
+        if let Some(issuer) = self.issuer.take() {
+            issuer.complete(self.key, result);
+        }
+    }
+}
+
+impl Drop for InFlight {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(issuer) = &self.issuer {
+            issuer.requeue(self.key);
+        }
+    }
+}
+
+/// A device behind a [`Disk`].
 ///
 /// The disk validates and orders requests, then calls these methods on tasks of its own. Calls
 /// run concurrently, and each runs to its end: a client that loses interest cancels nothing.
+///
+/// [`map`](Self::map) and [`start`](Self::start) are optional short cuts past those tasks, for the
+/// reads and writes that a driver can deal with at once. They run in the client's call.
 #[expect(
     async_fn_in_trait,
     reason = "drivers run on one CPU, so their futures need not be Send"
@@ -46,6 +111,23 @@ pub trait Driver: 'static {
     /// Where buffers that this device uses without a copy come from. A stacked driver returns the
     /// pool of the disk below.
     fn pool(&self) -> Pool;
+
+    /// Says where `extent` lies on a disk below, if reading or writing it there is all that this
+    /// driver would do. The request then goes straight to that disk, and still counts here for
+    /// barriers and statistics. After `None`, or if the bytes are not whole blocks that the disk
+    /// below accepts, it comes to [`read`](Self::read) or [`write`](Self::write) as usual.
+    ///
+    /// The request is queued below before anything else runs, so the answer need only be true now.
+    /// A driver that later moves the blocks must flush or drain that disk before it uses their old
+    /// place for anything else.
+    fn map(&self, _extent: Extent, _access: Access) -> Option<Remap<'_>> {
+        None
+    }
+
+    /// Hands a transfer to the device now, if that takes no waiting, and keeps `request` to
+    /// complete when the device answers. Otherwise it drops `request`, as the default does.
+    /// Transfers with force-access are never offered.
+    fn start(&self, _transfer: &Transfer, _access: Access, _request: InFlight) {}
 
     /// Fills the transfer's part of its buffer, and no byte beside it.
     async fn read(&self, transfer: Transfer) -> Result;
@@ -69,7 +151,7 @@ pub trait Driver: 'static {
     }
 
     /// For a thin device, the bytes that it can still give a place to; see
-    /// [`Disk::room`](crate::Disk::room). Filesystems ask for each write, so keep it cheap.
+    /// [`Disk::room`]. Filesystems ask for each write, so keep it cheap.
     fn room(&self) -> Option<u64> {
         None
     }

@@ -58,6 +58,15 @@ impl Extent {
     }
 }
 
+/// What a transfer does with its blocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// It reads them.
+    Read,
+    /// It writes them.
+    Write,
+}
+
 bitflags::bitflags! {
     /// What a device is and can do.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -121,11 +130,13 @@ impl Info {
     }
 
     /// The size of the device in bytes.
+    #[inline]
     pub fn size(&self) -> u64 {
         self.bytes(self.block_count)
     }
 
     /// The size of `blocks` blocks in bytes, saturating.
+    #[inline]
     pub fn bytes(&self, blocks: u64) -> u64 {
         blocks.saturating_mul(self.block_size.into())
     }
@@ -161,6 +172,27 @@ impl Info {
     pub(crate) fn max_transfer_blocks(&self) -> u64 {
         self.max_transfer
             .map_or(u64::MAX, |bytes| u64::from(bytes / self.block_size).max(1))
+    }
+
+    /// The blocks that are `length` bytes at `offset`, if they are whole ones, on the device, and
+    /// open to `access`.
+    #[inline]
+    pub(crate) fn whole_blocks(
+        &self,
+        offset: ByteOffset,
+        length: u64,
+        access: Access,
+    ) -> Option<Extent> {
+        let bits = self.block_size.trailing_zeros();
+        let extent = Extent::new(Sector(offset.0 >> bits), length >> bits);
+        let is_whole = (offset.0 | length) & u64::from(self.block_size - 1) == 0;
+        let is_inside = offset.0.checked_add(length)? >> bits <= self.block_count;
+        (is_whole && is_inside && self.allows(access)).then_some(extent)
+    }
+
+    #[inline]
+    pub(crate) fn allows(&self, access: Access) -> bool {
+        access == Access::Read || !self.is_read_only()
     }
 
     /// Fails unless the device holds `length` bytes at `offset`.

@@ -50,17 +50,19 @@ mod queue;
 mod ram;
 mod report;
 mod request;
+mod schedule;
 pub mod session;
 mod signature;
+mod staging;
 mod stats;
 mod thin;
 mod worker;
 
 pub use buffer::{Buffer, Span};
 pub use disk::{BufferId, Disk};
-pub use driver::{Driver, Transfer};
+pub use driver::{Driver, InFlight, Remap, Transfer};
 pub use error::{Error, Result};
-pub use info::{ByteOffset, DeviceFlags, Extent, Info, Sector};
+pub use info::{Access, ByteOffset, DeviceFlags, Extent, Info, Sector};
 pub use pool::{Page, Pool, Sharer};
 pub use queue::Completion;
 pub use quod_runtime as runtime;
@@ -71,4 +73,4 @@ pub use signature::{Format, Signature};
 pub use stats::{OperationStats, Stats};
 pub use thin::Allocation;
 
-quod_runtime::debug_by_name!(Pool, Completion, RamDisk);
+quod_runtime::debug_by_name!(Pool, Completion, InFlight, RamDisk);

@@ -9,20 +9,20 @@ use alloc::vec::Vec;
 use core::cell::{Cell, RefCell};
 use core::time::Duration;
 
-use quod_runtime::{PAGE_SIZE, Pages, Runtime, Signal};
+use quod_runtime::{Instant, Pages, Runtime, Signal};
 use slab::Slab;
 
-use crate::{Buffer, Error, Result};
+use crate::{Error, Result};
 
 /// Idle pages kept for a device that shares none: enough to stage an ordinary transfer.
 const IDLE_PAGES: usize = 64;
 /// Idle pages kept while they are shared: the size of blkback's cache of persistent grants.
 const IDLE_SHARED_PAGES: usize = 1056;
 
-/// How long to wait for memory when none returns to this pool, and in how many steps. Memory
-/// that others free sends no signal here.
+/// How long to wait for memory.
+const PATIENCE: Duration = Duration::from_secs(5);
+/// How often to try again meanwhile, as memory that others free sends no signal here.
 const RETRY_INTERVAL: Duration = Duration::from_millis(50);
-const RETRIES: u32 = 100;
 
 /// One page of a [`Pool`].
 #[derive(Debug)]
@@ -33,11 +33,13 @@ pub struct Page {
 
 impl Page {
     /// The memory, for granting.
+    #[inline]
     pub fn memory(&self) -> &Rc<Pages> {
         &self.memory
     }
 
     /// A small number that no other live page of its pool has.
+    #[inline]
     pub fn index(&self) -> usize {
         self.index
     }
@@ -62,12 +64,13 @@ struct Inner {
     bytes_copied: Cell<u64>,
 }
 
-/// A source of [`Buffer`]s for one device and whatever is stacked on it. Clones share it, and
+/// A source of [`Buffer`](crate::Buffer)s for one device and whatever is stacked on it. Clones share it, and
 /// compare equal.
 #[derive(Clone)]
 pub struct Pool(Rc<Inner>);
 
 impl PartialEq for Pool {
+    #[inline]
     fn eq(&self, other: &Self) -> bool {
         Rc::ptr_eq(&self.0, &other.0)
     }
@@ -92,13 +95,8 @@ impl Pool {
         self.0.sharer.replace(Some(sharer));
     }
 
-    /// A buffer of `size` bytes, if there is memory for it now. It holds zeroes or earlier data
-    /// of this pool's device.
-    pub fn try_take(&self, size: usize) -> Result<Buffer> {
-        if size == 0 {
-            return Err(Error::ZeroLength);
-        }
-        let count = size.div_ceil(PAGE_SIZE);
+    /// `count` pages, if there is memory for them now.
+    pub(crate) fn try_take_pages(&self, count: usize) -> Result<Vec<Page>> {
         let mut pages = Vec::new();
         pages
             .try_reserve_exact(count)
@@ -118,50 +116,27 @@ impl Pool {
                 index,
             });
         }
-        Ok(Buffer::new(self.clone(), pages, size))
+        Ok(pages)
     }
 
-    /// [`try_take`](Self::try_take), waiting for memory if need be. It gives up after five
-    /// seconds.
-    pub async fn take(&self, size: usize) -> Result<Buffer> {
+    /// Waits a moment for memory to come free, and fails once `deadline` has passed. The first
+    /// call sets that.
+    pub(crate) async fn wait_for_memory(&self, deadline: &mut Option<Instant>) -> Result {
         let Inner {
             runtime,
             returned,
             returns,
             ..
         } = &*self.0;
-        let mut deadline = None;
-        loop {
-            match self.try_take(size) {
-                Err(Error::OutOfMemory) => {}
-                outcome => return outcome,
-            }
-            let now = runtime.now();
-            if now >= *deadline.get_or_insert(now + RETRY_INTERVAL * RETRIES) {
-                return Err(Error::OutOfMemory);
-            }
-            runtime.report_shortage();
-            let seen = returns.get();
-            _ = runtime
-                .timeout(
-                    RETRY_INTERVAL,
-                    returned.wait_until(|| returns.get() != seen),
-                )
-                .await;
+        let now = runtime.now();
+        if now >= *deadline.get_or_insert(now + PATIENCE) {
+            return Err(Error::OutOfMemory);
         }
-    }
-
-    /// The largest buffer that there is memory for, halving from `most` bytes down to `unit`, of
-    /// which its size is a multiple. It waits only if not even that is free.
-    pub async fn take_up_to(&self, most: usize, unit: usize) -> Result<Buffer> {
-        let mut units = most / unit.max(1);
-        while units > 1 {
-            if let Ok(buffer) = self.try_take(units * unit) {
-                return Ok(buffer);
-            }
-            units /= 2;
-        }
-        self.take(unit).await
+        runtime.report_shortage();
+        let seen = returns.get();
+        let some_returned = returned.wait_until(|| returns.get() != seen);
+        _ = runtime.timeout(RETRY_INTERVAL, some_returned).await;
+        Ok(())
     }
 
     /// Returns to the heap every idle page that is not mapped by a backend.

@@ -1,86 +1,31 @@
-//! Ordering and splitting: which piece of which request runs next.
+//! Getting a disk's requests to its driver, by the cheapest of three ways.
 //!
-//! Requests start in the order they were queued. A barrier holds back the front of the line until
-//! every piece of every earlier request has been answered, so it needs nothing from the device.
+//! A read or write without flags, with nothing waiting before it, is first offered to
+//! [`Driver::map`](crate::Driver::map), layer by layer, and then to
+//! [`Driver::start`](crate::Driver::start) of the disk where it ends up. Both run in the client's
+//! own call, so such a request takes no task and one wake-up, the client's. Everything else waits
+//! in the [`Schedule`] for a worker.
 
-use alloc::collections::VecDeque;
-use alloc::rc::Rc;
+use alloc::rc::{Rc, Weak};
 use alloc::vec::Vec;
 use core::cell::{Cell, RefCell};
 use core::pin::Pin;
 use core::task::{Context, Poll, Waker};
 
-use quod_runtime::{Instant, Runtime};
-use slab::Slab;
+use quod_runtime::Runtime;
 
-use crate::request::Operation;
-use crate::worker::Device;
-use crate::{DeviceFlags, Flags, Info, Request, Result, Stats};
+use crate::driver::Issuer;
+use crate::schedule::{Entry, Piece, Schedule};
+use crate::stats::Sample;
+use crate::worker::{Dispatcher, DynDriver};
+use crate::{InFlight, Info, Request, Result, Stats, Transfer};
 
-/// The most pieces that one disk has with its driver at once; the rest wait their turn.
+/// The most pieces that one disk has with its workers at once; the rest wait their turn.
 const MAX_WORKERS: usize = 256;
-/// Writing zeroes is shared among this many workers, so that it overlaps without crowding out reads.
-const ZERO_LANES: u64 = 4;
-const MIN_ZERO_LANE_BLOCKS: u64 = 512;
 
-/// One call to the driver.
-pub(crate) struct Piece {
-    pub(crate) request: Request,
-    /// The device as it was when the request was validated.
-    pub(crate) info: Info,
-    entry: usize,
-}
-
-/// A request between `submit` and the client's seeing its result.
-struct Entry {
-    /// What is left to hand out.
-    request: Request,
-    info: Info,
-    blocks: u64,
-    queued_at: Instant,
-    started: bool,
-    /// Whether it is still in the line.
-    waiting: bool,
-    running_pieces: usize,
-    result: Result,
-    client: Client,
-}
-
-enum Client {
-    Waiting(Option<Waker>),
-    /// The completion was dropped.
-    Gone,
-    /// The result is ready to collect.
-    Served,
-}
-
-impl Entry {
-    fn next_piece(&mut self, entry: usize) -> Piece {
-        let limit = match self.request.operation {
-            Operation::Read | Operation::Write => self.info.max_transfer_blocks(),
-            Operation::Zero if !self.info.flags.contains(DeviceFlags::NATIVE_ZERO) => self
-                .blocks
-                .div_ceil(ZERO_LANES)
-                .next_multiple_of(MIN_ZERO_LANE_BLOCKS),
-            _ => u64::MAX,
-        };
-        let extent = self.request.extent.take_front(limit);
-        let request = Request {
-            extent,
-            ..self.request.clone()
-        };
-        if request.buffer.is_some() {
-            self.request.offset += self.info.bytes(extent.blocks) as usize;
-        }
-        self.waiting = self.request.extent.blocks > 0;
-        self.running_pieces += 1;
-        Piece {
-            request,
-            info: self.info,
-            entry,
-        }
-    }
-}
+/// The disks that a request was mapped through, from the top. Each counts it until it completes.
+/// Three cover a partition in an image on a partition; a deeper stack goes on by a worker.
+type Layers = [Option<Rc<Queue>>; 3];
 
 #[derive(Default)]
 struct Mailbox {
@@ -90,199 +35,211 @@ struct Mailbox {
 
 #[derive(Default)]
 struct State {
-    entries: Slab<Entry>,
-    line: VecDeque<usize>,
-    /// Requests that have started and not completed.
-    active: usize,
-    /// One of those has a barrier after it.
-    fenced: bool,
+    schedule: Schedule<Layers>,
     workers: Vec<Mailbox>,
     idle_workers: Vec<usize>,
-    /// No handle is left, so workers end when they run out of work.
+    /// No handle is left, so no further request can come.
     closed: bool,
-    stats: Stats,
 }
 
 impl State {
-    /// The next piece, unless the line is empty or stands at a barrier.
-    fn next_piece(&mut self) -> Option<Piece> {
-        let key = *self.line.front()?;
-        let entry = &mut self.entries[key];
-        if !entry.started {
-            if self.fenced || self.active > 0 && entry.request.has_barrier(Flags::BARRIER_BEFORE) {
-                return None;
-            }
-            entry.started = true;
-            self.active += 1;
-            self.fenced = entry.request.has_barrier(Flags::BARRIER_AFTER);
-        }
-        let piece = entry.next_piece(key);
-        if !entry.waiting {
-            self.line.pop_front();
-        }
-        Some(piece)
-    }
-
-    fn complete(&mut self, key: usize, now: Instant) {
-        let entry = &mut self.entries[key];
-        if entry.started {
-            self.active -= 1;
-            self.fenced &= !entry.request.has_barrier(Flags::BARRIER_AFTER);
-        }
-        let bytes = entry.info.bytes(entry.blocks);
-        self.stats.record(
-            &entry.request,
-            bytes,
-            entry.result.is_err(),
-            now - entry.queued_at,
-        );
-        entry.request.buffer = None;
-        match core::mem::replace(&mut entry.client, Client::Served) {
-            Client::Waiting(Some(waker)) => waker.wake(),
-            Client::Gone => drop(self.entries.remove(key)),
-            _ => {}
-        }
+    fn has_ended(&self) -> bool {
+        self.closed && self.schedule.unfinished() == 0
     }
 }
 
 /// A disk's requests and the workers that carry them to its driver.
 pub(crate) struct Queue {
+    this: Weak<Self>,
     pub(crate) runtime: Runtime,
-    pub(crate) device: Rc<dyn Device>,
+    pub(crate) driver: Rc<dyn DynDriver>,
     /// The device's [`Info::losses`] at the last flush.
-    pub(crate) reported_losses: Cell<u64>,
+    reported_losses: Cell<u64>,
     state: RefCell<State>,
 }
 
 impl Queue {
-    pub(crate) fn new(runtime: Runtime, device: Rc<dyn Device>) -> Rc<Self> {
-        Rc::new(Self {
+    pub(crate) fn new(runtime: Runtime, driver: Rc<dyn DynDriver>) -> Rc<Self> {
+        Rc::new_cyclic(|this| Self {
+            this: this.clone(),
             runtime,
-            reported_losses: Cell::new(device.info().losses),
-            device,
+            reported_losses: Cell::new(driver.info().losses),
+            driver,
             state: RefCell::default(),
         })
     }
 
-    pub(crate) fn submit(self: &Rc<Self>, request: Request) -> Completion {
-        let (info, now) = (self.device.info(), self.runtime.recent());
-        let result = request.validate(&info);
-        let accepted = result.is_ok();
-        let mut state = self.state.borrow_mut();
-        let key = state.entries.insert(Entry {
-            blocks: request.extent.blocks,
-            request,
-            info,
-            queued_at: now,
-            started: false,
-            waiting: accepted,
-            running_pieces: 0,
-            result,
-            client: Client::Waiting(None),
-        });
-        if accepted {
-            state.line.push_back(key);
-            self.dispatch(&mut state);
-        } else {
-            state.complete(key, now);
+    pub(crate) fn submit(self: &Rc<Self>, mut request: Request) -> Completion {
+        let (mut queue, mut info, mut layers) = (self, self.driver.info(), Layers::default());
+        let Some((access, length)) = request.as_plain_transfer(&info) else {
+            return self.enqueue(request, info, layers);
+        };
+        let mut vacant = layers.iter_mut();
+        loop {
+            if !queue.state.borrow().schedule.is_open() {
+                return queue.enqueue(request, info, layers);
+            }
+            let Some(remap) = queue.driver.map(request.extent, access) else {
+                break;
+            };
+            let lower = remap.disk.queue_of_requests();
+            let lower_info = lower.driver.info();
+            // If the disk below would refuse it, the driver's own read or write says why.
+            let extent = lower_info.whole_blocks(remap.offset, length, access);
+            let (Some(extent), Some(layer)) = (extent, vacant.next()) else {
+                break;
+            };
+            queue.state.borrow_mut().schedule.start_mapped();
+            *layer = Some(queue.clone());
+            (queue, info, request.extent) = (lower, lower_info, extent);
         }
+        let is_one_piece = info.max_transfer.is_none_or(|most| length <= most.into());
+        let Some(buffer) = request.buffer.as_ref().filter(|_| is_one_piece) else {
+            return queue.enqueue(request, info, layers);
+        };
+        let transfer = Transfer {
+            extent: request.extent,
+            buffer: buffer.clone(),
+            offset: request.offset,
+            length: length as usize,
+            force_access: false,
+        };
+        let entry = Entry::new(request, info, queue.runtime.recent(), layers);
+        let key = queue.state.borrow_mut().schedule.start(entry);
+        let in_flight = InFlight::new(queue.clone(), key);
+        queue.driver.start(&transfer, access, in_flight);
         Completion {
-            queue: self.clone(),
-            entry: key,
+            queue: queue.clone(),
+            key,
         }
     }
 
-    fn dispatch(self: &Rc<Self>, state: &mut State) {
+    #[inline(never)]
+    fn enqueue(self: &Rc<Self>, request: Request, info: Info, layers: Layers) -> Completion {
+        // A mapped request was checked against this disk on its way here, and is not refused.
+        let verdict = request.validate(&info);
+        let entry = Entry::new(request, info, self.runtime.recent(), layers);
+        let state = &mut *self.state.borrow_mut();
+        let key = match verdict {
+            Ok(()) => state.schedule.enqueue(entry),
+            refusal => state.schedule.refuse(entry, refusal),
+        };
+        self.dispatch(state);
+        Completion {
+            queue: self.clone(),
+            key,
+        }
+    }
+
+    /// Gives workers the pieces that may start now, or ends them if no more will ever come.
+    #[inline]
+    fn dispatch(&self, state: &mut State) {
+        if state.schedule.has_waiting() || state.closed {
+            self.wake_workers(state);
+        }
+    }
+
+    #[inline(never)]
+    fn wake_workers(&self, state: &mut State) {
         while (!state.idle_workers.is_empty() || state.workers.len() < MAX_WORKERS)
-            && let Some(piece) = state.next_piece()
+            && let Some(piece) = state.schedule.next_piece()
         {
-            let worker = state.idle_workers.pop().unwrap_or_else(|| {
-                let worker = state.workers.len();
-                state.workers.push(Mailbox::default());
-                state.idle_workers.reserve(worker + 1);
-                self.runtime
-                    .spawn_boxed(self.device.clone().worker(self.clone(), worker));
-                worker
-            });
+            let worker = (state.idle_workers.pop()).unwrap_or_else(|| self.spawn_worker(state));
             let mailbox = &mut state.workers[worker];
             mailbox.piece = Some(piece);
             if let Some(waker) = mailbox.waker.take() {
                 waker.wake();
             }
         }
+        if state.has_ended() {
+            let mailboxes = state.workers.iter_mut();
+            (mailboxes.filter_map(|mailbox| mailbox.waker.take())).for_each(Waker::wake);
+        }
     }
 
-    /// The worker's next piece, or `None` when it is to end.
-    pub(crate) fn poll_piece(&self, worker: usize, context: &Context<'_>) -> Poll<Option<Piece>> {
+    #[cold]
+    fn spawn_worker(&self, state: &mut State) -> usize {
+        let worker = state.workers.len();
+        state.workers.push(Mailbox::default());
+        state.idle_workers.reserve(worker + 1);
+        let this = self.this.upgrade().expect("a queue in use has a handle");
+        let task = self.driver.clone().worker(this, worker);
+        self.runtime.spawn_boxed(task);
+        worker
+    }
+
+    fn complete_mapped(&self, sample: &Sample) {
+        let state = &mut *self.state.borrow_mut();
+        state.schedule.complete_mapped(sample);
+        self.dispatch(state);
+    }
+
+    pub(crate) fn close(&self) {
+        let state = &mut *self.state.borrow_mut();
+        state.closed = true;
+        self.dispatch(state);
+    }
+
+    pub(crate) fn stats(&self) -> Stats {
+        self.state.borrow().schedule.totals.stats()
+    }
+
+    pub(crate) fn take_stats(&self) -> Stats {
+        core::mem::take(&mut self.state.borrow_mut().schedule.totals).stats()
+    }
+
+    /// Requests that have been queued and have not completed.
+    pub(crate) fn unfinished(&self) -> usize {
+        self.state.borrow().schedule.unfinished()
+    }
+}
+
+impl Issuer for Queue {
+    fn complete(&self, key: usize, result: Result) {
         let mut state = self.state.borrow_mut();
-        let finished = state.closed && state.line.is_empty();
+        let completed = (state.schedule).end_piece(key, result, self.runtime.recent());
+        self.dispatch(&mut state);
+        // This may be the last hold on a layer above, whose driver then drops its handle on us.
+        drop(state);
+        if let Some((sample, layers @ [Some(_), ..])) = completed {
+            for layer in layers.iter().map_while(Option::as_ref) {
+                layer.complete_mapped(&sample);
+            }
+        }
+    }
+
+    fn requeue(&self, key: usize) {
+        let state = &mut *self.state.borrow_mut();
+        state.schedule.requeue(key);
+        self.dispatch(state);
+    }
+}
+
+impl Dispatcher for Queue {
+    fn poll_piece(&self, worker: usize, context: &Context<'_>) -> Poll<Option<Piece>> {
+        let mut state = self.state.borrow_mut();
+        let has_ended = state.has_ended();
         let mailbox = &mut state.workers[worker];
-        if mailbox.piece.is_some() || finished {
+        if mailbox.piece.is_some() || has_ended {
             return Poll::Ready(mailbox.piece.take());
         }
         mailbox.waker = Some(context.waker().clone());
         Poll::Pending
     }
 
-    /// Whether every other piece of this one's request has already succeeded.
-    pub(crate) fn is_last(&self, piece: &Piece) -> bool {
-        let entry = &self.state.borrow().entries[piece.entry];
-        !entry.waiting && entry.running_pieces == 1 && entry.result.is_ok()
+    fn is_last(&self, piece: &Piece) -> bool {
+        self.state.borrow().schedule.is_on_last_piece(piece.key)
     }
 
-    pub(crate) fn finish(self: &Rc<Self>, worker: usize, piece: Piece, result: Result) {
-        let key = piece.entry;
+    fn report_losses(&self, info: &Info) -> Result {
+        info.no_loss_since(self.reported_losses.replace(info.losses))
+    }
+
+    fn finish(&self, worker: usize, piece: Piece, result: Result) {
+        let key = piece.key;
         drop(piece);
-        let state = &mut *self.state.borrow_mut();
-        let entry = &mut state.entries[key];
-        entry.running_pieces -= 1;
-        if result.is_err() && entry.result.is_ok() {
-            entry.result = result;
-            // A request that has started and still waits is the front of the line.
-            if core::mem::take(&mut entry.waiting) {
-                state.line.pop_front();
-            }
-        }
-        if entry.running_pieces == 0 && !entry.waiting {
-            state.complete(key, self.runtime.recent());
-        }
-        state.idle_workers.push(worker);
-        self.dispatch(state);
-        Self::dismiss_workers(state);
-    }
-
-    pub(crate) fn close(&self) {
-        let mut state = self.state.borrow_mut();
-        state.closed = true;
-        Self::dismiss_workers(&mut state);
-    }
-
-    fn dismiss_workers(state: &mut State) {
-        if state.closed && state.line.is_empty() {
-            state
-                .workers
-                .iter_mut()
-                .filter_map(|mailbox| mailbox.waker.take())
-                .for_each(Waker::wake);
-        }
-    }
-
-    pub(crate) fn stats(&self) -> Stats {
-        self.state.borrow().stats
-    }
-
-    pub(crate) fn take_stats(&self) -> Stats {
-        core::mem::take(&mut self.state.borrow_mut().stats)
-    }
-
-    /// Requests that have been queued and have not completed.
-    pub(crate) fn unfinished(&self) -> usize {
-        let state = self.state.borrow();
-        state
-            .entries
-            .iter()
-            .filter(|(_, entry)| !matches!(entry.client, Client::Served))
-            .count()
+        self.state.borrow_mut().idle_workers.push(worker);
+        self.complete(key, result);
     }
 }
 
@@ -292,17 +249,15 @@ impl Queue {
 /// nothing: later barriers still wait for the request, and only its result is lost.
 #[must_use = "dropping a completion discards the request's error, if it has one"]
 pub struct Completion {
+    /// That of the lowest disk to which the request was mapped.
     queue: Rc<Queue>,
-    entry: usize,
+    key: usize,
 }
 
 impl Completion {
     /// Whether the request has completed, so that awaiting it would not wait.
     pub fn is_done(&self) -> bool {
-        matches!(
-            self.queue.state.borrow().entries[self.entry].client,
-            Client::Served
-        )
+        self.queue.state.borrow().schedule.is_complete(self.key)
     }
 }
 
@@ -311,21 +266,13 @@ impl Future for Completion {
     type Output = Result;
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result> {
-        let entry = &mut self.queue.state.borrow_mut().entries[self.entry];
-        match &mut entry.client {
-            Client::Waiting(Some(waker)) => waker.clone_from(context.waker()),
-            Client::Waiting(empty) => *empty = Some(context.waker().clone()),
-            _ => return Poll::Ready(entry.result.clone()),
-        }
-        Poll::Pending
+        let schedule = &mut self.queue.state.borrow_mut().schedule;
+        schedule.poll_result(self.key, context)
     }
 }
 
 impl Drop for Completion {
     fn drop(&mut self) {
-        let entries = &mut self.queue.state.borrow_mut().entries;
-        if let Client::Served = core::mem::replace(&mut entries[self.entry].client, Client::Gone) {
-            entries.remove(self.entry);
-        }
+        self.queue.state.borrow_mut().schedule.forget(self.key);
     }
 }

@@ -1,6 +1,6 @@
 //! What a client asks of a disk.
 
-use crate::{Buffer, ByteOffset, DeviceFlags, Error, Extent, Info, Result, Sector};
+use crate::{Access, Buffer, ByteOffset, DeviceFlags, Error, Extent, Info, Result, Sector};
 
 bitflags::bitflags! {
     /// How a request is ordered and made durable. Without flags, requests run in any order.
@@ -105,6 +105,21 @@ impl Request {
 
     pub(crate) fn has_barrier(&self, barrier: Flags) -> bool {
         self.flags.contains(barrier) || self.operation == Operation::Flush
+    }
+
+    /// Its direction and its length in bytes, if it is a valid read or write without flags.
+    #[inline]
+    pub(crate) fn as_plain_transfer(&self, info: &Info) -> Option<(Access, u64)> {
+        let access = match self.operation {
+            Operation::Read => Access::Read,
+            Operation::Write => Access::Write,
+            _ => return None,
+        };
+        let length = info.bytes(self.extent.blocks);
+        let room = self.buffer.as_ref()?.size().checked_sub(self.offset)?;
+        let end = info.bytes(self.extent.start.0).checked_add(length)?;
+        let is_valid = (1..=room as u64).contains(&length) && end <= info.size();
+        (is_valid && info.allows(access) && self.flags.is_empty()).then_some((access, length))
     }
 
     pub(crate) fn validate(&self, info: &Info) -> Result {

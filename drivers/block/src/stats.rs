@@ -2,8 +2,8 @@
 
 use core::time::Duration;
 
+use crate::Flags;
 use crate::request::Operation;
-use crate::{Flags, Request};
 
 /// Totals for the completed requests of one kind, refused ones included.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -27,14 +27,6 @@ impl OperationStats {
     pub fn mean_latency(&self) -> Duration {
         let total = u64::try_from(self.total_latency.as_nanos()).unwrap_or(u64::MAX);
         Duration::from_nanos(total / self.count.max(1))
-    }
-
-    fn add(&mut self, bytes: u64, failed: bool, latency: Duration) {
-        self.count += 1;
-        self.bytes = self.bytes.saturating_add(bytes);
-        self.failures += u64::from(failed);
-        self.total_latency = self.total_latency.saturating_add(latency);
-        self.max_latency = self.max_latency.max(latency);
     }
 }
 
@@ -72,15 +64,65 @@ impl Stats {
                 max_latency: sum.max_latency.max(next.max_latency),
             })
     }
+}
 
-    pub(crate) fn record(
-        &mut self,
-        request: &Request,
-        bytes: u64,
-        failed: bool,
-        latency: Duration,
-    ) {
-        let operation = match request.operation {
+/// What one completed request counts for.
+pub(crate) struct Sample {
+    pub(crate) operation: Operation,
+    pub(crate) bytes: u64,
+    pub(crate) failed: bool,
+    pub(crate) nanoseconds: u64,
+}
+
+/// [`OperationStats`] as plain integers, which are much cheaper to add to than durations.
+#[derive(Default)]
+struct Tally {
+    count: u64,
+    bytes: u64,
+    failures: u64,
+    total_nanoseconds: u128,
+    max_nanoseconds: u64,
+}
+
+impl Tally {
+    #[inline]
+    fn add(&mut self, sample: &Sample) {
+        self.count += 1;
+        self.bytes = self.bytes.saturating_add(sample.bytes);
+        self.failures += u64::from(sample.failed);
+        self.total_nanoseconds += u128::from(sample.nanoseconds);
+        self.max_nanoseconds = self.max_nanoseconds.max(sample.nanoseconds);
+    }
+
+    #[inline(never)]
+    fn stats(&self) -> OperationStats {
+        let total = self.total_nanoseconds.min(Duration::MAX.as_nanos());
+        OperationStats {
+            count: self.count,
+            bytes: self.bytes,
+            failures: self.failures,
+            total_latency: Duration::from_nanos_u128(total),
+            max_latency: Duration::from_nanos(self.max_nanoseconds),
+        }
+    }
+}
+
+/// The running totals behind a disk's [`Stats`].
+#[derive(Default)]
+pub(crate) struct Totals {
+    read: Tally,
+    write: Tally,
+    trim: Tally,
+    zero: Tally,
+    flush: Tally,
+    barrier_before: Tally,
+    barrier_after: Tally,
+}
+
+impl Totals {
+    #[inline]
+    pub(crate) fn record(&mut self, sample: &Sample) {
+        let tally = match sample.operation {
             Operation::Read => &mut self.read,
             Operation::Write => &mut self.write,
             Operation::Trim { .. } => &mut self.trim,
@@ -88,12 +130,30 @@ impl Stats {
             Operation::Flush => &mut self.flush,
             Operation::Drain => return,
         };
-        operation.add(bytes, failed, latency);
-        if request.flags.contains(Flags::BARRIER_BEFORE) {
-            self.barrier_before.add(bytes, failed, latency);
+        tally.add(sample);
+    }
+
+    pub(crate) fn record_barriers(&mut self, flags: Flags, sample: &Sample) {
+        if sample.operation == Operation::Drain {
+            return;
         }
-        if request.flags.contains(Flags::BARRIER_AFTER) {
-            self.barrier_after.add(bytes, failed, latency);
+        if flags.contains(Flags::BARRIER_BEFORE) {
+            self.barrier_before.add(sample);
+        }
+        if flags.contains(Flags::BARRIER_AFTER) {
+            self.barrier_after.add(sample);
+        }
+    }
+
+    pub(crate) fn stats(&self) -> Stats {
+        Stats {
+            read: self.read.stats(),
+            write: self.write.stats(),
+            trim: self.trim.stats(),
+            zero: self.zero.stats(),
+            flush: self.flush.stats(),
+            barrier_before: self.barrier_before.stats(),
+            barrier_after: self.barrier_after.stats(),
         }
     }
 }

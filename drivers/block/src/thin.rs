@@ -34,7 +34,7 @@ impl Disk {
     /// How many more bytes a thin disk can give a place to, not counting what is reserved. It is
     /// `None` for a disk on which every block has its place.
     pub fn room(&self) -> Option<u64> {
-        self.device().room()
+        self.driver().room()
     }
 
     /// Sets room aside, so that writes within `extent` cannot fail for the lack of it. It changes
@@ -50,14 +50,14 @@ impl Disk {
         if self.room().is_none() {
             return Ok(());
         }
-        self.device().reserve(extent).await
+        self.driver().reserve(extent).await
     }
 
     /// Whether the first blocks of `extent` are known to read as zeroes, so that a copy can pass
     /// over them. The answer covers the writes that had completed before the call.
     pub async fn allocation(&self, extent: Extent) -> Result<Allocation> {
         self.check_extent(extent)?;
-        let mut found = self.device().allocation(extent).await?;
+        let mut found = self.driver().allocation(extent).await?;
         // A caller steps through the disk by this count, and must always get further.
         if found.blocks == 0 {
             found = Allocation::data(1);

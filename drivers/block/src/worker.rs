@@ -7,35 +7,60 @@ use alloc::boxed::Box;
 use alloc::rc::Rc;
 use core::future::poll_fn;
 use core::pin::Pin;
+use core::task::{Context, Poll};
 
-use crate::queue::{Piece, Queue};
 use crate::request::Operation;
-use crate::{Allocation, DeviceFlags, Driver, Extent, Flags, Info, Pool, Report, Result, Transfer};
+use crate::schedule::Piece;
+use crate::{
+    Access, Allocation, DeviceFlags, Driver, Extent, Flags, InFlight, Info, Pool, Remap, Report,
+    Result, Transfer,
+};
 
 /// The most zeroes that one worker writes at once.
 const ZERO_CHUNK: u64 = 256 << 10;
 
 type Boxed<'a, T> = Pin<Box<dyn Future<Output = T> + 'a>>;
 
-/// A [`Driver`] of any type.
-pub(crate) trait Device {
+/// Where workers get their pieces, and report on them.
+pub(crate) trait Dispatcher {
+    /// The worker's next piece, or `None` when it is to end.
+    fn poll_piece(&self, worker: usize, context: &Context<'_>) -> Poll<Option<Piece>>;
+    /// Whether every other piece of this one's request has already succeeded.
+    fn is_last(&self, piece: &Piece) -> bool;
+    /// Fails if the device has lost writes since this was last called.
+    fn report_losses(&self, info: &Info) -> Result;
+    fn finish(&self, worker: usize, piece: Piece, result: Result);
+}
+
+/// A [`Driver`] of any type. That trait has async methods, so it cannot be `dyn` itself.
+pub(crate) trait DynDriver {
     fn info(&self) -> Info;
     fn pool(&self) -> Pool;
+    fn map(&self, extent: Extent, access: Access) -> Option<Remap<'_>>;
+    fn start(&self, transfer: &Transfer, access: Access, request: InFlight);
     fn inspect(&self, report: &mut Report);
     fn room(&self) -> Option<u64>;
     fn reserve(&self, extent: Extent) -> Boxed<'_, Result>;
     fn allocation(&self, extent: Extent) -> Boxed<'_, Result<Allocation>>;
     fn rebind(&self) -> Boxed<'_, Result>;
-    fn worker(self: Rc<Self>, queue: Rc<Queue>, worker: usize) -> Boxed<'static, ()>;
+    fn worker(self: Rc<Self>, queue: Rc<dyn Dispatcher>, worker: usize) -> Boxed<'static, ()>;
 }
 
-impl<D: Driver> Device for D {
+impl<D: Driver> DynDriver for D {
     fn info(&self) -> Info {
         Driver::info(self)
     }
 
     fn pool(&self) -> Pool {
         Driver::pool(self)
+    }
+
+    fn map(&self, extent: Extent, access: Access) -> Option<Remap<'_>> {
+        Driver::map(self, extent, access)
+    }
+
+    fn start(&self, transfer: &Transfer, access: Access, request: InFlight) {
+        Driver::start(self, transfer, access, request);
     }
 
     fn inspect(&self, report: &mut Report) {
@@ -58,17 +83,17 @@ impl<D: Driver> Device for D {
         Box::pin(Driver::rebind(self))
     }
 
-    fn worker(self: Rc<Self>, queue: Rc<Queue>, worker: usize) -> Boxed<'static, ()> {
+    fn worker(self: Rc<Self>, queue: Rc<dyn Dispatcher>, worker: usize) -> Boxed<'static, ()> {
         Box::pin(async move {
             while let Some(piece) = poll_fn(|context| queue.poll_piece(worker, context)).await {
-                let result = execute(&*self, &queue, &piece).await;
+                let result = execute(&*self, &*queue, &piece).await;
                 queue.finish(worker, piece, result);
             }
         })
     }
 }
 
-async fn execute<D: Driver>(driver: &D, queue: &Queue, piece: &Piece) -> Result {
+async fn execute<D: Driver>(driver: &D, queue: &dyn Dispatcher, piece: &Piece) -> Result {
     let Piece { request, info, .. } = piece;
     let operation = request.operation;
     let forced = request.flags.contains(Flags::FORCE_ACCESS);
@@ -78,8 +103,7 @@ async fn execute<D: Driver>(driver: &D, queue: &Queue, piece: &Piece) -> Result 
 
     if operation == Operation::Flush {
         let flushed = driver.flush().await;
-        let info = Driver::info(driver);
-        return flushed.and(info.no_loss_since(queue.reported_losses.replace(info.losses)));
+        return flushed.and(queue.report_losses(&Driver::info(driver)));
     }
     if operation == Operation::Read && forced_by_flush {
         driver.flush().await?;

@@ -4,8 +4,8 @@ use core::cell::Cell;
 
 use super::{Error, Partition, Table};
 use crate::{
-    Allocation, DeviceFlags, Disk, Driver, Extent, Info, Pool, Report, Request, Result, Sector,
-    Transfer,
+    Access, Allocation, ByteOffset, DeviceFlags, Disk, Driver, Extent, Info, Pool, Remap, Report,
+    Request, Result, Sector, Transfer,
 };
 
 pub(super) struct Slice {
@@ -61,6 +61,12 @@ impl Driver for Slice {
 
     fn pool(&self) -> Pool {
         self.disk.pool()
+    }
+
+    fn map(&self, extent: Extent, _access: Access) -> Option<Remap<'_>> {
+        let start = self.shifted(extent).ok()?.start;
+        let offset = start.0.checked_mul(self.block_size.into())?;
+        Some(Remap::new(&self.disk, ByteOffset(offset)))
     }
 
     async fn read(&self, transfer: Transfer) -> Result {

@@ -5,3 +5,4 @@ mod conformance;
 mod manual;
 mod queue;
 mod session;
+mod shortcuts;

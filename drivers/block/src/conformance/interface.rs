@@ -19,8 +19,11 @@ pub(super) async fn description(Subject { disk, info, .. }: &Subject) -> Outcome
         "a transfer can hold a block",
     )?;
     ensure(
-        disk.inspect().get("driver").is_some(),
-        "a snapshot names the driver",
+        disk.inspect()
+            .get("size")
+            .and_then(|size| size.parse().ok())
+            == Some(info.size()),
+        "a snapshot gives the size",
     )?;
     disk.rebind().await?;
     ensure(

@@ -1,5 +1,6 @@
 //! The conformance suite on RAM disks, and proof that it notices a faulty driver.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -92,6 +93,53 @@ impl Driver for Plain {
 
     fn inspect(&self, report: &mut Report) {
         report.add("driver", "plain");
+    }
+}
+
+/// The first driver that anybody writes: only the required methods, and none of them waits.
+struct Minimal {
+    bytes: RefCell<Vec<u8>>,
+    pool: Pool,
+}
+
+impl Driver for Minimal {
+    fn info(&self) -> Info {
+        Info::new(512, self.bytes.borrow().len() as u64 / 512)
+    }
+
+    fn pool(&self) -> Pool {
+        self.pool.clone()
+    }
+
+    async fn read(&self, transfer: Transfer) -> Result {
+        let start = transfer.extent.start.0 as usize * 512;
+        let bytes = &self.bytes.borrow()[start..][..transfer.length];
+        transfer.buffer.write(transfer.offset, bytes);
+        Ok(())
+    }
+
+    async fn write(&self, transfer: Transfer) -> Result {
+        let start = transfer.extent.start.0 as usize * 512;
+        let bytes = &mut self.bytes.borrow_mut()[start..][..transfer.length];
+        transfer.buffer.read(transfer.offset, bytes);
+        Ok(())
+    }
+
+    async fn flush(&self) -> Result {
+        Ok(())
+    }
+}
+
+#[test]
+fn a_driver_with_only_its_required_methods_conforms() {
+    for size in [256 << 10, 2 << 20] {
+        let runtime = Runtime::simulated();
+        let driver = Minimal {
+            bytes: RefCell::new(vec![0; size]),
+            pool: Pool::new(&runtime),
+        };
+        let disk = Disk::new(&runtime, Rc::new(driver));
+        runtime.run(conformance::run(&disk)).unwrap();
     }
 }
 

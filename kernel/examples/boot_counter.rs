@@ -1,6 +1,5 @@
 //! Counts its boots in a file on the first disk.
-#![no_std]
-#![no_main]
+#![cfg_attr(not(test), no_std, no_main)]
 
 quod::entry!(main);
 
@@ -18,4 +17,30 @@ async fn main(system: quod::System) -> quod::Result {
         .await?;
     quod::println!("boot number {boots}");
     Ok(())
+}
+
+/// `cargo test` runs these on this machine, with no Xen.
+#[cfg(test)]
+mod tests {
+    use quod::fs::NewFileSystem;
+    use quod::testing::Machine;
+    use quod::{Access, System};
+
+    #[test]
+    fn each_boot_is_counted() -> quod::Result {
+        let machine = Machine::new().ram_disk("xvda", 8 << 20);
+        machine.boot(async |system: System| {
+            let storage = system.storage();
+            storage.make_file_system("xvda", NewFileSystem::Fat).await?;
+            Ok(())
+        })?;
+        machine.boot(super::main)?;
+        machine.boot(super::main)?;
+        machine.boot(async |system: System| {
+            let storage = system.storage();
+            storage.mount("xvda", "/", Access::Read).await?;
+            assert_eq!(storage.read("/boots.txt").await?, b"2\n");
+            Ok(())
+        })
+    }
 }

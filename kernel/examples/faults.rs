@@ -10,7 +10,8 @@ use core::arch::asm;
 use core::hint::black_box;
 use core::ptr;
 
-use quod::println;
+use quod::block::ByteOffset;
+use quod::{Access, println};
 use x86_64::PhysAddr;
 use x86_64::registers::control::Cr3;
 use x86_64::structures::paging::{PageTable, PageTableFlags as Flags};
@@ -29,6 +30,10 @@ async fn main(system: quod::System) -> quod::Result {
             "exhaust-memory" => loop {
                 black_box(Box::leak(Box::new([1u8; 1000])));
             },
+            "mark-disk" => {
+                let device = system.storage().open_device("xvda", Access::Write).await?;
+                device.disk().write_at(ByteOffset(0), b"mark").await?;
+            }
             "linger" => core::future::pending().await,
             "panic" => panic!("on request"),
             "overflow-stack" => println!("{}", recurse(0)),

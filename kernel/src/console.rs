@@ -52,6 +52,11 @@ pub unsafe fn force_unlock() {
 
 /// Queues `bytes`, ending each line as a terminal expects. It blocks while the ring is full.
 pub fn write(bytes: &[u8]) {
+    #[cfg(not(panic = "abort"))]
+    if RING.lock().is_none() {
+        // This is a test on the host. Its harness captures only what goes through this macro.
+        return std::print!("{}", alloc::string::String::from_utf8_lossy(bytes));
+    }
     let mut ring = RING.lock();
     let mut put = |bytes: &[u8]| match ring.as_mut() {
         Some(ring) => ring.write(bytes),
@@ -103,6 +108,10 @@ fn with_ring(action: fn(&mut Ring)) {
 /// woken, because the serial port raises no interrupt: the caller must ask again later.
 #[cfg(feature = "shell")]
 pub fn poll_read(cx: &mut Context<'_>, into: &mut [u8]) -> Option<Poll<usize>> {
+    if cfg!(not(panic = "abort")) {
+        // A test on the host has no keyboard.
+        return Some(Poll::Ready(0));
+    }
     match RING.lock().as_mut() {
         Some(ring) => Some(ring.poll_read(cx, into)),
         None => Some(uart::read(into))

@@ -1,6 +1,7 @@
 //! Processor exceptions. Each one is a bug: it is explained on the console and ends the guest.
 
 use core::arch::naked_asm;
+use core::fmt;
 
 use quod_boot::PAGE_SIZE;
 use x86_64::registers::control::Cr2;
@@ -8,6 +9,7 @@ use x86_64::structures::idt::{
     ExceptionVector, InterruptDescriptorTable, InterruptStackFrameValue, PageFaultErrorCode,
 };
 
+use crate::backtrace::Backtrace;
 use crate::cpu::set_handler;
 use crate::fatal;
 
@@ -31,6 +33,7 @@ macro_rules! exceptions {
                         $code,
                         "push {vector}",
                         "mov rdi, rsp",
+                        "mov rsi, rbp",
                         "and rsp, -16",
                         "cld",
                         "call {report}",
@@ -70,12 +73,15 @@ exceptions! {
     simd_floating_point, SimdFloatingPoint, "SIMD floating-point error", "push 0";
 }
 
-extern "C" fn report(fault: &Fault) -> ! {
+extern "C" fn report(fault: &Fault, frame_pointer: u64) -> ! {
     let (name, code) = (name(fault.vector), fault.code);
     let at = fault.frame.instruction_pointer.as_u64();
     let stack = fault.frame.stack_pointer.as_u64();
+    let crash = |cause: fmt::Arguments| -> ! {
+        fatal::crash_at(cause, &Backtrace::of_fault(at, stack, frame_pointer))
+    };
     if fault.vector != ExceptionVector::Page as u64 {
-        fatal::crash(format_args!(
+        crash(format_args!(
             "{name} at {at:#x} (error code {code:#x}, stack {stack:#x})"
         ));
     }
@@ -95,7 +101,7 @@ extern "C" fn report(fault: &Fault) -> ! {
     } else {
         "read of unmapped address"
     };
-    fatal::crash(format_args!(
+    crash(format_args!(
         "{name} at {at:#x}: {cause} {address:#x} (stack {stack:#x})"
     ))
 }

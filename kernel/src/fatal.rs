@@ -4,6 +4,7 @@ use core::fmt;
 use core::panic::PanicInfo;
 use core::sync::atomic::{AtomicBool, Ordering};
 
+use crate::backtrace::Backtrace;
 use crate::power::Ending;
 use crate::xen::hypercall::{self, Shutdown};
 use crate::{console, memory};
@@ -31,13 +32,18 @@ fn stop(reason: Shutdown) -> ! {
 
 /// Reports a bug, and tells Xen that the guest has crashed.
 pub fn crash(cause: fmt::Arguments) -> ! {
+    crash_at(cause, &Backtrace::here())
+}
+
+/// [`crash`], for a bug that struck somewhere other than in the caller.
+pub fn crash_at(cause: fmt::Arguments, backtrace: &Backtrace) -> ! {
     static CRASHING: AtomicBool = AtomicBool::new(false);
     if CRASHING.swap(true, Ordering::Relaxed) {
         hypercall::shut_down(Shutdown::Crash);
     }
     // SAFETY: the code that was running, and may have held the console, never resumes.
     unsafe { console::force_unlock() };
-    console::print(format_args!("quod: {cause}\n"));
+    console::print(format_args!("quod: {cause}\n{backtrace}"));
     stop(Shutdown::Crash)
 }
 

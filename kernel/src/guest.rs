@@ -1,7 +1,5 @@
 //! From the boot code to an appliance's `main`. This module is public only for the macros' sake.
 
-use alloc::boxed::Box;
-
 pub use quod_boot::Image;
 use quod_boot::StartInfo;
 use quod_runtime::{Instant, Runtime};
@@ -14,13 +12,14 @@ pub use crate::memory::Allocator;
 use crate::options::Options;
 pub use crate::system::Main;
 use crate::xen::clock;
-use crate::{System, console, cpu, domain, exceptions, fatal, memory};
+use crate::{backtrace, console, cpu, domain, exceptions, fatal, memory, supervisor};
 
 /// Makes a `#![no_std]`, `#![no_main]` crate into a kernel that runs the given
 /// `async fn(System) -> Result`, and declares `extern crate alloc` for it.
 ///
-/// `quod build` makes the kernel. Any other build, such as that of `cargo check` or `cargo test`,
-/// makes a program for the host that only says so.
+/// `quod build` makes the kernel, and `cargo run` a program for the host that only says so.
+/// `cargo test` runs the crate's tests on the host, as [`testing`](crate::testing) describes, if
+/// the crate leaves out `no_main` for them: `#![cfg_attr(not(test), no_std, no_main)]`.
 #[macro_export]
 macro_rules! entry {
     ($main:path) => {
@@ -46,18 +45,44 @@ macro_rules! entry {
                 unsafe { $crate::guest::start(image, info, tsc, MAIN) }
             }
 
-            #[cfg(not(panic = "abort"))]
+            #[cfg(not(any(panic = "abort", test)))]
             #[unsafe(export_name = "main")]
             extern "C" fn on_the_host() -> i32 {
-                extern crate std;
                 let _ = MAIN;
-                std::eprintln!(
-                    "This is a Xen guest: build it with `quod build`, run it with `quod run`."
-                );
-                i32::from(!cfg!(test))
+                $crate::guest::refuse_to_run()
+            }
+
+            // This script makes the next function `main` if the test harness supplies none.
+            #[cfg(all(not(panic = "abort"), test))]
+            #[link(name = "quod-test.ld", modifiers = "+verbatim")]
+            unsafe extern "C" {}
+
+            #[cfg(all(not(panic = "abort"), test))]
+            #[unsafe(no_mangle)]
+            extern "C" fn quod_main_without_harness() -> i32 {
+                let _ = MAIN;
+                $crate::guest::warn_of_no_harness()
             }
         };
     };
+}
+
+/// What an appliance does when it is run on the host. Returns its exit status.
+#[cfg(not(panic = "abort"))]
+pub fn refuse_to_run() -> i32 {
+    std::eprintln!("This is a Xen guest: build it with `quod build`, run it with `quod run`.");
+    1
+}
+
+/// What `cargo test` does with a crate that is always `#![no_main]`. Returns its exit status,
+/// which is 0 because the package's other tests must still be able to pass.
+#[cfg(not(panic = "abort"))]
+pub fn warn_of_no_harness() -> i32 {
+    std::eprintln!(
+        "warning: no test in this crate can run, because it is #![no_main]; \
+         write #![cfg_attr(not(test), no_main)] instead"
+    );
+    0
 }
 
 /// Brings up the kernel and runs `main`.
@@ -65,6 +90,7 @@ macro_rules! entry {
 /// # Safety
 /// This must be the first Rust code to run in the guest, with the boot code's arguments.
 pub unsafe fn start(image: &Image, start_info: u64, entry_tsc: u64, main: Main) -> ! {
+    backtrace::init(image);
     cpu::init(exceptions::install);
     or_refuse(domain::join());
     clock::start(entry_tsc);
@@ -83,13 +109,10 @@ pub unsafe fn start(image: &Image, start_info: u64, entry_tsc: u64, main: Main) 
 
     let runtime = Runtime::new(|| Instant::from_nanos(clock::now()));
     let mut idle = Idle::new(options.poll);
-    let system = or_refuse(System::new(
-        &runtime,
-        options,
-        command_line.commands(),
-        info.module(),
+    let (arguments, module) = (command_line.commands(), info.module());
+    or_refuse(supervisor::start(
+        &runtime, options, arguments, module, main,
     ));
-    runtime.spawn_boxed(Box::pin(system.supervise(main)));
     loop {
         idle.pause(runtime.turn());
     }

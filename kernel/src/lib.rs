@@ -17,7 +17,7 @@
 //! ```
 //!
 //! When `main` returns, the kernel unmounts and closes everything, prints `quod: exit 0`, or the
-//! error and `quod: exit 1`, and powers off.
+//! error and `quod: exit 1`, and powers off. The module [`testing`] runs such a `main` in `cargo test`.
 //!
 //! The Cargo features `pvscsi`, `fat`, `exfat`, `ext4` and `shell` are on by default, and each can
 //! be left out to make the kernel smaller.
@@ -25,7 +25,10 @@
 #![no_std]
 
 extern crate alloc;
+#[cfg(not(panic = "abort"))]
+extern crate std;
 
+mod backtrace;
 pub mod cmdline;
 mod console;
 mod cpu;
@@ -40,8 +43,11 @@ mod lifecycle;
 mod memory;
 pub mod options;
 mod power;
+mod supervisor;
 mod system;
 mod tally;
+#[cfg(not(panic = "abort"))]
+pub mod testing;
 mod xen;
 
 pub use log;

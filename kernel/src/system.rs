@@ -11,33 +11,33 @@ use core::pin::{Pin, pin};
 use core::time::Duration;
 
 use futures_util::future::{Either, select};
-use quod_runtime::{Runtime, Sleep, Task};
-use quod_xen::Xen;
+use quod_runtime::{Counters, Runtime, Sleep, Task};
+use quod_storage::Storage;
 
-use crate::devices::Devices;
-use crate::memory::{self, GuardedStacks};
-use crate::options::Options;
 use crate::power::{Ending, Power};
-use crate::xen::{Domain, clock, events, hypercall};
-use crate::{Counters, Storage, fatal, idle, lifecycle, println};
 
 /// An appliance's `main`.
 pub type Main = fn(System) -> Pin<Box<dyn Future<Output = crate::Result>>>;
-
-/// The most that one mount may cache. A small guest gives it an eighth of its memory.
-const MOST_CACHE: usize = 16 << 20;
 
 /// The disks, tasks, clocks and power switch of this guest. Clones share them.
 #[derive(Clone)]
 pub struct System(Rc<Parts>);
 
-struct Parts {
-    xen: Xen,
-    storage: Storage,
-    devices: Rc<Devices>,
-    power: Rc<Power>,
-    arguments: Option<&'static str>,
-    boot_module: Option<&'static [u8]>,
+pub(crate) struct Parts {
+    pub platform: Box<dyn Platform>,
+    pub storage: Storage,
+    pub power: Rc<Power>,
+    pub arguments: Option<&'static str>,
+    pub boot_module: Option<&'static [u8]>,
+}
+
+/// The calls of [`System`] that a Xen guest and a test on the host answer differently.
+pub(crate) trait Platform {
+    fn uptime(&self) -> Duration;
+    fn wall_clock(&self) -> Duration;
+    fn counters(&self) -> Counters;
+    #[cfg(feature = "pvscsi")]
+    fn scsi_units(&self) -> alloc::vec::Vec<quod_scsifront::Lun>;
 }
 
 impl System {
@@ -50,12 +50,12 @@ impl System {
     /// [`Storage::settle`] waits for them.
     #[cfg(feature = "pvscsi")]
     pub fn scsi_units(&self) -> alloc::vec::Vec<quod_scsifront::Lun> {
-        self.0.devices.scsi.luns()
+        self.0.platform.scsi_units()
     }
 
     /// The executor, for time-outs and for making further [`Disk`](crate::block::Disk)s.
     pub fn runtime(&self) -> &Runtime {
-        self.0.xen.runtime()
+        self.0.storage.runtime()
     }
 
     /// Starts a task. It runs until it ends or the guest does, whether or not the handle is kept.
@@ -70,12 +70,12 @@ impl System {
 
     /// The time since the kernel was entered, without any spent suspended. It never decreases.
     pub fn uptime(&self) -> Duration {
-        Duration::from_nanos(clock::now())
+        self.0.platform.uptime()
     }
 
     /// The time since the start of 1970 in UTC. It follows the host's clock, and may jump with it.
     pub fn wall_clock(&self) -> Duration {
-        clock::wall_clock()
+        self.0.platform.wall_clock()
     }
 
     /// What follows `--` on the kernel's command line, unless that is nothing.
@@ -90,19 +90,7 @@ impl System {
 
     /// What the guest has done, and what it holds now.
     pub fn counters(&self) -> Counters {
-        let memory = memory::usage();
-        let mut counters = Counters::default();
-        counters.hypercalls = hypercall::CALLS.get();
-        counters.notifications = events::SENT.get();
-        counters.interrupts = events::RECEIVED.get();
-        counters.wakeups = idle::WAKEUPS.get();
-        counters.heap_allocations = memory.allocations;
-        counters.heap_used = memory.used as u64;
-        counters.memory_free = memory.free as u64;
-        counters.memory_total = memory.total as u64;
-        counters.grants = self.0.xen.grants().in_use() as u64;
-        counters.ports = events::OPEN.get();
-        counters
+        self.0.platform.counters()
     }
 
     /// Drops `main`, closes everything and powers off.
@@ -119,55 +107,29 @@ impl System {
 
     /// Waits for `xl shutdown` or `xl reboot`.
     ///
-    /// Those normally drop `main` where it stands, close everything and exit with 1. While this future exists,
-    /// and once it has finished, the kernel instead waits for `main` to return.
+    /// Those normally drop `main` where it stands, close everything and exit with 1. While this
+    /// future exists, and once it has finished, the kernel instead waits for `main` to return.
     pub fn shutdown_requested(&self) -> impl Future<Output = ()> + use<> {
         self.0.power.listen()
     }
 }
 
 impl System {
-    pub(crate) fn new(
-        runtime: &Runtime,
-        options: Options,
-        arguments: Option<&'static str>,
-        boot_module: Option<&'static [u8]>,
-    ) -> Result<Self, quod_xen::Error> {
-        let xen = Xen::new(runtime, Rc::new(Domain::default()))?;
-        let mounting = quod_fs::Options::new(Rc::new(GuardedStacks))
-            .cache_bytes((memory::usage().total / 8).min(MOST_CACHE))
-            .clock(Rc::new(clock::wall_clock));
-        let storage = Storage::new(runtime, mounting);
-        let (devices, power) = (
-            Devices::start(&xen, &storage, options),
-            Rc::<Power>::default(),
-        );
-        runtime.spawn_boxed(Box::pin(lifecycle::serve(
-            xen.clone(),
-            devices.clone(),
-            power.clone(),
-        )));
-        Ok(Self(Rc::new(Parts {
-            xen,
-            storage,
-            devices,
-            power,
-            arguments,
-            boot_module,
-        })))
+    pub(crate) fn new(parts: Parts) -> Self {
+        Self(Rc::new(parts))
     }
 
-    /// Runs `main`, closes everything, and ends the guest.
-    pub(crate) async fn supervise(self, main: Main) {
-        let Parts { devices, power, .. } = &*self.0;
-        let outcome = match select(main(self.clone()), pin!(power.overrules_main())).await {
+    /// Runs `main` until it returns, or until a request to end the guest drops it.
+    pub(crate) async fn run(
+        &self,
+        main: Pin<Box<dyn Future<Output = crate::Result> + '_>>,
+    ) -> crate::Result {
+        let power = &self.0.power;
+        match select(main, pin!(power.overrules_main())).await {
             Either::Left((outcome, _)) => outcome,
             Either::Right(_) if power.is_forced() => Ok(()),
             Either::Right(_) => Err(Overruled.into()),
-        };
-        let mut failed = report(outcome);
-        failed |= report(devices.close().await);
-        fatal::exit(failed, power.ending())
+        }
     }
 }
 
@@ -180,13 +142,4 @@ struct Overruled;
 /// A failure whose `error:` line has been printed already.
 #[derive(Debug, thiserror::Error)]
 #[error("a command failed")]
-struct Reported;
-
-/// Prints the error, if there is one, and says whether there was.
-fn report(outcome: crate::Result) -> bool {
-    match &outcome {
-        Err(error) if !error.is::<Reported>() => println!("error: {error}"),
-        _ => {}
-    }
-    outcome.is_err()
-}
+pub(crate) struct Reported;

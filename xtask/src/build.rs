@@ -1,7 +1,7 @@
 //! `quod build`: compiles an appliance into a kernel that Xen can boot.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{ExitCode, Stdio};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -23,7 +23,7 @@ const RUSTFLAGS: &[&str] = &[
     "-Clink-arg=-Tquod.ld",
     "-Clink-arg=-Wl,--icf=all,-O2",
     "-Crelro-level=off",
-    // Most of the code is async state machines, whose stack accesses this makes shorter.
+    // Backtraces follow these. They also shorten the stack accesses of async state machines.
     "-Cforce-frame-pointers=yes",
 ];
 const PROFILE: &[&str] = &[
@@ -31,7 +31,9 @@ const PROFILE: &[&str] = &[
     "opt-level='z'",
     "lto='fat'",
     "codegen-units=1",
-    "strip='symbols'",
+    // Names and lines for backtraces. Packing leaves them out of the kernel.
+    "debug='limited'",
+    "strip='none'",
 ];
 /// The packages where a request spends its time. Built for size like the rest, they serve fewer
 /// than half as many small requests.
@@ -60,27 +62,73 @@ pub struct Args {
     pub no_default_features: bool,
 }
 
+/// [`Args`], and the one choice that needs no project.
+#[derive(clap::Args)]
+pub(crate) struct Choice {
+    /// Take the stock appliance, which is the shell, whatever folder this is
+    #[arg(long, conflicts_with = "build")]
+    stock: bool,
+    #[command(flatten)]
+    pub build: Args,
+}
+
+impl Choice {
+    /// The project whose kernel is meant, or `None` if this folder has none.
+    pub fn project(&self) -> Result<Option<Project>> {
+        if self.stock {
+            let checkout = Project::around().ok().flatten().filter(Project::is_quod);
+            checkout.map_or_else(Project::stock, Ok).map(Some)
+        } else if self.build == Args::default() {
+            Project::around()
+        } else {
+            Project::find().map(Some)
+        }
+    }
+
+    /// Like [`project`](Self::project), for the verbs that do not guess.
+    pub fn required_project(&self) -> Result<Project> {
+        self.project()?.context(
+            "this is neither Quod's checkout nor an appliance \
+             (`quod new` makes one, and --stock takes the shell)",
+        )
+    }
+
+    /// Whether the kernel that `project` gives is the stock appliance.
+    pub fn is_stock(&self, project: &Project) -> bool {
+        project.is_stock() || (project.is_quod() && self.build.example.is_none())
+    }
+}
+
 /// Builds the kernel and prints its path.
-pub(crate) fn main(args: Args) -> Result<ExitCode> {
-    println!("{}", kernel(&Project::find()?, &args)?.display());
+pub(crate) fn main(choice: Choice) -> Result<ExitCode> {
+    let project = choice.required_project()?;
+    println!("{}", kernel(&project, &choice.build)?.display());
     Ok(ExitCode::SUCCESS)
 }
 
 /// Builds the kernel and returns its path: `target/quod/quod.elf` for the stock appliance, and
-/// otherwise the binary's name in that folder.
+/// otherwise the binary's name in that folder. Its [symbols](symbols_of) are beside it.
 pub fn kernel(project: &Project, args: &Args) -> Result<PathBuf> {
     let built = compile(project, args)?;
     let name = match &args.example {
-        None if project.is_quod() => "quod".as_ref(),
+        None if project.is_quod() || project.is_stock() => "quod".as_ref(),
         _ => built.file_name().unwrap_or_default(),
     };
     let kernel = project.output().join(format!("{}.elf", name.display()));
-    // Replaced whole, since another run may be reading it.
-    let copy = tempfile::NamedTempFile::new_in(project.output())?;
-    fs::write(&copy, pack(&fs::read(&built)?)?)?;
-    fs::set_permissions(&copy, fs::metadata(&built)?.permissions())?;
-    copy.persist(&kernel)?;
+    let linked = fs::read(&built)?;
+    for (path, content) in [(&symbols_of(&kernel), &linked), (&kernel, &pack(&linked)?)] {
+        // Replaced whole, since another run may be reading it.
+        let copy = tempfile::NamedTempFile::new_in(project.output())?;
+        fs::write(&copy, content)?;
+        fs::set_permissions(&copy, fs::metadata(&built)?.permissions())?;
+        copy.persist(path)?;
+    }
     Ok(kernel)
+}
+
+/// Where the ELF file with the symbols of `kernel` is kept: `NAME.debug` beside `NAME.elf`.
+pub fn symbols_of(kernel: &Path) -> PathBuf {
+    kernel.with_extension("debug")
 }
 
 fn compile(project: &Project, args: &Args) -> Result<PathBuf> {
@@ -100,6 +148,9 @@ fn compile(project: &Project, args: &Args) -> Result<PathBuf> {
     }
     if project.is_quod() {
         cargo.arg("--package=quod");
+    } else if project.is_stock() {
+        cargo.arg("--manifest-path");
+        cargo.arg(project.root().join("Cargo.toml"));
     }
     match &args.example {
         Some(example) => cargo.args(["--example", example]),

@@ -5,7 +5,9 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Parser;
 
-use crate::{bench, build, disk, fuzz, image, new, run, soak, test, tool};
+use crate::{
+    backtrace, bench, build, check_install, disk, fuzz, image, new, run, soak, test, tool,
+};
 
 /// Builds Quod appliances and runs them on an emulated Xen host.
 #[derive(Parser)]
@@ -14,9 +16,11 @@ enum Verb {
     /// Make the crate of a new appliance
     New(new::Args),
     /// Build the appliance as a kernel for Xen
-    Build(build::Args),
+    Build(build::Choice),
     /// Boot the appliance on an emulated Xen host; with no arguments, show a demo
     Run(run::Args),
+    /// Turn the backtrace in a guest's console log into functions and lines
+    Backtrace(backtrace::Args),
     /// Make, check, grow and shrink QED images in files
     Disk(disk::Args),
     /// Write a bundle (kernel, disk, xl configuration) for a Xen host with no Rust
@@ -31,6 +35,8 @@ enum Verb {
     Soak(soak::Args),
     /// Fuzz Quod's parsers and state machines (in Quod's own checkout)
     Fuzz(fuzz::Args),
+    /// Install this tool from git and from packages, and try each (in Quod's own checkout)
+    CheckInstall(check_install::Args),
 }
 
 fn dispatch(verb: Verb) -> Result<ExitCode> {
@@ -38,6 +44,7 @@ fn dispatch(verb: Verb) -> Result<ExitCode> {
         Verb::New(args) => new::main(args),
         Verb::Build(args) => build::main(args),
         Verb::Run(args) => run::main(args),
+        Verb::Backtrace(args) => backtrace::main(args),
         Verb::Disk(args) => disk::main(args),
         Verb::Image(args) => image::main(args),
         Verb::Tool(args) => tool::main(args),
@@ -45,6 +52,7 @@ fn dispatch(verb: Verb) -> Result<ExitCode> {
         Verb::Bench(args) => bench::main(args),
         Verb::Soak(args) => soak::main(args),
         Verb::Fuzz(args) => fuzz::main(args),
+        Verb::CheckInstall(args) => check_install::main(args),
     }
 }
 

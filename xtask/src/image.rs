@@ -1,5 +1,7 @@
 //! `quod image`: writes a bundle that `xl create` boots on a host with no Rust.
 
+mod disks;
+
 use std::fs::{self, File};
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -8,14 +10,12 @@ use std::process::ExitCode;
 use anyhow::{Context, Result, ensure};
 use sha2::{Digest, Sha256};
 
+use self::disks::Placed;
 use crate::build;
-use crate::disk::{Create, FileSystem, Size};
 use crate::lab::xl;
 use crate::process::quote;
-use crate::project::Project;
 
 const KERNEL: &str = "kernel.elf";
-const DISK: &str = "disk.qed";
 const CONFIG: &str = "guest.cfg";
 const CHECKSUMS: &str = "SHA256SUMS";
 
@@ -25,15 +25,8 @@ pub struct Args {
     /// The folder to make [default: target/quod/image, which is replaced]
     #[arg(long, value_name = "FOLDER")]
     out: Option<PathBuf>,
-    /// A folder whose files the disk is to hold [default: none]
-    #[arg(long, value_name = "FOLDER")]
-    from: Option<PathBuf>,
-    /// The size of the disk, such as 2G [default: by what --from needs]
-    #[arg(long)]
-    size: Option<Size>,
-    /// The disk's filesystem [default: fat]
-    #[arg(long)]
-    fs: Option<FileSystem>,
+    #[command(flatten)]
+    disks: disks::Args,
     /// The folder of the Xen host where the bundle will be [default: wherever xl is run]
     #[arg(long, value_name = "FOLDER")]
     prefix: Option<String>,
@@ -48,7 +41,7 @@ pub struct Args {
     #[arg(long = "option", short, value_name = "KEY=VALUE")]
     options: Vec<String>,
     #[command(flatten)]
-    build: build::Args,
+    choice: build::Choice,
     /// What the guest is to do, as in: -- 'mount xvda /d; ls /d'
     #[arg(last = true)]
     commands: Vec<String>,
@@ -57,8 +50,8 @@ pub struct Args {
 /// Writes the bundle, whole or not at all.
 pub fn main(args: Args) -> Result<ExitCode> {
     check(&args)?;
-    let project = Project::find()?;
-    let kernel = build::kernel(&project, &args.build)?;
+    let project = args.choice.required_project()?;
+    let kernel = build::kernel(&project, &args.choice.build)?;
     let out = (args.out.clone()).unwrap_or_else(|| project.output().join("image"));
     let out = std::path::absolute(out)?;
     let parent = out.parent().context("--out cannot be the root")?;
@@ -68,19 +61,16 @@ pub fn main(args: Args) -> Result<ExitCode> {
     let bundle = scratch.path().join("bundle");
     fs::create_dir(&bundle)?;
 
-    let nothing = tempfile::tempdir()?;
-    let disk = Create {
-        file: bundle.join(DISK),
-        from: Some(args.from.as_deref().unwrap_or(nothing.path()).to_owned()),
-        size: args.size,
-        fs: args.fs,
-        ..Create::default()
-    };
-    disk.run()?;
+    let disks = args.disks.write(&bundle)?;
     fs::copy(&kernel, bundle.join(KERNEL))?;
-    fs::write(bundle.join(CONFIG), configuration(&args, &kernel))?;
+    let symbols = build::symbols_of(KERNEL.as_ref());
+    fs::copy(build::symbols_of(&kernel), bundle.join(symbols))?;
+    fs::write(bundle.join(CONFIG), configuration(&args, &kernel, &disks))?;
+    // The symbols are left out, since the host can do without them.
+    let files = disks.iter().map(|disk| &*disk.file);
+    let files = [KERNEL].into_iter().chain(files).chain([CONFIG]);
     let line = |name| Ok(format!("{}  {name}\n", sha256(&bundle.join(name))?));
-    let lines: Result<String> = [KERNEL, DISK, CONFIG].map(line).into_iter().collect();
+    let lines: Result<String> = files.map(line).collect();
     fs::write(bundle.join(CHECKSUMS), lines?)?;
 
     if args.out.is_none() && out.exists() {
@@ -89,6 +79,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
     fs::rename(&bundle, &out).with_context(|| format!("cannot make {}", out.display()))?;
     let there = args.prefix.as_deref().map(quote);
     println!("{}", out.display());
+    disks.iter().for_each(|disk| eprintln!("{disk}"));
     eprintln!(
         "Copy it to {} on a Xen host, keeping holes (rsync -S, tar -S), and run there:\n    \
          sha256sum -c {CHECKSUMS} && xl create -c {CONFIG}",
@@ -104,9 +95,7 @@ fn check(args: &Args) -> Result<()> {
         let free = !out.exists() || fs::read_dir(out).is_ok_and(is_empty);
         ensure!(free, "{} exists and is not an empty folder", out.display());
     }
-    if let Some(from) = &args.from {
-        ensure!(from.is_dir(), "{} is not a folder", from.display());
-    }
+    args.disks.check()?;
     // xl and Xen's hotplug script pass these on to shells and into file names, unquoted.
     let plain = |text: &str, more: &str| {
         let allowed = |c: char| c.is_alphanumeric() || "._-".contains(c) || more.contains(c);
@@ -127,8 +116,8 @@ fn check(args: &Args) -> Result<()> {
     Ok(())
 }
 
-fn configuration(args: &Args, kernel: &Path) -> String {
-    let place = |file| match &args.prefix {
+fn configuration(args: &Args, kernel: &Path, disks: &[Placed]) -> String {
+    let place = |file: &str| match &args.prefix {
         Some(prefix) => format!("{}/{file}", prefix.trim_end_matches('/')),
         None => format!("./{file}"),
     };
@@ -137,15 +126,16 @@ fn configuration(args: &Args, kernel: &Path) -> String {
         words.push(format!("-- {}", args.commands.join(" ")));
     }
     let own_name = kernel.file_stem().unwrap_or_default().to_string_lossy();
+    let attach = |disk: &Placed| xl::disk(&place(&disk.file), &disk.vdev, disk.read_only, &[]);
     let file = xl::File {
         name: args.name.as_deref().unwrap_or(&own_name),
         kernel: &place(KERNEL),
         ramdisk: None,
         command_line: &words.join(" "),
         memory_mib: args.memory,
-        disks: vec![xl::disk(&place(DISK), "xvda", false, &[])],
+        disks: disks.iter().map(attach).collect(),
     };
-    format!("# The disk is attached raw: the guest reads the QED format itself.\n{file}")
+    format!("# Disks are attached raw: the guest reads their formats itself.\n{file}")
 }
 
 fn sha256(path: &Path) -> Result<String> {

@@ -4,7 +4,7 @@
 //! and starts a [`Guest`] from a [`Config`]; the guest ends in an [`Outcome`].
 
 mod agent;
-mod cache;
+pub(crate) mod cache;
 mod config;
 mod domain;
 mod guest;

@@ -2,8 +2,10 @@
 //!
 //! The public modules are those that tests are written with.
 
+mod backtrace;
 mod bench;
 pub mod build;
+mod check_install;
 mod cli;
 pub mod disk;
 mod draft;
@@ -17,6 +19,9 @@ mod progress;
 pub mod project;
 mod run;
 mod soak;
+mod source;
+mod sparse;
+mod stock;
 mod test;
 mod tool;
 

@@ -1,14 +1,13 @@
 //! `quod new`: makes the crate of an appliance.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 
 use crate::process::quote;
-
-const VERSION: &str = env!("CARGO_PKG_VERSION");
+use crate::source;
 
 /// The arguments of `quod new`.
 #[derive(clap::Args)]
@@ -28,10 +27,10 @@ pub fn main(args: Args) -> Result<ExitCode> {
     let folder = std::path::absolute(&args.folder)?;
     let name = crate_name(&folder)?;
     let source = match (&args.path, &args.git) {
-        (Some(checkout), _) => from_checkout(checkout)
+        (Some(checkout), _) => source::checkout(checkout)
             .with_context(|| format!("{} is not a checkout of Quod", checkout.display()))?,
-        (_, Some(url)) => format!("git = {}", toml_string(url)),
-        _ => own_source(),
+        (_, Some(url)) => source::git(url),
+        _ => source::own(),
     };
     let is_empty = |mut entries: fs::ReadDir| entries.next().is_none();
     ensure!(
@@ -74,36 +73,6 @@ fn crate_name(folder: &Path) -> Result<String> {
     Ok(name)
 }
 
-/// How to depend on the Quod that this tool was built from.
-fn own_source() -> String {
-    let installed = || {
-        let root = env::current_exe().ok()?.parent()?.parent()?.to_owned();
-        from_git(&fs::read_to_string(root.join(".crates.toml")).ok()?)
-    };
-    installed()
-        .or_else(|| from_checkout(Path::new(env!("CARGO_MANIFEST_DIR")).parent()?))
-        .unwrap_or_else(|| format!("version = \"{VERSION}\""))
-}
-
-/// Reads the record that `cargo install` keeps, whose keys are `NAME VERSION (git+URL#COMMIT)`.
-fn from_git(record: &str) -> Option<String> {
-    let (_, rest) = record.split_once(&format!("\"quod-xtask {VERSION} (git+"))?;
-    let (url, commit) = rest.split_once(")\"")?.0.rsplit_once('#')?;
-    let url = toml_string(url.split('?').next()?);
-    Some(format!("git = {url}, rev = \"{commit}\""))
-}
-
-fn from_checkout(checkout: &Path) -> Option<String> {
-    let kernel = fs::canonicalize(checkout.join("kernel")).ok()?;
-    let source = format!("path = {}", toml_string(kernel.to_str()?));
-    kernel.join("Cargo.toml").exists().then_some(source)
-}
-
-/// A JSON string is a TOML string too.
-fn toml_string(text: &str) -> String {
-    serde_json::Value::from(text).to_string()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -114,12 +83,5 @@ mod tests {
         assert_eq!(name("/a/My \"app\", v2").unwrap(), "my-app-v2");
         assert!(name("/a/2fast").unwrap_err().contains("2fast"));
         assert!(name("/a/quod").is_err());
-    }
-
-    #[test]
-    fn a_tool_from_git_pins_its_own_commit() {
-        let record = format!("[v1]\n\"quod-xtask {VERSION} (git+file:///q?tag=v1#abc)\" = []");
-        let source = from_git(&record).unwrap();
-        assert_eq!(source, r#"git = "file:///q", rev = "abc""#);
     }
 }

@@ -69,7 +69,7 @@ pub fn quote(word: &str) -> String {
 }
 
 /// The command as one would type it, without the dynamic loader that starts the tree's programs.
-fn describe(command: &Command) -> String {
+pub(crate) fn describe(command: &Command) -> String {
     let mut words: Vec<_> = std::iter::once(command.get_program())
         .chain(command.get_args())
         .map(|word| quote(&word.to_string_lossy()))

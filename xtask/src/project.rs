@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use serde_json::Value;
 
 use crate::process::capture;
+use crate::stock;
 
 const KEPT_LOGS: u64 = 100;
 
@@ -15,7 +16,19 @@ const KEPT_LOGS: u64 = 100;
 #[derive(Clone, Debug)]
 pub struct Project {
     root: PathBuf,
-    is_quod: bool,
+    /// Cargo's target folder.
+    target: PathBuf,
+    kind: Kind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Kind {
+    Checkout,
+    Appliance,
+    /// A Cargo project that shows no sign of using Quod.
+    Unrelated,
+    /// The stock appliance's crate in the cache.
+    Stock,
 }
 
 impl Project {
@@ -24,12 +37,52 @@ impl Project {
         let metadata = capture(cargo().args(["metadata", "--no-deps", "--format-version=1"]))
             .context("this is neither Quod's checkout nor an appliance (`quod new` makes one)")?;
         let metadata: Value = serde_json::from_slice(&metadata)?;
-        let root = metadata["workspace_root"].as_str();
-        let mut packages = metadata["packages"].as_array().into_iter().flatten();
+        let folder = |key| metadata[key].as_str().map(PathBuf::from);
+        let root = folder("workspace_root").context("Cargo names no workspace")?;
+        let packages = || metadata["packages"].as_array().into_iter().flatten();
+        let mut dependencies = packages()
+            .filter_map(|package| package["dependencies"].as_array())
+            .flatten();
+        let is_quod = |package: &Value| package["name"] == "quod";
+        // Only the lock file shows that Quod comes in through another crate.
+        let lock = fs::read_to_string(root.join("Cargo.lock")).unwrap_or_default();
+        let kind = if packages().any(is_quod) {
+            Kind::Checkout
+        } else if dependencies.any(is_quod) || lock.contains("\nname = \"quod\"\n") {
+            Kind::Appliance
+        } else {
+            Kind::Unrelated
+        };
         Ok(Self {
-            root: root.context("Cargo names no workspace")?.into(),
-            is_quod: packages.any(|package| package["name"] == "quod"),
+            target: folder("target_directory").context("Cargo names no target folder")?,
+            root,
+            kind,
         })
+    }
+
+    /// The checkout or the appliance that the current folder is in, if it is in one.
+    pub(crate) fn around() -> Result<Option<Self>> {
+        let has_manifest = |folder: &Path| folder.join("Cargo.toml").exists();
+        if !env::current_dir()?.ancestors().any(has_manifest) {
+            return Ok(None);
+        }
+        Ok(Some(Self::find()?).filter(|project| project.kind != Kind::Unrelated))
+    }
+
+    /// The stock appliance, which stands in where there is no project.
+    pub(crate) fn stock() -> Result<Self> {
+        let root = stock::folder()?;
+        let target = match env::var_os("CARGO_TARGET_DIR").filter(|folder| !folder.is_empty()) {
+            Some(folder) => std::path::absolute(folder)?,
+            None => root.join("target"),
+        };
+        let kind = Kind::Stock;
+        Ok(Self { root, target, kind })
+    }
+
+    /// Whether this is the project that [`stock`](Self::stock) gives.
+    pub(crate) fn is_stock(&self) -> bool {
+        self.kind == Kind::Stock
     }
 
     /// The root of the workspace.
@@ -39,17 +92,21 @@ impl Project {
 
     /// Whether this is Quod's own checkout.
     pub fn is_quod(&self) -> bool {
-        self.is_quod
+        self.kind == Kind::Checkout
     }
 
     /// How the user calls this tool here.
     pub fn tool(&self) -> &'static str {
-        if self.is_quod { "cargo xtask" } else { "quod" }
+        if self.is_quod() {
+            "cargo xtask"
+        } else {
+            "quod"
+        }
     }
 
-    /// `target/quod`, which gets everything that the tool makes.
+    /// `quod` in Cargo's target folder, which gets everything that the tool makes.
     pub fn output(&self) -> PathBuf {
-        self.root.join("target/quod")
+        self.target.join("quod")
     }
 
     /// Makes a folder for the logs of one use of `verb`: `target/quod/logs/VERB-N`. Only those of
@@ -107,7 +164,8 @@ mod tests {
         let root = tempfile::tempdir()?;
         let project = Project {
             root: root.path().to_owned(),
-            is_quod: false,
+            target: root.path().join("target"),
+            kind: Kind::Appliance,
         };
         let (other, first) = (project.new_logs("soak")?, project.new_logs("run")?);
         for _ in 1..KEPT_LOGS {

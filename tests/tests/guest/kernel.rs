@@ -4,10 +4,12 @@ use std::fs;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::Result;
+use quod_tests::Run;
 use quod_xtask::build;
 use quod_xtask::lab::{Config, Disk, Ending};
 
 use crate::harness::{Lab, scenarios};
+use crate::tool::quod;
 
 scenarios![
     Xen: [
@@ -53,6 +55,22 @@ fn faults_name_their_cause(lab: &Lab) -> Result<()> {
     ] {
         let outcome = lab.run(&faults(lab, step)?)?;
         outcome.shows(cause)?;
+        // Each backtrace leads to the line of its step, or shows the recursion.
+        let source = include_str!("../../../kernel/examples/faults.rs");
+        let line = match step {
+            "run-heap" => "asm!(\"call".to_owned(),
+            "overflow-stack" => "recurse(depth + 1)".to_owned(),
+            _ => format!("{step:?} =>"),
+        };
+        let number = 1 + source
+            .lines()
+            .position(|text| text.contains(&line))
+            .unwrap();
+        let frames = quod(&["backtrace"]).arg(&outcome.log).run();
+        assert!(
+            frames.contains(&format!("faults.rs:{number}\n")),
+            "{frames}"
+        );
         assert_eq!(
             (outcome.ending, outcome.status),
             (Ending::Crash, None),

@@ -10,9 +10,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use quod_tests::{Run, tool};
+use quod_xtask::build;
 use quod_xtask::lab::DEFAULT_LIMIT;
 use quod_xtask::process::spawn;
-use quod_xtask::project::cargo;
+use quod_xtask::project::{Project, cargo};
 use rustix::pty::{self, OpenptFlags};
 use rustix::termios::{LocalModes, tcgetattr};
 
@@ -21,6 +22,8 @@ use crate::harness::{Lab, scenarios};
 scenarios![Xen: [
     the_demo_keeps_its_note,
     run_returns_the_status_and_the_writes,
+    run_fits_files_to_the_guest_in_any_folder,
+    gdb_stops_a_guest_whose_crash_is_then_explained,
     a_killed_run_leaves_no_trace,
     the_shell_works_on_a_terminal,
     bad_arguments_are_refused_by_name,
@@ -49,6 +52,85 @@ fn run_returns_the_status_and_the_writes(lab: &Lab) -> Result<()> {
     assert!(console.contains("a  'b'\nerror:"), "{console}");
     assert_eq!(fs::read(disk)?[511..513], [2, 1]);
     assert_eq!(fs::read(scsi)?[511..513], [1, 3]);
+    Ok(())
+}
+
+fn run_fits_files_to_the_guest_in_any_folder(lab: &Lab) -> Result<()> {
+    let here = |name, words: &str| {
+        tool(name)
+            .current_dir(lab.path(""))
+            .args(words.split(' '))
+            .run()
+    };
+    fs::write(lab.path("base"), vec![b'x'; 1_000_000])?;
+    here("qemu-img", "create -f qed -b ./base -F raw top.qed 2M");
+    here("qemu-img", "convert top.qed before");
+    let empty = fs::metadata(lab.path("top.qed"))?.len();
+
+    let mut run = quod(&["run", "--disk=top.qed", "--input=base", "--kernel"]);
+    run.arg(lab.kernel(&build::Args::default())?);
+    let commands = "qed open xvdb --backing xvda; sha256 xvdb.qed; fill xvdb.qed 1M 512 7";
+    let output = run
+        .current_dir(lab.path(""))
+        .args(["--", commands])
+        .output()?;
+    assert!(output.status.success(), "{output:?}");
+    let notes = String::from_utf8(output.stderr)?;
+    assert!(notes.contains("xvda is base, read-only, padded"), "{notes}");
+    assert!(notes.contains("xvdb is top.qed, with "), "{notes}");
+    let sum = here("sha256sum", "before");
+    assert!(String::from_utf8(output.stdout)?.contains(&sum[..64]));
+
+    // It has gained a table and a cluster, and has no room left that QEMU would call leaked.
+    assert_eq!(
+        fs::metadata(lab.path("top.qed"))?.len(),
+        empty + (320 << 10)
+    );
+    here("qemu-img", "check top.qed");
+    here("qemu-img", "convert top.qed after");
+    assert_eq!(fs::read(lab.path("after"))?[(1 << 20) + 511..][..2], [7, 0]);
+    assert_eq!(fs::metadata(lab.path("base"))?.len(), 1_000_000);
+    Ok(())
+}
+
+fn gdb_stops_a_guest_whose_crash_is_then_explained(lab: &Lab) -> Result<()> {
+    let faults = build::Args {
+        example: Some("faults".into()),
+        features: Some("fat".into()),
+        no_default_features: true,
+    };
+    let (kernel, disk) = (build::kernel(&Project::find()?, &faults)?, lab.path("disk"));
+    fs::write(&disk, [1; 512])?;
+    let mut run = quod(&["run", "--gdb", "--keep-disks", "--timeout=300", "--kernel"]);
+    run.arg(&kernel).arg("--disk").arg(&disk);
+    run.args(["--", "mark-disk panic"]);
+    run.stdout(Stdio::null()).stderr(Stdio::piped());
+    let mut run = spawn(run)?;
+    let mut notes = run.stderr.take().unwrap();
+    read_until(&mut notes, "-ex '")?;
+    let connect = read_until(&mut notes, "'")?;
+
+    let mut gdb = tool("gdb");
+    gdb.args(["-nx", "-batch"]).arg(build::symbols_of(&kernel));
+    for command in [
+        "set remotetimeout 120",
+        connect.trim_end_matches('\''),
+        "break quod::fatal::panic",
+        "continue",
+        "backtrace",
+        "stepi",
+        "detach",
+    ] {
+        gdb.args(["-ex", command]);
+    }
+    let session = gdb.run();
+    assert!(session.contains("Breakpoint 1, "), "{session}");
+    assert!(session.contains("examples/faults.rs:"), "{session}");
+
+    let notes = std::io::read_to_string(notes)?;
+    assert!(notes.contains("0: faults::main"), "{notes}");
+    assert_eq!(run.wait()?.code(), Some(1));
+    assert_eq!(fs::read(disk)?[..5], *b"mark\x01");
     Ok(())
 }
 
@@ -114,12 +196,15 @@ fn the_shell_works_on_a_terminal(lab: &Lab) -> Result<()> {
 }
 
 fn bad_arguments_are_refused_by_name(lab: &Lab) -> Result<()> {
-    fs::write(lab.path("ragged"), [0; 700])?;
+    fs::write(lab.path("empty"), [])?;
     fs::write(lab.path("good"), [0; 512])?;
     for (words, cause) in [
         ("run --disk @absent", "absent: No such file"),
         ("run --disk @", "not a regular file"),
-        ("run --disk @ragged", "700 bytes"),
+        ("run --disk @empty", "it is empty"),
+        ("run --gdb --host xen", "--host qemu-xen"),
+        ("backtrace @good", "no line has"),
+        ("image --input @absent", "absent"),
         ("run --disk @good --scsi @good", "given twice"),
         ("run --host qemu-xen --scsi @good", "no pvSCSI"),
         ("run --script @absent", "absent"),
@@ -146,9 +231,12 @@ fn a_bundle_boots_with_xl(lab: &Lab) -> Result<()> {
     fs::write(files.join("it's a, note"), "from the folder\n")?;
     let mut image = quod(&["image", "--name=bundled", "--from"]);
     image.arg(files).arg("--out").arg(&bundle);
+    let input = lab.path("an input");
+    fs::write(&input, "of odd length")?;
+    image.arg("--input").arg(input);
     image.args([
         "--",
-        r#"mount xvda /d; cp "/d/it's a, note" /d/b; cat /d/b"#,
+        r#"mount xvdb /d; cp "/d/it's a, note" /d/b; cat /d/b; cp xvda /d/a; cat /d/a"#,
     ]);
     image.run();
 
@@ -163,10 +251,12 @@ fn a_bundle_boots_with_xl(lab: &Lab) -> Result<()> {
          cat /var/log/xen/console/guest-bundled.log"
     ))?;
     assert!(console.contains("from the folder"), "{console}");
+    assert!(console.contains("of odd length"), "{console}");
     assert!(console.contains("quod: exit 0"), "{console}");
     Ok(())
 }
 
+/// A command that runs the tool.
 pub fn quod(arguments: &[&str]) -> Command {
     static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| {
         cargo().args(["xtask", "--version"]).run();
@@ -178,15 +268,15 @@ pub fn quod(arguments: &[&str]) -> Command {
     quod
 }
 
-/// Ends in an error if the run does, which has a deadline of its own.
-fn read_until(from: &mut impl Read, text: &str) -> Result<()> {
+/// Returns what was read. It fails if the run ends first, which has a deadline of its own.
+fn read_until(from: &mut impl Read, text: &str) -> Result<String> {
     let (mut seen, mut byte) = (Vec::new(), [0]);
     while !seen.ends_with(text.as_bytes()) {
         let more = from.read_exact(&mut byte).is_ok();
         ensure!(more, "no {text:?} in {:?}", String::from_utf8_lossy(&seen));
         seen.extend(byte);
     }
-    Ok(())
+    Ok(String::from_utf8_lossy(&seen).into_owned())
 }
 
 fn children(parent: &Child) -> Result<Vec<String>> {

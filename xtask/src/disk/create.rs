@@ -10,9 +10,12 @@ use quod_block::runtime::Runtime;
 use quod_block::{ByteOffset, Disk};
 use quod_qed::{Backing, CreateOptions, Found, Image, OpenOptions};
 
-use super::file::{Access, FileDisk, open_locked};
+use super::file::{FileDisk, open_locked};
 use super::folder::{self, FileSystem};
-use super::{MAX_DEFAULT_ROOM, Size, identify, size_with_room, wait};
+use super::lock::Access;
+use super::qed::{MAX_DEFAULT_ROOM, size_with_room};
+use super::size::Size;
+use super::task::wait;
 use crate::draft::Draft;
 
 /// Zeroes are looked for in pieces of this size.
@@ -93,7 +96,7 @@ impl Create {
                 copy_sparsely(content, length, image.disk()).await?;
                 image.close().await?;
             }
-            Ok(())
+            Ok::<_, quod_qed::Error>(())
         })?;
         draft.publish(self.force)
     }
@@ -122,6 +125,19 @@ impl Create {
             from.display()
         )
     }
+}
+
+/// What the file holds, unless that is a QED image.
+fn identify(file: &File) -> Result<Option<Found>> {
+    let runtime = Runtime::simulated();
+    let disk = FileDisk::over(&runtime, file.try_clone()?, Access::Read)?;
+    wait(&runtime, async {
+        match quod_qed::probe(&disk).await {
+            Err(quod_qed::Error::NotQed(found)) => Ok(Some(found)),
+            Ok(_) | Err(quod_qed::Error::Header(_)) => Ok(None),
+            Err(error) => Err(error),
+        }
+    })
 }
 
 async fn copy_sparsely(from: &File, length: u64, to: &Disk) -> quod_block::Result {

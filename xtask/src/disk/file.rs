@@ -13,20 +13,11 @@ use quod_block::runtime::{PAGE_SIZE, Runtime, yield_now};
 use quod_block::{DeviceFlags, Disk, Driver, Error, Extent, Info, Pool, Report, Transfer};
 use rustix::fs::{FallocateFlags, Mode, OFlags};
 
-use super::lock;
+use super::lock::{Access, lock};
 
 const BLOCK_SIZE: u32 = 512;
 /// From this length on, waiting for the device costs less than a copy to the page cache.
 const MIN_DIRECT_BYTES: usize = 512 << 10;
-
-/// How a file is to be used.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    /// For reading, beside other readers.
-    Read,
-    /// For reading and writing, alone.
-    Write,
-}
 
 pub(super) fn open_locked(path: &Path, access: Access) -> Result<File> {
     let name = path.display();

@@ -12,13 +12,20 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 
-use super::Access;
-
 /// A lock outlives its owner's use of it for a moment if a child process is just being started.
 const ATTEMPTS: u32 = 100;
 const INTERVAL: Duration = Duration::from_millis(20);
 /// QEMU locks one byte for each thing that it does to an image. This one is for writing.
 const QEMU_WRITER_BYTE: libc::off_t = 101;
+
+/// How a file is to be used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// For reading, beside other readers.
+    Read,
+    /// For reading and writing, alone.
+    Write,
+}
 
 /// Locks `file` until it is closed. Fails if another run of this tool, QEMU or a loop device is
 /// writing to it, or is using it at all when `access` is to write.

@@ -20,6 +20,7 @@ pub struct Config {
     pub(super) ramdisk: Option<String>,
     pub(super) disks: Vec<Disk>,
     pub(super) settings: Vec<String>,
+    pub(super) debugger: Option<String>,
     options: Vec<String>,
     commands: Option<String>,
 }
@@ -37,6 +38,7 @@ impl Config {
             ramdisk: None,
             disks: Vec::new(),
             settings: Vec::new(),
+            debugger: None,
             options: Vec::new(),
             commands: None,
         }
@@ -83,6 +85,13 @@ impl Config {
     /// Adds a line to the xl configuration, such as `on_reboot = "restart"`. The last one counts.
     pub fn setting(mut self, line: &str) -> Self {
         self.settings.push(line.to_owned());
+        self
+    }
+
+    /// Has QEMU's emulation of Xen hold the guest for a debugger, which talks to it through the
+    /// named pipes `PIPES.in` and `PIPES.out`.
+    pub(crate) fn debugger(mut self, pipes: &str) -> Self {
+        self.debugger = Some(pipes.to_owned());
         self
     }
 

@@ -1,11 +1,16 @@
 //! A command that runs in the background, in the lab or on this machine.
 
 use std::fs::File;
-use std::io::Write;
+use std::io::{Read, Write};
+use std::process::{Command, Stdio};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
+use std::thread;
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::process;
 
 /// What a job has done so far.
 #[derive(Default)]
@@ -111,6 +116,45 @@ impl Job {
         }
     }
 
+    /// Starts `command` on this machine.
+    pub(crate) fn here(mut command: Command) -> Result<Self> {
+        let name = process::describe(&command);
+        command.stdin(Stdio::piped());
+        command.stdout(Stdio::piped()).stderr(Stdio::piped());
+        let mut child = process::spawn(command)?;
+        let (pid, input) = (Pid::from_child(&child), Mutex::new(child.stdin.take()));
+        let pipes = child.stdout.take().zip(child.stderr.take());
+        let (output, errors) = pipes.context("the command has no pipes")?;
+
+        let recorder = Arc::<Recorder>::default();
+        let writer = recorder.clone();
+        thread::spawn(move || {
+            thread::scope(|scope| {
+                scope.spawn(|| drain(errors, |bytes| writer.errors(bytes)));
+                drain(output, |bytes| writer.output(bytes));
+            });
+            let status = child.wait().ok().and_then(|status| status.code());
+            writer.end(End::Exited(status.unwrap_or(128)));
+        });
+        Ok(Self::new(&name, recorder, move |control| {
+            let mut input = input.lock().unwrap();
+            match control {
+                Control::Input(bytes) => drop(input.as_mut().map(|pipe| pipe.write_all(bytes))),
+                Control::CloseInput => *input = None,
+                Control::Kill => drop(kill_process(pid, Signal::KILL)),
+            }
+        }))
+    }
+
+    /// Waits for output and takes it out of the record. `None` comes after the last.
+    pub(crate) fn take_output(&self, limit: Duration) -> Option<Vec<u8>> {
+        let mut record = self
+            .recorder
+            .wait(limit, |record| !record.output.is_empty());
+        let output = std::mem::take(&mut record.output);
+        (record.end.is_none() || !output.is_empty()).then_some(output)
+    }
+
     /// Sends `bytes` to the command's standard input.
     pub fn send(&self, bytes: &[u8]) {
         (self.control)(Control::Input(bytes));
@@ -161,5 +205,12 @@ impl Job {
 impl Drop for Job {
     fn drop(&mut self) {
         self.kill();
+    }
+}
+
+fn drain(mut pipe: impl Read, take: impl Fn(&[u8])) {
+    let mut buffer = [0; 4096];
+    while let Ok(count @ 1..) = pipe.read(&mut buffer) {
+        take(&buffer[..count]);
     }
 }

@@ -1,18 +1,12 @@
 //! A guest on QEMU's emulation of Xen: in the lab, or on this machine where its KVM allows.
 
-use std::io::{Read, Write};
-use std::process::Stdio;
-use std::sync::{Arc, Mutex};
-use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use rustix::process::{Pid, Signal, kill_process};
+use anyhow::{Result, ensure};
 
-use super::job::{Control, End, Recorder};
 use super::machine::{BARE_QEMU, qemu};
 use super::{Backend, Config, Host, Job, Kernel, Tree};
-use crate::process::{self, quote};
+use crate::process::quote;
 
 const ACCELERATOR: [&str; 4] = [
     "-accel",
@@ -74,41 +68,17 @@ fn arguments(config: &Config, kernel: &str) -> Result<Vec<String>> {
         let device = format!("{device},drive=disk-{vdev},vdev={vdev},{sizes}");
         add("-device", &device);
     }
+    if let Some(pipes) = &config.debugger {
+        let pipes = pipes.replace(',', ",,");
+        add("-chardev", &format!("pipe,id=gdb,path={pipes}"));
+        add("-gdb", "chardev:gdb");
+        arguments.push("-S".to_owned());
+    }
     Ok(arguments)
 }
 
 fn local_job(arguments: &[String]) -> Result<Job> {
     let mut command = qemu(&Tree::tools()?)?;
-    command.args(arguments).stdin(Stdio::piped());
-    command.stdout(Stdio::piped()).stderr(Stdio::piped());
-    let mut child = process::spawn(command)?;
-    let (pid, input) = (Pid::from_child(&child), Mutex::new(child.stdin.take()));
-    let pipes = child.stdout.take().zip(child.stderr.take());
-    let (output, errors) = pipes.context("QEMU has no pipes")?;
-
-    let recorder = Arc::<Recorder>::default();
-    let writer = recorder.clone();
-    thread::spawn(move || {
-        thread::scope(|scope| {
-            scope.spawn(|| drain(errors, |bytes| writer.errors(bytes)));
-            drain(output, |bytes| writer.output(bytes));
-        });
-        let status = child.wait().ok().and_then(|status| status.code());
-        writer.end(End::Exited(status.unwrap_or(128)));
-    });
-    Ok(Job::new("qemu-system-x86_64", recorder, move |control| {
-        let mut input = input.lock().unwrap();
-        match control {
-            Control::Input(bytes) => drop(input.as_mut().map(|pipe| pipe.write_all(bytes))),
-            Control::CloseInput => *input = None,
-            Control::Kill => drop(kill_process(pid, Signal::KILL)),
-        }
-    }))
-}
-
-fn drain(mut pipe: impl Read, take: impl Fn(&[u8])) {
-    let mut buffer = [0; 4096];
-    while let Ok(count @ 1..) = pipe.read(&mut buffer) {
-        take(&buffer[..count]);
-    }
+    command.args(arguments);
+    Job::here(command)
 }

@@ -25,7 +25,6 @@ pub fn disk(project: &Project) -> Result<PathBuf> {
         };
         create.run()?;
     }
-    eprintln!("xvda is the demo disk, {}", disk.display());
     Ok(disk)
 }
 

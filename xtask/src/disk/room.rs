@@ -1,0 +1,75 @@
+//! Fitting a file to a guest, whose disk has whole sectors and cannot grow, and undoing that.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+use anyhow::{Result, bail};
+use quod_qed::{CheckReport, Header};
+
+use super::qed::{size_with_room, survey};
+
+const SECTOR: u64 = 512;
+
+/// What was added to the end of a file for a guest's sake.
+#[derive(Clone, Copy, Debug)]
+pub struct Added {
+    original_length: u64,
+    /// The bytes of room for a QED image to allocate in.
+    pub room: u64,
+    /// The zeroes that fill up the last sector.
+    pub padding: u64,
+}
+
+/// Pads `file` to whole sectors. With `room`, also extends a QED image until it could be filled.
+pub fn add(file: &File, room: bool) -> Result<Added> {
+    let original_length = file.metadata()?.len();
+    let padded = original_length.next_multiple_of(SECTOR);
+    let mut added = Added {
+        original_length,
+        room: 0,
+        padding: padded - original_length,
+    };
+    // A longer file would hide damage: an entry past the end would come to look valid.
+    let wanted = match survey(file).ok() {
+        Some((header, report)) if room && report.is_sound() => {
+            size_with_room(&header, report.used_bytes).next_multiple_of(header.cluster_size())
+        }
+        Some((_, report)) if added.padding > 0 && !report.is_sound() => {
+            bail!("it is a QED image that was cut short; see `quod disk check --repair`")
+        }
+        _ => padded,
+    };
+    file.set_len(padded)?;
+    // Where the filesystem allows no file that long, the guest gets the image as it is.
+    if wanted > padded && file.set_len(wanted).is_ok() {
+        added.room = wanted - padded;
+    }
+    Ok(added)
+}
+
+impl Added {
+    /// Cuts off as much of what was added as the guest did not use. Returns why the file stays
+    /// longer than it was, unless that is only because its image has grown.
+    pub fn remove(self, file: &File) -> Result<Option<&'static str>> {
+        if self.room > 0 {
+            let Some((header, report)) = survey(file).ok().filter(|(_, report)| report.is_sound())
+            else {
+                return Ok(Some("it no longer holds a sound QED image"));
+            };
+            file.set_len(end_of_image(&header, &report).max(self.original_length))?;
+        } else if self.padding > 0 {
+            let mut padding = vec![0; self.padding as usize];
+            file.read_exact_at(&mut padding, self.original_length)?;
+            if padding.iter().any(|&byte| byte != 0) {
+                return Ok(Some("the guest wrote to the end of its last sector"));
+            }
+            file.set_len(self.original_length)?;
+        }
+        Ok(None)
+    }
+}
+
+/// Where the last cluster in use ends.
+fn end_of_image(header: &Header, report: &CheckReport) -> u64 {
+    report.used_bytes + report.leaked_clusters * header.cluster_size()
+}

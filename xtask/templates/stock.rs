@@ -1,0 +1,1 @@
+../../kernel/src/bin/quod-appliance.rs

@@ -15,9 +15,11 @@ pub mod arithmetic;
 mod error;
 pub mod format;
 mod metadata;
+mod mkfs;
 
 pub use error::{Error, ReadOnly, Result};
 pub use metadata::{
     Access, DeviceNumber, DirEntry, FileType, Ino, Metadata, NewFile, Region, SetMetadata, Space,
     Timestamp,
 };
+pub use mkfs::{Identity, MKFS_SIZES, mkfs};

@@ -1,0 +1,107 @@
+//! What can go wrong with an image.
+
+use alloc::string::String;
+
+use quod_block::Format;
+
+/// The result of an operation on an image.
+pub type Result<T = (), E = Error> = core::result::Result<T, E>;
+
+/// Why an image was refused, or a read of it failed.
+///
+/// Requests to [`Image::disk`](crate::Image::disk) carry it in [`quod_block::Error::Driver`].
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The disk holds something else.
+    #[error("not {}: found {}", wanted.name(), found.name())]
+    WrongFormat {
+        /// The format that was asked for.
+        wanted: Format,
+        /// What the start of the disk looks like.
+        found: Format,
+    },
+    /// The image needs a cargo feature, named here, that this build lacks.
+    #[error("this build cannot read the image: it needs the cargo feature `{0}`")]
+    NotBuiltIn(&'static str),
+    /// The image uses a part of its format that Quod does not read.
+    #[error("Quod cannot read {0}")]
+    Unsupported(&'static str),
+    /// The qcow2 image has an incompatible feature that Quod does not know.
+    #[error("the qcow2 image needs the unknown feature {name:?} (incompatible bit {bit})")]
+    UnknownFeature {
+        /// Its bit in the header.
+        bit: u32,
+        /// What the image calls it, if anything.
+        name: String,
+    },
+    /// QEMU has marked the qcow2 image as corrupt.
+    #[error("the qcow2 image is marked corrupt: repair it with `qemu-img check -r all FILE`")]
+    MarkedCorrupt,
+    /// A field of a header is invalid.
+    #[error("bad image header: invalid {field} ({value})")]
+    Header {
+        /// The field.
+        field: &'static str,
+        /// What it says.
+        value: u64,
+    },
+    /// The named part of a VHD does not match its checksum.
+    #[error("corrupt VHD: its {0} has the wrong checksum")]
+    Checksum(&'static str),
+    /// A table entry is invalid, or compressed data is.
+    #[error("corrupt image: {problem}, for the data at offset {offset}")]
+    Corrupt {
+        /// What is wrong.
+        problem: &'static str,
+        /// The byte of the image's content that could not be read.
+        offset: u64,
+    },
+    /// The image refers to this byte of the disk that holds it, which is not that long.
+    #[error(
+        "the image refers to byte {0}, past the end of its disk: it is truncated, or its file's \
+         length is not a multiple of 512 (`truncate -s %512 FILE` mends that)"
+    )]
+    PastEnd(u64),
+    /// The image names this backing disk, and none was given.
+    #[error("the image needs its backing disk {0:?}")]
+    BackingMissing(String),
+    /// A backing disk was given for an image that names none.
+    #[error("the image has no backing disk, but one was given")]
+    BackingUnexpected,
+    /// The backing disk of a differencing VHD is not the VHD that it was made from.
+    #[error("the differencing VHD was made from another parent: their unique ids differ")]
+    WrongParent,
+    /// The heap is exhausted.
+    #[error("not enough memory to read the image: give the guest more memory")]
+    OutOfMemory,
+    /// The disk under the image, or the backing disk, failed a request.
+    #[error(transparent)]
+    Disk(#[from] quod_block::Error),
+}
+
+/// Refuses a header whose `field` is `value`, unless that is `valid`.
+pub(crate) fn ensure(valid: bool, field: &'static str, value: impl Into<u64>) -> Result {
+    match valid {
+        true => Ok(()),
+        false => Err(Error::Header {
+            field,
+            value: value.into(),
+        }),
+    }
+}
+
+impl From<alloc::collections::TryReserveError> for Error {
+    fn from(_: alloc::collections::TryReserveError) -> Self {
+        Self::OutOfMemory
+    }
+}
+
+impl From<Error> for quod_block::Error {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Disk(error) => error,
+            own => Self::driver(own),
+        }
+    }
+}

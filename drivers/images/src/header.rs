@@ -1,0 +1,107 @@
+//! What an image says about itself, whatever its format.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use quod_block::{ByteOffset, Disk, Format, Report};
+
+use crate::error::{Error, Result};
+
+/// The block size of the disk that an image presents.
+pub(crate) const SECTOR_BYTES: u64 = 512;
+
+/// What an image records about the disk that shows through where it has no data of its own.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Backing {
+    /// The stored name, with any bytes that are not text replaced.
+    pub name: String,
+    /// Its format as `qemu-img -f` calls it, such as `raw` or `qcow2`. If the image does not say,
+    /// the backing disk's own signature decides.
+    pub format: Option<String>,
+}
+
+/// A header whose fields are all valid.
+#[derive(Clone, Debug)]
+pub struct Header {
+    pub(crate) format: Format,
+    pub(crate) size: u64,
+    pub(crate) is_fixed: bool,
+    pub(crate) backing: Option<Backing>,
+    /// A VHD's unique id, and the one that it expects of its parent.
+    pub(crate) id: Option<[u8; 16]>,
+    pub(crate) parent_id: Option<[u8; 16]>,
+    pub(crate) details: Report,
+}
+
+impl Header {
+    pub(crate) fn new(format: Format, size: u64) -> Self {
+        Self {
+            format,
+            // As in QEMU, part of a sector at the end does not count.
+            size: size - size % SECTOR_BYTES,
+            is_fixed: false,
+            backing: None,
+            id: None,
+            parent_id: None,
+            details: Report::default(),
+        }
+    }
+
+    /// [`Format::Qcow2`] or [`Format::Vhd`].
+    pub fn format(&self) -> Format {
+        self.format
+    }
+
+    /// The size in bytes of the disk that the image presents.
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// Whether it is a fixed VHD, which is a raw disk with a footer after it.
+    pub fn is_fixed(&self) -> bool {
+        self.is_fixed
+    }
+
+    /// The backing disk that the image needs, if any.
+    pub fn backing(&self) -> Option<&Backing> {
+        self.backing.as_ref()
+    }
+
+    /// What is particular to its format, such as the cluster size, for people to read.
+    pub fn details(&self) -> &Report {
+        &self.details
+    }
+
+    /// Refuses `parent` as the backing disk of a differencing VHD that was made from another.
+    pub fn check_parent(&self, parent: &Self) -> Result {
+        match (self.parent_id, parent.id) {
+            (Some(expected), Some(found)) if expected != found => Err(Error::WrongParent),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// `length` zeroes, if there is memory for them.
+pub(crate) fn zeroes(length: usize) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    bytes.try_reserve_exact(length)?;
+    bytes.resize(length, 0);
+    Ok(bytes)
+}
+
+/// Fails unless a disk of `disk_bytes` has `length` bytes at `offset`.
+pub(crate) fn check_within(offset: u64, length: u64, disk_bytes: u64) -> Result {
+    match offset.checked_add(length) {
+        Some(end) if end <= disk_bytes => Ok(()),
+        _ => Err(Error::PastEnd(offset.max(disk_bytes))),
+    }
+}
+
+/// Reads a part of a header. `length` must not come from the image unchecked.
+pub(crate) async fn read_bytes(disk: &Disk, offset: u64, length: u64) -> Result<Vec<u8>> {
+    check_within(offset, length, disk.info().size())?;
+    let mut bytes = zeroes(length as usize)?;
+    disk.read_at(ByteOffset(offset), &mut bytes).await?;
+    Ok(bytes)
+}

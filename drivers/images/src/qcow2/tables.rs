@@ -1,0 +1,141 @@
+//! Following a qcow2 image's two levels of tables.
+
+use core::ops::Range;
+
+use crate::decompress::Compression;
+use crate::error::{Error, Result};
+use crate::header::SECTOR_BYTES;
+use crate::run::{Mapping, Miss, Run, Tables};
+
+/// The bits of an L1 entry, or of an uncompressed cluster's L2 entry, that are an offset.
+const OFFSET: u64 = 0x00ff_ffff_ffff_fe00;
+const COMPRESSED: u64 = 1 << 62;
+const READS_AS_ZERO: u64 = 1;
+/// A cluster has 32 subclusters.
+const SUBCLUSTER_SHIFT: u32 = 5;
+
+/// What it takes to find data in an image whose header is valid.
+#[derive(Debug)]
+pub(crate) struct Qcow2 {
+    pub cluster_bits: u32,
+    pub l1_offset: u64,
+    pub has_zero_clusters: bool,
+    /// Each L2 entry is followed by a bitmap of its subclusters.
+    pub has_subclusters: bool,
+    pub compression: Compression,
+}
+
+fn corrupt(problem: &'static str, offset: u64) -> Error {
+    Error::Corrupt { problem, offset }
+}
+
+impl Qcow2 {
+    pub fn cluster_size(&self) -> u64 {
+        1 << self.cluster_bits
+    }
+
+    /// An L2 entry has two to the power of this many bytes.
+    fn entry_bits(&self) -> u32 {
+        3 + u32::from(self.has_subclusters)
+    }
+
+    /// An L2 table maps two to the power of this many bytes.
+    pub fn table_span_bits(&self) -> u32 {
+        2 * self.cluster_bits - self.entry_bits()
+    }
+
+    fn within_cluster(&self, offset: u64) -> u64 {
+        offset & (self.cluster_size() - 1)
+    }
+
+    /// The first run of `bytes`, which lie within the image.
+    pub fn lookup(&self, bytes: &Range<u64>, tables: &mut Tables<'_>) -> Result<Run, Miss> {
+        let table = bytes.start >> self.table_span_bits();
+        let table_end = (table + 1) << self.table_span_bits();
+        let l2_offset = u64::from_be_bytes(tables.entry(self.l1_offset + table * 8)?) & OFFSET;
+        if l2_offset == 0 {
+            return Ok(Run::until(table_end, bytes, Mapping::Unallocated));
+        }
+        if self.within_cluster(l2_offset) != 0 {
+            return Err(corrupt("an L2 table is not aligned to a cluster", bytes.start).into());
+        }
+        let index = (bytes.start - (table << self.table_span_bits())) >> self.cluster_bits;
+        let words = tables.at(l2_offset + (index << self.entry_bits()))?;
+        let words = words.as_chunks::<8>().0;
+
+        let end = bytes.end.min(table_end);
+        let first_cluster = bytes.start >> self.cluster_bits;
+        // What the entries in this page say about the bytes from `start` on, if they say anything.
+        let run_at = |start: u64| {
+            let index = ((start >> self.cluster_bits) - first_cluster) as usize;
+            let word = |index: usize| words.get(index).map(|&word| u64::from_be_bytes(word));
+            Some(match self.has_subclusters {
+                true => self.subclusters(word(2 * index)?, word(2 * index + 1)?, start..end),
+                false => self.cluster(word(index)?, start..end),
+            })
+        };
+        let mut run = run_at(bytes.start).ok_or(Error::PastEnd(l2_offset))??;
+        // A bad entry further on is reported when it is the first, so all before it can be read.
+        while run.bytes.end < end
+            && let Some(Ok(next)) = run_at(run.bytes.end)
+            && run.join(&next)
+        {}
+        Ok(run)
+    }
+
+    /// The start of `bytes`, as far as the end of the cluster with this L2 entry.
+    fn cluster(&self, entry: u64, bytes: Range<u64>) -> Result<Run> {
+        let within = self.within_cluster(bytes.start);
+        let mapping = if entry & COMPRESSED != 0 {
+            self.compressed(entry)
+        } else if self.within_cluster(entry & OFFSET) != 0 {
+            return Err(corrupt("a cluster is not aligned", bytes.start));
+        } else if entry & READS_AS_ZERO != 0 && !self.has_subclusters {
+            if !self.has_zero_clusters {
+                return Err(corrupt("version 2 has no zero clusters", bytes.start));
+            }
+            Mapping::Zero
+        } else if entry & OFFSET == 0 {
+            Mapping::Unallocated
+        } else {
+            Mapping::Data((entry & OFFSET) + within)
+        };
+        let end = bytes.start - within + self.cluster_size();
+        Ok(Run::until(end, &bytes, mapping))
+    }
+
+    /// The entry has an offset in bytes, and above it the number of further sectors that the data
+    /// reaches into. Where one ends and the other starts depends on the cluster size.
+    fn compressed(&self, entry: u64) -> Mapping {
+        let count_bits = self.cluster_bits - 8;
+        let offset_bits = 62 - count_bits;
+        let offset = entry & ((1 << offset_bits) - 1);
+        let sectors = 1 + (entry >> offset_bits & ((1 << count_bits) - 1));
+        Mapping::Compressed {
+            offset,
+            length: sectors * SECTOR_BYTES - offset % SECTOR_BYTES,
+        }
+    }
+
+    /// The start of `bytes`, as far as the subclusters of this entry are alike.
+    fn subclusters(&self, entry: u64, bitmap: u64, bytes: Range<u64>) -> Result<Run> {
+        let whole = self.cluster(entry, bytes.clone())?;
+        let (allocated, zero) = (bitmap as u32, (bitmap >> 32) as u32);
+        match whole.mapping {
+            Mapping::Compressed { .. } => return Ok(whole),
+            Mapping::Data(_) if allocated & zero == 0 => {}
+            _ if allocated == 0 => {}
+            _ => return Err(corrupt("a subcluster bitmap is invalid", bytes.start)),
+        }
+        let bits = self.cluster_bits - SUBCLUSTER_SHIFT;
+        let first = self.within_cluster(bytes.start) >> bits;
+        let (allocated, zero) = (allocated >> first, zero >> first);
+        let (mapping, count) = match (allocated & 1, zero & 1) {
+            (1, _) => (whole.mapping, allocated.trailing_ones()),
+            (_, 1) => (Mapping::Zero, zero.trailing_ones()),
+            _ => (Mapping::Unallocated, (allocated | zero).trailing_zeros()),
+        };
+        let end = ((bytes.start >> bits) + u64::from(count)) << bits;
+        Ok(Run::until(end, &whole.bytes, mapping))
+    }
+}

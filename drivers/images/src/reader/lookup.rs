@@ -1,0 +1,94 @@
+//! Looking bytes up in an image's tables, and loading the pages of them that this takes.
+
+use alloc::boxed::Box;
+use core::cell::RefCell;
+use core::ops::Range;
+
+use quod_block::runtime::Semaphore;
+use quod_block::{ByteOffset, Disk};
+
+use crate::cache::{Cache, Loads};
+use crate::error::{Error, Result};
+use crate::layout::Layout;
+use crate::run::{Miss, PAGE_BYTES, Run, Tables};
+
+/// One lookup needs at most this many pages at once.
+const PAGES_PER_LOOKUP: usize = 3;
+const MAX_LOADERS: usize = 32;
+/// A lookup that has loaded this many pages is losing them as fast as it gets them, because the
+/// cache has no memory to grow.
+const MAX_LOADS: usize = 64;
+
+pub(super) struct Lookup {
+    pub lower: Disk,
+    /// The size of `lower` when the image was opened. An image that is only read does not grow.
+    disk_bytes: u64,
+    layout: Layout,
+    pages: RefCell<Cache>,
+    loads: Loads,
+    /// Few enough lookups load at once that the cache can hold the pages of them all.
+    loaders: Semaphore,
+}
+
+impl Lookup {
+    pub fn new(lower: Disk, layout: Layout, cache_bytes: usize) -> Self {
+        let capacity = (cache_bytes / PAGE_BYTES as usize).max(PAGES_PER_LOOKUP);
+        Self {
+            disk_bytes: lower.info().size(),
+            lower,
+            layout,
+            pages: RefCell::new(Cache::new(PAGE_BYTES as usize, capacity)),
+            loads: Loads::default(),
+            loaders: Semaphore::new((capacity / PAGES_PER_LOOKUP).min(MAX_LOADERS)),
+        }
+    }
+
+    pub fn cached_pages(&self) -> usize {
+        self.pages.borrow().len()
+    }
+
+    /// The first run of `bytes`, if the cache can tell.
+    pub fn cached_run(&self, bytes: &Range<u64>) -> Result<Run, Miss> {
+        let mut tables = Tables {
+            pages: &mut self.pages.borrow_mut(),
+            disk_bytes: self.disk_bytes,
+        };
+        self.layout.lookup(bytes, &mut tables)
+    }
+
+    /// The first run of `bytes`. Dropping the future is harmless.
+    pub async fn run(&self, bytes: &Range<u64>) -> Result<Run> {
+        match self.cached_run(bytes) {
+            Ok(run) => Ok(run),
+            Err(_) => Box::pin(self.load_run(bytes)).await,
+        }
+    }
+
+    async fn load_run(&self, bytes: &Range<u64>) -> Result<Run> {
+        let _turn = self.loaders.acquire(1).await;
+        for _ in 0..MAX_LOADS {
+            match self.cached_run(bytes) {
+                Ok(run) => return Ok(run),
+                Err(Miss::Page(offset)) => self.load_page(offset).await?,
+                Err(Miss::Failed(error)) => return Err(error),
+            }
+        }
+        Err(Error::OutOfMemory)
+    }
+
+    async fn load_page(&self, offset: u64) -> Result {
+        let _load = self.loads.begin(offset).await;
+        if self.pages.borrow_mut().get(offset).is_some() {
+            return Ok(());
+        }
+        let length = (self.disk_bytes - offset).min(PAGE_BYTES) as usize;
+        let stage = self.lower.pool().take(length).await?;
+        let read = self.lower.read_into(ByteOffset(offset), &stage, 0, length);
+        read.await?;
+        self.pages.borrow_mut().get_or_fill(offset, &mut |page| {
+            stage.read(0, &mut page[..length]);
+            Ok(())
+        })?;
+        Ok(())
+    }
+}

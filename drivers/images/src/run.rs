@@ -1,0 +1,96 @@
+//! Where bytes of an image are: the answer that each format's tables give.
+
+use core::ops::Range;
+
+use crate::cache::Cache;
+use crate::error::Error;
+use crate::header::check_within;
+
+/// Tables are read and cached in aligned pages of this size: one block of any disk.
+pub(crate) const PAGE_BYTES: u64 = 4096;
+
+/// Where bytes of the image are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Mapping {
+    /// On the backing disk as far as that goes, and zeroes beyond.
+    Unallocated,
+    Zero,
+    /// On the lower disk, from this offset on.
+    Data(u64),
+    /// In one cluster, whose compressed form starts at `offset` and has at most `length` bytes.
+    Compressed {
+        offset: u64,
+        length: u64,
+    },
+}
+
+/// Bytes of the image that are all mapped alike.
+#[derive(Clone, Debug)]
+pub(crate) struct Run {
+    pub bytes: Range<u64>,
+    pub mapping: Mapping,
+}
+
+impl Run {
+    /// The bytes of `wanted` before `end`.
+    pub fn until(end: u64, wanted: &Range<u64>, mapping: Mapping) -> Self {
+        Self {
+            bytes: wanted.start..wanted.end.min(end),
+            mapping,
+        }
+    }
+
+    pub fn length(&self) -> u64 {
+        self.bytes.end - self.bytes.start
+    }
+
+    /// Adds `next`, which starts where this ends, if one request can read both.
+    pub fn join(&mut self, next: &Self) -> bool {
+        let continues = match (self.mapping, next.mapping) {
+            (Mapping::Data(first), Mapping::Data(second)) => first + self.length() == second,
+            (Mapping::Compressed { .. }, _) => false,
+            (first, second) => first == second,
+        };
+        if continues {
+            self.bytes.end = next.bytes.end;
+        }
+        continues
+    }
+}
+
+/// Why a lookup has no answer.
+pub(crate) enum Miss {
+    /// The page at this offset of the lower disk must be loaded first.
+    Page(u64),
+    Failed(Error),
+}
+
+impl From<Error> for Miss {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+/// The lower disk, as far as it is cached.
+pub(crate) struct Tables<'a> {
+    pub pages: &'a mut Cache,
+    pub disk_bytes: u64,
+}
+
+impl Tables<'_> {
+    /// The bytes from `offset` to the end of its page or of the disk. Disks and pages are whole
+    /// sectors, so an entry that is aligned to its own size is there in full.
+    pub fn at(&mut self, offset: u64) -> Result<&[u8], Miss> {
+        check_within(offset, 1, self.disk_bytes)?;
+        let start = offset - offset % PAGE_BYTES;
+        let page = self.pages.get(start).ok_or(Miss::Page(start))?;
+        let end = (self.disk_bytes - start).min(PAGE_BYTES);
+        Ok(&page[(offset - start) as usize..end as usize])
+    }
+
+    /// The table entry at `offset`, which is a multiple of its size.
+    pub fn entry<const BYTES: usize>(&mut self, offset: u64) -> Result<[u8; BYTES], Miss> {
+        let entry = self.at(offset)?.first_chunk();
+        Ok(*entry.ok_or(Error::PastEnd(offset))?)
+    }
+}

@@ -1,0 +1,182 @@
+//! The footer of a VHD, and the header of one that is dynamic or differencing.
+
+use alloc::string::String;
+
+use quod_block::{Disk, Format};
+use zerocopy::big_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::tables::SparseVhd;
+use crate::error::{Error, Result, ensure};
+use crate::header::{Backing, Header, SECTOR_BYTES, check_within, read_bytes};
+
+/// The values of `disk_type`.
+const FIXED: u32 = 2;
+const DYNAMIC: u32 = 3;
+const DIFFERENCING: u32 = 4;
+
+/// The sectors of the largest geometry, which a larger disk has as well.
+const MAX_GEOMETRY_SECTORS: u64 = 65535 * 16 * 255;
+
+/// The last sector of every VHD. One that is not fixed has a copy in its first sector.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Footer {
+    cookie: [u8; 8],
+    features: U32,
+    format_version: U32,
+    data_offset: U64,
+    time_stamp: U32,
+    creator_application: [u8; 4],
+    creator_version: U32,
+    creator_host_os: [u8; 4],
+    original_size: U64,
+    current_size: U64,
+    cylinders: U16,
+    heads: u8,
+    sectors_per_track: u8,
+    disk_type: U32,
+    checksum: U32,
+    unique_id: [u8; 16],
+    reserved: [u8; 428],
+}
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct DynamicHeader {
+    cookie: [u8; 8],
+    data_offset: U64,
+    table_offset: U64,
+    header_version: U32,
+    max_table_entries: U32,
+    block_size: U32,
+    checksum: U32,
+    parent_unique_id: [u8; 16],
+    parent_time_stamp: U32,
+    reserved: U32,
+    parent_name: [U16; 256],
+    parent_locators_and_reserved: [u8; 448],
+}
+
+const _: () = assert!(size_of::<Footer>() == 512 && size_of::<DynamicHeader>() == 1024);
+
+/// A checksum is the complement of the sum of all the bytes of `structure` but its own.
+fn has_checksum(structure: &[u8], checksum: U32) -> bool {
+    let sum = |bytes: &[u8]| bytes.iter().map(|&byte| u32::from(byte)).sum::<u32>();
+    checksum == !(sum(structure) - sum(checksum.as_bytes()))
+}
+
+impl Footer {
+    fn parse(sector: &[u8]) -> Option<Self> {
+        let (footer, _) = Self::read_from_prefix(sector).ok()?;
+        (footer.cookie == *b"conectix").then_some(footer)
+    }
+
+    fn is_intact(&self) -> bool {
+        has_checksum(self.as_bytes(), self.checksum)
+    }
+
+    /// The size that QEMU gives. Virtual PC, and QEMU unless it is told otherwise, make disks that
+    /// are as large as their geometry. Everybody else goes by the size in bytes.
+    fn size(&self) -> u64 {
+        let sectors = u64::from(self.cylinders.get())
+            * u64::from(self.heads)
+            * u64::from(self.sectors_per_track);
+        match &self.creator_application {
+            b"vpc " | b"qemu" if sectors != MAX_GEOMETRY_SECTORS => sectors * SECTOR_BYTES,
+            _ => self.current_size.get(),
+        }
+    }
+}
+
+/// The copy at the start comes first, since a logical volume is longer than the VHD in it.
+async fn read_footer(disk: &Disk) -> Result<Footer> {
+    let disk_bytes = disk.info().size();
+    let head = read_bytes(disk, 0, disk_bytes.min(Format::SHORT_REACH as u64)).await?;
+    let copy = Footer::parse(&head).filter(|copy| copy.disk_type != FIXED);
+    let has_copy = copy.is_some();
+    if let Some(copy) = copy.filter(Footer::is_intact) {
+        return Ok(copy);
+    }
+    let last = disk_bytes.saturating_sub(SECTOR_BYTES);
+    match Footer::parse(&read_bytes(disk, last, disk_bytes - last).await?) {
+        Some(footer) if footer.is_intact() => Ok(footer),
+        None if !has_copy => Err(Error::WrongFormat {
+            wanted: Format::Vhd,
+            found: Format::detect(&head),
+        }),
+        _ => Err(Error::Checksum("footer")),
+    }
+}
+
+impl DynamicHeader {
+    fn parse(bytes: &[u8]) -> Result<Self> {
+        let header = Self::read_from_bytes(bytes).ok();
+        let header = header.filter(|header| header.cookie == *b"cxsparse");
+        let header = header.filter(|header| has_checksum(bytes, header.checksum));
+        header.ok_or(Error::Checksum("dynamic disk header"))
+    }
+
+    fn layout(&self, size: u64, disk_bytes: u64) -> Result<SparseVhd> {
+        let (block_size, entries) = (self.block_size.get(), self.max_table_entries.get());
+        let is_valid = block_size.is_power_of_two() && u64::from(block_size) >= SECTOR_BYTES;
+        ensure(is_valid, "block size", block_size)?;
+        let blocks = size.div_ceil(block_size.into());
+        ensure(blocks <= entries.into(), "number of blocks", entries)?;
+        let offset = self.table_offset.get();
+        ensure(offset.is_multiple_of(4), "table offset", offset)?;
+        check_within(offset, blocks * 4, disk_bytes)?;
+        SparseVhd::new(offset, block_size.ilog2(), blocks)
+    }
+
+    fn parent(&self) -> Result<Backing> {
+        let units = self.parent_name.iter().map(|unit| unit.get());
+        let mut name = String::new();
+        for character in char::decode_utf16(units.take_while(|&unit| unit != 0)) {
+            match character.unwrap_or(char::REPLACEMENT_CHARACTER) {
+                // The folders of a Windows path mean nothing here.
+                '\\' => name.clear(),
+                character => name.push(character),
+            }
+        }
+        ensure(!name.is_empty(), "length of the parent's name", 0_u64)?;
+        // XCP-ng's tools can put a VHD over a raw disk, and then leave out the id.
+        let is_raw = self.parent_unique_id == [0; 16];
+        let format = Some(if is_raw { "raw" } else { "vpc" }.into());
+        Ok(Backing { name, format })
+    }
+}
+
+/// Reads and validates the headers of the VHD on `disk`. A fixed one has no tables.
+pub(crate) async fn read_header(disk: &Disk) -> Result<(Header, Option<SparseVhd>)> {
+    let (footer, disk_bytes) = (read_footer(disk).await?, disk.info().size());
+    let mut header = Header::new(Format::Vhd, footer.size());
+    header.id = Some(footer.unique_id);
+    let disk_type = footer.disk_type.get();
+    let kind = match disk_type {
+        FIXED => "fixed",
+        DYNAMIC => "dynamic",
+        _ => "differencing",
+    };
+    let is_known = (FIXED..=DIFFERENCING).contains(&disk_type);
+    ensure(is_known, "disk type", disk_type)?;
+    let creator = String::from_utf8_lossy(&footer.creator_application);
+    header.details.add("type", kind);
+    header.details.add("creator", format_args!("{creator:?}"));
+    if disk_type == FIXED {
+        check_within(header.size, SECTOR_BYTES, disk_bytes)?;
+        header.is_fixed = true;
+        return Ok((header, None));
+    }
+
+    let length = size_of::<DynamicHeader>() as u64;
+    let bytes = read_bytes(disk, footer.data_offset.get(), length).await?;
+    let dynamic = DynamicHeader::parse(&bytes)?;
+    let layout = dynamic.layout(header.size, disk_bytes)?;
+    header.details.add("cluster-size", dynamic.block_size.get());
+    if disk_type == DIFFERENCING {
+        header.backing = Some(dynamic.parent()?);
+        header.parent_id = Some(dynamic.parent_unique_id).filter(|id| *id != [0; 16]);
+    }
+    Ok((header, Some(layout)))
+}

@@ -53,6 +53,7 @@ mod xen;
 pub use log;
 pub use quod_block as block;
 pub use quod_fs as fs;
+pub use quod_images as images;
 pub use quod_qed as qed;
 pub use quod_runtime as runtime;
 pub use quod_runtime::Counters;

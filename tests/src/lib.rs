@@ -4,6 +4,7 @@ pub mod crash;
 pub mod fake;
 pub mod filesystems;
 mod heap;
+pub mod images;
 mod support;
 
 pub use heap::Heap;

@@ -116,7 +116,7 @@ impl Storage {
     /// Claims `node` as its only writer, and makes it writable.
     pub(crate) async fn own(&self, node: &Rc<Node>, purpose: Purpose) -> Result<Rc<Claim>> {
         if !node.may_be_written() {
-            return Err(Error::ReadOnly(node.name.clone()));
+            return Err(node.write_refusal());
         }
         let claim = self.claim(node, Mode::Own, purpose).await?;
         Box::pin(self.make_writable(node)).await?;

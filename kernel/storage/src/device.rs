@@ -3,7 +3,7 @@
 use alloc::{boxed::Box, rc::Rc, string::String, vec::Vec};
 use core::{fmt, pin::Pin};
 
-use quod_block::Disk;
+use quod_block::{Disk, Format};
 use quod_qed::Header;
 
 use crate::{
@@ -11,6 +11,7 @@ use crate::{
     claim::{Claim, Mode, Purpose},
     disks::is_disk_name,
     error::About,
+    formats::format_of_suffix,
     node::Node,
 };
 
@@ -43,9 +44,14 @@ impl Device {
         &self.0.node.disk
     }
 
-    /// The image's header, if the device is an image.
+    /// The image's format, if the device is an image.
+    pub fn image_format(&self) -> Option<Format> {
+        self.0.node.image().map(|layer| layer.image.format())
+    }
+
+    /// The image's header, if the device is a QED image.
     pub fn image_header(&self) -> Option<Header> {
-        self.0.node.image().map(|layer| layer.image.header())
+        self.0.node.qed().map(quod_qed::Image::header)
     }
 
     /// The name of the image's backing device, if it has one.
@@ -77,15 +83,15 @@ pub(crate) struct DeviceName<'a> {
 }
 
 enum Step {
-    Image,
+    Image(Format),
     Partition(u32),
 }
 
 impl<'a> DeviceName<'a> {
     pub fn parse(name: &'a str) -> Result<Self> {
-        let step = |part: &str| match part {
-            "qed" => Some(Step::Image),
-            _ => part.strip_prefix('p')?.parse().ok().map(Step::Partition),
+        let step = |part: &str| match format_of_suffix(part) {
+            Some(format) => Some(Step::Image(format)),
+            None => part.strip_prefix('p')?.parse().ok().map(Step::Partition),
         };
         let mut parts = name.split('.');
         let disk = parts.next().filter(|disk| is_disk_name(disk));
@@ -134,7 +140,7 @@ impl Storage {
             let mut node = self.disk(name.disk).await?;
             for step in name.steps {
                 node = match step {
-                    Step::Image => self.image_on(&node, chain).await?,
+                    Step::Image(format) => self.image_on(&node, format, chain).await?,
                     Step::Partition(number) => self.partition(&node, number).await?,
                 };
             }

@@ -61,6 +61,57 @@ pub enum Error {
     /// The device cannot be opened for writing.
     #[error("{0} is read-only")]
     ReadOnly(String),
+    /// The device is an image of a format that Quod only reads, or lies in one.
+    #[error(
+        "{device} is read-only, as Quod writes no image format but QED; put an overlay on it \
+         with `qed create DEV {size} --backing {image}`"
+    )]
+    #[non_exhaustive]
+    ReadOnlyFormat {
+        /// The device that was to be written.
+        device: String,
+        /// The image.
+        image: String,
+        /// Its size in bytes.
+        size: u64,
+    },
+    /// The device holds an image of a format that Quod does not read.
+    #[error(
+        "{device}: found {name}, which Quod cannot read; convert it with \
+         `qemu-img convert -f {qemu_name} -O qed FILE NEW.qed`"
+    )]
+    #[non_exhaustive]
+    UnreadableImage {
+        /// The device.
+        device: String,
+        /// A phrase such as "a VMDK image".
+        name: &'static str,
+        /// What `qemu-img -f` calls the format.
+        qemu_name: &'static str,
+    },
+    /// The image says that its backing file has a format that Quod does not read.
+    #[error(
+        "the image on {host} has a backing file of the format {format:?}, which Quod cannot \
+         read; merge the two with `qemu-img convert -O qed FILE NEW.qed`"
+    )]
+    #[non_exhaustive]
+    BackingFormat {
+        /// The device that holds the image.
+        host: String,
+        /// The format in the image's header.
+        format: String,
+    },
+    /// The [backing finder](crate::Storage::set_backing_finder) has no device for the stored name.
+    #[error("the image on {host} needs its backing file {name:?}: {reason}")]
+    #[non_exhaustive]
+    BackingUnusable {
+        /// The device that holds the image.
+        host: String,
+        /// The name in the image's header.
+        name: String,
+        /// What the finder said.
+        reason: String,
+    },
     /// The image needs a backing disk, and its stored name is not that of a device here.
     #[error(
         "the image on {host} needs its backing file {name:?}, which is not a device here; \
@@ -133,6 +184,9 @@ pub enum Error {
     /// The QED image on the named device is absent, damaged or failed.
     #[error("{0}: {1}")]
     Image(String, quod_qed::Error),
+    /// The qcow2 or VHD image on the named device is absent, damaged or refused.
+    #[error("{0}: {1}")]
+    ReadOnlyImage(String, quod_images::Error),
     /// The filesystem failed, at the named path or on the named device.
     #[error("{0}: {1}")]
     File(String, quod_fs::Error),
@@ -160,6 +214,12 @@ impl<T> About<T> for core::result::Result<T, quod_block::Error> {
 impl<T> About<T> for core::result::Result<T, quod_qed::Error> {
     fn about(self, name: &str) -> Result<T> {
         self.map_err(|error| Error::Image(name.into(), error))
+    }
+}
+
+impl<T> About<T> for core::result::Result<T, quod_images::Error> {
+    fn about(self, name: &str) -> Result<T> {
+        self.map_err(|error| Error::ReadOnlyImage(name.into(), error))
     }
 }
 

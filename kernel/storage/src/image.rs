@@ -1,37 +1,22 @@
-//! QED images and their backing chains.
+//! Opening, making and closing images.
 
 use alloc::{boxed::Box, format, rc::Rc, string::String, vec::Vec};
 use core::cell::RefCell;
 
-use quod_qed::{Backing, CheckReport, CreateOptions, Image, OpenOptions};
+use quod_block::Format;
+use quod_qed::{CheckReport, CreateOptions};
 
 use crate::{
     Access, Device, Error, Result, Storage,
-    claim::{Claim, Mode, Purpose},
+    backing::{BackingChoice, ensure_depth, stored_name},
+    claim::{Mode, Purpose},
     error::About,
+    formats::{ImageInfo, Probe, detect},
     node::{ImageLayer, Layer, Node},
 };
 
-/// The most images that may rest on one another.
-pub const MAX_CHAIN_DEPTH: usize = 32;
-
 /// The table cache of an image. Those that are opened as its backing get less the deeper they lie.
 const TABLE_CACHE: usize = 512 << 10;
-
-/// Where an image's backing disk comes from, if it needs one.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum BackingChoice {
-    /// The device whose name is stored in the image.
-    #[default]
-    Stored,
-    /// This device, whatever name is stored.
-    Device(String),
-    /// Nowhere: the image is refused. Choose this for an image from a stranger, who could
-    /// otherwise name another of your disks and have its data show through. It also holds for
-    /// any image inside that one.
-    Refuse,
-}
 
 /// How [`Storage::open_image`] opens an image. By default, as its first use would.
 #[derive(Clone, Debug, Default)]
@@ -57,11 +42,14 @@ impl ImageOptions {
 impl Storage {
     /// Opens the image on the device `host`, and returns it as if opened with [`Access::Read`].
     ///
-    /// It stays open with these options, as `HOST.qed`, until [`close_image`](Self::close_image).
+    /// It stays open with these options, as `HOST.qed`, `HOST.qcow2` or `HOST.vhd`, until
+    /// [`close_image`](Self::close_image).
     pub async fn open_image(&self, host: &str, options: &ImageOptions) -> Result<Device> {
         let host = self.resolve(host, &[]).await?;
         self.close_image_on(&host).await?;
-        let node = Box::pin(self.load_image(&host, Some(options), &[])).await?;
+        // If it holds no image, QED's error says what it holds instead.
+        let format = detect(&host.disk, &host.name).await?.unwrap_or(Format::Qed);
+        let node = Box::pin(self.load_image(&host, format, Some(options), &[])).await?;
         if node.may_be_written()
             && let Err(error) = self.make_writable(&node).await
         {
@@ -73,13 +61,39 @@ impl Storage {
         ))
     }
 
+    /// Opens what the device `name` stands for: the image on it, whatever its format, or the device
+    /// itself if it is raw. An image that Quod cannot read is refused.
+    ///
+    /// A fixed VHD counts as raw, as it does for QEMU and for [`mount`](Self::mount).
+    pub async fn open_contents(&self, name: &str, access: Access) -> Result<Device> {
+        let mut node = self.resolve(name, &[]).await?;
+        if node.image().is_none() {
+            node = self.image_or_itself(node, &[]).await?;
+        }
+        self.open_device(&node.name, access).await
+    }
+
+    /// What the header of the image on `host` says, or `None` if `host` is raw. It needs no backing
+    /// disk, and also finds a fixed VHD.
+    pub async fn image_info(&self, host: &str) -> Result<Option<ImageInfo>> {
+        let host = self.open_device(host, Access::Read).await?;
+        let (disk, name) = (host.disk(), host.name());
+        let format = detect(disk, name).await?;
+        match Probe::read(disk, name, format.unwrap_or(Format::Vhd)).await {
+            Ok(probe) => Ok(Some(probe.info()).filter(|info| format.is_some() || info.is_fixed)),
+            // Whatever a raw disk ends with, it is a raw disk.
+            Err(_) if format.is_none() => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
     /// Commits and closes the image on `host`, if one is open. Refused while it is in use.
     pub async fn close_image(&self, host: &str) -> Result {
         let host = self.resolve(host, &[]).await?;
         self.close_image_on(&host).await
     }
 
-    /// Writes a new, empty image over whatever is on `host`.
+    /// Writes a new, empty QED image over whatever is on `host`.
     ///
     /// The name of the `backing` device is stored in it, so it is found again by itself.
     pub async fn create_image(
@@ -91,60 +105,59 @@ impl Storage {
         let host = self.open_device(host, Access::Write).await?;
         let (mut options, mut _backing_claim) = (options.clone(), None);
         if let Some(name) = backing {
-            let claim = self.backing_for(&host.0.node, name, false, &[]).await?;
+            let claim = self
+                .backing_for((&host.0.node, Format::Qed), name, None, &[])
+                .await?;
             ensure_depth(&host.0.node, Some(&claim.node))?;
-            let stored = match claim.node.image() {
-                // The name of an image stands for that image, so one inside it needs its own.
-                Some(layer) if layer.host.image().is_some() => {
-                    Backing::new(claim.node.name.as_str(), false)
-                }
-                Some(layer) => Backing::new(layer.host.name.as_str(), false),
-                None => Backing::new(claim.node.name.as_str(), true),
-            };
-            options = options.backing(stored);
+            options = options.backing(stored_name(&claim.node));
             _backing_claim = Some(claim);
         }
         let created = quod_qed::create(host.disk(), &options).await;
         created.about(host.name())
     }
 
-    /// Checks the tables of the image on `host`. It needs no backing disk.
+    /// Checks the tables of the QED image on `host`. It needs no backing disk.
     ///
     /// An image that is open for writing is committed first. Nothing else is written.
     pub async fn check_image(&self, host: &str) -> Result<CheckReport> {
         let host = self.open_device(host, Access::Read).await?;
-        if let Some(open) = self.node_named(&image_name(&host.0.node)) {
+        if let Some(open) = self.node_named(&host.0.node.image_name(Format::Qed)) {
             open.disk.flush().await.about(&open.name)?;
         }
         quod_qed::check(host.disk()).await.about(host.name())
     }
 
-    /// Checks the image on `host`, and mends what can be mended. Refused while it is in use.
+    /// Checks the QED image on `host`, and mends what can be mended. Refused while it is in use.
     pub async fn repair_image(&self, host: &str) -> Result<CheckReport> {
         let host = self.open_device(host, Access::Write).await?;
         quod_qed::repair(host.disk()).await.about(host.name())
     }
 
-    /// Grows the image on `host` to `size` bytes. It may be in use.
+    /// Grows the QED image on `host` to `size` bytes. It may be in use.
     pub async fn resize_image(&self, host: &str, size: u64) -> Result {
         let device = self
             .open_device(&format!("{host}.qed"), Access::Read)
             .await?;
-        let Some(layer) = device.0.node.image().filter(|_| !device.is_read_only()) else {
+        let Some(image) = device.0.node.qed().filter(|_| !device.is_read_only()) else {
             return Err(Error::ReadOnly(device.name().into()));
         };
         self.make_writable(&device.0.node).await?;
-        layer.image.resize(size).await.about(device.name())
+        image.resize(size).await.about(device.name())
     }
 
     /// The image on `host`, opened now if need be. `chain` is as for [`resolve`](Self::resolve).
-    pub(crate) async fn image_on(&self, host: &Rc<Node>, chain: &[String]) -> Result<Rc<Node>> {
-        match self.node_named(&image_name(host)) {
+    pub(crate) async fn image_on(
+        &self,
+        host: &Rc<Node>,
+        format: Format,
+        chain: &[String],
+    ) -> Result<Rc<Node>> {
+        match self.node_named(&host.image_name(format)) {
             Some(open) if open.is_closing() => Box::pin(self.tear_down(&open)).await?,
             Some(open) => return Ok(open),
             None => {}
         }
-        Box::pin(self.load_image(host, None, chain)).await
+        Box::pin(self.load_image(host, format, None, chain)).await
     }
 
     /// Lets every image that holds `node` take writes. Each is opened read-only and stays so until
@@ -152,10 +165,12 @@ impl Storage {
     pub(crate) async fn make_writable(&self, node: &Node) -> Result {
         let mut holders = Vec::from_iter(node.holders());
         while let Some(holder) = holders.pop() {
-            if let Some(layer) = holder.image().filter(|_| holder.disk.info().is_read_only()) {
+            if let (Some(layer), Some(image)) = (holder.image(), holder.qed())
+                && holder.disk.info().is_read_only()
+            {
                 let purpose = Purpose::Host(holder.name.clone());
                 let claim = self.claim(&layer.host, Mode::Own, purpose).await?;
-                layer.image.make_writable().await.about(&layer.host.name)?;
+                image.make_writable().await.about(&layer.host.name)?;
                 holder.ensure_present()?;
                 layer.claims.borrow_mut().push(claim);
             }
@@ -164,19 +179,21 @@ impl Storage {
     }
 
     async fn close_image_on(&self, host: &Node) -> Result {
-        let Some(open) = self.node_named(&image_name(host)) else {
-            return Ok(());
-        };
-        match self.user_of(&open) {
-            Some(user) if !open.is_closing() => Err(user.refusal(&open)),
-            _ => self.tear_down(&open).await,
+        // There can be two: a fixed VHD, and an image that starts where its content does.
+        while let Some(open) = self.find_node(&|node| node.is_image_on(host)) {
+            match self.user_of(&open) {
+                Some(user) if !open.is_closing() => return Err(user.refusal(&open)),
+                _ => self.tear_down(&open).await?,
+            }
         }
+        Ok(())
     }
 
     /// Opens the image on `host` for reading. It is pinned if it has `options`.
     async fn load_image(
         &self,
         host: &Rc<Node>,
+        format: Format,
         options: Option<&ImageOptions>,
         chain: &[String],
     ) -> Result<Rc<Node>> {
@@ -187,12 +204,12 @@ impl Storage {
         };
         // The chain is opened with no lock held: two tasks that enter a loop of images from
         // different ends must both find it, not wait for each other.
-        let backing = self.find_backing(host, choice, chain).await?;
+        let backing = self.find_backing(host, format, choice, chain).await?;
         let backing_node = backing.as_ref().map(|claim| claim.node.clone());
         ensure_depth(host, backing_node.as_deref())?;
 
         let _busy = host.busy.lock().await;
-        let name = image_name(host);
+        let name = host.image_name(format);
         match self.node_named(&name) {
             None => {}
             Some(open) if options.is_none() => return Ok(open),
@@ -206,117 +223,44 @@ impl Storage {
         }
         let purpose = Purpose::Host(name.clone());
         let claim = self.claim(host, Mode::Share, purpose).await?;
-        let open_options = OpenOptions::default()
-            .read_only(true)
-            .cache_bytes(TABLE_CACHE / (1 + chain.len()))
-            .backing(backing_node.as_ref().map(|node| node.disk.clone()));
-        let opened = Image::open(&host.disk, &open_options).await;
-        let image = opened.about(&host.name)?;
+        // Only now is it certain that nobody changes the header.
+        let probe = Probe::read(&host.disk, &host.name, format).await?;
+        let parent = backing_node.as_ref().and_then(|node| node.image());
+        let below = (
+            backing_node.as_ref().map(|node| node.disk.clone()),
+            parent.map(|layer| &layer.image),
+        );
+        let cache_bytes = TABLE_CACHE / (1 + chain.len());
+        let image = probe.open(&host.name, below, cache_bytes).await?;
         let disk = image.disk().clone();
         let layer = ImageLayer {
             image,
             host: host.clone(),
             backing: backing_node,
             pinned: options.is_some(),
-            read_only: options.is_some_and(|options| options.read_only),
+            read_only: format != Format::Qed || options.is_some_and(|options| options.read_only),
             refuses_backing: *choice == BackingChoice::Refuse,
             claims: RefCell::new(backing.into_iter().chain([claim]).collect()),
         };
         Ok(self.add_node(name, disk, Layer::Image(layer)))
     }
 
-    /// Claims the backing device of the image on `host`, if it has one.
-    async fn find_backing(
-        &self,
-        host: &Node,
-        choice: &BackingChoice,
-        chain: &[String],
-    ) -> Result<Option<Rc<Claim>>> {
-        if chain.contains(&host.name) {
-            return Err(Error::BackingLoop(host.name.clone()));
-        }
-        let probe = quod_qed::probe(&host.disk).await.about(&host.name)?;
-        if let Some(top) = chain.first().filter(|_| chain.len() >= MAX_CHAIN_DEPTH) {
-            return Err(Error::ChainTooDeep(top.clone()));
-        }
-        let stored = probe.header().backing();
-        let name = match (choice, stored) {
-            (BackingChoice::Device(name), _) => name.as_str(),
-            (_, None) => return Ok(None),
-            // An image that a Linux guest made names its backing disk so.
-            (BackingChoice::Stored, Some(stored)) => stored.name.trim_start_matches("/dev/"),
-            (BackingChoice::Refuse, Some(stored)) => {
-                let (host, name) = (host.name.clone(), stored.name.clone());
-                return Err(Error::BackingRefused { host, name });
-            }
-        };
-        let raw = stored.is_some_and(|stored| stored.raw);
-        match self.backing_for(host, name, raw, chain).await {
-            Err(Error::BadName(_) | Error::NoSuchDisk { .. })
-                if *choice == BackingChoice::Stored =>
-            {
-                let name = stored.map_or(name, |stored| &stored.name).into();
-                let host = host.name.clone();
-                Err(Error::BackingMissing { host, name })
-            }
-            found => found.map(Some),
-        }
-    }
-
-    /// Claims the device `name` as backing for an image on `host`: as it is if `raw`, and otherwise
-    /// the image on it, if there is one.
-    async fn backing_for(
-        &self,
-        host: &Node,
-        name: &str,
-        raw: bool,
-        chain: &[String],
-    ) -> Result<Rc<Claim>> {
-        let chain: Vec<_> = chain.iter().chain([&host.name]).cloned().collect();
-        let mut node = self.resolve(name, &chain).await?;
-        if !raw && node.image().is_none() {
-            node = self.image_or_itself(node, &chain).await?;
-        }
-        let in_chain = |under: &Node| chain.contains(&under.name);
-        if node.overlaps(host) || node.stack().any(in_chain) {
-            return Err(Error::BackingLoop(host.name.clone()));
-        }
-        let purpose = Purpose::Backing(image_name(host));
-        let claim = self.claim(&node, Mode::Share, purpose).await?;
-        // What is copied up from it must not outlive it in a power cut.
-        let nodes = self.0.nodes.borrow().clone();
-        for other in nodes.iter().rev() {
-            if other.written.get() && node.stack().any(|under| under.overlaps(other)) {
-                other.disk.flush().await.about(&other.name)?;
-            }
-        }
-        Ok(claim)
-    }
-
-    /// The image on `node`, or `node` if it holds something else.
+    /// The image on `node`, or `node` if it is raw. An image that Quod cannot read is refused.
     pub(crate) async fn image_or_itself(
         &self,
         node: Rc<Node>,
         chain: &[String],
     ) -> Result<Rc<Node>> {
-        match self.image_on(&node, chain).await {
-            Err(Error::Image(host, quod_qed::Error::NotQed(_))) if host == node.name => Ok(node),
-            found => found,
+        let open = self.find_node(&|open| {
+            let layer = open.image().filter(|_| open.is_image_on(&node));
+            layer.is_some_and(|layer| !layer.image.is_fixed_vhd()) && !open.is_closing()
+        });
+        if let Some(open) = open {
+            return Ok(open);
+        }
+        match Box::pin(detect(&node.disk, &node.name)).await? {
+            Some(format) => self.image_on(&node, format, chain).await,
+            None => Ok(node),
         }
     }
-}
-
-fn image_name(host: &Node) -> String {
-    format!("{}.qed", host.name)
-}
-
-/// Refuses an image on `host` that would make the chain too long.
-fn ensure_depth(host: &Node, backing: Option<&Node>) -> Result {
-    let below = host
-        .stack()
-        .chain(backing.into_iter().flat_map(Node::stack));
-    if below.filter(|node| node.image().is_some()).count() >= MAX_CHAIN_DEPTH {
-        return Err(Error::ChainTooDeep(host.name.clone()));
-    }
-    Ok(())
 }

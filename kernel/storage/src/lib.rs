@@ -5,7 +5,8 @@
 //! |---|---|
 //! | `xvda`, `sda` | a disk |
 //! | `xvda.qed` | the QED image on it, opened on first use |
-//! | `xvda.p1`, `xvda.qed.p1` | a partition of either |
+//! | `xvda.qcow2`, `xvda.vhd` | an image of these formats on it, which is read-only |
+//! | `xvda.p1`, `xvda.qed.p1` | a partition of a disk or an image |
 //! | `/data/log` | a file under a mount point |
 //!
 //! A device has one writer at a time, be it a mount, an image or a [`Device`] opened with
@@ -20,11 +21,13 @@
 
 extern crate alloc;
 
+mod backing;
 mod claim;
 mod device;
 mod disks;
 mod error;
 mod files;
+mod formats;
 mod image;
 mod lost_writes;
 mod mount;
@@ -44,10 +47,12 @@ use core::fmt;
 
 use quod_runtime::{Runtime, Signal};
 
+pub use backing::{BackingChoice, MAX_CHAIN_DEPTH};
 pub use device::{Access, Device};
 pub use disks::{DiskState, Retry};
 pub use error::{About, Error, Result};
-pub use image::{BackingChoice, ImageOptions, MAX_CHAIN_DEPTH};
+pub use formats::{ImageInfo, StoredBacking, format_of_suffix, image_suffix};
+pub use image::ImageOptions;
 pub use mount::Mount;
 
 /// Every disk, image, partition and mount of one machine. Clones share them.
@@ -65,6 +70,7 @@ struct State {
     /// Oldest first, so each comes after everything that it rests on.
     nodes: RefCell<Vec<Rc<node::Node>>>,
     claims: RefCell<Vec<Weak<claim::Claim>>>,
+    backing_finder: RefCell<Option<backing::Finder>>,
     mounts: RefCell<sorted::Sorted<mount::Mounted>>,
     /// The cause of the first loss of accepted writes, whether or not a caller was told.
     first_loss: RefCell<Option<String>>,
@@ -83,6 +89,7 @@ impl Storage {
             changed: Signal::new(),
             nodes: RefCell::default(),
             claims: RefCell::default(),
+            backing_finder: RefCell::default(),
             mounts: RefCell::new(sorted::Sorted::new(str::cmp)),
             first_loss: RefCell::default(),
             unreported: Cell::new(None),

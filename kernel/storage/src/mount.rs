@@ -53,7 +53,7 @@ pub(crate) struct Mounted {
 impl Storage {
     /// Mounts the filesystem on `device` at `directory`, which can be any path.
     ///
-    /// It looks through a QED image, and through a partition table with one filesystem in it. A
+    /// It looks through an image, and through a partition table with one filesystem in it. A
     /// device or filesystem that cannot be written is mounted read-only whatever `access` says:
     /// [`FileSystem::read_only`] tells why.
     pub async fn mount(&self, device: &str, directory: &str, access: Access) -> Result<Mount> {

@@ -4,11 +4,14 @@ use alloc::{rc::Rc, string::String, vec::Vec};
 use core::cell::{Cell, RefCell};
 use core::ptr;
 
-use quod_block::{Disk, partition::Table};
-use quod_qed::Image;
+use quod_block::{Disk, Format, partition::Table};
 use quod_runtime::Mutex;
 
-use crate::{Error, Result, Storage, claim::Claim};
+use crate::{
+    Error, Result, Storage,
+    claim::Claim,
+    formats::{Image, image_suffix},
+};
 
 pub(crate) struct Node {
     pub name: String,
@@ -42,7 +45,7 @@ pub(crate) struct ImageLayer {
     pub backing: Option<Rc<Node>>,
     /// Opened with options of its own, which reopening on demand would lose.
     pub pinned: bool,
-    /// One of those options forbids writing.
+    /// Its format forbids writing, or one of those options does.
     pub read_only: bool,
     /// Its maker may not name a backing disk, and so neither may an image that is stored in it.
     pub refuses_backing: bool,
@@ -90,6 +93,34 @@ impl Node {
         match &self.layer {
             Layer::Image(layer) => Some(layer),
             _ => None,
+        }
+    }
+
+    pub fn qed(&self) -> Option<&quod_qed::Image> {
+        self.image()?.image.qed()
+    }
+
+    pub fn is_image_on(&self, host: &Self) -> bool {
+        self.image()
+            .is_some_and(|layer| ptr::eq(&*layer.host, host))
+    }
+
+    /// The name of the image of this `format` on it.
+    pub fn image_name(&self, format: Format) -> String {
+        [&self.name, ".", image_suffix(format).unwrap_or_default()].concat()
+    }
+
+    /// Why it takes no writes.
+    pub fn write_refusal(&self) -> Error {
+        let device = self.name.clone();
+        let is_foreign = |node: &&Self| node.image().is_some() && node.qed().is_none();
+        match self.holders().find(is_foreign) {
+            Some(image) => Error::ReadOnlyFormat {
+                device,
+                image: image.name.clone(),
+                size: image.disk.info().size(),
+            },
+            None => Error::ReadOnly(device),
         }
     }
 

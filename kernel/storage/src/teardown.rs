@@ -49,7 +49,11 @@ impl Storage {
         let nodes = self.0.nodes.borrow().clone();
         for node in nodes.iter().rev() {
             let image = node.image().filter(|layer| is_stored(&layer.host));
-            if image.is_some_and(|layer| layer.image.has_unwritten_tables()) {
+            if image.is_some()
+                && node
+                    .qed()
+                    .is_some_and(quod_qed::Image::has_unwritten_tables)
+            {
                 node.disk.flush().await.about(&node.name)?;
             }
         }
@@ -110,7 +114,14 @@ impl Storage {
 
 async fn close(node: &Node) -> Result {
     if let Some(layer) = node.image() {
-        let closed = layer.image.close().await;
+        let closed = match node.qed() {
+            Some(image) => image.close().await,
+            // It writes nothing, but its reads must end before its disk is given to anybody else.
+            None => {
+                node.disk.drain().await;
+                Ok(())
+            }
+        };
         layer.claims.take();
         closed.about(&node.name)
     } else if node.written.get() {

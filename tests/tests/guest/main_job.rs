@@ -43,16 +43,16 @@ fn copies_a_file_inside_qed(lab: &Lab) -> Result<()> {
 
 fn bad_input_is_named(lab: &Lab) -> Result<()> {
     let full = fat_in_qed(lab, b"content")?;
-    let qcow2 = lab.path("other.qcow2");
-    convert(&full, "qcow2", &qcow2);
+    let vmdk = lab.path("other.vmdk");
+    convert(&full, "vmdk", &vmdk);
     let config = lab
         .quod()?
         .disk(Disk::blkback(&lab.upload(&full)?))
-        .disk(Disk::blkback(&lab.upload(&qcow2)?))
+        .disk(Disk::blkback(&lab.upload(&vmdk)?))
         .disk(Disk::blkback(&lab.blank(1 << 20)?));
     for (commands, cause) in [
         ("mount xvdq /d", "xvda, xvdb, xvdc"),
-        ("qed open xvdb", "qcow2"),
+        ("qed open xvdb", "qemu-img convert -f vmdk"),
         ("mount xvdc /d", "no filesystem"),
         ("frobnicate /d", "frobnicate"),
         ("fill xvda.qed 40M 4M 1", "disk grow"),

@@ -13,8 +13,9 @@ use crate::{
 const USAGE_WIDTH: usize = 35;
 
 const NAMES: &str = "
-Disks are xvda or sda, the QED image on one is xvda.qed, and partitions are
-xvda.p1 or xvda.qed.p1. Paths start with /. Sizes take k, M, G, T and 0x.
+Disks are xvda or sda, and the image on one is xvda.qed, xvda.qcow2 or xvda.vhd.
+Partitions are xvda.p1 or xvda.qed.p1.
+Paths start with /. Sizes take k, M, G, T and 0x.
 Quotes group words, `;` separates commands, Tab completes and Ctrl-C interrupts.
 `help COMMAND` says more.
 ";

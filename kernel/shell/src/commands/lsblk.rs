@@ -8,9 +8,9 @@ use alloc::{
 };
 use core::time::Duration;
 
-use quod_block::DeviceFlags;
+use quod_block::{DeviceFlags, Format};
 use quod_fs::Contents;
-use quod_storage::{About, Access, Device, DiskState, Storage};
+use quod_storage::{About, Access, Device, DiskState, Storage, format_of_suffix, image_suffix};
 
 use crate::{Shell, error::Result, syntax::Arguments, text::Size};
 
@@ -90,21 +90,26 @@ async fn contents(
 ) -> quod_storage::Result<(String, Vec<String>)> {
     let name = device.name();
     let contents = quod_fs::probe(device.disk()).await.about(name)?;
-    if let Contents::FileSystem(_) = contents {
-        // As for `mount`, a table outranks the remains of a filesystem.
-        let mut inside = Vec::new();
-        if !name.contains(".p") {
-            inside = storage.partitions(name).await.unwrap_or_default();
-        }
-        return Ok((contents.to_string(), inside));
+    let mut described = contents.to_string();
+    let is_in_image = name
+        .split('.')
+        .skip(1)
+        .any(|part| format_of_suffix(part).is_some());
+    let format = Format::of(device.disk(), Format::SHORT_REACH).await;
+    if let Some(suffix) = image_suffix(format.about(name)?) {
+        let inside = (!is_in_image).then(|| format!("{name}.{suffix}"));
+        return Ok((described, Vec::from_iter(inside)));
     }
-    let inside = match quod_qed::probe(device.disk()).await {
-        Err(quod_qed::Error::NotQed(_)) if !name.contains(".p") => storage.partitions(name).await?,
-        Err(quod_qed::Error::NotQed(_)) => Vec::new(),
-        _ if name.contains(".qed") => Vec::new(),
-        _ => vec![format!("{name}.qed")],
+    if matches!(storage.image_info(name).await, Ok(Some(_))) {
+        described += &format!(", in a fixed VHD ({name}.vhd)");
+    }
+    let inside = match contents {
+        _ if name.contains(".p") => Vec::new(),
+        // As for `mount`, a table outranks the remains of a filesystem.
+        Contents::FileSystem(_) => storage.partitions(name).await.unwrap_or_default(),
+        _ => storage.partitions(name).await?,
     };
-    Ok((contents.to_string(), inside))
+    Ok((described, inside))
 }
 
 fn unusable(name: String, why: String) -> Row {

@@ -2,8 +2,9 @@
 
 use alloc::string::{String, ToString};
 
+use quod_block::Format;
 use quod_qed::CreateOptions;
-use quod_storage::{Access, BackingChoice, ImageOptions};
+use quod_storage::{Access, BackingChoice, ImageOptions, format_of_suffix, image_suffix};
 
 use crate::{
     Shell,
@@ -75,17 +76,16 @@ pub async fn close(shell: &Shell, arguments: Arguments) -> Result {
 /// People name the image as often as its disk, so `xvda.qed` is taken for `xvda`, unless it holds
 /// an image in its turn.
 async fn holder(shell: &Shell, name: String) -> Result<String> {
-    let Some(disk) = name.strip_suffix(".qed") else {
+    let parts = name.rsplit_once('.');
+    let Some((disk, _)) = parts.filter(|(_, suffix)| format_of_suffix(suffix).is_some()) else {
         return Ok(name);
     };
     let is_nested = async {
         let Ok(image) = shell.storage.open_device(&name, Access::Read).await else {
             return false;
         };
-        !matches!(
-            quod_qed::probe(image.disk()).await,
-            Err(quod_qed::Error::NotQed(_) | quod_qed::Error::Disk(_))
-        )
+        let format = Format::of(image.disk(), Format::SHORT_REACH).await;
+        format.ok().and_then(image_suffix).is_some()
     };
     let is_nested = shell.terminal.interruptible(is_nested).await?;
     Ok(if is_nested { name } else { disk.into() })

@@ -19,7 +19,7 @@ macro_rules! commands {
 pub static COMMANDS: &[Command] = commands! {
     "mount" "DEV DIR [--ro]" => mounts::mount,
         "Mount a filesystem.\n\
-         Looks through a QED image, and through a partition table with one filesystem.\n\
+         Looks through an image, and through a partition table with one filesystem.\n\
          DIR can be any path. With no arguments, lists the mounts.";
     "umount" "DIR" => mounts::umount,
         "Sync and unmount a filesystem.";
@@ -91,7 +91,7 @@ pub static COMMANDS: &[Command] = commands! {
     "format" "DEV" => raw::format,
         "Erase a whole device to zeroes.";
     "qed open" "DEV [--backing DEV] [--ro]" => qed::open,
-        "Open the image on DEV as DEV.qed.\n\
+        "Open the image on DEV, as DEV.qed for QED.\n\
          First use does that too; this is for the options. They hold until `qed close`.";
     "qed create" "DEV SIZE [--cluster N] [--backing DEV]" => qed::create,
         "Write a new image on DEV.\n\

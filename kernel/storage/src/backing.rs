@@ -1,0 +1,158 @@
+//! Finding the backing disk of an image, and so the chain below it.
+
+use alloc::{rc::Rc, string::String, vec::Vec};
+
+use quod_block::Format;
+
+use crate::{
+    Error, Result, Storage,
+    claim::{Claim, Mode, Purpose},
+    error::About,
+    formats::{Probe, format_of_qemu_name},
+    node::Node,
+};
+
+/// The most images that may rest on one another.
+pub const MAX_CHAIN_DEPTH: usize = 32;
+
+/// Where an image's backing disk comes from, if it needs one.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum BackingChoice {
+    /// The device whose name is stored in the image.
+    #[default]
+    Stored,
+    /// This device, whatever name is stored.
+    Device(String),
+    /// Nowhere: the image is refused. Choose this for an image from a stranger, who could
+    /// otherwise name another of your disks and have its data show through. It also holds for
+    /// any image inside that one.
+    Refuse,
+}
+
+/// See [`Storage::set_backing_finder`].
+pub(crate) type Finder = Rc<dyn Fn(&Storage, &str, &str) -> core::result::Result<String, String>>;
+
+impl Storage {
+    /// Has `finder` say which device an image's stored backing name stands for, at every depth of a
+    /// chain. Otherwise the stored name must itself be that of a device.
+    ///
+    /// It is given the name of the device that holds the image, and the stored name. It returns the
+    /// name of a device, which it may [`attach`](Self::attach) first, or else why there is none.
+    pub fn set_backing_finder(
+        &self,
+        finder: impl Fn(&Self, &str, &str) -> core::result::Result<String, String> + 'static,
+    ) {
+        self.0.backing_finder.replace(Some(Rc::new(finder)));
+    }
+
+    /// Claims the backing device of the image of this `format` on `host`, if it has one.
+    pub(crate) async fn find_backing(
+        &self,
+        host: &Node,
+        format: Format,
+        choice: &BackingChoice,
+        chain: &[String],
+    ) -> Result<Option<Rc<Claim>>> {
+        if chain.contains(&host.name) {
+            return Err(Error::BackingLoop(host.name.clone()));
+        }
+        let stored = Probe::read(&host.disk, &host.name, format).await?.backing();
+        if let Some(top) = chain.first().filter(|_| chain.len() >= MAX_CHAIN_DEPTH) {
+            return Err(Error::ChainTooDeep(top.clone()));
+        }
+        let name = match (choice, &stored) {
+            (BackingChoice::Device(name), _) => name.clone(),
+            (_, None) => return Ok(None),
+            (BackingChoice::Stored, Some(stored)) => self.device_for(host, &stored.name)?,
+            (BackingChoice::Refuse, Some(stored)) => {
+                let (host, name) = (host.name.clone(), stored.name.clone());
+                return Err(Error::BackingRefused { host, name });
+            }
+        };
+        let stated = stored.as_ref().and_then(|stored| stored.format.as_deref());
+        match self.backing_for((host, format), &name, stated, chain).await {
+            Err(Error::BadName(_) | Error::NoSuchDisk { .. })
+                if *choice == BackingChoice::Stored =>
+            {
+                let name = stored.map_or(name, |stored| stored.name);
+                let host = host.name.clone();
+                Err(Error::BackingMissing { host, name })
+            }
+            found => found.map(Some),
+        }
+    }
+
+    /// The name of the device that the image on `host` means by the name that it has `stored`.
+    fn device_for(&self, host: &Node, stored: &str) -> Result<String> {
+        let Some(finder) = self.0.backing_finder.borrow().clone() else {
+            // An image that a Linux guest made names its backing disk so.
+            return Ok(stored.trim_start_matches("/dev/").into());
+        };
+        finder(self, &host.name, stored).map_err(|reason| Error::BackingUnusable {
+            host: host.name.clone(),
+            name: stored.into(),
+            reason,
+        })
+    }
+
+    /// Claims the device `name` as backing for an image of a `format` on `host`. If the device is
+    /// not an image itself, it is opened as the image above has `stated`, or else as it looks.
+    pub(crate) async fn backing_for(
+        &self,
+        (host, format): (&Node, Format),
+        name: &str,
+        stated: Option<&str>,
+        chain: &[String],
+    ) -> Result<Rc<Claim>> {
+        let chain: Vec<_> = chain.iter().chain([&host.name]).cloned().collect();
+        let mut node = self.resolve(name, &chain).await?;
+        if node.image().is_none() && !matches!(stated, Some("raw" | "file" | "host_device")) {
+            node = match stated.map(|stated| (stated, format_of_qemu_name(stated))) {
+                None => self.image_or_itself(node, &chain).await?,
+                Some((_, Some(format))) => self.image_on(&node, format, &chain).await?,
+                Some((stated, None)) => {
+                    let (host, format) = (host.name.clone(), stated.into());
+                    return Err(Error::BackingFormat { host, format });
+                }
+            };
+        }
+        let in_chain = |under: &Node| chain.contains(&under.name);
+        if node.overlaps(host) || node.stack().any(in_chain) {
+            return Err(Error::BackingLoop(host.name.clone()));
+        }
+        let purpose = Purpose::Backing(host.image_name(format));
+        let claim = self.claim(&node, Mode::Share, purpose).await?;
+        // What is copied up from it must not outlive it in a power cut.
+        let nodes = self.0.nodes.borrow().clone();
+        for other in nodes.iter().rev() {
+            if other.written.get() && node.stack().any(|under| under.overlaps(other)) {
+                other.disk.flush().await.about(&other.name)?;
+            }
+        }
+        Ok(claim)
+    }
+}
+
+/// What a new QED image stores in order to find `backing` again.
+pub(crate) fn stored_name(backing: &Node) -> quod_qed::Backing {
+    let (name, raw) = match backing.image() {
+        // The name of an image stands for that image, so one inside it needs its own.
+        Some(layer) if layer.host.image().is_some() => (&backing.name, false),
+        // A fixed VHD starts with its content, which must not be taken for another image.
+        Some(layer) => (&layer.host.name, layer.image.is_fixed_vhd()),
+        None => (&backing.name, true),
+    };
+    quod_qed::Backing::new(name.as_str(), raw)
+}
+
+/// Refuses an image on `host` that would make the chain too long.
+pub(crate) fn ensure_depth(host: &Node, backing: Option<&Node>) -> Result {
+    let below = host
+        .stack()
+        .chain(backing.into_iter().flat_map(Node::stack));
+    if below.filter(|node| node.image().is_some()).count() >= MAX_CHAIN_DEPTH {
+        return Err(Error::ChainTooDeep(host.name.clone()));
+    }
+    Ok(())
+}

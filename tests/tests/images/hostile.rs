@@ -1,0 +1,117 @@
+//! Images that lie, and images far larger than memory.
+
+use quod_block::{ByteOffset, Format};
+use quod_images::OpenOptions;
+use quod_tests::{Heap, assert_fails};
+
+use crate::rig::{MIB, Rig};
+
+#[global_allocator]
+static ALLOCATOR: Heap = Heap;
+
+/// The 64-bit number at `at` of a qcow2 file, without the flags of a table entry.
+fn offset_at(image: &[u8], at: usize) -> usize {
+    u64::from_be_bytes(*image[at..].first_chunk().unwrap()) as usize & 0xffff_ffff
+}
+
+/// The error of opening and reading `image` after `value` is put at `at`.
+fn read_patched(rig: &Rig, image: &[u8], at: usize, value: &[u8]) -> Result<(), String> {
+    let mut image = image.to_vec();
+    image[at..][..value.len()].copy_from_slice(value);
+    rig.write("bad", image);
+    rig.attach("bad");
+    let device = rig.open("bad.qcow2").map_err(|error| error.to_string())?;
+    let read = rig.wait(device.disk().read_at(ByteOffset(0), &mut [0; 512]));
+    read.map_err(|error| error.to_string())
+}
+
+#[test]
+fn each_bad_field_and_entry_of_a_qcow2_is_named() {
+    let rig = Rig::new();
+    rig.run("qemu-img create -f qcow2 -o cluster_size=16k,extended_l2=on top 64M");
+    rig.io("top", ["write -P 1 0 16k"]);
+    let image = rig.read("top");
+    let l1 = offset_at(&image, 40);
+    let l2 = offset_at(&image, l1);
+    for (at, value, text) in [
+        (7, &[4][..], "version (4)"),
+        (23, &[8], "cluster_bits (8)"),
+        (23, &[22], "cluster_bits (22)"),
+        (23, &[13], "cluster_bits for subclusters"),
+        (24, &[0xff; 8], "l1_size"),
+        (36, &[0xff; 4], "l1_size"),
+        (46, &[1], "l1_table_offset"),
+        (40, &[0xff; 6], "past the end"),
+        (100, &[0xff; 4], "header_length"),
+        (103, &[72], "header_length"),
+        (104, &[1], "compression_type"),
+        (8, &[0xff; 8], "backing_file_offset"),
+        (15, &[200, 1], "backing_file_size"),
+        (l1 + 6, &[2], "L2 table is not aligned"),
+        (l1 + 1, &[0xff], "past the end"),
+        (l2 + 6, &[2], "cluster is not aligned"),
+        (l2 + 1, &[0xff], "past the end"),
+        (l2 + 11, &[1], "subcluster bitmap"),
+        (l2, &[0; 8], "subcluster bitmap"),
+        (l2, &[0x40], "compressed data is invalid"),
+    ] {
+        assert_fails(read_patched(&rig, &image, at, value), text);
+    }
+}
+
+#[test]
+fn a_compressed_cluster_cannot_expand_past_its_size() {
+    let rig = Rig::new();
+    rig.run("qemu-img create -f qcow2 -o compression_type=zstd top 1M");
+    rig.io("top", ["write -c -P 1 0 64k", "write -P 2 64k 64k"]);
+    let mut image = rig.read("top");
+    let l2 = offset_at(&image, offset_at(&image, 40));
+    let data = offset_at(&image, l2);
+    // 128 more sectors, for a frame with a window of 128 MiB and a gigabyte of repeated bytes.
+    image[l2] = 0x60;
+    let mut bomb = b"\x28\xb5\x2f\xfd\x00\x88".to_vec();
+    bomb.extend([0x02, 0x00, 0x10, 0x07].repeat(8192));
+    let peak = Heap::peak_of(|| {
+        assert_fails(
+            read_patched(&rig, &image, data, &bomb),
+            "not one cluster long",
+        );
+    });
+    assert!(peak < 6 * MIB, "{peak}");
+
+    // The library cannot fail an allocation gracefully, so it is not run without room for any frame.
+    rig.attach("top");
+    let device = rig.open("top.qcow2").unwrap();
+    let read = || rig.wait(device.disk().read_at(ByteOffset(0), &mut [0; 512]));
+    assert_fails(Heap::limited(300 << 10, read), "not enough memory");
+    read().unwrap();
+}
+
+#[test]
+fn huge_images_are_read_through_a_small_cache() {
+    let rig = Rig::new();
+    let places = || (0..200).map(|index| ((1 << 40) - 512 - index * (5 << 30), index as u8));
+    rig.run("qemu-img create -f qcow2 -o cluster_size=4k top 1T");
+    rig.io(
+        "top",
+        places().map(|(at, byte)| format!("write -P {byte} {at} 512")),
+    );
+    let lower = rig.attach("top");
+    let peak = Heap::peak_of(|| {
+        let probe = rig.wait(quod_images::probe(&lower, Format::Qcow2)).unwrap();
+        let image = probe.open(&OpenOptions::default().cache_bytes(0)).unwrap();
+        let check = async |(at, byte): (u64, u8)| {
+            let mut found = [0xcc; 2];
+            image
+                .disk()
+                .read_at(ByteOffset(at - 1), &mut found)
+                .await
+                .unwrap();
+            assert_eq!(found, [0, byte]);
+        };
+        rig.wait(futures_util::future::join_all(places().map(check)));
+        assert_eq!(image.disk().inspect().get("cached-table-pages"), Some("3"));
+    });
+    // Nearly all of that is the 200 requests themselves.
+    assert!(peak < 3 * MIB / 2, "{peak}");
+}

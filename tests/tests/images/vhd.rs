@@ -1,0 +1,124 @@
+//! VHDs that qemu-img makes, and those that it cannot.
+
+use quod_storage::Access;
+use quod_tests::images::{Vhd, edit_vhd_footers, mixed_bytes};
+use quod_tests::{Rng, assert_fails};
+
+use crate::rig::{MIB, Rig};
+
+#[test]
+fn fixed_and_dynamic_read_as_in_qemu() {
+    let rig = Rig::new();
+    rig.write("raw", mixed_bytes(3, 5 * MIB as usize + 512));
+    for subformat in ["dynamic", "fixed"] {
+        for force_size in ["on", "off"] {
+            let options = format!("subformat={subformat},force_size={force_size}");
+            rig.run(&format!("qemu-img convert -O vpc -o {options} raw top"));
+            rig.attach("top");
+            rig.assert_as_qemu("top", "vpc", &options);
+        }
+    }
+    rig.run("qemu-img create -f vpc top 21M");
+    rig.io("top", ["write -P 1 4095k 2k", "write -P 2 20M 512"]);
+    // On a logical volume, the footer is not at the end.
+    rig.pad("top", MIB);
+    rig.attach_with("top", 4096);
+    assert!(rig.assert_as_qemu("top", "vpc", "on a larger disk") >= 14 * MIB);
+}
+
+#[test]
+fn each_creator_gets_the_size_that_qemu_gives() {
+    let (rig, mut sizes) = (Rig::new(), Vec::new());
+    rig.run("qemu-img create -f vpc -o force_size=on top 10M");
+    let creators = [
+        b"vpc ", b"qemu", b"qem2", b"win ", b"d2v ", b"tap\0", b"CTXS", b"wa\0\0", b"vbox",
+    ];
+    let largest = [0xff, 0xff, 16, 255];
+    let usual = creators.map(|creator| (creator, [1, 44, 4, 17]));
+    for (creator, geometry) in usual.into_iter().chain([(b"vpc ", largest)]) {
+        rig.edit("top", |image| {
+            edit_vhd_footers(image, |footer| {
+                footer[28..32].copy_from_slice(creator);
+                footer[56..60].copy_from_slice(&geometry);
+            });
+        });
+        rig.attach("top");
+        let info = rig.run("qemu-img info --output=json top");
+        let info: serde_json::Value = serde_json::from_str(&info).unwrap();
+        let size = rig.open("top.vhd").unwrap().disk().info().size();
+        assert_eq!(size, info["virtual-size"], "{creator:?}");
+        sizes.push(size);
+    }
+    assert!(sizes[0] < sizes[2]);
+}
+
+#[test]
+fn checksums_are_checked_and_the_footer_stands_in_for_its_copy() {
+    let rig = Rig::new();
+    rig.run("qemu-img create -f vpc top 4M");
+    rig.io("top", ["write -P 1 0 4k"]);
+    let (whole, content) = (rig.read("top"), rig.content("top", "vpc"));
+    let damaged = |places: &[usize]| {
+        rig.write("top", &whole);
+        rig.edit("top", |image| places.iter().for_each(|&at| image[at] ^= 1));
+        rig.attach("top");
+    };
+    damaged(&[50]);
+    rig.assert_reads("top.vhd", &content, "a damaged copy");
+    damaged(&[50, whole.len() - 400]);
+    assert_fails(rig.open("top.vhd"), "its footer has the wrong checksum");
+    damaged(&[512 + 100]);
+    assert_fails(rig.open("top.vhd"), "header has the wrong checksum");
+}
+
+/// libvhdi judges the same builder's images in the guest scenarios, where it can mount them.
+#[test]
+fn a_differencing_chain_takes_each_sector_from_the_right_image() {
+    let (rig, mut rng, mut content) = (Rig::new(), Rng::with_seed(1), Vec::new());
+    let size = 9 * MIB as usize;
+    for (id, block_size) in (1..).zip([2 << 20, 512, 32 << 10, 8 << 20]) {
+        let mut vhd = Vhd::new(size, block_size, id);
+        vhd.parent = (id > 1).then(|| (format!("C:\\disks\\v{}", id - 1), [id - 1; 16]));
+        for _ in 0..30 {
+            let start = rng.usize(..size / 512 - 200);
+            let run = start..start + rng.usize(1..200);
+            vhd.sectors.extend(run.map(|sector| (sector, rng.u8(..))));
+        }
+        content = vhd.content_over(content);
+        let name = format!("v{id}");
+        rig.write(&name, vhd.to_bytes());
+        rig.attach(&name);
+        rig.assert_reads(&format!("{name}.vhd"), &content, &name);
+    }
+
+    let mut stranger = Vhd::new(size, 2 << 20, 9);
+    stranger.parent = Some(("v1".into(), [7; 16]));
+    rig.write("stranger", stranger.to_bytes());
+    rig.attach("stranger");
+    assert_fails(rig.open("stranger.vhd"), "made from another parent");
+}
+
+#[test]
+fn a_fixed_vhd_is_raw_unless_it_is_named() {
+    let rig = Rig::new();
+    rig.run("mkfs.fat -C raw 2048");
+    rig.run("qemu-img convert -O vpc -o subformat=fixed raw top");
+    rig.attach("top");
+    assert!(
+        rig.wait(rig.storage.image_info("top"))
+            .unwrap()
+            .unwrap()
+            .is_fixed
+    );
+    assert!(rig.open("top.vhd").unwrap().is_read_only());
+    let mount = rig
+        .wait(rig.storage.mount("top", "/d", Access::Write))
+        .unwrap();
+    assert_eq!(mount.device(), "top");
+    rig.wait(rig.storage.write("/d/file", "text")).unwrap();
+    rig.wait(rig.storage.unmount("/d")).unwrap();
+
+    rig.wait(rig.storage.mount("top.vhd", "/d", Access::Write))
+        .unwrap();
+    assert_eq!(rig.wait(rig.storage.read("/d/file")).unwrap(), b"text");
+}

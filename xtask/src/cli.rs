@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::Parser;
 
 use crate::{
-    backtrace, bench, build, check_install, disk, fuzz, image, new, run, soak, test, tool,
+    backtrace, bench, build, check_install, disk, fuzz, image, keep, new, run, soak, test, tool,
 };
 
 /// Builds Quod appliances and runs them on an emulated Xen host.
@@ -27,6 +27,8 @@ enum Verb {
     Image(image::Args),
     /// Run a program from the lab's Debian tree, such as qemu-img or fsck.fat
     Tool(tool::Args),
+    /// Keep the Intel host booted for `--host intel`, until interrupted
+    Keep,
     /// Run Quod's tests: on this machine, then on Xen
     Test(test::Args),
     /// Measure Quod beside Linux (in Quod's own checkout)
@@ -48,6 +50,7 @@ fn dispatch(verb: Verb) -> Result<ExitCode> {
         Verb::Disk(args) => disk::main(args),
         Verb::Image(args) => image::main(args),
         Verb::Tool(args) => tool::main(args),
+        Verb::Keep => keep::main(),
         Verb::Test(args) => test::main(args),
         Verb::Bench(args) => bench::main(args),
         Verb::Soak(args) => soak::main(args),

@@ -11,6 +11,7 @@ pub mod disk;
 mod draft;
 mod fuzz;
 mod image;
+mod keep;
 pub mod lab;
 mod new;
 mod pack;

@@ -4,8 +4,9 @@ use std::io::{Read, Write, stdout};
 use std::process::{ExitCode, Stdio};
 
 use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
 
-use crate::lab::Tree;
+use crate::lab::{HostChoice, Tree};
 use crate::process;
 use crate::project::{Project, cargo};
 
@@ -23,6 +24,9 @@ pub struct Args {
     /// Run only the scenarios on Xen
     #[arg(long)]
     guests: bool,
+    /// Run only the scenarios of this host. `intel` runs those of `xen`, on the Intel host
+    #[arg(long, value_enum, conflicts_with = "no_guests")]
+    host: Option<HostChoice>,
 }
 
 /// Runs the tests. Fails if one does, or if none matches the filter.
@@ -34,7 +38,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
     // Fetched now, so that a failure is reported once and not by every test.
     Tree::tools()?;
     let mut total = Tally::default();
-    if !args.guests {
+    if !args.guests && args.host.is_none() {
         total.run("--no-fail-fast", &args)?;
     }
     if !args.no_guests {
@@ -57,6 +61,9 @@ impl Tally {
         cargo.args(["test", "--workspace", selection, "--"]);
         cargo.args(args.skip.iter().map(|skip| format!("--skip={skip}")));
         cargo.args(&args.filter).stdout(Stdio::piped());
+        if let Some(host) = args.host.and_then(|host| host.to_possible_value()) {
+            cargo.env("QUOD_TEST_HOST", host.get_name());
+        }
         let mut cargo = process::spawn(cargo)?;
 
         let mut pipe = cargo.stdout.take().context("cargo has no output")?;

@@ -12,7 +12,7 @@ use anyhow::{Result, anyhow};
 use libtest_mimic::{Arguments, Trial};
 use quod_tests::{TempDir, temp_dir};
 use quod_xtask::build;
-use quod_xtask::lab::{Config, Host, HostKind, HostOptions};
+use quod_xtask::lab::{Config, Host, HostChoice, HostKind, HostOptions};
 use quod_xtask::project::Project;
 
 /// Room for a guest with memory above 4 GiB. Only what a guest touches costs anything.
@@ -94,7 +94,11 @@ impl Shared {
         let (_, host) = latest.get_or_insert_with(|| {
             let mut options = HostOptions::new(kind);
             options.guest_mib = GUEST_MIB;
-            let host = Host::boot(&options, &self.logs.join(first_user));
+            let logs = self.logs.join(first_user);
+            let host = match chosen_host() {
+                Some(HostChoice::Intel) => Host::boot_intel(&[], &logs),
+                _ => Host::boot(&options, &logs),
+            };
             (kind, host.map_err(|error| format!("{error:#}")))
         });
         host.clone().map_err(|error| anyhow!(error))
@@ -118,6 +122,16 @@ impl Shared {
     }
 }
 
+/// The host that `quod test --host` named.
+fn chosen_host() -> Option<HostChoice> {
+    match std::env::var("QUOD_TEST_HOST").ok()?.as_str() {
+        "xen" => Some(HostChoice::Xen),
+        "qemu-xen" => Some(HostChoice::QemuXen),
+        "intel" => Some(HostChoice::Intel),
+        other => panic!("QUOD_TEST_HOST is {other:?}; it takes xen, qemu-xen or intel"),
+    }
+}
+
 /// Runs the scenarios that the command line selects.
 pub fn main(files: &[&'static [Scenario]]) -> ExitCode {
     let mut arguments = Arguments::from_args();
@@ -131,6 +145,7 @@ pub fn main(files: &[&'static [Scenario]]) -> ExitCode {
     });
 
     let mut scenarios: Vec<_> = files.iter().copied().flatten().collect();
+    scenarios.retain(|scenario| chosen_host().is_none_or(|host| host.kind() == scenario.host));
     scenarios.sort_by_key(|scenario| scenario.host != HostKind::Xen);
     let trials = scenarios.into_iter().map(|scenario| {
         let name = match scenario.host {

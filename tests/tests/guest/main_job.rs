@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use quod_tests::{Run, random_bytes, tool};
-use quod_xtask::lab::Disk;
+use quod_xtask::lab::{Disk, INSTRUCTIONS_PER_SECOND};
 
 use crate::harness::{Lab, scenarios};
 
-scenarios![Xen: [copies_a_file_inside_qed, bad_input_is_named]];
+scenarios![Xen: [copies_a_file_inside_qed, hashes_as_fast_as_the_processor_can, bad_input_is_named]];
 
 fn copies_a_file_inside_qed(lab: &Lab) -> Result<()> {
     let big = random_bytes(2, (8 << 20) + 123);
@@ -37,6 +37,27 @@ fn copies_a_file_inside_qed(lab: &Lab) -> Result<()> {
     for name in ["::big.bin", "::copy.bin"] {
         let read = tool("mtype").arg("-i").arg(&raw).arg(name).output()?;
         assert!(read.stdout == big, "{name} differs");
+    }
+    Ok(())
+}
+
+/// The Intel host counts instructions, which shows whether the SHA extensions did the work.
+fn hashes_as_fast_as_the_processor_can(lab: &Lab) -> Result<()> {
+    const BYTES: usize = 4 << 20;
+    // The portable code takes over twenty instructions a byte, and the extensions about three.
+    const INSTRUCTIONS_A_BYTE: f64 = 12.0;
+    let disk = lab.write(random_bytes(3, BYTES))?;
+    let hash = lab.sh(&format!("sha256sum {disk}"))?;
+    let config = lab.quod()?.disk(Disk::blkback(&disk));
+    let outcome = lab.run(&config.commands("flush xvda; time sha256 xvda"))?;
+    outcome.shows(&format!("{}  xvda\n", &hash[..64]))?;
+    if lab.is_intel() {
+        let time: String = outcome.value("time")?;
+        let seconds: f64 = time.trim_end_matches(" s").parse()?;
+        let cost = seconds * INSTRUCTIONS_PER_SECOND as f64 / BYTES as f64;
+        let has_extensions = lab.sh("grep ^flags /proc/cpuinfo")?.contains(" sha_ni");
+        eprint!("({cost:.1} instructions a byte; SHA extensions: {has_extensions}) ");
+        assert_eq!(cost < INSTRUCTIONS_A_BYTE, has_extensions);
     }
     Ok(())
 }

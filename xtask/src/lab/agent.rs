@@ -1,21 +1,21 @@
 //! Our end of the line to `dom0/quod-agent`.
-//!
-//! A frame is a job's number (4 bytes), a letter, a length (4 bytes) and that many bytes of data;
-//! numbers are little-endian. We send `S`tart, `I`nput, `C`lose input and `K`ill. The agent sends
-//! `O`utput, `E`rrors and e`X`it status.
 
 use std::collections::HashMap;
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
+use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Mutex};
 use std::thread;
 
+use super::frame::Frame;
 use super::job::{Control, End, Job, Recorder};
 
 /// Starts commands in the lab.
 pub struct Agent {
     line: Mutex<UnixStream>,
     jobs: Mutex<Jobs>,
+    /// How many times longer than on the usual host a job may take.
+    slowness: u32,
 }
 
 #[derive(Default)]
@@ -29,12 +29,14 @@ impl Agent {
     /// Talks over `line`. When it closes, every job fails with the text from `explain`.
     pub fn connect(
         line: UnixStream,
+        slowness: u32,
         explain: impl FnOnce() -> String + Send + 'static,
     ) -> io::Result<Arc<Self>> {
         let mut incoming = line.try_clone()?;
         let agent = Arc::new(Self {
             line: Mutex::new(line),
             jobs: Mutex::default(),
+            slowness,
         });
         let listener = agent.clone();
         thread::spawn(move || {
@@ -64,36 +66,34 @@ impl Agent {
         };
         self.send(id, b'S', script.as_bytes());
         let agent = self.clone();
-        Job::new(script, recorder, move |control| match control {
+        let job = Job::new(script, recorder, move |control| match control {
             Control::Input(bytes) => agent.send(id, b'I', bytes),
             Control::CloseInput => agent.send(id, b'C', &[]),
             Control::Kill => agent.send(id, b'K', &[]),
-        })
+        });
+        job.slowed(self.slowness)
+    }
+
+    /// Ends the line, which the listening thread would otherwise hold open.
+    pub fn hang_up(&self) {
+        let _ = self.line.lock().unwrap().shutdown(Shutdown::Both);
     }
 
     fn send(&self, id: u32, kind: u8, data: &[u8]) {
-        let length = (data.len() as u32).to_le_bytes();
-        let frame = [&id.to_le_bytes()[..], &[kind], &length, data].concat();
+        let frame = Frame::new(id, kind, data).to_bytes();
         // The listening thread reports a broken line.
         let _ = self.line.lock().unwrap().write_all(&frame);
     }
 
     fn receive(&self, line: &mut UnixStream) -> io::Result<()> {
-        let (mut id, mut kind, mut length) = ([0; 4], [0], [0; 4]);
-        for field in [&mut id[..], &mut kind, &mut length] {
-            line.read_exact(field)?;
-        }
-        let id = u32::from_le_bytes(id);
-        let mut data = vec![0; u32::from_le_bytes(length) as usize];
-        line.read_exact(&mut data)?;
-
+        let Frame { job, kind, data } = Frame::read(line)?;
         let mut jobs = self.jobs.lock().unwrap();
-        match (jobs.running.get(&id), &kind, &data[..]) {
+        match (jobs.running.get(&job), &[kind], &data[..]) {
             (Some(recorder), b"O", _) => recorder.output(&data),
             (Some(recorder), b"E", _) => recorder.errors(&data),
             (Some(recorder), b"X", &[status]) => {
                 recorder.end(End::Exited(status.into()));
-                jobs.running.remove(&id);
+                jobs.running.remove(&job);
             }
             _ => return Err(io::ErrorKind::InvalidData.into()),
         }

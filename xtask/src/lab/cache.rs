@@ -8,7 +8,8 @@ use anyhow::{Context, Result};
 
 use crate::progress;
 
-fn directory() -> Result<PathBuf> {
+/// The cache's folder, which may not exist yet.
+pub fn directory() -> Result<PathBuf> {
     let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
     let directory = variable("QUOD_CACHE")
         .map(PathBuf::from)

@@ -134,7 +134,7 @@ impl Domain {
             "printf %s {} >{file}; exec xl {verb} -F {file} {image}",
             quote(configuration)
         ));
-        self.id = wait_for_id(&monitor, DEFAULT_LIMIT)?;
+        self.id = wait_for_id(&monitor, monitor.stretch(DEFAULT_LIMIT))?;
         self.monitor = Some(monitor);
         Ok(())
     }
@@ -150,8 +150,10 @@ impl Domain {
             memory_mib: config.memory_mib,
             disks: disks.map(|d| self.disk_spec(d)).collect::<Result<_>>()?,
         };
+        // The Intel host has one processor, which guests share with dom0.
+        let processor = if self.host.is_intel() { 0 } else { 1 };
         // A triple fault counts as a reboot, and would be repeated for ever.
-        let lab = "cpus = \"1\"\non_reboot = \"destroy\"";
+        let lab = format!("cpus = \"{processor}\"\non_reboot = \"destroy\"");
         Ok(format!("{file}{lab}\n{}\n", config.settings.join("\n")))
     }
 

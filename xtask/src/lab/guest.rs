@@ -71,7 +71,7 @@ impl Guest {
     /// Returns the output from that point up to the end of `text`, without carriage returns.
     pub fn wait_for(&mut self, text: &str) -> Result<String> {
         let (start, began) = (self.seen, Instant::now());
-        let mut found = Vec::new();
+        let (mut found, limit) = (Vec::new(), self.console.stretch(DEFAULT_LIMIT));
         loop {
             let Some(output) = self.next_output()? else {
                 bail!(self.trouble(&format!("stopped without printing {text:?}")));
@@ -83,9 +83,9 @@ impl Guest {
                     return Ok(plain(&found));
                 }
             }
-            if began.elapsed() > DEFAULT_LIMIT {
+            if began.elapsed() > limit {
                 self.seen = start;
-                bail!(self.trouble(&format!("did not print {text:?} in {:?}", DEFAULT_LIMIT)));
+                bail!(self.trouble(&format!("did not print {text:?} in {limit:?}")));
             }
         }
     }
@@ -116,10 +116,10 @@ impl Guest {
 
     /// Waits until the guest has stopped and its disks are released.
     pub fn wait(mut self) -> Result<Outcome> {
-        let began = Instant::now();
+        let (began, limit) = (Instant::now(), self.console.stretch(DEFAULT_LIMIT));
         while self.next_output()?.is_some() {
-            if began.elapsed() > DEFAULT_LIMIT {
-                bail!(self.trouble(&format!("did not stop in {:?}", DEFAULT_LIMIT)));
+            if began.elapsed() > limit {
+                bail!(self.trouble(&format!("did not stop in {limit:?}")));
             }
         }
         let ending = self.ending.unwrap_or(Ending::Unknown);

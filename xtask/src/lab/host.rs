@@ -9,9 +9,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
+use super::bochs::Bochs;
 use super::machine::{DRIVE_LETTERS, GUEST_ROOT, Machine};
-use super::{Config, Disk, Guest, Job, Kernel, Outcome, initramfs};
-use crate::process::quote;
+use super::{Config, Disk, Guest, Job, Kernel, Outcome, Tree, initramfs};
+use crate::process::{capture, quote};
 use crate::progress;
 
 /// How long a command or a guest may take unless told otherwise; generous, for busy machines.
@@ -20,6 +21,9 @@ pub const DEFAULT_LIMIT: Duration = Duration::from_secs(300);
 /// Holds every file that [`Host::clean`] removes.
 const SCRATCH: &str = "/tmp/scratch";
 
+const RELEASE_DEVICES: &str =
+    "if [ -d /sys/module/dm_mod ]; then dmsetup remove_all; fi; losetup -D";
+
 /// Which implementation of Xen a guest runs on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum HostKind {
@@ -27,6 +31,28 @@ pub enum HostKind {
     Xen,
     /// QEMU's emulation of Xen, on KVM
     QemuXen,
+}
+
+/// What `--host` chooses: an implementation of Xen, and the computer under it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
+pub enum HostChoice {
+    /// The Xen hypervisor, with xl and a Linux dom0
+    Xen,
+    /// QEMU's emulation of Xen, on KVM
+    QemuXen,
+    /// Xen on an Intel processor under Bochs, whose clock counts instructions. It is slow
+    Intel,
+}
+
+impl HostChoice {
+    /// The implementation of Xen.
+    pub fn kind(self) -> HostKind {
+        match self {
+            Self::Xen | Self::Intel => HostKind::Xen,
+            Self::QemuXen => HostKind::QemuXen,
+        }
+    }
 }
 
 /// What to boot.
@@ -72,6 +98,8 @@ pub struct Host {
 struct Shared {
     machine: Machine,
     kind: HostKind,
+    /// The drives of an Intel host, each with the host's copy of it.
+    copies: Mutex<Vec<(Drive, String)>>,
     names: AtomicU32,
     kernels: Mutex<HashMap<PathBuf, String>>,
 }
@@ -88,11 +116,47 @@ impl Host {
             HostKind::QemuXen => "Booting Linux with KVM under emulation",
         };
         let machine = progress::step(what, || Machine::boot(system, options, logs))?;
+        Self::on(machine, options.kind, logs)
+    }
+
+    /// Boots Xen on an Intel processor under Bochs, or takes a turn on the host of `quod keep`.
+    ///
+    /// It has one processor and about 950 MiB for guests. `drives` are copied into its memory,
+    /// last until [`Host::clean`], and are copied back by [`Host::sync_drives`].
+    pub fn boot_intel(drives: &[Drive], logs: &Path) -> Result<Self> {
+        let most = DRIVE_LETTERS.count();
+        ensure!(drives.len() <= most, "at most {most} disks fit");
+        fs::create_dir_all(logs)?;
+        let system = Machine::system(HostKind::Xen)?;
+        Bochs::tree()?;
+        let boot = || Machine::boot_intel(system, logs);
+        let machine = progress::step("Waiting for Xen under Bochs", boot)?;
+        // A kept host is as its last user left it, who may have been interrupted.
+        let reset = format!(
+            "for id in $(xenstore-list /local/domain); do [ $id = 0 ] || xl destroy $id || :; done
+             {RELEASE_DEVICES}; rm -rf {SCRATCH} /dev/vd[d-z] /tmp/kernel* /var/log/xen/console/*"
+        );
+        machine.agent.spawn(&reset).output(DEFAULT_LIMIT)?;
+        let host = Self::on(machine, HostKind::Xen, logs)?;
+        for (index, drive) in drives.iter().enumerate() {
+            let (copy, name) = (host.upload(&drive.path)?, Self::drive(index));
+            // A loop device leaves out a last sector that is not whole.
+            host.sh(&format!(
+                "truncate -s %512 {copy}; ln -s $(losetup -f --show {copy}) {name}"
+            ))?;
+            let mut copies = host.shared.copies.lock().unwrap();
+            copies.push((drive.clone(), copy));
+        }
+        Ok(host)
+    }
+
+    fn on(machine: Machine, kind: HostKind, logs: &Path) -> Result<Self> {
         let host = Self {
             logs: logs.to_owned(),
             shared: Arc::new(Shared {
                 machine,
-                kind: options.kind,
+                kind,
+                copies: Mutex::default(),
                 names: AtomicU32::new(1),
                 kernels: Mutex::default(),
             }),
@@ -117,6 +181,30 @@ impl Host {
     /// The implementation of Xen.
     pub fn kind(&self) -> HostKind {
         self.shared.kind
+    }
+
+    /// Whether this is the Intel host, whose clock counts instructions.
+    pub fn is_intel(&self) -> bool {
+        self.qemu_pid().is_none()
+    }
+
+    /// Makes sure that the files of the writable drives hold all that was written to them.
+    pub fn sync_drives(&self) -> Result<()> {
+        self.sh("sync /dev/vd*")?;
+        let copies = self.shared.copies.lock().unwrap();
+        for (drive, copy) in copies.iter().filter(|(drive, _)| drive.writable) {
+            let fetched = tempfile::NamedTempFile::new()?;
+            self.download(copy, &fetched)?;
+            // In place, since the drive's file may be open, or have no name.
+            let mut cp = Tree::tools()?.tool("cp")?;
+            capture(cp.arg(fetched.path()).arg(&drive.path))?;
+        }
+        Ok(())
+    }
+
+    /// The process of the QEMU that plays this host; `None` for the Intel host.
+    pub(crate) fn qemu_pid(&self) -> Option<u32> {
+        self.shared.machine.qemu_pid()
     }
 
     /// The host's block device for entry `index` of [`HostOptions::drives`].
@@ -198,7 +286,7 @@ impl Host {
     ///
     /// `blkfront` holds that module's parameters, such as `max_ring_page_order=1`.
     pub fn linux(&self, job: &str, blkfront: &[&str]) -> Result<Config> {
-        let initrd = self.write(initramfs::build(&self.shared.machine.system, job)?)?;
+        let initrd = self.write(initramfs::build(&self.shared.machine.system, &[], job)?)?;
         Ok(Config::of(Kernel::InHost("/boot/linux".to_owned()))
             .memory(768)
             .ramdisk(&initrd)
@@ -210,11 +298,8 @@ impl Host {
 
     /// Removes the files, loop devices and mapped devices made so far. Guests must be gone.
     pub fn clean(&self) -> Result<()> {
-        self.sh(&format!(
-            "if [ -d /sys/module/dm_mod ]; then dmsetup remove_all; fi
-             losetup -D; rm -rf {SCRATCH}/*"
-        ))
-        .map(drop)
+        let clean = format!("{RELEASE_DEVICES}; rm -rf {SCRATCH}/*");
+        self.sh(&clean).map(drop)
     }
 
     pub(super) fn new_name(&self, prefix: &str) -> String {

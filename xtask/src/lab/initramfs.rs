@@ -9,13 +9,15 @@ use super::system::System;
 /// The programs that end up on the `PATH`.
 const SCRIPTS: &[(&str, &str)] = &[
     ("quod-agent", include_str!("dom0/quod-agent")),
+    ("quod-cpu-time", include_str!("dom0/quod-cpu-time")),
     ("quod-hotplug", include_str!("dom0/quod-hotplug")),
     ("quod-init", include_str!("dom0/quod-init")),
     ("quod-scsi", include_str!("../../scripts/quod-scsi")),
 ];
 
-/// Builds the archive. `job` is the script that a Linux guest runs.
-pub fn build(system: &System, job: &str) -> Result<Vec<u8>> {
+/// Builds the archive. `drivers` are more modules to load, in order, and `job` is the script that
+/// a Linux guest runs.
+pub fn build(system: &System, drivers: &[Vec<u8>], job: &str) -> Result<Vec<u8>> {
     let mut archive = Cpio::default();
     for folder in ["bin", "modules", "quod"] {
         archive.add(folder, FOLDER, &[]);
@@ -28,6 +30,9 @@ pub fn build(system: &System, job: &str) -> Result<Vec<u8>> {
         let module = module?;
         let name = format!("modules/{}", module.file_name().display());
         archive.add(&name, PROGRAM, &fs::read(module.path())?);
+    }
+    for (order, driver) in drivers.iter().enumerate() {
+        archive.add(&format!("modules/driver-{order:02}.ko"), PROGRAM, driver);
     }
     for (name, text) in SCRIPTS.iter().chain(&[("job", job)]) {
         archive.add(&format!("quod/{name}"), PROGRAM, text.as_bytes());

@@ -90,6 +90,7 @@ pub struct Job {
     name: String,
     pub(super) recorder: Arc<Recorder>,
     control: Box<dyn Fn(Control) + Send + Sync>,
+    slowness: u32,
 }
 
 /// How a command ended.
@@ -113,6 +114,7 @@ impl Job {
             name: name.to_owned(),
             recorder,
             control: Box::new(control),
+            slowness: 1,
         }
     }
 
@@ -155,6 +157,17 @@ impl Job {
         (record.end.is_none() || !output.is_empty()).then_some(output)
     }
 
+    /// Marks the job as running on a host that is `slowness` times slower than the usual one.
+    pub(super) fn slowed(mut self, slowness: u32) -> Self {
+        self.slowness = slowness;
+        self
+    }
+
+    /// What a `limit` that suits the usual host comes to on this job's.
+    pub(super) fn stretch(&self, limit: Duration) -> Duration {
+        limit.saturating_mul(self.slowness)
+    }
+
     /// Sends `bytes` to the command's standard input.
     pub fn send(&self, bytes: &[u8]) {
         (self.control)(Control::Input(bytes));
@@ -175,6 +188,7 @@ impl Job {
     /// Closes the command's input and waits for its end. Only running out of time is an error.
     pub fn wait(&self, limit: Duration) -> Result<Finished> {
         (self.control)(Control::CloseInput);
+        let limit = self.stretch(limit);
         let record = self.recorder.wait(limit, |_| false);
         let output = String::from_utf8_lossy(&record.output).into_owned();
         let errors = String::from_utf8_lossy(&record.errors).into_owned();

@@ -10,10 +10,12 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use tempfile::TempDir;
 
 use super::agent::Agent;
-use super::system::System;
-use super::{HostKind, HostOptions, Suite, Tree, initramfs, last_lines};
+use super::bochs::Bochs;
+use super::system::{LINUX_OPTIONS, System, XEN_OPTIONS};
+use super::{HostKind, HostOptions, Suite, Tree, initramfs, intel, trouble};
 use crate::process::{self, capture, open_path, quote};
 
 /// The tree again, read-only, as the root disk of Linux guests.
@@ -29,13 +31,24 @@ const XEN_MIB: u64 = 512;
 const BOOT_LIMIT: Duration = Duration::from_secs(400);
 const COPY_LIMIT: Duration = Duration::from_secs(300);
 
-/// A running QEMU, killed when dropped.
+/// Bochs is up to ten times slower than QEMU.
+const INTEL_SLOWNESS: u32 = 10;
+/// How long the earlier users of a kept host may take, before [`INTEL_SLOWNESS`] stretches it.
+const QUEUE_LIMIT: Duration = Duration::from_secs(3600);
+
+/// A running computer, switched off when dropped unless it is a kept one.
 pub struct Machine {
     pub agent: Arc<Agent>,
     pub system: System,
     tools: Tree,
     shuttle: Mutex<File>,
-    qemu: Child,
+    emulator: Emulator,
+}
+
+enum Emulator {
+    Qemu(Child),
+    /// Holds Bochs and its files, unless the host is a kept one.
+    Bochs(Option<(Bochs, TempDir)>),
 }
 
 impl Machine {
@@ -52,7 +65,7 @@ impl Machine {
     pub fn boot(system: System, options: &HostOptions, logs: &Path) -> Result<Self> {
         let tools = Tree::tools()?;
         let mut initrd = tempfile::tempfile()?;
-        initrd.write_all(&initramfs::build(&system, "")?)?;
+        initrd.write_all(&initramfs::build(&system, &[], "")?)?;
         let shuttle = tempfile::tempfile()?;
         shuttle.set_len(SHUTTLE_BYTES)?;
 
@@ -77,36 +90,51 @@ impl Machine {
         qemu.stdin(OwnedFd::from(theirs));
         qemu.stdout(log.try_clone()?).stderr(log);
 
-        let explain = move |what: &str| {
-            let log = fs::read(&log_path).unwrap_or_default();
-            let tail = last_lines(&String::from_utf8_lossy(&log));
-            format!(
-                "the lab's host {what}; {} ends:\n{tail}",
-                log_path.display()
-            )
-        };
-        let stopped = explain.clone();
+        let stopped = log_path.clone();
         let machine = Self {
-            qemu: process::spawn(qemu)?,
-            agent: Agent::connect(ours, move || stopped("stopped"))?,
+            emulator: Emulator::Qemu(process::spawn(qemu)?),
+            agent: Agent::connect(ours, 1, move || trouble(&stopped, "stopped"))?,
             shuttle: Mutex::new(shuttle),
             system,
             tools,
         };
         let ready = machine.agent.spawn("").output(BOOT_LIMIT);
-        ready.ok().with_context(|| explain("did not come up"))?;
+        (ready.ok()).with_context(|| trouble(&log_path, "did not come up"))?;
         Ok(machine)
+    }
+
+    /// Boots the Intel host, or waits for a turn on the kept one, until it takes commands.
+    pub fn boot_intel(system: System, logs: &Path) -> Result<Self> {
+        let connection = intel::connect(&system, logs)?;
+        let stopped = move || trouble(&connection.log, "stopped");
+        let machine = Self {
+            emulator: Emulator::Bochs(connection.own),
+            agent: Agent::connect(connection.line, INTEL_SLOWNESS, stopped)?,
+            shuttle: Mutex::new(connection.shuttle),
+            system,
+            tools: Tree::tools()?,
+        };
+        machine.agent.spawn("").output(QUEUE_LIMIT)?;
+        Ok(machine)
+    }
+
+    /// The process of QEMU, or `None` on the Intel host.
+    pub fn qemu_pid(&self) -> Option<u32> {
+        match &self.emulator {
+            Emulator::Qemu(qemu) => Some(qemu.id()),
+            Emulator::Bochs(_) => None,
+        }
     }
 
     /// Copies a file into the machine, keeping its holes.
     pub fn upload(&self, local: &Path, remote: &str) -> Result<()> {
         let shuttle = self.shuttle.lock().unwrap();
-        let local = fs::canonicalize(local).with_context(|| local.display().to_string())?;
+        fs::metadata(local).with_context(|| local.display().to_string())?;
         // Handed over open, so that tar does not cut the disk short.
         let archive = File::options().write(true).open(open_path(&shuttle))?;
         let mut tar = self.tools.tool("tar")?;
-        tar.args(["-cSP", "-b2048", "--transform=s,.*,file,s", "-f-"]);
-        capture(tar.arg(local).stdout(archive))?;
+        tar.args(["-cSPh", "-b2048", "--transform=s,.*,file,s", "-f-"]);
+        capture(tar.arg(std::path::absolute(local)?).stdout(archive))?;
         let remote = quote(remote);
         let unpack = format!("tar -xom -b2048 -f {SHUTTLE} -C /tmp; mv /tmp/file {remote}");
         self.agent.spawn(&unpack).output(COPY_LIMIT).map(drop)
@@ -131,8 +159,16 @@ impl Machine {
 
 impl Drop for Machine {
     fn drop(&mut self) {
-        let _ = self.qemu.kill();
-        let _ = self.qemu.wait();
+        match &mut self.emulator {
+            Emulator::Qemu(qemu) => {
+                let _ = qemu.kill();
+                let _ = qemu.wait();
+            }
+            Emulator::Bochs(own) => {
+                self.agent.hang_up();
+                drop(own.take());
+            }
+        }
     }
 }
 
@@ -170,14 +206,12 @@ fn hardware(tools: &Tree, options: &HostOptions) -> Result<Command> {
 }
 
 fn software(qemu: &mut Command, kind: HostKind, initrd: &Path) {
-    let linux = "quiet panic=-1 mitigations=off init_on_alloc=0 cryptomgr.notests tree=/dev/vda";
+    let linux = format!("{LINUX_OPTIONS} tree=/dev/vda");
     match kind {
         HostKind::Xen => {
             // dom0 gets the first processor and guests the second.
             let xen = format!(
-                "console=com1 loglvl=warning guest_loglvl=warning bootscrub=off spec-ctrl=no \
-                 xpti=no pv-l1tf=no dom0_mem={HOST_MIB}M,max:{HOST_MIB}M dom0_max_vcpus=1 \
-                 dom0_vcpus_pin"
+                "{XEN_OPTIONS} dom0_mem={HOST_MIB}M,max:{HOST_MIB}M dom0_max_vcpus=1 dom0_vcpus_pin"
             );
             let modules = format!("linux console=hvc0 {linux} role=dom0,{}", initrd.display());
             qemu.args(["-kernel", "xen", "-append", &xen, "-initrd", &modules]);

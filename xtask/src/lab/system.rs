@@ -22,9 +22,16 @@ const ROOT_MODULES: [&str; 5] = [
     "ext4",
 ];
 
+/// What every host's Xen is told. Its guards against speculation only cost time under emulation.
+pub const XEN_OPTIONS: &str = "console=com1 loglvl=warning guest_loglvl=warning bootscrub=off \
+    spec-ctrl=no xpti=no pv-l1tf=no";
+/// What every host's Linux is told.
+pub const LINUX_OPTIONS: &str = "quiet panic=-1 mitigations=off init_on_alloc=0 cryptomgr.notests";
+
 /// A bootable Debian system in the user's cache.
 pub struct System {
     folder: PathBuf,
+    tree: Tree,
 }
 
 impl System {
@@ -37,12 +44,38 @@ impl System {
             "Making the lab's root disk, once",
             |folder| make(&tools, &tree, suite, folder),
         )?;
-        Ok(Self { folder })
+        Ok(Self { folder, tree })
     }
 
     /// The path of `xen`, `linux`, `root.img`, `busybox`, `xen-blkfront.ko` or `modules`.
     pub fn file(&self, name: &str) -> PathBuf {
         self.folder.join(name)
+    }
+
+    /// The modules `names` and those that they need, unpacked, in the order of loading.
+    pub fn modules(&self, names: &[&str]) -> Result<Vec<Vec<u8>>> {
+        let tools = Tree::tools()?;
+        let release = fs::read_dir(self.tree.root().join("lib/modules"))?.next();
+        let folder = release.context("the tree has no kernel")??.path();
+        // Only the root disk has depmod's list. Each line is a module, then what must precede it.
+        let list = folder.strip_prefix(self.tree.root())?.join("modules.dep");
+        let mut debugfs = tools.tool("debugfs")?;
+        debugfs.arg("-R").arg(format!("cat /{}", list.display()));
+        let list = String::from_utf8(capture(debugfs.arg(self.file("root.img")))?)?;
+        let mut files = Vec::new();
+        for name in names {
+            let mut lines = list.lines().filter_map(|line| line.split_once(':'));
+            let (file, needs) = lines
+                .find(|(file, _)| file.contains(&format!("/{name}.ko")))
+                .with_context(|| format!("the kernel has no module {name}"))?;
+            for file in needs.split_whitespace().rev().chain([file]) {
+                if !files.contains(&file) {
+                    files.push(file);
+                }
+            }
+        }
+        let unpack = |file| decompress(&tools, &fs::read(folder.join(file))?);
+        files.into_iter().map(unpack).collect()
     }
 }
 

@@ -76,6 +76,15 @@ impl Tree {
         Ok(Self { root })
     }
 
+    /// A tree of other programs that run on this machine, kept apart since few need them.
+    pub(super) fn of_packages(name: &str, packages: &str, what: &str) -> Result<Self> {
+        let name = format!("{name}-{}", cache::fingerprint(packages));
+        let root = cache::entry(&name, what, |root| {
+            Mmdebstrap::get()?.extract(Suite::Trixie.name(), packages, root)
+        })?;
+        Ok(Self { root })
+    }
+
     /// The folder that holds the system.
     pub fn root(&self) -> &Path {
         &self.root

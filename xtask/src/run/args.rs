@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 
 use crate::build;
-use crate::lab::{Backend, HostKind};
+use crate::lab::{Backend, HostChoice};
 
 /// The arguments of `quod run`.
 #[derive(clap::Args)]
@@ -32,9 +32,9 @@ pub struct Args {
     /// Keep what the guest wrote even if it crashes or times out, as a real host would
     #[arg(long)]
     pub(super) keep_disks: bool,
-    /// The implementation of Xen [default: xen; qemu-xen with --gdb]
+    /// The host to run on [default: xen; qemu-xen with --gdb]
     #[arg(long, value_enum)]
-    host: Option<HostKind>,
+    host: Option<HostChoice>,
     /// Type commands at the guest's prompt. Ctrl-] shuts it down
     #[arg(long, conflicts_with_all = ["commands", "script"])]
     pub(super) shell: bool,
@@ -74,7 +74,7 @@ pub(super) struct Attachment<'a> {
 impl Args {
     /// Refuses what cannot work, before anything is built.
     pub(super) fn check(&self) -> Result<()> {
-        let on_qemu = self.host() == HostKind::QemuXen;
+        let on_qemu = self.host() == HostChoice::QemuXen;
         ensure!(
             !self.gdb || (on_qemu && self.scsi_disks.is_empty()),
             "Debian builds Xen without its debugger, so --gdb needs --host qemu-xen and no --scsi"
@@ -93,10 +93,10 @@ impl Args {
         Ok(())
     }
 
-    pub(super) fn host(&self) -> HostKind {
+    pub(super) fn host(&self) -> HostChoice {
         self.host.unwrap_or(match self.gdb {
-            true => HostKind::QemuXen,
-            false => HostKind::Xen,
+            true => HostChoice::QemuXen,
+            false => HostChoice::Xen,
         })
     }
 

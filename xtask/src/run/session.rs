@@ -12,7 +12,7 @@ use super::working_copy::WorkingCopy;
 use crate::backtrace::{self, Symbols};
 use crate::build;
 use crate::disk::guest_name;
-use crate::lab::{self, Backend, Config, Disk, Guest, Host, HostKind, HostOptions, Outcome};
+use crate::lab::{self, Backend, Config, Disk, Guest, Host, HostChoice, HostOptions, Outcome};
 use crate::process::quote;
 use crate::project::Project;
 
@@ -44,10 +44,13 @@ impl Session {
             None => build::kernel(project, &args.choice.build)?,
         };
         let logs = project.new_logs("run")?;
-        let host = if args.host() == HostKind::QemuXen && lab::kvm_emulates_xen() {
+        let host = if args.host() == HostChoice::QemuXen && lab::kvm_emulates_xen() {
             None
+        } else if args.host() == HostChoice::Intel {
+            let drives: Vec<_> = copies.iter().map(WorkingCopy::drive).collect();
+            Some(Host::boot_intel(&drives, &logs)?)
         } else {
-            let mut options = HostOptions::new(args.host());
+            let mut options = HostOptions::new(args.host().kind());
             options.guest_mib = args.memory;
             options.drives = copies.iter().map(WorkingCopy::drive).collect();
             Some(Host::boot(&options, &logs)?)
@@ -114,7 +117,7 @@ impl Session {
     /// Stops the host, and moves the guest's writes into the user's files.
     pub fn close(self) -> Result<()> {
         if let Some(host) = self.host {
-            host.sh("sync /dev/vd*")?;
+            host.sync_drives()?;
         }
         let commits = Vec::from_iter(self.copies.into_iter().map(WorkingCopy::commit));
         let mut failures = commits.into_iter().filter_map(Result::err);

@@ -2,7 +2,6 @@
 //!
 //! Fields have the names that the kernel's `Documentation/filesystems/ext4` gives them, without
 //! their prefixes.
-#![allow(missing_docs)]
 
 pub mod acl;
 pub mod attribute;

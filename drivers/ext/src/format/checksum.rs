@@ -47,6 +47,11 @@ impl Crc32c {
     }
 }
 
+/// Whether a stored checksum is the right one. A fuzzer cannot forge checksums, and must get past them.
+pub fn matches<T: PartialEq>(stored: T, right: T) -> bool {
+    stored == right || cfg!(fuzzing)
+}
+
 /// The CRC16 of group descriptors from before `metadata_csum`.
 pub fn crc16(parts: &[&[u8]]) -> u16 {
     let crc = Crc::<u16, NoTable>::new(&CRC_16_MODBUS);

@@ -196,3 +196,8 @@ pub fn checksum(block: &[u8], seed: Crc32c) -> Result<(usize, u32)> {
     }
     Ok((tail.plus(HEADER_SIZE), seed.over(part(block, 0, tail)?).0))
 }
+
+/// Whether an entry may have `name`, its length apart.
+pub fn is_valid_name(name: &[u8]) -> bool {
+    !name.is_empty() && name.iter().all(|byte| !matches!(byte, 0 | b'/'))
+}

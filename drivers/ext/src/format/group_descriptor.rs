@@ -4,7 +4,7 @@ use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::bytes::{copy_prefix, join, put};
-use super::checksum::crc16;
+use super::checksum::{crc16, matches};
 use super::geometry::{Geometry, Group};
 use crate::Result;
 
@@ -107,7 +107,8 @@ impl GroupDescriptor {
 
 /// Whether the descriptor in `slot` has the right checksum, or needs none.
 pub fn is_intact(slot: &[u8], group: Group, geometry: &Geometry) -> bool {
-    checksum(slot, group, geometry).is_none_or(|right| right == Halves::read(slot).checksum.get())
+    checksum(slot, group, geometry)
+        .is_none_or(|right| matches(Halves::read(slot).checksum.get(), right))
 }
 
 fn checksum(slot: &[u8], group: Group, geometry: &Geometry) -> Option<u16> {

@@ -6,7 +6,7 @@ use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::bytes::{copy_prefix, get, join, put, split};
-use super::checksum::Crc32c;
+use super::checksum::{Crc32c, matches};
 use crate::arithmetic::Arithmetic;
 use crate::{DeviceNumber, FileType, Ino, Result, Timestamp};
 
@@ -26,7 +26,6 @@ pub const APPEND_ONLY: u32 = 0x20;
 pub const INDEX: u32 = 0x1000;
 pub const HUGE_FILE: u32 = 0x4_0000;
 pub const EXTENTS: u32 = 0x8_0000;
-pub const EA_INODE: u32 = 0x20_0000;
 pub const INLINE_DATA: u32 = 0x1000_0000;
 pub const PROJECT_INHERIT: u32 = 0x2000_0000;
 
@@ -252,7 +251,7 @@ pub fn is_intact(slot: &[u8], ino: Ino, filesystem: Crc32c) -> Result<bool> {
     let (right, has_high) = checksum(slot, ino, filesystem)?;
     let half = |at| get::<U16>(slot, at).map(|half| u32::from(half.get()));
     let high = if has_high { half(CHECKSUM_HI_AT)? } else { 0 };
-    Ok(right == high << 16 | half(CHECKSUM_LO.start)?)
+    Ok(matches(high << 16 | half(CHECKSUM_LO.start)?, right))
 }
 
 /// Brings the checksum of the inode in `slot` up to date.

@@ -8,7 +8,7 @@ use alloc::vec::Vec;
 use zerocopy::big_endian::{U16, U32, U64};
 
 use super::bytes::{get, join, put};
-use super::checksum::Crc32c;
+use super::checksum::{Crc32c, matches};
 use super::journal_superblock::{BIT64, CSUM_V2, CSUM_V3, JournalSuperblock, MAGIC};
 use crate::arithmetic::Arithmetic;
 use crate::{Error, Result, Timestamp};
@@ -23,6 +23,9 @@ const REVOKED_AT: usize = 16;
 const COMMIT_CHECKSUM_AT: usize = 16;
 const COMMIT_TIME_AT: usize = 48;
 
+/// A copy that started with these bytes would pass for a record, so it has zeroes in their place.
+pub const ESCAPED_START: [u8; 4] = MAGIC.to_be_bytes();
+
 /// Flags of a tag.
 const ESCAPED: u16 = 1;
 const SAME_UUID: u16 = 2;
@@ -33,7 +36,7 @@ const LAST_TAG: u16 = 8;
 pub struct Tag {
     /// Where the block belongs in the filesystem.
     pub home: u64,
-    /// Whether it starts with the journal's magic number, which the copy has zeroes in place of.
+    /// Whether it starts with [`ESCAPED_START`].
     pub escaped: bool,
     checksum: u32,
 }
@@ -108,7 +111,7 @@ impl LogFormat {
             return Ok(None);
         }
         if let Some((at, right)) = self.checksum(block, kind)
-            && get::<U32>(block, at)? != right
+            && !matches(get(block, at)?, right)
         {
             return Ok(None);
         }
@@ -157,36 +160,41 @@ impl LogFormat {
             .collect())
     }
 
-    fn copy_checksum(&self, copy: &[u8], sequence: u32) -> u32 {
-        let crc = |seed: Crc32c| seed.over(&sequence.to_be_bytes()).over(copy).0;
+    /// The checksum of `block` as the log holds it, with its first `zeroed` bytes cleared.
+    fn copy_checksum(&self, block: &[u8], zeroed: usize, sequence: u32) -> u32 {
+        let crc = |seed: Crc32c| {
+            seed.over(&sequence.to_be_bytes())
+                .around(block, 0..zeroed)
+                .0
+        };
         let mask = if self.has(CSUM_V3) { !0 } else { 0xffff };
         self.seed.map_or(0, crc) & mask
     }
 
-    /// Turns the content of block `home` into its copy for the log, and describes that.
-    pub fn escape(&self, block: &mut [u8], home: u64, sequence: u32) -> Result<Tag> {
-        let escaped = get::<U32>(block, 0)? == MAGIC;
-        if escaped {
-            put(block, 0, &U32::ZERO)?;
-        }
-        let checksum = self.copy_checksum(block, sequence);
-        Ok(Tag {
+    /// The tag for a copy of `block`, which belongs at `home`.
+    pub fn describe(&self, block: &[u8], home: u64, sequence: u32) -> Tag {
+        let escaped = block.starts_with(&ESCAPED_START);
+        let zeroed = if escaped { ESCAPED_START.len() } else { 0 };
+        let checksum = self.copy_checksum(block, zeroed, sequence);
+        Tag {
             home,
             escaped,
             checksum,
-        })
+        }
     }
 
     /// Fails unless `copy` is what `tag` of transaction `sequence` describes.
     pub fn verify(&self, copy: &[u8], tag: Tag, sequence: u32) -> Result {
-        let intact = self.seed.is_none() || self.copy_checksum(copy, sequence) == tag.checksum;
+        let intact =
+            self.seed.is_none() || matches(tag.checksum, self.copy_checksum(copy, 0, sequence));
         (intact.then_some(())).ok_or(Error::Corrupt(
             "a block in the journal has a wrong checksum",
         ))
     }
 
-    /// Makes `block`, which holds zeroes, a descriptor. Only the newest kind of checksum is written.
+    /// Makes `block` a descriptor. Only the newest kind of checksum is written.
     pub fn write_descriptor(&self, block: &mut [u8], sequence: u32, tags: &[Tag]) -> Result {
+        block.fill(0);
         let mut at = HEADER_SIZE;
         for (index, tag) in tags.iter().enumerate() {
             let flag = |flag, set| if set { flag } else { 0 };
@@ -210,8 +218,9 @@ impl LogFormat {
         self.finish(block, DESCRIPTOR, sequence)
     }
 
-    /// Makes `block`, which holds zeroes, a revocation block.
+    /// Makes `block` a revocation block.
     pub fn write_revocation(&self, block: &mut [u8], sequence: u32, homes: &[u64]) -> Result {
+        block.fill(0);
         let mut at = REVOKED_AT;
         for home in homes {
             match self.has(BIT64) {
@@ -224,8 +233,9 @@ impl LogFormat {
         self.finish(block, REVOCATION, sequence)
     }
 
-    /// Makes `block`, which holds zeroes, a commit block.
+    /// Makes `block` a commit block.
     pub fn write_commit(&self, block: &mut [u8], sequence: u32, now: Timestamp) -> Result {
+        block.fill(0);
         put(
             block,
             COMMIT_TIME_AT,
@@ -241,13 +251,5 @@ impl LogFormat {
             Some((at, checksum)) => put(block, at, &checksum),
             None => Ok(()),
         }
-    }
-}
-
-/// Turns a copy from the log back into the block that it stands for.
-pub fn unescape(copy: &mut [u8], tag: Tag) -> Result {
-    match tag.escaped {
-        true => put(copy, 0, &U32::new(MAGIC)),
-        false => Ok(()),
     }
 }

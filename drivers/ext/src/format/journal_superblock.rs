@@ -3,7 +3,7 @@
 use zerocopy::big_endian::U32;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
-use super::checksum::Crc32c;
+use super::checksum::{self, Crc32c};
 use super::features::Features;
 use super::geometry::Geometry;
 
@@ -107,7 +107,7 @@ impl JournalSuperblock {
     pub fn is_intact(&self) -> bool {
         self.magic == MAGIC
             && matches!(self.blocktype.get(), VERSION_1 | VERSION_2)
-            && (self.seed().is_none() || self.checksum == self.crc())
+            && (self.seed().is_none() || checksum::matches(self.checksum.get(), self.crc()))
     }
 
     /// Brings the checksum up to date.
@@ -115,6 +115,15 @@ impl JournalSuperblock {
         if self.seed().is_some() {
             self.checksum.set(self.crc());
         }
+    }
+
+    /// A sealed copy whose log starts at block `start`, with transaction `sequence`.
+    pub fn with_log(&self, start: u32, sequence: u32) -> Self {
+        let mut copy = self.clone();
+        copy.start.set(start);
+        copy.sequence.set(sequence);
+        copy.seal();
+        copy
     }
 
     fn crc(&self) -> u32 {

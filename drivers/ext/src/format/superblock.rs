@@ -4,7 +4,7 @@ use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::bytes::{copy_prefix, join, split};
-use super::checksum::Crc32c;
+use super::checksum::{self, Crc32c};
 use super::features::{Features, INCOMPAT, RO_COMPAT};
 
 /// Where the primary superblock lies on the disk, in bytes.
@@ -139,7 +139,7 @@ impl Superblock {
     }
 
     pub fn is_intact(&self) -> bool {
-        self.seed().is_none() || self.checksum.get() == self.crc(CHECKSUM_AT).0
+        self.seed().is_none() || checksum::matches(self.checksum.get(), self.crc(CHECKSUM_AT).0)
     }
 
     /// Brings the checksum up to date.

@@ -1,0 +1,278 @@
+//! Replaying the journal after a power cut, whether this crate or Linux wrote it.
+//!
+//! Only the last copy of each block matters. If the log has copies of more blocks than memory can
+//! list, it is replayed in several passes, each for a range of block numbers.
+
+use alloc::rc::Rc;
+use alloc::vec::Vec;
+
+use quod_block::Buffer;
+use zerocopy::IntoBytes;
+
+use crate::arithmetic::Arithmetic;
+use crate::device::{Direction, LoggedCopies, LoggedCopy};
+use crate::engine::Engine;
+use crate::format::bytes::copy_prefix;
+use crate::format::geometry::Run;
+use crate::format::journal_block::{ESCAPED_START, LogFormat, Record};
+use crate::format::journal_superblock::{ASYNC_COMMIT, FAST_COMMIT, JournalSuperblock};
+use crate::outbox::{Outbox, RESERVE_BYTES};
+use crate::volume::Inode;
+use crate::{Error, Result, journal, memory};
+
+const PURPOSE: &str = "the journal's list of blocks";
+/// About how much memory one copy takes in a list.
+const BYTES_PER_COPY: usize = 80;
+/// The most copies that a read-only mount keeps a list of.
+const MOST_OVERLAID: usize = 1 << 19;
+
+/// A place in the log.
+#[derive(Clone, Copy)]
+struct Cursor {
+    position: u64,
+    /// The transaction that is expected there.
+    sequence: u32,
+    /// How many more blocks the log can have.
+    left: u64,
+}
+
+/// A journal that is open for reading.
+pub struct Log<'a> {
+    engine: &'a Rc<Engine>,
+    inode: Inode,
+    superblock: JournalSuperblock,
+    format: LogFormat,
+    buffer: Buffer,
+    /// The block that was read last.
+    block: Vec<u8>,
+    /// The first transaction that was not committed.
+    end: u32,
+}
+
+impl<'a> Log<'a> {
+    /// Opens the journal, and finds the end of its log.
+    pub async fn open(engine: &'a Rc<Engine>) -> Result<Self> {
+        let (inode, superblock) = engine
+            .inspect(|state| journal::find(&mut state.volume))
+            .await?;
+        let has = |feature| superblock.start != 0 && superblock.features() & feature != 0;
+        // Fast commits are a second log, and the old kind of checksum is all that tells whether an
+        // asynchronous commit is whole.
+        for (is_needed, name) in [
+            (has(FAST_COMMIT), "fast_commit"),
+            (
+                has(ASYNC_COMMIT) && superblock.seed().is_none(),
+                "journal_async_commit",
+            ),
+        ] {
+            if is_needed {
+                return Err(Error::Unsupported(
+                    [name, ", with a journal that e2fsck must replay first"].concat(),
+                ));
+            }
+        }
+        let device = &engine.device;
+        let mut log = Self {
+            format: LogFormat::new(&superblock),
+            buffer: device.disk.pool().take(device.block_size).await?,
+            block: memory::zeroes(device.block_size, PURPOSE)?,
+            end: superblock.sequence.get(),
+            engine,
+            inode,
+            superblock,
+        };
+        let mut cursor = log.start();
+        while log.next(&mut cursor).await?.is_some() {}
+        log.end = cursor.sequence;
+        Ok(log)
+    }
+
+    /// Whether Linux gave up on the filesystem while it wrote this log.
+    pub fn was_aborted(&self) -> bool {
+        self.superblock.errno != 0
+    }
+
+    fn start(&self) -> Cursor {
+        let [start, first, length] = [
+            self.superblock.start,
+            self.superblock.first,
+            self.superblock.maxlen,
+        ]
+        .map(|it| u64::from(it.get()));
+        Cursor {
+            position: start,
+            sequence: self.superblock.sequence.get(),
+            left: if start == 0 { 0 } else { length.minus(first) },
+        }
+    }
+
+    /// The position `count` blocks after `position`, in a log that wraps.
+    fn after(&self, position: u64, count: u64) -> u64 {
+        let [first, length] =
+            [self.superblock.first, self.superblock.maxlen].map(|it| u64::from(it.get()));
+        first.plus(
+            position
+                .minus(first)
+                .plus(count)
+                .modulo(length.minus(first)),
+        )
+    }
+
+    async fn locate(&self, position: u64) -> Result<u64> {
+        let mapped = self
+            .engine
+            .inspect(|state| state.volume.map_data(&self.inode, position, 1));
+        Ok(mapped.await?.start)
+    }
+
+    async fn read(&mut self, position: u64) -> Result {
+        let (device, run) = (
+            &self.engine.device,
+            Run::new(self.locate(position).await?, 1),
+        );
+        device
+            .wait(&device.start(Direction::Read, run, &self.buffer, 0))
+            .await?;
+        self.buffer.read(0, &mut self.block);
+        Ok(())
+    }
+
+    /// The record at `cursor`, which moves past it and its copies.
+    async fn next(&mut self, cursor: &mut Cursor) -> Result<Option<Record>> {
+        if cursor.left == 0 {
+            return Ok(None);
+        }
+        self.read(cursor.position).await?;
+        let record = self.format.read(&self.block, cursor.sequence)?;
+        let mut length = 1;
+        match &record {
+            Some(Record::Descriptor(tags)) => length = (tags.len() as u64).plus(1),
+            Some(Record::Commit) => cursor.sequence = cursor.sequence.wrapping_add(1),
+            _ => {}
+        }
+        cursor.position = self.after(cursor.position, length);
+        cursor.left = cursor.left.minus(length);
+        Ok(record)
+    }
+
+    /// The copies to replay of the lowest blocks from `from` on, up to `most` of them, each with
+    /// its position in the log. The second result is the block from which it has left copies out.
+    async fn copies(&mut self, from: u64, mut most: usize) -> Result<(LoggedCopies, Option<u64>)> {
+        let (mut copies, mut left_out) = (LoggedCopies::new(), None);
+        let (mut cursor, mut has_revocations) = (self.start(), false);
+        let blocks = self.engine.state.borrow().volume.geometry.blocks;
+        while cursor.sequence != self.end {
+            let Cursor {
+                position, sequence, ..
+            } = cursor;
+            let tags = match self.next(&mut cursor).await? {
+                Some(Record::Descriptor(tags)) => tags,
+                Some(record) => {
+                    has_revocations |= matches!(record, Record::Revocation(_));
+                    continue;
+                }
+                None => break,
+            };
+            if memory::check_headroom(PURPOSE).is_err() {
+                most = copies.len().max(tags.len());
+            }
+            for (index, tag) in (1..).zip(tags) {
+                if tag.home >= blocks {
+                    return Err(Error::Corrupt(
+                        "the journal has a block from outside the filesystem",
+                    ));
+                }
+                if (from..left_out.unwrap_or(blocks)).contains(&tag.home) {
+                    let block = self.after(position, index);
+                    copies.insert(
+                        tag.home,
+                        LoggedCopy {
+                            block,
+                            tag,
+                            sequence,
+                        },
+                    );
+                }
+                if copies.len() > most {
+                    left_out = copies.pop_last().map(|(home, _)| home);
+                }
+            }
+        }
+        cursor = self.start();
+        while has_revocations && cursor.sequence != self.end {
+            let Some(record) = self.next(&mut cursor).await? else {
+                break;
+            };
+            let Record::Revocation(homes) = record else {
+                continue;
+            };
+            let is_revoked =
+                |copy: &LoggedCopy| cursor.sequence.wrapping_sub(copy.sequence).cast_signed() >= 0;
+            for home in homes {
+                if copies.get(&home).is_some_and(is_revoked) {
+                    copies.remove(&home);
+                }
+            }
+        }
+        Ok((copies, left_out))
+    }
+
+    /// Whether replaying would write `block`.
+    pub async fn has_copy_of(&mut self, block: u64) -> Result<bool> {
+        Ok(self.copies(block, 1).await?.0.contains_key(&block))
+    }
+
+    /// Leaves the disk as it is, and makes reads of it see the copies in the log.
+    pub async fn overlay(&mut self) -> Result {
+        let (mut copies, left_out) = self.copies(0, MOST_OVERLAID).await?;
+        if left_out.is_some() {
+            let bytes = (self.superblock.maxlen.get() as usize).times(BYTES_PER_COPY) as u64;
+            return Err(Error::OutOfMemory {
+                purpose: PURPOSE,
+                bytes,
+            });
+        }
+        for copy in copies.values_mut() {
+            copy.block = self.locate(copy.block).await?;
+        }
+        _ = self.engine.device.overlay.set(copies);
+        Ok(())
+    }
+
+    /// Writes the copies to their own places and empties the log, listing them in `memory` bytes.
+    pub async fn replay(&mut self, memory: usize) -> Result {
+        if self.superblock.start == 0 {
+            return Ok(());
+        }
+        let device = &self.engine.device;
+        let mut outbox = Outbox::new(device, &device.disk.pool().take(RESERVE_BYTES).await?, 0);
+        let mut next_pass = Some(0);
+        while let Some(from) = next_pass {
+            let copies;
+            (copies, next_pass) = self.copies(from, memory / BYTES_PER_COPY).await?;
+            for LoggedCopy {
+                block,
+                tag,
+                sequence,
+            } in copies.values()
+            {
+                self.read(*block).await?;
+                self.format.verify(&self.block, *tag, *sequence)?;
+                if tag.escaped {
+                    copy_prefix(&mut self.block, &ESCAPED_START);
+                }
+                device.reserve(Run::new(tag.home, 1)).await?;
+                outbox.put(tag.home, &self.block).await?;
+            }
+        }
+        // As at a checkpoint, the blocks must be safe before the log is emptied, and the log must
+        // be empty before it is used again. The unfinished transaction's number is not used again,
+        // since some of its records may be in the log.
+        outbox.flush().await?;
+        let emptied = self.superblock.with_log(0, self.end.wrapping_add(1));
+        outbox
+            .put(self.locate(0).await?, emptied.as_bytes())
+            .await?;
+        outbox.flush().await
+    }
+}

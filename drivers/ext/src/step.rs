@@ -1,0 +1,64 @@
+//! Steps: how the filesystem's logic gets by without ever waiting.
+//!
+//! All work is done in steps, which are plain functions over what is in memory. A step that lacks
+//! something, such as a block that is not in the cache, stops and names its [`Need`]. Whatever it had
+//! changed is undone, the need is met, and the step runs again from its start. A step that fails is
+//! undone in the same way. So every step happens entirely or not at all, and no other task, no commit
+//! and no dropped future can come upon one that is half done.
+
+use alloc::rc::Rc;
+
+use crate::Error;
+use crate::device::Transfer;
+use crate::format::geometry::Run;
+
+/// The outcome of a step, or of a part of one.
+pub type Step<T = ()> = Result<T, Stop>;
+
+pub enum Stop {
+    Failed(Error),
+    Needs(Need),
+}
+
+pub enum Need {
+    /// The first of these blocks must be in the cache. The others are worth reading with it.
+    Blocks(Run),
+    /// A thin disk must set room aside for these blocks.
+    Room(Run),
+    /// This transfer is in the way, and must end.
+    EndOf(Rc<Transfer>),
+    /// This read must succeed.
+    ResultOf(Rc<Transfer>),
+    /// The running transaction is full.
+    Commit,
+    /// Other work came first. Other tasks get a turn before the next attempt.
+    Retry,
+}
+
+impl Stop {
+    /// If a block is missing, asks for `count` blocks from there on.
+    pub fn read_ahead(self, count: u64) -> Self {
+        match self {
+            Self::Needs(Need::Blocks(run)) => Need::Blocks(Run::new(run.start, count)).into(),
+            other => other,
+        }
+    }
+}
+
+impl From<Error> for Stop {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+impl From<Need> for Stop {
+    fn from(need: Need) -> Self {
+        Self::Needs(need)
+    }
+}
+
+/// Fails with `error` unless `condition` holds.
+#[inline]
+pub fn ensure(condition: bool, error: Error) -> Step {
+    if condition { Ok(()) } else { Err(error.into()) }
+}

@@ -1,0 +1,112 @@
+//! The filesystem's structure, as [steps](crate::step) over the cache. Nothing here does I/O.
+//!
+//! The modules build on each other in this order: groups, allocation, inodes, the two kinds of map
+//! from a file's blocks to the disk's, attributes, directories, and last the calls that use names.
+
+mod allocation;
+mod attributes;
+mod block_map;
+mod directory;
+mod extent_tree;
+mod groups;
+mod hash_tree;
+mod inline_data;
+mod inodes;
+mod mapping;
+mod names;
+mod orphans;
+mod sealing;
+
+use alloc::vec::Vec;
+
+pub use allocation::Freed;
+pub use directory::{DirCursor, Search};
+pub use inodes::{Inode, Mapping};
+pub use names::Rename;
+pub use sealing::Sealed;
+
+use crate::cache::Cache;
+use crate::format::dir_hash::Hasher;
+use crate::format::features::Features;
+use crate::format::geometry::Geometry;
+use crate::format::superblock::Superblock;
+use crate::role::Role;
+use crate::step::Step;
+use crate::{Result, Timestamp};
+
+/// The fields of the superblock that steps change.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Summary {
+    pub free_blocks: u64,
+    pub free_inodes: u32,
+    /// The head of the list of inodes whose truncation or removal is unfinished, or zero.
+    pub last_orphan: u32,
+    pub features: Features,
+}
+
+pub struct Volume {
+    pub geometry: Geometry,
+    pub cache: Cache,
+    /// The superblock as of the last commit.
+    pub superblock: Superblock,
+    pub summary: Summary,
+    /// The time of the change under way.
+    pub now: Timestamp,
+    hasher: Hasher,
+    allocator: allocation::Allocator,
+    /// The blocks that the running transaction has freed.
+    freed: Vec<Freed>,
+    /// The summary as it was before this attempt.
+    summary_before: Summary,
+}
+
+impl Volume {
+    pub fn new(superblock: Superblock, cache_bytes: usize) -> Result<Self> {
+        let geometry = Geometry::new(&superblock)?;
+        let summary = Summary {
+            free_blocks: superblock.free_blocks_count().min(geometry.blocks),
+            free_inodes: superblock.free_inodes_count.get().min(geometry.inodes),
+            last_orphan: superblock.last_orphan.get(),
+            features: geometry.features,
+        };
+        Ok(Self {
+            cache: Cache::new(&geometry, cache_bytes),
+            hasher: Hasher::new(&superblock),
+            allocator: Default::default(),
+            freed: Vec::new(),
+            now: Timestamp::default(),
+            summary_before: summary,
+            summary,
+            geometry,
+            superblock,
+        })
+    }
+
+    /// Starts an attempt at a step.
+    pub fn begin(&mut self) {
+        self.cache.begin();
+        self.allocator.begin();
+        self.summary_before = self.summary;
+    }
+
+    /// Ends a step, adding the superblock to the transaction if the step has changed it.
+    pub fn end(&mut self) -> Step {
+        if self.summary != self.summary_before {
+            let (block, _) = self.geometry.superblock_place();
+            self.cache.edit(block, Role::Superblock, 0, 0)?;
+        }
+        Ok(())
+    }
+
+    /// Undoes this attempt.
+    pub fn roll_back(&mut self) {
+        self.cache.roll_back();
+        self.allocator.roll_back();
+        self.summary = self.summary_before;
+    }
+
+    /// How many blocks of memory the running transaction takes.
+    pub fn transaction_size(&self) -> usize {
+        self.cache.dirty_count.saturating_add(self.freed.len())
+    }
+}

@@ -109,8 +109,8 @@ impl Allocator {
 #[derive(Clone, Copy)]
 pub enum Goal {
     Anywhere,
-    /// At `block`. If that is taken, then at least `gap` blocks after the latest new file, so that
-    /// files which grow by turns do not interleave block by block. With no gap, anywhere.
+    /// At `block`. If that is taken, another file may be growing there, so `gap` free blocks are left
+    /// after it. Files that grow by turns then do not interleave block by block. With no gap, anywhere.
     At {
         block: u64,
         gap: u64,
@@ -262,29 +262,42 @@ impl Volume {
         Ok(run)
     }
 
+    /// Up to `wanted` free blocks at `goal`, or where it says to look instead.
+    fn search_near(&mut self, goal: Goal, wanted: usize) -> Step<Option<Found>> {
+        let Goal::At { block, gap } = goal else {
+            return Ok(None);
+        };
+        let (group, bit) = self
+            .geometry
+            .group_of_block(block.modulo(self.geometry.blocks));
+        let found = self.search_group(group, Bitmap::Blocks, bit..bit.plus(1), wanted)?;
+        if found.is_some() || gap == 0 {
+            return Ok(found);
+        }
+        let next_free = self.search(Bitmap::Blocks, (group, bit), 1)?;
+        // What is in the way at the start of a group is its metadata, which does not grow.
+        let gap = if bit == 0 { 0 } else { gap };
+        let from = self
+            .blocks_of(&next_free)?
+            .start
+            .plus(gap)
+            .modulo(self.geometry.blocks);
+        self.search(Bitmap::Blocks, self.geometry.group_of_block(from), wanted)
+            .map(Some)
+    }
+
     /// Takes at least one block, and up to `wanted` in a row.
     pub(super) fn allocate_blocks(&mut self, goal: Goal, wanted: u64) -> Step<Run> {
-        let (wanted, mut skip, mut found) = (wanted as usize, 0, None);
-        if let Goal::At { block, gap } = goal
-            && block < self.geometry.blocks
-        {
-            let (group, bit) = self.geometry.group_of_block(block);
-            found = self.search_group(group, Bitmap::Blocks, bit..bit.plus(1), wanted)?;
-            // A goal in a group's own metadata is no sign of a competing file.
-            skip = if bit == 0 { 0 } else { gap };
-        }
-        let moves_cursor = found.is_none() && skip == 0;
-        let found = match found {
+        let near = self.search_near(goal, wanted as usize)?;
+        let moves_cursor = near.is_none();
+        let cursor = self.allocator.cursors.block.modulo(self.geometry.blocks);
+        let found = match near {
             Some(found) => found,
-            None => {
-                let from = self
-                    .allocator
-                    .cursors
-                    .block
-                    .plus(skip)
-                    .modulo(self.geometry.blocks);
-                self.search(Bitmap::Blocks, self.geometry.group_of_block(from), wanted)?
-            }
+            None => self.search(
+                Bitmap::Blocks,
+                self.geometry.group_of_block(cursor),
+                wanted as usize,
+            )?,
         };
         let run = self.blocks_of(&found)?;
         if moves_cursor {

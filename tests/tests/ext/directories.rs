@@ -1,0 +1,187 @@
+//! Directories and their indexes.
+
+use std::collections::BTreeSet;
+
+use quod_ext::{DirCursor, Error, NewFile};
+use quod_tests::{Run, assert_fails};
+
+use crate::rig::{ACCESS, ROOT, Rig, find, list, make};
+
+fn name(index: usize) -> Vec<u8> {
+    let mut name = format!("{index:é>120}").into_bytes();
+    name.push(0xff);
+    name
+}
+
+/// e2fsck checks each name's hash against the index.
+#[test]
+fn an_index_grows_with_every_hash() {
+    for (hash, flags) in [
+        ("half_md4", 1),
+        ("half_md4", 2),
+        ("tea", 1),
+        ("tea", 2),
+        ("legacy", 1),
+        ("legacy", 2),
+    ] {
+        let rig = Rig::new("-t ext4 -b 1024", 8);
+        (rig.image).debugfs(&format!("ssv def_hash_version {hash}\nssv flags {flags}"));
+        let count = if (hash, flags) == ("half_md4", 1) {
+            1500
+        } else {
+            60
+        };
+        rig.with(async |files| {
+            let file = make(files, "f", b"").await?;
+            for index in 0..count {
+                files.link(ROOT, &name(index), file).await?;
+            }
+            for index in 0..count {
+                assert_eq!(files.lookup(ROOT, &name(index)).await?, Some(file));
+            }
+            assert_eq!(list(files, ROOT).await?.len(), count + 2);
+            Ok(())
+        });
+        assert!(rig.image.debugfs("stat /").contains("Flags: 0x81000"));
+    }
+}
+
+#[test]
+fn only_large_dir_allows_a_third_level() {
+    let mut rig = Rig::new("-t ext4 -b 1024 -O ^has_journal,^metadata_csum", 32);
+    rig.options.cache_bytes = 16 << 20;
+    let mut names = (0..).map(|index| format!("{index:0>255}").into_bytes());
+    let file = rig.with(async |files| {
+        let file = make(files, "f", b"").await?;
+        loop {
+            match files.link(ROOT, &names.next().unwrap(), file).await {
+                Err(Error::NoSpace) => return Ok(file),
+                outcome => outcome?,
+            }
+        }
+    });
+    rig.image.debugfs("feature large_dir");
+    rig.with(async |files| {
+        for name in names.take(1500) {
+            files.link(ROOT, &name, file).await?;
+        }
+        Ok(())
+    });
+    let root = rig.image.block_of("/", 0) as usize;
+    assert_eq!(rig.image.bytes()[(root << 10) + 0x1e], 2, "indirect_levels");
+}
+
+#[test]
+fn a_listing_has_each_lasting_name_once_while_the_directory_changes() {
+    for arguments in ["-t ext4", "-t ext2 -O ^dir_index"] {
+        Rig::new(arguments, 8).with(async |files| {
+            let directory = files.create(ROOT, b"d", NewFile::Directory, ACCESS).await?;
+            let file = make(files, "f", b"").await?;
+            for index in 0..100 {
+                files.link(directory, &name(index), file).await?;
+            }
+            let (mut cursor, mut seen) = (DirCursor::default(), BTreeSet::new());
+            for round in 1.. {
+                let entries = files.read_dir(directory, &mut cursor).await?;
+                let Some(first) = entries.first() else { break };
+                files.remove(directory, &first.name).await?;
+                assert!(entries.into_iter().all(|entry| seen.insert(entry.name)));
+                for index in 0..if round < 10 { 30 } else { 0 } {
+                    files
+                        .link(directory, &name(round * 100 + index), file)
+                        .await?;
+                }
+            }
+            assert!((0..100).all(|index| seen.contains(&name(index))));
+            Ok(())
+        });
+    }
+}
+
+#[test]
+fn a_directory_without_an_index_may_be_larger_than_the_cache() {
+    let rig = Rig::new("-t ext2 -b 1024", 8);
+    let script = format!("mkdir d\n{}", "expand_dir d\n".repeat(700));
+    rig.image.debugfs(&script);
+    rig.with(async |files| {
+        let (directory, file) = (find(files, "d").await?, make(files, "f", b"").await?);
+        files.link(directory, b"first", file).await?;
+        files
+            .rename(directory, b"first", directory, b"second")
+            .await?;
+        assert_fails(files.remove(ROOT, b"d").await, "not empty");
+        files.remove(directory, b"second").await?;
+        files.remove(ROOT, b"d").await
+    });
+}
+
+#[test]
+fn an_index_that_e2fsck_built_is_used_and_extended() {
+    let rig = Rig::new("-t ext4 -b 1024 -O ^dir_index", 8);
+    let link_all = |range: std::ops::Range<usize>| {
+        rig.with(async |files| {
+            let file = make(files, &format!("{range:?}"), b"").await?;
+            for index in 0..range.end {
+                match range.contains(&index) {
+                    true => files.link(ROOT, &name(index), file).await?,
+                    false => {
+                        assert_fails(files.link(ROOT, &name(index), file).await, "already exists")
+                    }
+                }
+            }
+            Ok(())
+        });
+    };
+    link_all(0..500);
+    rig.image.command("tune2fs -O dir_index").run();
+    // Its status is 1 if it has changed anything.
+    rig.image.command("e2fsck -fyD").output().unwrap();
+    assert!(rig.image.debugfs("stat /").contains("Flags: 0x81000"));
+    link_all(500..700);
+}
+
+#[test]
+fn a_call_that_makes_no_sense_changes_nothing() {
+    let rig = Rig::new("-t ext4", 8);
+    rig.image
+        .debugfs("mkdir d\nmkdir d/e\nmkdir empty\nwrite /dev/null f");
+    rig.with(async |files| {
+        let (inner, file) = (find(files, "d/e").await?, find(files, "f").await?);
+        for (name, cause) in [
+            (&b""[..], "empty"),
+            (b"a/b", "contain /"),
+            (b"..", ". and .."),
+            (&[b'n'; 256], "too long"),
+            (b"f", "exists"),
+        ] {
+            assert_fails(files.create(ROOT, name, NewFile::File, ACCESS).await, cause);
+        }
+        assert_fails(
+            files
+                .create(ROOT, b"l", NewFile::Symlink(&[b'x'; 1024]), ACCESS)
+                .await,
+            "too long",
+        );
+        assert_fails(
+            files.create(file, b"n", NewFile::File, ACCESS).await,
+            "not a directory",
+        );
+        assert_fails(files.link(ROOT, b"n", inner).await, "is a directory");
+        assert_fails(files.rename(ROOT, b"d", inner, b"n").await, "into itself");
+        assert_fails(files.rename(ROOT, b"empty", ROOT, b"d").await, "not empty");
+        assert_fails(
+            files.rename(ROOT, b"f", ROOT, b"empty").await,
+            "is a directory",
+        );
+        assert_fails(
+            files.rename(ROOT, b"d", ROOT, b"f").await,
+            "not a directory",
+        );
+        assert!(!files.is_dirty());
+        files
+            .rename(find(files, "d").await?, b"e", ROOT, b"empty")
+            .await?;
+        assert_eq!(files.lookup(inner, b"..").await?, Some(ROOT));
+        Ok(())
+    });
+}

@@ -1,0 +1,152 @@
+//! What a power cut leaves: a journal to replay, and orphans.
+
+use futures_util::FutureExt;
+use quod_tests::filesystems::Image;
+use quod_tests::{Run, random_bytes};
+
+use crate::model::Model;
+use crate::rig::{ROOT, Rig, assert_same, content, find, make, tree};
+
+/// What a power cut would leave of the rig now, once for each way to recover it.
+fn recover_each_way(rig: &Rig, judge: impl Fn(&Rig)) {
+    let bytes = rig.image.bytes();
+    let [mut ours, theirs] = [(); 2].map(|()| Rig::over(Image::holding(&bytes), 512));
+    ours.options.read_only = true;
+    judge(&ours);
+    assert_eq!(ours.disk.stats().write.count, 0);
+    ours.options.read_only = false;
+    ours.with(async |_| Ok(()));
+    judge(&ours);
+    theirs.image.command("e2fsck -p -E journal_only").run();
+    judge(&theirs);
+    theirs.image.check();
+}
+
+#[test]
+fn e2fsck_and_quod_replay_the_same_tree() {
+    for arguments in [
+        "-t ext4 -b 4096",
+        "-t ext4 -O ^64bit",
+        "-t ext4 -O ^metadata_csum",
+        "-t ext3",
+    ] {
+        let rig = Rig::new(arguments, 16);
+        let (files, mut model) = (rig.mount().unwrap(), Model::new(Default::default(), 2));
+        for _ in 0..150 {
+            rig.runtime.run(model.act(&files, &rig.disk)).unwrap();
+        }
+        rig.runtime.run(files.sync()).unwrap();
+        recover_each_way(&rig, |rig| {
+            assert_same(
+                &rig.runtime.run(tree(&rig.mount().unwrap())).unwrap(),
+                &model.tree,
+            );
+        });
+    }
+}
+
+#[test]
+fn a_freed_block_is_not_replayed_over_its_next_owner() {
+    let rig = Rig::new("-t ext3 -b 1024", 4);
+    let (files, bytes) = (rig.mount().unwrap(), random_bytes(1, 4 << 20));
+    let kept = rig.runtime.run(async {
+        // The indirect blocks of this file are in the log, and the next one fills the disk.
+        make(&files, "first", &bytes[..600 << 10]).await?;
+        files.sync().await?;
+        files.remove(ROOT, b"first").await?;
+        files.sync().await?;
+        let length = files.space().free as usize - (20 << 10);
+        make(&files, "second", &bytes[..length]).await?;
+        files.sync().await.map(|()| length)
+    });
+    let kept = &bytes[..kept.unwrap()];
+    recover_each_way(&rig, |rig| {
+        let tree = rig.runtime.run(tree(&rig.mount().unwrap())).unwrap();
+        assert!(tree["/second"].as_deref() == Some(kept));
+    });
+}
+
+#[test]
+fn a_block_that_starts_like_the_journals_own_is_replayed() {
+    let rig = Rig::new("-t ext4", 4);
+    let target = [&[0xc0, 0x3b, 0x39, 0x98][..], &[b'x'; 100]].concat();
+    let files = rig.mount().unwrap();
+    let new = quod_ext::NewFile::Symlink(&target);
+    let link = rig
+        .runtime
+        .run(files.create(ROOT, b"link", new, crate::rig::ACCESS))
+        .unwrap();
+    rig.runtime.run(files.sync()).unwrap();
+    recover_each_way(&rig, |rig| {
+        assert_eq!(
+            rig.runtime
+                .run(rig.mount().unwrap().read_link(link))
+                .unwrap(),
+            target
+        );
+    });
+}
+
+#[test]
+fn a_truncation_that_a_power_cut_interrupts_is_finished() {
+    for arguments in ["-t ext4 -g 256 -N 500", "-t ext3 -g 1024"] {
+        let rig = Rig::new(arguments, 12);
+        let bytes = random_bytes(1, 8 << 20);
+        let files = rig.mount().unwrap();
+        rig.runtime.run(async {
+            let file = make(&files, "f", &bytes).await.unwrap();
+            files.sync().await.unwrap();
+            // The call is dropped after its first step.
+            assert!(files.set_len(file, 1024).now_or_never().is_none());
+            assert_eq!(files.metadata(file).await.unwrap().len, 1024);
+            assert!(files.metadata(file).await.unwrap().allocated > 1 << 20);
+            files.sync().await.unwrap();
+        });
+        recover_each_way(&rig, |rig| {
+            let tree = rig.runtime.run(tree(&rig.mount().unwrap())).unwrap();
+            assert!(tree["/f"].as_deref() == Some(&bytes[..1024]));
+        });
+    }
+}
+
+#[test]
+fn files_that_linux_had_open_when_they_were_removed_are_freed() {
+    for in_file in [false, true] {
+        let rig = Rig::new(
+            "-t ext4 -O orphan_file,^metadata_csum,^metadata_csum_seed",
+            8,
+        );
+        let free = rig.with(async |files| Ok(files.space()));
+        rig.image.insert("a", &[1; 50_000]);
+        rig.image.insert("b", &[1; 50_000]);
+        let [a, b] =
+            rig.with(async |files| Ok([find(files, "a").await?.0, find(files, "b").await?.0]));
+        let record = match in_file {
+            true => format!(
+                "zap_block -f <12> -l 1 -p {a} 0\nzap_block -f <12> -o 8 -l 1 -p {b} 3\nfeature orphan_present"
+            ),
+            false => format!("sif <{a}> dtime @{b}\nssv last_orphan {a}"),
+        };
+        (rig.image).debugfs(&format!(
+            "sif a links_count 0\nsif b links_count 0\nunlink a\nunlink b\n{record}"
+        ));
+        assert_eq!(rig.with(async |files| Ok(files.space())), free);
+    }
+}
+
+#[test]
+fn a_log_with_more_blocks_than_memory_can_list_is_replayed_in_passes() {
+    const BLOCKS: u64 = 4000;
+    let rig = Rig::new(
+        "-t ext4 -b 1024 -J size=5 -O sparse_super2 -E num_backup_sb=0",
+        32,
+    );
+    let new = random_bytes(1, (BLOCKS as usize) << 10);
+    rig.image.insert("f", &vec![1; new.len()]);
+    rig.image.stage("new", &new);
+    let [first, last] = [0, BLOCKS - 1].map(|index| rig.image.block_of("f", index));
+    assert_eq!(last - first, BLOCKS - 1);
+    rig.image
+        .debugfs(&format!("jo -c\njw -b {first}-{last} new\njc"));
+    assert!(rig.with(async |files| content(files, find(files, "f").await?).await) == new);
+}

@@ -5,6 +5,7 @@ mod control;
 mod copy;
 mod devices;
 mod files;
+mod fsbench;
 mod help;
 mod lsblk;
 mod mounts;

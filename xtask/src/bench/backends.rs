@@ -1,86 +1,149 @@
 //! Quod, Linux and dom0 itself, in turn on the same disk.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
-use super::load::{LOADS, Load, REGION_MIB, Script};
-use super::results::Side;
-use super::{Bench, fio};
-use crate::lab::{Backend, Disk};
-use crate::progress;
+use super::linux::Linux;
+use super::load::{LOADS, Load, REGION_MIB};
+use super::results::{Sample, Side};
+use super::session::{Bench, Rig};
+use super::turns::Turn;
+use crate::lab::{Backend, Disk, Shell};
 
-/// Each group of rows, with its backend, its address and the name that guests give it.
-const GROUPS: [(&str, Backend, &str, &str); 3] = [
-    ("blkback", Backend::Blkback, "xvda", "xvda"),
-    ("qdisk", Backend::Qdisk, "xvdb", "xvdb"),
-    ("pvscsi", Backend::Scsi, "0:0:0:0", "sda"),
+/// A group of rows.
+#[derive(Clone, Copy)]
+struct Group {
+    name: &'static str,
+    backend: Backend,
+    address: &'static str,
+    /// The name that guests give the disk.
+    device: &'static str,
+    sides: &'static [Side],
+}
+
+const GUESTS: &[Side] = &[Side::Quod, Side::Linux, Side::LinuxTuned];
+const GROUPS: [Group; 3] = [
+    Group {
+        name: "blkback",
+        backend: Backend::Blkback,
+        address: "xvda",
+        device: "xvda",
+        sides: &[
+            Side::Quod,
+            Side::Linux,
+            Side::LinuxTuned,
+            Side::LinuxUring,
+            Side::Dom0,
+        ],
+    },
+    Group {
+        name: "qdisk",
+        backend: Backend::Qdisk,
+        address: "xvdb",
+        device: "xvdb",
+        sides: GUESTS,
+    },
+    Group {
+        name: "pvscsi",
+        backend: Backend::Scsi,
+        address: "0:0:0:0",
+        device: "sda",
+        sides: GUESTS,
+    },
 ];
 
+/// One disk, and those of the guests on it that are wanted.
+struct Contest<'a> {
+    rig: Rig<'a>,
+    file: String,
+    loop_device: String,
+    quod: Option<Shell>,
+    linux: Option<Linux>,
+    tuned: Option<Linux>,
+}
+
 pub fn measure(bench: &mut Bench) -> Result<()> {
-    let loads = |group| {
-        let wanted = |load: &Load| bench.args.wants(&load.row(group));
-        LOADS.into_iter().filter(wanted).collect::<Vec<_>>()
-    };
-    let mut groups = GROUPS.map(|group| (group, loads(group.0))).to_vec();
-    groups.retain(|(_, loads)| !loads.is_empty());
-    if groups.is_empty() {
+    let args = bench.args;
+    let loads = |group: &Group| LOADS.map(|load| (load, load.row(group.name)));
+    let mut groups = GROUPS.to_vec();
+    groups.retain(|group| loads(group).iter().any(|(_, row)| args.wants(row)));
+    let sides = Vec::from_iter(groups.iter().flat_map(|group| args.sides(group.sides)));
+    if sides.is_empty() {
         return Ok(());
     }
-    let file = bench.full_file(REGION_MIB)?;
-    let loop_device = bench.host.sh(&format!("losetup -f --show {file}"))?;
-    let disk = |backend, address| match backend {
-        Backend::Blkback => Disk::blkback(&loop_device).vdev(address),
-        _ => Disk::new(backend, &file).vdev(address),
-    };
-
-    // Linux is slow to boot, so its guests stay, and are paused while others are measured.
-    let attached = |&((_, backend, address, device), _): &_| (disk(backend, address), device);
-    let disks: Vec<_> = groups.iter().map(attached).collect();
-    let mut peers = Vec::new();
-    for (tuned, mut sides) in [
-        (false, vec![Side::Linux]),
-        (true, vec![Side::LinuxTuned, Side::LinuxUring]),
-    ] {
-        sides.retain(|side| bench.args.wants_side(*side));
-        if let Some(side) = sides.first() {
-            let boot = || fio::guest(&bench.host, tuned, &disks);
-            let mut peer = progress::step(&format!("Booting {side}"), boot)?;
-            peer.guest.xl("pause")?;
-            peers.push((sides, peer));
+    let mut contest = Contest::start(bench.rig()?, &groups, &sides)?;
+    for group in groups {
+        for (load, row) in loads(&group).iter().filter(|(_, row)| args.wants(row)) {
+            bench.turns.take(row, &args.sides(group.sides), |turn| {
+                Ok(vec![contest.turn(turn, group.device, *load, row)?])
+            })?;
         }
-    }
-
-    for ((group, backend, address, device), loads) in groups {
-        let mut script = Script::default();
-        for &load in &loads {
-            script.timed(device, bench.seconds, &load.row(group), Side::Quod, load);
-        }
-        let quod = bench.quod.clone().disk(disk(backend, address));
-        bench.rounds(group, |bench| {
-            script.run(bench, &quod)?;
-            let mut outputs = Vec::new();
-            for (sides, peer) in &mut peers {
-                peer.guest.xl("unpause")?;
-                for &side in &*sides {
-                    if backend == Backend::Blkback || side != Side::LinuxUring {
-                        let device = format!("/dev/{device}");
-                        let fio = fio::command(side, &device, &loads, bench.seconds);
-                        outputs.push((side, peer.ask(&fio)?));
-                    }
-                }
-                peer.guest.xl("pause")?;
-            }
-            if backend == Backend::Blkback && bench.args.wants_side(Side::Dom0) {
-                let fio = fio::command(Side::Dom0, &loop_device, &loads, bench.seconds);
-                outputs.push((Side::Dom0, bench.host.sh(&fio)?));
-            }
-            for (side, output) in outputs {
-                for (load, rate) in loads.iter().zip(fio::rates(&output, &loads)?) {
-                    let row = bench.results.row(&load.row(group), load.unit());
-                    row.add(side, rate);
-                }
-            }
-            Ok(())
-        })?;
     }
     Ok(())
+}
+
+impl<'a> Contest<'a> {
+    fn start(rig: Rig<'a>, groups: &[Group], sides: &[Side]) -> Result<Self> {
+        let file = rig.data.disk(REGION_MIB)?;
+        let loop_device = rig.host.sh(&format!("losetup -f --show {file}"))?;
+        let disks = Vec::from_iter(groups.iter().map(|group| {
+            let path = match group.backend {
+                Backend::Blkback => &loop_device,
+                _ => &file,
+            };
+            let disk = Disk::new(group.backend, path).vdev(group.address);
+            (disk, group.device)
+        }));
+        let has = |side| sides.contains(&side);
+        let linux = has(Side::Linux).then(|| Linux::boot(&rig, false, &disks));
+        let tuned = has(Side::LinuxTuned) || has(Side::LinuxUring);
+        let tuned = tuned.then(|| Linux::boot(&rig, true, &disks));
+        let quod = has(Side::Quod).then(|| rig.quod_with(disks.into_iter().map(|disk| disk.0)));
+        Ok(Self {
+            linux: linux.transpose()?,
+            tuned: tuned.transpose()?,
+            quod: quod.transpose()?,
+            rig,
+            file,
+            loop_device,
+        })
+    }
+
+    fn turn(&mut self, turn: Turn, device: &str, load: Load, row: &str) -> Result<Sample> {
+        let checks_writes = turn.is_first && load.writes();
+        if checks_writes {
+            self.rig.data.fill(&self.file, REGION_MIB)?;
+        }
+        let sample = match turn.side {
+            Side::Quod => {
+                let quod = self.quod.as_mut().context("Quod is not running")?;
+                let sample = load.timed(&self.rig, quod, device, row)?;
+                if turn.is_first {
+                    self.rig.data.ensure_read(quod, device, &self.file)?;
+                }
+                sample
+            }
+            side => self.fio(side, device, load, row)?,
+        };
+        if checks_writes {
+            let blocks = load.least_blocks(&self.rig, &sample);
+            self.rig.data.ensure_written(&self.file, blocks)?;
+        }
+        Ok(sample)
+    }
+
+    fn fio(&mut self, side: Side, device: &str, load: Load, row: &str) -> Result<Sample> {
+        let rig = &self.rig;
+        let (output, disturbed) = if side == Side::Dom0 {
+            rig.watch(|| rig.host.sh(&load.fio(rig, side, &self.loop_device)))?
+        } else {
+            let guest = match side {
+                Side::Linux => &mut self.linux,
+                _ => &mut self.tuned,
+            };
+            let fio = load.fio(rig, side, &format!("/dev/{device}"));
+            let guest = guest.as_mut().context("Linux is not running")?;
+            guest.turn(|shell| rig.watch(|| shell.ask(&fio)))?
+        };
+        Ok(load.sample_of_fio(row, &output)?.disturbed(disturbed))
+    }
 }

@@ -1,89 +1,111 @@
 //! Allocating writes to an image in a file: quod-qed against `qemu-img bench`.
 //!
 //! Both write the same clusters in order, with the same depth, and drain and flush equally often.
-//! QEMU uses its default cache mode. Each is timed from its first write until the last is durable.
+//! Both use direct I/O where the filesystem has it. Each is timed from its first write until the
+//! last is durable, and then QEMU reads the image back.
 
 use std::collections::VecDeque;
-use std::fs::File;
-use std::path::{Path, PathBuf};
+use std::fs::{self, File};
+use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
 use quod_block::runtime::Runtime;
 use quod_block::{Request, Sector};
 use quod_qed::{Image, OpenOptions};
+use rustix::fs::{Mode, OFlags};
+use tempfile::TempDir;
 
+use super::args::Args;
+use super::quiet::{self, Subject};
+use super::results::{Sample, Side, Unit};
+use super::turns::Turns;
 use crate::disk::{Access, FileDisk, grow, wait};
 use crate::lab::Tree;
 use crate::process::capture;
+use crate::project::Project;
 
-pub const WRITE_BYTES: u64 = 64 << 10;
+const SIDES: [Side; 2] = [Side::Quod, Side::Qemu];
+const ROWS: [(&str, Base); 2] = [("file/fresh", Base::Fresh), ("file/backed", Base::Backed)];
+const WRITE_BYTES: u64 = 64 << 10;
 const DEPTH: usize = 16;
 const PATTERN: u8 = 0xa5;
 
 /// What to time.
-pub struct Workload {
-    /// The folder for the scratch files; its filesystem is what is measured.
-    pub folder: PathBuf,
+struct Workload {
+    /// Holds the scratch files; its filesystem is what is measured.
+    folder: TempDir,
     /// How many writes each run makes: a whole number of flush intervals.
-    pub writes: u64,
-    pub writes_per_flush: u64,
-    /// How many runs of each side, interleaved.
-    pub runs: u32,
+    writes: u64,
+    writes_per_flush: u64,
+    base: Base,
 }
 
 /// What lies under the image.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Base {
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Base {
     /// Nothing.
     Fresh,
     /// A raw backing file.
     Backed,
 }
 
-/// The rate of each run in MiB/s.
-#[derive(Clone, Debug, Default)]
-pub struct Rates {
-    /// Through `quod-qed`.
-    pub quod: Vec<f64>,
-    /// Through `qemu-img bench`.
-    pub qemu: Vec<f64>,
+/// Whether any of these rows is to be measured.
+pub fn is_wanted(args: &Args) -> bool {
+    ROWS.iter().any(|(row, _)| args.wants_here(row))
 }
 
-/// Times both, on a new image for each run.
-pub fn compare(workload: &Workload, base: Base) -> Result<Rates> {
-    let (writes, interval) = (workload.writes, workload.writes_per_flush);
-    let tools = Tree::tools()?;
-    let scratch = tempfile::tempdir_in(std::path::absolute(&workload.folder)?)?;
-    let (image, backing) = (scratch.path().join("image"), scratch.path().join("backing"));
-    let size = writes * WRITE_BYTES;
-    File::create(&backing)?.set_len(size)?;
-    let new_image = || -> Result<()> {
+pub fn measure(project: &Project, args: &Args, turns: &mut Turns) -> Result<()> {
+    for (row, base) in ROWS.into_iter().filter(|(row, _)| args.wants_here(row)) {
+        let workload = Workload {
+            folder: tempfile::tempdir_in(std::path::absolute(project.output())?)?,
+            writes: (256 << 20) / WRITE_BYTES,
+            writes_per_flush: 256,
+            base,
+        };
+        turns.take(row, &SIDES, |turn| Ok(vec![workload.run(row, turn.side)?]))?;
+    }
+    Ok(())
+}
+
+impl Workload {
+    /// Times `side` on a new image.
+    fn run(&self, row: &str, side: Side) -> Result<Sample> {
+        let (writes, interval, tools) = (self.writes, self.writes_per_flush, Tree::tools()?);
+        let [image, backing] = ["image", "backing"].map(|name| self.folder.path().join(name));
+        let size = writes * WRITE_BYTES;
         let mut create = tools.tool("qemu-img")?;
         create.args(["create", "-f", "qed"]);
-        if base == Base::Backed {
+        let backing = (self.base == Base::Backed).then_some(&*backing);
+        if let Some(backing) = backing {
+            if !backing.exists() {
+                fs::write(backing, vec![!PATTERN; size as usize])?;
+            }
             create.args(["-F", "raw", "-b", "backing"]);
         }
         capture(create.arg(&image).arg(size.to_string()))?;
+        if side == Side::Quod {
+            grow(&image, None)?;
+        }
         // Otherwise this run would pay for deleting the last one's data.
-        Ok(rustix::fs::syncfs(File::open(&image)?)?)
-    };
+        rustix::fs::syncfs(File::open(&image)?)?;
 
-    let mut rates = Rates::default();
-    let mebibytes = size as f64 / f64::from(1 << 20);
-    for _ in 0..workload.runs {
-        new_image()?;
-        grow(&image, None)?;
-        let backing = (base == Base::Backed).then_some(&*backing);
-        rates
-            .quod
-            .push(mebibytes / time_quod(&image, backing, writes, interval)?);
-        new_image()?;
-        rates
-            .qemu
-            .push(mebibytes / time_qemu(&tools, &image, writes, interval)?);
+        let (seconds, disturbed) = quiet::watch(Subject::Ourselves, || match side {
+            Side::Quod => time_quod(&image, backing, writes, interval),
+            _ => time_qemu(&tools, &image, writes, interval),
+        })?;
+        let mut qemu_io = tools.tool("qemu-io")?;
+        qemu_io.args([
+            "-r",
+            "-f",
+            "qed",
+            "-c",
+            &format!("read -P {PATTERN} 0 {size}"),
+        ]);
+        capture(qemu_io.arg(&image))?;
+        let rate = size as f64 / f64::from(1 << 20) / seconds;
+        Ok(Sample::new(row, Unit::Mebibytes, rate).disturbed(disturbed))
     }
-    Ok(rates)
 }
 
 fn time_quod(image: &Path, backing: Option<&Path>, writes: u64, interval: u64) -> Result<f64> {
@@ -122,12 +144,21 @@ fn time_quod(image: &Path, backing: Option<&Path>, writes: u64, interval: u64) -
     })
 }
 
+/// QEMU's name for the way in which the tool writes beside `file`: with direct I/O if it can.
+pub fn qemu_cache(file: &Path) -> &'static str {
+    match rustix::fs::open(file, OFlags::RDONLY | OFlags::DIRECT, Mode::empty()) {
+        Ok(_) => "none",
+        Err(_) => "writeback",
+    }
+}
+
 /// QEMU's own figure leaves out closing the image, which flushes. So this takes the time of the
 /// whole process, less that of one which only reads a sector.
 fn time_qemu(tools: &Tree, image: &Path, writes: u64, interval: u64) -> Result<f64> {
+    let cache = qemu_cache(image);
     let run = |options: &str| -> Result<(f64, String)> {
         let mut bench = tools.tool("qemu-img")?;
-        bench.args(["bench", "-f", "qed", "-t", "writeback"]);
+        bench.args(["bench", "-f", "qed", "-t", cache]);
         let start = Instant::now();
         let output = capture(bench.args(options.split(' ')).arg(image))?;
         let seconds = start.elapsed().as_secs_f64();
@@ -149,17 +180,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn both_sides_are_timed_and_nothing_is_left() -> Result<()> {
-        let scratch = tempfile::tempdir()?;
+    fn both_sides_write_all_that_they_are_timed_for() -> Result<()> {
         let workload = Workload {
-            folder: scratch.path().to_owned(),
+            folder: tempfile::tempdir()?,
             writes: 32,
             writes_per_flush: 16,
-            runs: 1,
+            base: Base::Backed,
         };
-        let rates = compare(&workload, Base::Backed)?;
-        assert!(rates.quod[0] > 0.0 && rates.qemu[0] > 0.0, "{rates:?}");
-        assert_eq!(std::fs::read_dir(&scratch)?.count(), 0);
+        for side in SIDES {
+            assert!(workload.run("row", side)?.value > 0.0);
+        }
         Ok(())
     }
 }

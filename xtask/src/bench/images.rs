@@ -1,128 +1,137 @@
-//! What QED and a filesystem cost, against Quod's own raw rate and against QEMU's driver.
+//! What an image costs, against Quod's own rate on a raw disk.
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
-use super::Bench;
-use super::file::{Base, WRITE_BYTES, Workload, compare};
-use super::load::{self, LARGE_WRITE, LOADS, Load, REGION_MIB, Script};
+use super::data::BLOCK_BYTES;
+use super::load::{LARGE_READ, LOADS, Load, RANDOM_READ, REGION_MIB};
 use super::results::Side;
-use crate::lab::{Config, Disk, Outcome};
-use crate::progress;
-use crate::project::Project;
+use super::session::{Bench, Rig};
+use crate::lab::Disk;
 
-pub const FILE_ROWS: [(&str, Base); 2] =
-    [("file/fresh", Base::Fresh), ("file/backed", Base::Backed)];
+/// Each format, as Quod and as qemu-img name it, with the loads that it takes.
+const FORMATS: [(&str, &str, &[Load]); 3] = [
+    ("qed", "qed", &LOADS),
+    ("qcow2", "qcow2", &[RANDOM_READ, LARGE_READ]),
+    ("vhd", "vpc -o force_size", &[RANDOM_READ, LARGE_READ]),
+];
+const SIDES: [Side; 2] = [Side::Quod, Side::Raw];
 
-const ALLOCATING: Load = Load::new("write", "64k", 16);
-/// Large enough that filling it takes a good part of a second.
-const IMAGE_MIB: u64 = 256;
-
-/// Quod with a raw disk as xvda, the room for an image as xvdb, and data to copy as xvdc.
-fn guest(bench: &Bench) -> Result<Config> {
-    let mut config = bench.quod.clone();
-    for mib in [IMAGE_MIB, IMAGE_MIB + 2, REGION_MIB] {
-        config = config.disk(Disk::blkback(&bench.full_file(mib)?));
-    }
-    Ok(config)
-}
-
-/// The commands that replace whatever xvdb holds with an empty image.
-fn new_image(options: &str) -> String {
-    format!("zero xvdb 0 64k; qed create xvdb {IMAGE_MIB}M {options}")
-}
-
+/// Loads on clusters that are already allocated, in images that qemu-img made.
 pub fn allocated(bench: &mut Bench) -> Result<()> {
-    let wanted = |load: &Load| bench.args.wants(&load.row("qed"));
-    let loads: Vec<_> = LOADS.into_iter().filter(wanted).collect();
-    if loads.is_empty() {
-        return Ok(());
-    }
-    let mut script = Script::default();
-    script.prepare(&new_image(""));
-    script.prepare(&format!("fill xvdb.qed 0 {REGION_MIB}M 1; flush xvdb.qed"));
-    for load in loads {
-        let row = load.row("qed");
-        script.timed("xvdb.qed", bench.seconds, &row, Side::Quod, load);
-        script.timed("xvda", bench.seconds, &row, Side::Raw, load);
-    }
-    let guest = guest(bench)?;
-    bench.rounds("allocated clusters", |bench| script.run(bench, &guest))
-}
-
-pub fn allocating(bench: &mut Bench) -> Result<()> {
-    let mut rows = vec![("qed/fresh", ""), ("qed/backed", "--backing xvdc")];
-    rows.retain(|(row, _)| bench.args.wants(row));
-    if rows.is_empty() {
-        return Ok(());
-    }
-    let pass = |device| format!("{} once=1", ALLOCATING.command(device));
-    let mut script = Script::default();
-    for (row, options) in rows {
-        script.prepare(&new_image(options));
-        script.warm_up(&format!("{} size=32M; qed close xvdb", pass("xvdb.qed")));
-        script.prepare(&new_image(options));
-        script.measure(&pass("xvdb.qed"), row, Side::Quod, ALLOCATING);
-        script.prepare("qed close xvdb");
-        script.warm_up(&format!("{} size=32M", pass("xvda")));
-        script.measure(&pass("xvda"), row, Side::Raw, ALLOCATING);
-    }
-    let guest = guest(bench)?;
-    bench.rounds("allocating writes", |bench| script.run(bench, &guest))
-}
-
-pub fn copying(bench: &mut Bench) -> Result<()> {
-    let mut kinds = vec!["fat", "ext4"];
-    kinds.retain(|kind| bench.args.wants(&format!("copy/{kind}")));
-    if kinds.is_empty() {
-        return Ok(());
-    }
-    let guest = guest(bench)?;
-    bench.rounds("copying a file", |bench| {
-        for kind in &kinds {
-            let raw = LARGE_WRITE.command("xvda");
-            let commands = format!(
-                "{}; mkfs {kind} xvdb.qed; mount xvdb /d; cp xvdc /d/from; sync; sleep 0.1; \
-                 time cp /d/from /d/to; time sync; {raw} runtime=0.5; {raw} runtime={}",
-                new_image(""),
-                bench.seconds
-            );
-            let outcome = bench.host.run(&guest.clone().commands(commands))?;
-            let outcome = outcome.success()?;
-            let seconds: f64 = times(&outcome, 2)?.iter().sum();
-            let raw = load::rate(LARGE_WRITE, &outcome.json().pop().unwrap_or_default())?;
-            let row = bench.results.row(&format!("copy/{kind}"), "MiB/s");
-            row.add(Side::Quod, REGION_MIB as f64 / seconds);
-            row.add(Side::Raw, raw);
-        }
-        Ok(())
-    })
-}
-
-pub fn in_a_file(bench: &mut Bench) -> Result<()> {
-    for (name, base) in FILE_ROWS {
-        if !bench.args.wants(name) {
+    let (args, sides) = (bench.args, bench.args.sides(&SIDES));
+    for (format, qemu_format, loads) in FORMATS {
+        let mut loads = loads.to_vec();
+        loads.retain(|load| args.wants(&load.row(format)));
+        if loads.is_empty() || sides.is_empty() {
             continue;
         }
-        let workload = Workload {
-            folder: Project::find()?.output(),
-            writes: (IMAGE_MIB << 20) / WRITE_BYTES,
-            writes_per_flush: 256,
-            runs: bench.runs,
-        };
-        let rates = progress::step(&format!("Measuring {name}"), || compare(&workload, base))?;
-        let row = bench.results.row(name, "MiB/s");
-        for (quod, qemu) in rates.quod.into_iter().zip(rates.qemu) {
-            row.add(Side::Quod, quod);
-            row.add(Side::Qemu, qemu);
+        let rig = bench.rig()?;
+        let (raw, image) = (rig.data.disk(REGION_MIB)?, rig.host.new_path());
+        let convert = format!("qemu-img convert -f raw -O {qemu_format} {raw} {image}");
+        rig.host.sh(&convert)?;
+        let mut quod = rig.quod_with([Disk::blkback(&raw), Disk::blkback(&image)])?;
+        let device = format!("xvdb.{format}");
+        rig.data.ensure_read(&mut quod, &device, &raw)?;
+
+        let mut least_blocks = None;
+        for load in loads {
+            let row = load.row(format);
+            bench.turns.take(&row, &sides, |turn| {
+                let is_raw = turn.side == Side::Raw;
+                let sample =
+                    load.timed(&rig, &mut quod, if is_raw { "xvda" } else { &device }, &row)?;
+                if load.writes() && !is_raw {
+                    least_blocks = least_blocks.max(Some(load.least_blocks(&rig, &sample)));
+                }
+                Ok(vec![sample])
+            })?;
         }
+        if let Some(blocks) = least_blocks {
+            quod.ask("qed close xvdb")?;
+            ensure_image_written(&rig, &format!("-f qed {image}"), blocks)?;
+        }
+        drop(quod);
+        bench.clean()?;
     }
     Ok(())
 }
 
-/// The seconds that each of the guest's `count` `time` commands printed.
-pub fn times(outcome: &Outcome, count: usize) -> Result<Vec<f64>> {
-    let seconds = |text: &str| text.strip_suffix(" s")?.parse().ok();
-    let times: Vec<_> = (outcome.values("time").into_iter().filter_map(seconds)).collect();
-    ensure!(times.len() == count, "a time is missing");
-    Ok(times)
+/// A pass of writes over an empty QED image, in which each write allocates a cluster.
+struct Allocating {
+    row: &'static str,
+    load: Load,
+    is_backed: bool,
+}
+
+const CLUSTER_KIB: u64 = 64;
+const ALLOCATING: [Allocating; 3] = [
+    Allocating {
+        row: "qed/fresh",
+        load: Load::new("write", CLUSTER_KIB, 16),
+        is_backed: false,
+    },
+    Allocating {
+        row: "qed/backed-64k",
+        load: Load::new("write", CLUSTER_KIB, 16),
+        is_backed: true,
+    },
+    // Only these copy on write: the rest of each cluster comes from the backing disk.
+    Allocating {
+        row: "qed/backed-4k",
+        load: Load::new("randwrite", 4, 16),
+        is_backed: true,
+    },
+];
+
+/// Writes that allocate, against the same writes to a raw disk.
+pub fn allocating(bench: &mut Bench) -> Result<()> {
+    let (args, sides) = (bench.args, bench.args.sides(&SIDES));
+    let rows = Vec::from_iter(ALLOCATING.iter().filter(|work| args.wants(work.row)));
+    if rows.is_empty() || sides.is_empty() {
+        return Ok(());
+    }
+    // Large enough that a pass takes a good part of a second.
+    let mib = if args.is_intel() { 64 } else { 256 };
+    let rig = bench.rig()?;
+    let (raw, base) = (rig.data.disk(mib)?, rig.data.disk(mib)?);
+    let image = rig.data.disk(mib + 2)?;
+    let mut quod = rig.quod_with([&raw, &image, &base].map(|path| Disk::blkback(path)))?;
+
+    for work in rows {
+        let (row, load) = (work.row, work.load);
+        let pass = |device| match load.kib {
+            CLUSTER_KIB => format!("{} once=1", load.command(device)),
+            _ => format!("{} once=1 step={CLUSTER_KIB}k", load.command(device)),
+        };
+        let backing = if work.is_backed { "--backing xvdc" } else { "" };
+        let renew = format!("zero xvdb 0 64k; qed create xvdb {mib}M {backing}");
+        bench.turns.take(row, &sides, |turn| {
+            if turn.side == Side::Raw {
+                quod.ask(&format!("{} size=16M", pass("xvda")))?;
+                return Ok(vec![load.measure(&rig, &mut quod, &pass("xvda"), row)?]);
+            }
+            let pass = pass("xvdb.qed");
+            quod.ask(&format!(
+                "{renew}; {pass} size=16M; qed close xvdb; {renew}"
+            ))?;
+            let sample = load.measure(&rig, &mut quod, &pass, row)?;
+            quod.ask("qed close xvdb")?;
+            if turn.is_first {
+                // Without its base, so that only what Quod copied can pass for the base's data.
+                let alone = format!("--image-opts driver=qed,file.filename={image},backing=");
+                let blocks = (mib << 20) / BLOCK_BYTES * load.kib / CLUSTER_KIB;
+                ensure_image_written(&rig, &alone, blocks)?;
+            }
+            Ok(vec![sample])
+        })?;
+    }
+    Ok(())
+}
+
+/// Has QEMU read the image that `source` names to qemu-img, and compares what it finds.
+fn ensure_image_written(rig: &Rig, source: &str, blocks: u64) -> Result<()> {
+    let flat = rig.host.new_path();
+    (rig.host).sh(&format!("qemu-img convert -U -O raw {source} {flat}"))?;
+    rig.data.ensure_written(&flat, blocks)?;
+    rig.host.sh(&format!("rm {flat}")).map(drop)
 }

@@ -1,130 +1,147 @@
-//! The workloads, and how Quod runs them.
+//! The block workloads, and how Quod and fio run them.
 
-use anyhow::{Context, Result, ensure};
-use serde_json::Value;
+use anyhow::{Context, Result};
 
-use super::Bench;
-use super::results::Side;
-use crate::lab::Config;
+use super::data::{BLOCK_BYTES, figure, report};
+use super::results::{Sample, Side, Unit};
+use super::session::Rig;
+use super::tables::GUEST_TIME;
+use crate::lab::Shell;
 
 /// The part of a disk that a workload covers, in MiB.
 pub const REGION_MIB: u64 = 64;
-/// The untimed start of each run, in milliseconds, for every side alike.
-pub const WARM_UP_MS: u32 = 500;
 
 /// A stream of equal requests.
 #[derive(Clone, Copy)]
 pub struct Load {
     pub pattern: &'static str,
-    pub block: &'static str,
+    pub kib: u64,
     pub depth: u32,
 }
 
-pub const RANDOM_READ: Load = Load::new("randread", "4k", 32);
-pub const LARGE_WRITE: Load = Load::new("write", "1M", 4);
+pub const RANDOM_READ: Load = Load::new("randread", 4, 32);
+pub const LARGE_READ: Load = Load::new("read", 1024, 4);
 pub const LOADS: [Load; 5] = [
     RANDOM_READ,
-    Load::new("randwrite", "4k", 32),
-    Load::new("randread", "4k", 1),
-    Load::new("read", "1M", 4),
-    LARGE_WRITE,
+    Load::new("randwrite", 4, 32),
+    Load::new("randread", 4, 1),
+    LARGE_READ,
+    Load::new("write", 1024, 4),
 ];
 
 impl Load {
-    pub const fn new(pattern: &'static str, block: &'static str, depth: u32) -> Self {
+    pub const fn new(pattern: &'static str, kib: u64, depth: u32) -> Self {
         Self {
             pattern,
-            block,
+            kib,
             depth,
         }
     }
 
     /// The name of its row in `group`.
     pub fn row(self, group: &str) -> String {
-        format!("{group}/{}-{}-d{}", self.pattern, self.block, self.depth)
+        let block = match self.kib {
+            1024 => "1M".to_owned(),
+            kib => format!("{kib}k"),
+        };
+        format!("{group}/{}-{block}-d{}", self.pattern, self.depth)
     }
 
-    /// Whether it is measured in requests a second, rather than in MiB a second.
-    pub fn counts_requests(self) -> bool {
-        self.block == "4k"
+    pub fn writes(self) -> bool {
+        self.pattern.ends_with("write")
     }
 
-    pub fn unit(self) -> &'static str {
-        match self.counts_requests() {
-            true => "IOPS",
-            false => "MiB/s",
+    fn sample(self, row: &str, requests_a_second: f64) -> Sample {
+        match self.kib {
+            4 => Sample::new(row, Unit::Requests, requests_a_second),
+            kib => Sample::new(
+                row,
+                Unit::Mebibytes,
+                requests_a_second * kib as f64 / 1024.0,
+            ),
         }
     }
 
-    /// Quod's command for it, lacking only its length.
+    /// How many blocks of the region a timed run with this `sample` must have touched.
+    pub fn least_blocks(self, rig: &Rig, sample: &Sample) -> u64 {
+        let region = ((REGION_MIB << 20) / BLOCK_BYTES) as f64;
+        let amount = sample.value * rig.args.length().as_secs_f64();
+        let blocks = match self.kib {
+            // Random requests hit some blocks more than once.
+            4 => region * (1.0 - (-amount / region).exp()),
+            _ => region.min(amount * 256.0),
+        };
+        (blocks * 0.95) as u64
+    }
+
+    /// Quod's command for it, lacking only its extent.
     pub fn command(self, device: &str) -> String {
-        let (pattern, block, depth) = (self.pattern, self.block, self.depth);
-        format!("bench {device} rw={pattern} bs={block} iodepth={depth}")
-    }
-}
-
-/// Commands for one boot of Quod, and the row and side that each `bench` among them counts for.
-#[derive(Default)]
-pub struct Script {
-    text: String,
-    reports: Vec<Option<(String, Side, Load)>>,
-}
-
-impl Script {
-    /// Adds commands that print no report.
-    pub fn prepare(&mut self, commands: &str) {
-        self.text += &format!("{commands}\n");
+        let (pattern, kib, depth) = (self.pattern, self.kib, self.depth);
+        format!("bench {device} rw={pattern} bs={kib}k iodepth={depth}")
     }
 
-    /// Adds a `bench` whose report is not used.
-    pub fn warm_up(&mut self, command: &str) {
-        self.prepare(command);
-        self.reports.push(None);
+    /// Has Quod warm up, and then run it over the region.
+    pub fn timed(self, rig: &Rig, quod: &mut Shell, device: &str, row: &str) -> Result<Sample> {
+        let command = format!("{} size={REGION_MIB}M runtime=", self.command(device));
+        quod.ask(&format!("{command}{}", rig.args.warm_up().as_secs_f64()))?;
+        let length = rig.args.length().as_secs_f64();
+        self.measure(rig, quod, &format!("{command}{length}"), row)
     }
 
-    /// Adds a `bench` that counts.
-    pub fn measure(&mut self, command: &str, row: &str, side: Side, load: Load) {
-        // dom0 is busy for a moment with the last line of the console.
-        self.prepare(&format!("sleep 0.1; {command}"));
-        self.reports.push(Some((row.to_owned(), side, load)));
-    }
+    /// Has Quod run `command`, which is a `bench` of this load.
+    pub fn measure(self, rig: &Rig, quod: &mut Shell, command: &str, row: &str) -> Result<Sample> {
+        let clock = format!("quod-cpu-time {}", quod.guest.domid());
+        let guest_nanoseconds = || -> Result<f64> { Ok(rig.host.sh(&clock)?.parse()?) };
+        let before = guest_nanoseconds()?;
+        // dom0 is busy for a moment with the echo of the command.
+        let (output, disturbed) = rig.watch(|| quod.ask(&format!("sleep 0.1; {command}")))?;
+        let (report, spent) = (report(&output)?, guest_nanoseconds()? - before);
 
-    /// Adds a warm-up and a run of `seconds`.
-    pub fn timed(&mut self, device: &str, seconds: u32, row: &str, side: Side, load: Load) {
-        let command = format!("{} size={REGION_MIB}M runtime=", load.command(device));
-        self.warm_up(&format!("{command}{}", f64::from(WARM_UP_MS) / 1000.0));
-        self.measure(&format!("{command}{seconds}"), row, side, load);
-    }
-
-    /// Boots `config` with this script, and returns the reports that count.
-    pub fn reports(&self, bench: &Bench, config: &Config) -> Result<Vec<Value>> {
-        let config = config.clone().ramdisk(&bench.host.write(&self.text)?);
-        let reports = bench.host.run(&config)?.success()?.json();
-        ensure!(reports.len() == self.reports.len(), "a report is missing");
-        let counted = reports.into_iter().zip(&self.reports);
-        Ok((counted.filter_map(|(report, row)| row.is_some().then_some(report))).collect())
-    }
-
-    /// Boots `config` with this script, and records the results.
-    pub fn run(&self, bench: &mut Bench, config: &Config) -> Result<()> {
-        let reports = self.reports(bench, config)?;
-        for ((row, side, load), report) in self.reports.iter().flatten().zip(reports) {
-            let row = bench.results.row(row, load.unit());
-            row.add(*side, rate(*load, &report)?);
-            if *side == Side::Quod {
-                row.add_costs(&report);
+        let mut sample = self.sample(row, figure(&report, "iops")?);
+        let each = spent / 1000.0 / figure(&report, "requests")?;
+        sample.costs.push((GUEST_TIME.to_owned(), each));
+        for (key, value) in report.as_object().into_iter().flatten() {
+            if let Some((name, cost)) = key.strip_suffix("_per_request").zip(value.as_f64()) {
+                sample.costs.push((name.replace('_', " "), cost));
             }
         }
-        Ok(())
+        Ok(sample.disturbed(disturbed))
     }
-}
 
-/// The figure in one of Quod's reports, in the load's unit.
-pub fn rate(load: Load, report: &Value) -> Result<f64> {
-    let key = match load.counts_requests() {
-        true => "iops",
-        false => "mib_per_s",
-    };
-    let rate = report[key].as_f64();
-    rate.with_context(|| format!("no {key} in {report}"))
+    /// The command with which `side` runs it on `device`.
+    pub fn fio(self, rig: &Rig, side: Side, device: &str) -> String {
+        let engine = match side {
+            Side::LinuxUring => "io_uring --fixedbufs --registerfiles",
+            _ => "libaio",
+        };
+        let (warm_up, length) = (
+            rig.args.warm_up().as_millis(),
+            rig.args.length().as_millis(),
+        );
+        let (pattern, kib, depth) = (self.pattern, self.kib, self.depth);
+        // Without the batching, Linux is many times slower than it need be.
+        format!(
+            "fio --minimal --thread --name=load --filename={device} --size={REGION_MIB}M \
+             --direct=1 --ioengine={engine} --time_based --ramp_time={warm_up}ms \
+             --runtime={length}ms --gtod_reduce=1 --norandommap --scramble_buffers=0 \
+             --buffer_pattern=0x5a --disk_util=0 --rw={pattern} --bs={kib}k --iodepth={depth} \
+             --iodepth_batch_submit={depth} --iodepth_batch_complete_max={depth}"
+        )
+    }
+
+    /// The sample in the output of [`Load::fio`].
+    pub fn sample_of_fio(self, row: &str, output: &str) -> Result<Sample> {
+        // In version 3 of fio's terse output: the error, and KiB/s for each direction.
+        const ERROR: usize = 4;
+        const READ: usize = 6;
+        const WRITE: usize = 47;
+        let rate = |line: &str| {
+            let number = |index: usize| line.split(';').nth(index)?.parse::<f64>().ok();
+            let rate = (number(READ)? + number(WRITE)?) / self.kib as f64;
+            (number(ERROR)? == 0.0 && rate > 0.0).then_some(rate)
+        };
+        let line = output.lines().find(|line| line.starts_with("3;fio"));
+        let rate = line.and_then(rate);
+        Ok(self.sample(row, rate.with_context(|| format!("fio failed:\n{output}"))?))
+    }
 }

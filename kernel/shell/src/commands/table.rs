@@ -2,7 +2,7 @@
 
 use alloc::boxed::Box;
 
-use super::{bench, control, copy, devices, files, help, lsblk, mounts, qed, raw};
+use super::{bench, control, copy, devices, files, fsbench, help, lsblk, mounts, qed, raw};
 use crate::shell::Command;
 
 macro_rules! commands {
@@ -104,11 +104,16 @@ pub static COMMANDS: &[Command] = commands! {
     "qed close" "DEV" => qed::close,
         "Commit and close the image on DEV.";
     "bench" "DEV... rw=read|write|randread|randwrite bs=N iodepth=N runtime=SECONDS \
-             [verify=1] [once=1] [offset=N] [size=N]" => bench::bench,
+             [verify=1] [once=1] [offset=N] [size=N] [step=N]" => bench::bench,
         "Measure or stress devices.\n\
          Prints a line of JSON for each device. The write loads destroy data.\n\
          verify=1 reads back every write, with barriers and flushes in the load.\n\
-         once=1 visits each block once, flushes and ends. offset and size pick a range.";
+         once=1 visits each block once, flushes and ends. offset and size pick a range.\n\
+         step puts the blocks that far apart.";
+    "fsbench" "DIR work=create|read|remove|append|copy [files=N] [size=N] [dirs=N] [seed=N] \
+               [to=DIR]" => fsbench::fsbench,
+        "Measure or stress a filesystem.\n\
+         create makes DIR, with files whose content read checks. Prints a line of JSON.";
     "selftest" "DEV --destroy" => devices::selftest,
         "Test a device's block interface.\n\
          Overwrites data on DEV. A read-only device needs no --destroy.";

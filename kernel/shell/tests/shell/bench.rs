@@ -61,6 +61,41 @@ fn once_writes_each_block_of_its_range_once_and_flushes() {
 }
 
 #[test]
+fn step_spreads_the_blocks() {
+    let (rig, [disk]) = Rig::with_disks([1]);
+    rig.ok("bench xvda rw=randwrite bs=4k step=64k once=1 size=196k");
+    let content = rig.read(&disk, 0, 512 << 10);
+    let expected = (0..512 << 10).map(|at| at < 196 << 10 && at % (64 << 10) < 4096);
+    assert!(content.iter().map(|&byte| byte != 0).eq(expected));
+}
+
+#[test]
+fn fsbench_reads_back_what_it_made_and_nothing_else() {
+    for kind in ["fat", "ext4"] {
+        let (rig, _) = Rig::with_disks([16]);
+        let set = "files=7 dirs=3 size=300001 seed=5";
+        let mounted = |commands: &str| format!("mount xvda /d; {commands}");
+        rig.ok(&format!("mkfs {kind} xvda"));
+        rig.ok(&mounted(&format!(
+            "fsbench /d/a work=create {set}; fsbench /d/a work=copy to=/d/b {set}; \
+             fsbench /d/a work=remove {set}; fsbench /d/b work=read {set}; \
+             fsbench /d/c work=append files=5 size=16; fsbench /d/c work=read size=80; umount /d"
+        )));
+        assert!(!rig.ok(&mounted("ls /d; umount /d")).contains(" a/"));
+        for (wrong, cause) in [
+            ("/d/b work=read files=7 dirs=3 size=300001", "verify failed"),
+            ("/d/c work=read size=72", "F0000000.DAT: verify failed"),
+            ("/d/c work=read size=88", "verify failed"),
+            ("/d/c work=read dirs=0", "dirs from 1"),
+            ("/d/c work=copy", "to= is missing"),
+        ] {
+            let output = rig.ok(&mounted(&format!("try fsbench {wrong}; umount /d")));
+            assert!(output.contains(cause), "{output}");
+        }
+    }
+}
+
+#[test]
 fn verify_passes_on_a_good_disk_with_barriers_and_flushes() {
     let (rig, [disk]) = Rig::with_disks([1]);
     for load in ["rw=write iodepth=3", "rw=randwrite iodepth=16 size=16k"] {
@@ -119,6 +154,7 @@ fn a_failing_disk_or_a_bad_setting_is_named() {
         ("xvda rw=read bs=1000", "multiple of the block size"),
         ("xvda rw=read bs=2M", "larger than the range"),
         ("xvda rw=read bs=16000000T", "of memory"),
+        ("xvda rw=read step=512", "at least bs"),
         ("xvda rw=read iodepth=0", "from 1 to 4096"),
         ("xvda rw=read offset=2M", "out of range"),
         ("xvda rw=write depth=4", "did not expect \"depth=4\""),

@@ -28,6 +28,8 @@ pub struct Settings {
     pub runtime: Duration,
     pub verify: bool,
     pub once: bool,
+    /// Bytes from the start of one block to the start of the next.
+    step: u64,
     offset: u64,
     size: Option<u64>,
 }
@@ -75,8 +77,13 @@ impl Settings {
         if block == 0 || runtime.is_zero() {
             return Err(Usage::Conflict("bs and runtime must be more than 0").into());
         }
+        let step = size("step")?.unwrap_or(block);
+        if step < block {
+            return Err(Usage::Conflict("step must be at least bs").into());
+        }
         Ok(Self {
             pattern,
+            step,
             writes,
             random,
             block,
@@ -119,6 +126,7 @@ pub struct Job<'a> {
     pub blocks: u64,
     first_sector: u64,
     sectors_per_block: u64,
+    sectors_per_step: u64,
 }
 
 impl<'a> Job<'a> {
@@ -133,6 +141,7 @@ impl<'a> Job<'a> {
         };
         let device = shell.device(name, access).await?;
         let sectors_per_block = whole_blocks(&device, "bs", settings.block)?;
+        let sectors_per_step = whole_blocks(&device, "step", settings.step)?;
         let first_sector = whole_blocks(&device, "offset", settings.offset)?;
         let rest = device.disk().info().size().saturating_sub(settings.offset);
         let size = settings.size.unwrap_or(rest);
@@ -149,15 +158,16 @@ impl<'a> Job<'a> {
             settings,
             device,
             buffer,
-            blocks: size / settings.block,
+            blocks: (size - settings.block) / settings.step + 1,
             first_sector,
             sectors_per_block,
+            sectors_per_step,
         })
     }
 
     /// Where `block` starts on the device, in bytes.
     pub fn offset(&self, block: u64) -> u64 {
-        self.settings.offset + block * self.settings.block
+        self.settings.offset + block * self.settings.step
     }
 
     /// Where `slot` starts in the buffer.
@@ -184,6 +194,6 @@ impl<'a> Job<'a> {
     }
 
     fn sector(&self, block: u64) -> Sector {
-        Sector(self.first_sector + block * self.sectors_per_block)
+        Sector(self.first_sector + block * self.sectors_per_step)
     }
 }

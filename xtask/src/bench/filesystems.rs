@@ -1,0 +1,243 @@
+//! Work on files, by Quod and by Linux, in turn on the same disk.
+//!
+//! Quod runs `fsbench`, and Linux runs a program that takes the same words. Each turn starts on a
+//! new filesystem, and each step on a new mount, so that nothing is read from a cache.
+
+use anyhow::{Context, Result};
+
+use super::data::{PROGRAM, figure, report};
+use super::linux::Linux;
+use super::results::{Sample, Side, Unit};
+use super::session::{Bench, Rig};
+use super::turns::Turn;
+use crate::lab::{Disk, Shell};
+
+/// The least that makes a FAT32 with clusters of 4 KiB.
+const DISK_MIB: u64 = 264;
+const SMALL_BYTES: u64 = 200;
+const LARGE_MIB: u64 = 32;
+const SYNCS: u64 = 200;
+
+struct Kind {
+    name: &'static str,
+    mkfs: &'static str,
+    fsck: &'static str,
+    /// For Linux's `mount`. Quod does not record reads either.
+    options: &'static str,
+}
+
+const KINDS: [Kind; 2] = [
+    Kind {
+        name: "ext4",
+        // With its inode tables made, Linux has nothing to do in the background.
+        mkfs: "mke2fs -qF -t ext4 -b 4096 -E nodiscard,lazy_itable_init=0,lazy_journal_init=1",
+        fsck: "e2fsck -fn",
+        options: "-t ext4 -o noatime",
+    },
+    Kind {
+        name: "fat",
+        mkfs: "mkfs.fat -F 32 -s 8",
+        fsck: "fsck.fat -n",
+        options: "-t vfat -o noatime",
+    },
+];
+
+#[derive(Clone, Copy)]
+enum Work {
+    /// Copies a large file, and syncs.
+    Copy,
+    /// Creates small files and syncs, reads them, and removes them and syncs.
+    Small { files: u64, directories: u64 },
+    /// Appends a little to a file and syncs it, again and again.
+    Sync,
+}
+
+const WORKS: [Work; 5] = [
+    Work::Copy,
+    Work::Small {
+        files: 1000,
+        directories: 1,
+    },
+    Work::Small {
+        files: 10_000,
+        directories: 1,
+    },
+    Work::Small {
+        files: 10_000,
+        directories: 100,
+    },
+    Work::Sync,
+];
+const SMALL_STEPS: [&str; 3] = ["create", "read", "remove"];
+
+impl Work {
+    fn rows(self, kind: &Kind) -> Vec<String> {
+        let kind = kind.name;
+        let small = |set: String| {
+            SMALL_STEPS
+                .map(|step| format!("{kind}/{step}-{set}"))
+                .into()
+        };
+        match self {
+            Self::Copy => vec![format!("copy/{kind}")],
+            Self::Sync => vec![format!("{kind}/write-and-sync")],
+            // A FAT directory is a list: this would take Linux most of an hour on the Intel host.
+            Self::Small {
+                files: 10_000,
+                directories: 1,
+            } if kind == "fat" => Vec::new(),
+            Self::Small {
+                files,
+                directories: 1,
+            } => small(format!("{}k-files", files / 1000)),
+            Self::Small { files, directories } => {
+                small(format!("{}k-in-{directories}-dirs", files / 1000))
+            }
+        }
+    }
+
+    fn sides(self, kind: &Kind) -> &'static [Side] {
+        match self {
+            // Linux's FAT takes every write that lengthens a file through the page cache.
+            Self::Copy if kind.name != "fat" => &[Side::Quod, Side::LinuxTuned, Side::LinuxDirect],
+            _ => &[Side::Quod, Side::LinuxTuned],
+        }
+    }
+}
+
+pub fn measure(bench: &mut Bench) -> Result<()> {
+    let args = bench.args;
+    let mut jobs = Vec::from_iter(KINDS.iter().flat_map(|kind| WORKS.map(|work| (kind, work))));
+    jobs.retain(|(kind, work)| work.rows(kind).iter().any(|row| args.wants(row)));
+    let sides = Vec::from_iter(
+        jobs.iter()
+            .flat_map(|(kind, work)| args.sides(work.sides(kind))),
+    );
+    if sides.is_empty() {
+        return Ok(());
+    }
+    let rig = bench.rig()?;
+    let file = rig.data.disk(DISK_MIB)?;
+    let device = rig.host.sh(&format!("losetup -f --show {file}"))?;
+    // Linux does not discard unless it is told to, and a hole in dom0's memory is slow to refill.
+    let disk = Disk::blkback(&device).vdev("xvda").parameter("no-discard");
+    let has_linux = sides.iter().any(|side| *side != Side::Quod);
+    let linux = has_linux.then(|| Linux::boot(&rig, true, &[(disk.clone(), "xvda")]));
+    let quod = sides.contains(&Side::Quod).then(|| rig.quod_with([disk]));
+    let (mut linux, mut quod) = (linux.transpose()?, quod.transpose()?);
+
+    for (kind, work) in jobs {
+        let rows = work.rows(kind);
+        bench
+            .turns
+            .take(&rows[0], &args.sides(work.sides(kind)), |turn| {
+                in_dom0(&rig, kind.mkfs, &device)?;
+                let run = |shell: &mut Shell| {
+                    Worker {
+                        rig: &rig,
+                        shell,
+                        kind,
+                        turn,
+                    }
+                    .run(work, &rows)
+                };
+                let samples = match turn.side {
+                    Side::Quod => run(quod.as_mut().context("Quod is not running")?)?,
+                    _ => linux.as_mut().context("Linux is not running")?.turn(run)?,
+                };
+                if turn.is_first {
+                    judge(&rig, kind, work, &device)?;
+                }
+                Ok(samples)
+            })?;
+    }
+    Ok(())
+}
+
+/// One guest, in its turn.
+struct Worker<'a> {
+    rig: &'a Rig<'a>,
+    shell: &'a mut Shell,
+    kind: &'a Kind,
+    turn: Turn,
+}
+
+impl Worker<'_> {
+    fn run(&mut self, work: Work, rows: &[String]) -> Result<Vec<Sample>> {
+        match work {
+            Work::Copy => {
+                let size = format!("size={}", LARGE_MIB << 20);
+                self.step(&format!("A work=create {size}"))?;
+                let copy = match self.turn.side {
+                    Side::LinuxDirect => "copy-direct",
+                    _ => "copy",
+                };
+                let words = format!("A work={copy} {size} to=/tmp/d/B");
+                Ok(vec![self.sample(
+                    &rows[0],
+                    Unit::Mebibytes,
+                    LARGE_MIB,
+                    &words,
+                )?])
+            }
+            Work::Sync => {
+                let words = format!("B work=append files={SYNCS} size={SMALL_BYTES}");
+                Ok(vec![self.sample(&rows[0], Unit::Syncs, SYNCS, &words)?])
+            }
+            Work::Small { files, directories } => {
+                let set = format!("files={files} dirs={directories} size={SMALL_BYTES}");
+                let steps = SMALL_STEPS.iter().zip(rows);
+                let samples = steps.map(|(step, row)| {
+                    self.sample(row, Unit::Files, files, &format!("A work={step} {set}"))
+                });
+                samples.collect()
+            }
+        }
+    }
+
+    fn sample(&mut self, row: &str, unit: Unit, amount: u64, words: &str) -> Result<Sample> {
+        let (seconds, disturbed) = self.step(words)?;
+        Ok(Sample::new(row, unit, amount as f64 / seconds).disturbed(disturbed))
+    }
+
+    /// Runs `words` between a mount and an unmount. Returns its time, and if it was disturbed.
+    fn step(&mut self, words: &str) -> Result<(f64, bool)> {
+        let (mount, program) = match self.turn.side {
+            Side::Quod => ("mount xvda /tmp/d".to_owned(), "fsbench"),
+            _ => (mount(self.kind, "", "/dev/xvda"), PROGRAM),
+        };
+        self.shell.ask(&mount)?;
+        // dom0 is busy for a moment with the echo of the command.
+        let command = format!("sleep 0.1; {program} /tmp/d/{words}");
+        let (output, disturbed) = self.rig.watch(|| self.shell.ask(&command))?;
+        self.shell.ask("umount /tmp/d")?;
+        Ok((figure(&report(&output)?, "nanoseconds")? / 1e9, disturbed))
+    }
+}
+
+fn mount(kind: &Kind, more_options: &str, device: &str) -> String {
+    let options = kind.options;
+    format!("mkdir -p /tmp/d; mount {options}{more_options} {device} /tmp/d")
+}
+
+/// Runs `tool` on `device`. The guests' requests go past dom0's cache of it, so that is emptied.
+fn in_dom0(rig: &Rig, tool: &str, device: &str) -> Result<()> {
+    let forget = format!("blockdev --flushbufs {device}");
+    rig.host
+        .sh(&format!("{forget}; {tool} {device}; {forget}"))
+        .map(drop)
+}
+
+/// Has dom0 check the filesystem, and read the file that `work` has left in it.
+fn judge(rig: &Rig, kind: &Kind, work: Work, device: &str) -> Result<()> {
+    in_dom0(rig, kind.fsck, device)?;
+    let size = match work {
+        Work::Copy => LARGE_MIB << 20,
+        Work::Sync => SYNCS * SMALL_BYTES,
+        // Reading them checks them, and their directory can be removed only if they all were.
+        Work::Small { .. } => return Ok(()),
+    };
+    let (mount, read) = (mount(kind, ",ro", device), format!("work=read size={size}"));
+    let check = format!("{mount}; trap 'umount /tmp/d' EXIT; {PROGRAM} /tmp/d/B {read}");
+    rig.host.sh(&check).map(drop)
+}

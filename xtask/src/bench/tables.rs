@@ -1,0 +1,242 @@
+//! Results as Markdown tables.
+
+use std::collections::BTreeSet;
+
+use super::results::{Results, Row, Side, Unit, median};
+use super::targets;
+use crate::lab::INSTRUCTIONS_PER_SECOND;
+
+/// How far the ratio in any one run may be from the ratio of the medians, if it is to be printed.
+const MOST_SPREAD: f64 = 0.15;
+/// The sides that Quod's figure is divided by.
+const DIVISORS: [Side; 5] = [
+    Side::Linux,
+    Side::LinuxDirect,
+    Side::Raw,
+    Side::Qemu,
+    Side::Tenth,
+];
+/// The cost that is a time, in microseconds.
+pub const GUEST_TIME: &str = "guest µs";
+
+/// One line of a table, each cell with its column's heading.
+type Cells = Vec<(String, String)>;
+
+/// A table for each group of rows, and one of the costs.
+pub fn all(results: &Results) -> String {
+    let mut groups = Vec::new();
+    for row in &results.rows {
+        if !groups.contains(&row.group()) {
+            groups.push(row.group());
+        }
+    }
+    let tables = groups.iter().map(|group| figures(results, &[group]));
+    let tables = tables.chain([costs(results, &groups)]);
+    let warning = "Other work on this machine disturbed these runs.\n".to_owned();
+    let parts = Vec::from_iter(
+        results
+            .is_disturbed
+            .then_some(warning)
+            .into_iter()
+            .chain(tables),
+    );
+    parts.join("\n")
+}
+
+/// The table of the rows in `groups`, followed by the commits that were measured.
+pub fn figures(results: &Results, groups: &[&str]) -> String {
+    let rows = Vec::from_iter(rows_in(results, groups));
+    let sides = BTreeSet::from_iter(rows.iter().flat_map(|row| row.sides.keys().copied()));
+    let lines = rows.iter().map(|row| line(row, &sides, results.is_intel));
+    let commits = |quod: bool| {
+        let is_quod = |side| matches!(side, Side::Quod | Side::Raw | Side::Tenth);
+        let runs = rows.iter().flat_map(|row| &row.sides);
+        let runs = runs.filter(|(side, _)| is_quod(**side) == quod);
+        let commits = BTreeSet::from_iter(runs.map(|(_, runs)| &*runs.commit));
+        Vec::from_iter(commits).join(", ")
+    };
+    let source = match (commits(true), commits(false)) {
+        _ if rows.is_empty() => return "Not measured.\n".to_owned(),
+        (quod, others) if others.is_empty() || others == quod => format!("Measured on {quod}."),
+        (quod, others) if quod.is_empty() => format!("Measured on {others}."),
+        (quod, others) => format!("Quod was measured on {quod}, and the others on {others}."),
+    };
+    format!("{}\n{source}\n", table(lines.collect()))
+}
+
+/// The table of what one of Quod's requests costs.
+pub fn costs(results: &Results, groups: &[&str]) -> String {
+    let line = |row: &Row| {
+        let costs = &row.sides.get(&Side::Quod)?.costs;
+        let mut cells = vec![("each request of".to_owned(), row.name.clone())];
+        cells.extend(costs.iter().map(|(name, runs)| {
+            let cost = median(runs);
+            match (name == GUEST_TIME, results.is_intel) {
+                (true, true) => (
+                    "guest's instructions".into(),
+                    number(instructions(cost / 1e6)),
+                ),
+                (true, false) => (name.clone(), number(cost)),
+                (false, _) => (name.clone(), format!("{cost:.3}")),
+            }
+        }));
+        (!costs.is_empty()).then_some(cells)
+    };
+    table(rows_in(results, groups).filter_map(line).collect())
+}
+
+fn rows_in<'a>(results: &'a Results, groups: &'a [&str]) -> impl Iterator<Item = &'a Row> {
+    let of = |group| results.rows.iter().filter(move |row| row.group() == group);
+    groups.iter().copied().flat_map(of)
+}
+
+fn line(row: &Row, sides: &BTreeSet<Side>, is_intel: bool) -> Cells {
+    let each = match row.unit {
+        Unit::Requests => Some("a request"),
+        Unit::Mebibytes => Some("a MiB"),
+        Unit::Files => Some("a file"),
+        Unit::Syncs => Some("a sync"),
+        Unit::Milliseconds | Unit::WakeUps => None,
+    };
+    let each = each.filter(|_| is_intel);
+    let mut cells = vec![("work".to_owned(), row.name.clone())];
+    cells.push(match each {
+        Some(each) => ("instructions".to_owned(), each.to_owned()),
+        None => ("unit".to_owned(), row.unit.to_string()),
+    });
+    for side in sides {
+        let shown = |&rate: &f64| each.map_or(rate, |_| instructions(1.0 / rate));
+        let runs = row.sides.get(side);
+        let text = runs.map(|side| spread(&Vec::from_iter(side.runs.iter().map(shown))));
+        cells.push((side.to_string(), text.unwrap_or_default()));
+    }
+    for side in DIVISORS {
+        if let Some(ratio) = row.ratio(side) {
+            let text = match (repeats(row, side), ratio < 0.1) {
+                (false, _) => "does not repeat".to_owned(),
+                (true, true) => format!("{ratio:.3}"),
+                (true, false) => format!("{ratio:.2}"),
+            };
+            let heading = match each {
+                Some(_) => format!("{side} / Quod"),
+                None => format!("Quod / {side}"),
+            };
+            cells.push((heading, text));
+        }
+    }
+    if let Some((side, target)) = targets::of(&row.name, is_intel)
+        && let Some(ratio) = row.ratio(side)
+    {
+        let verdict = match (target.is_met_by(ratio), repeats(row, side)) {
+            (false, _) => "**missed**",
+            (true, true) => "met",
+            (true, false) => "not shown",
+        };
+        cells.push(("target".to_owned(), format!("{target}: {verdict}")));
+    }
+    cells
+}
+
+/// Whether Quod's ratio to `side` was much the same in every run.
+pub fn repeats(row: &Row, side: Side) -> bool {
+    let runs = row.runs(Side::Quod).zip(row.runs(side));
+    runs.zip(row.ratio(side))
+        .is_some_and(|((quod, other), ratio)| {
+            // The sides need not have had as many runs, if they were measured apart.
+            let pairs = quod.iter().cycle().zip(other.iter().cycle());
+            let mut pairs = pairs.take(quod.len().max(other.len()));
+            pairs.all(|(quod, other)| (quod / other / ratio - 1.0).abs() <= MOST_SPREAD)
+        })
+}
+
+fn instructions(seconds: f64) -> f64 {
+    seconds * INSTRUCTIONS_PER_SECOND as f64
+}
+
+/// The median, and how far the furthest run is from it.
+fn spread(runs: &[f64]) -> String {
+    let middle = median(runs);
+    let furthest = runs
+        .iter()
+        .map(|run| (run - middle).abs())
+        .fold(0.0, f64::max);
+    match runs.len() > 1 && middle > 0.0 {
+        true => format!(
+            "{} ±{:.0}%",
+            number(middle),
+            (furthest / middle * 100.0).ceil()
+        ),
+        false => number(middle),
+    }
+}
+
+/// Three significant digits, with commas between the thousands.
+fn number(value: f64) -> String {
+    if value < 100.0 {
+        return format!("{value:.1}");
+    }
+    let step = 10f64.powi(value.log10() as i32 - 2);
+    let mut digits = format!("{:.0}", (value / step).round() * step);
+    for at in (1..digits.len()).rev().skip(2).step_by(3) {
+        digits.insert(at, ',');
+    }
+    digits
+}
+
+fn table(rows: Vec<Cells>) -> String {
+    let mut headings = Vec::new();
+    for (heading, _) in rows.iter().flatten() {
+        if !headings.contains(&heading) {
+            headings.push(heading);
+        }
+    }
+    headings.sort_by_key(|heading| *heading == "target");
+    let mut lines = vec![String::new(); rows.len() + 2];
+    for heading in headings {
+        let cell = |row: &Cells| row.iter().find(|(name, _)| name == heading).cloned();
+        let mut column = vec![heading.clone(), String::new()];
+        column.extend(rows.iter().map(|row| cell(row).unwrap_or_default().1));
+        let widths = column.iter().map(|text| text.chars().count());
+        let width = widths.max().unwrap_or(0);
+        column[1] = "-".repeat(width);
+        for (line, text) in lines.iter_mut().zip(column) {
+            *line += &format!("| {text:width$} ");
+        }
+    }
+    match rows.is_empty() {
+        true => String::new(),
+        false => lines.join("|\n") + "|\n",
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::results::Sample;
+    use super::*;
+
+    #[test]
+    fn a_ratio_is_to_the_better_linux_and_is_printed_only_if_it_repeats() {
+        let mut results = Results::new(true, "abc");
+        for (row, quod) in [
+            ("blkback/randread", [40e3, 40e3]),
+            ("blkback/randwrite", [30e3, 30e3]),
+            ("blkback/random", [30e3, 60e3]),
+        ] {
+            for rate in quod {
+                results.add(Side::Quod, Sample::new(row, Unit::Requests, rate));
+            }
+            results.add(Side::Linux, Sample::new(row, Unit::Requests, 100.0));
+            results.add(Side::LinuxTuned, Sample::new(row, Unit::Requests, 20e3));
+        }
+        let expected = "\
+| work              | instructions | Quod        | Linux     | Linux tuned | Linux / Quod    | target        |
+| ----------------- | ------------ | ----------- | --------- | ----------- | --------------- | ------------- |
+| blkback/randread  | a request    | 10,000 ±0%  | 4,000,000 | 20,000      | 2.00            | 2: met        |
+| blkback/randwrite | a request    | 13,300 ±0%  | 4,000,000 | 20,000      | 1.50            | 2: **missed** |
+| blkback/random    | a request    | 10,000 ±34% | 4,000,000 | 20,000      | does not repeat | 2: not shown  |
+
+Measured on abc.
+";
+        assert_eq!(figures(&results, &["blkback"]), expected);
+    }
+}

@@ -1,4 +1,10 @@
 //! `quod soak`: verified random I/O over every backend at once, while the host makes trouble.
+//!
+//! A restored or migrated guest starts its disks afresh, which would hide a leak. So the guest
+//! stays in one domain for the first half of the time, and is moved only in the second.
+
+mod files;
+mod gauges;
 
 use std::process::ExitCode;
 use std::thread::sleep;
@@ -6,7 +12,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
+use tempfile::NamedTempFile;
 
+use self::files::VOLUMES;
+use self::gauges::History;
 use crate::lab::{Config, Disk, Host, HostKind, HostOptions, Shell, Tree};
 use crate::project::Project;
 use crate::{build, disk};
@@ -33,24 +42,16 @@ const IMAGE_SIZE: &str = "32M";
 const LOAD_SECONDS: u32 = 8;
 const BLOCK_SIZES: [&str; 5] = ["4k", "64k", "512", "12k", "256k"];
 
-/// What must stay flat, and by how much the second half's peak may exceed the first half's: the
-/// disks keep as many workers as the busiest moment needed, and that varies a little.
-const GAUGES: [(&str, u64); 4] = [
-    ("heap-used", 64 << 10),
-    ("memory-used", 256 << 10),
-    ("grants", 0),
-    ("ports", 0),
-];
-
-type Readings = [u64; GAUGES.len()];
-
 struct Soak {
     host: Host,
     shell: Shell,
     /// The loop device under dm-flakey.
     flakey_loop: String,
     keepsake: String,
-    loads: usize,
+    /// Which of [`BLOCK_SIZES`] the next load takes.
+    next_size: usize,
+    /// How often the work on files has been done.
+    passes: u32,
     requests: u64,
     verified: u64,
 }
@@ -71,6 +72,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
 fn soak(host: Host, config: Config, length: Duration) -> Result<()> {
     let blank = || host.blank(DISK_BYTES);
     let images = [blank()?, blank()?, blank()?];
+    let volumes = [blank()?, blank()?];
     let flakey_loop = host.sh(&format!("losetup -f --show {}", images[2]))?;
     let table = format!("0 {} linear {flakey_loop} 0", DISK_BYTES / 512);
     host.sh(&format!("dmsetup create flakey --table '{table}'"))?;
@@ -78,11 +80,19 @@ fn soak(host: Host, config: Config, length: Duration) -> Result<()> {
         .disk(Disk::blkback(&images[0]))
         .disk(Disk::qdisk(&blank()?))
         .disk(Disk::blkback("/dev/mapper/flakey"))
-        .disk(Disk::scsi(&images[1]));
+        .disk(Disk::scsi(&images[1]))
+        .disk(Disk::blkback(&volumes[0]).vdev(VOLUMES[0].device))
+        .disk(Disk::qdisk(&volumes[1]).vdev(VOLUMES[1].device));
 
     let mut shell = Shell::of_quod(host.start(&config)?)?;
     for device in ["xvda", "sda", FLAKEY] {
         shell.ask(&format!("qed create {device} {IMAGE_SIZE}"))?;
+    }
+    for volume in VOLUMES {
+        let (kind, device) = (volume.kind, volume.device);
+        shell.ask(&format!(
+            "qed create {device} {IMAGE_SIZE}; mkfs {kind} {device}.qed; mount {device} /{kind}"
+        ))?;
     }
     shell.ask(&format!("fill {FLAKEY}.qed 0 1M 0x5a; flush {FLAKEY}.qed"))?;
     let mut soak = Soak {
@@ -90,46 +100,110 @@ fn soak(host: Host, config: Config, length: Duration) -> Result<()> {
         host: host.clone(),
         shell,
         flakey_loop,
-        loads: 0,
+        next_size: 0,
+        passes: 0,
         requests: 0,
         verified: 0,
     };
 
-    let (began, mut history) = (Instant::now(), Vec::new());
-    while history.is_empty() || began.elapsed() < length {
-        soak.round()?;
-        let readings = soak.gauges()?;
-        history.push(readings);
-        print!("{:5} s: round {}", began.elapsed().as_secs(), history.len());
-        for ((name, _), reading) in GAUGES.iter().zip(readings) {
-            print!(", {name} {reading}");
-        }
-        println!();
-    }
+    let staying = soak.stage("in one domain", length / 2, Soak::staying_round)?;
+    soak.reread_files()?;
+    let moving = soak.stage("with moves", length / 2, Soak::moving_round)?;
     soak.shell.guest.xl("shutdown")?;
     // Each round made one disk refuse writes that its image had accepted.
     soak.shell.guest.wait()?.failure(FLAKEY)?;
-    images.iter().try_for_each(|image| judge(&host, image))?;
-    ensure_flat(&history)?;
-    let (rounds, requests, verified) = (history.len(), soak.requests, soak.verified);
-    println!("{rounds} rounds, {requests} requests, {verified} blocks verified, nothing lost");
+    for image in &images {
+        judge(&host, image)?;
+    }
+    for (volume, image) in VOLUMES.iter().zip(&volumes) {
+        volume.judge(judge(&host, image)?.path())?;
+    }
+    staying.ensure_flat().context("in one domain")?;
+    moving.ensure_flat().context("with moves")?;
+    let rounds = staying.rounds() + moving.rounds();
+    let (requests, verified, passes) = (soak.requests, soak.verified, soak.passes);
+    println!(
+        "{rounds} rounds, {requests} requests, {verified} blocks verified, \
+         {passes} passes over files, nothing lost"
+    );
     Ok(())
 }
 
 impl Soak {
-    /// One of each trouble, each under load.
-    fn round(&mut self) -> Result<()> {
-        // So that the loads allocate in every round, and reuse clusters.
-        for image in ["xvda.qed", "sda.qed"] {
-            self.shell.ask(&format!("discard {image} 0 {IMAGE_SIZE}"))?;
+    /// Runs rounds for `length`, and reads the gauges after each.
+    fn stage(
+        &mut self,
+        name: &str,
+        length: Duration,
+        round: fn(&mut Self) -> Result<()>,
+    ) -> Result<History> {
+        let (began, mut history) = (Instant::now(), History::default());
+        while history.rounds() == 0 || began.elapsed() < length {
+            // So that the loads allocate in every round, and reuse clusters.
+            for image in ["xvda.qed", "sda.qed"] {
+                self.shell.ask(&format!("discard {image} 0 {IMAGE_SIZE}"))?;
+            }
+            round(self)?;
+            let readings = history.add(&self.shell.ask("counters")?)?;
+            let (seconds, round) = (began.elapsed().as_secs(), history.rounds());
+            println!("{seconds:5} s {name}: round {round}, {readings}");
         }
-        let plugged = Disk::blkback(&self.host.blank(DISK_BYTES)?).vdev(PLUGGED);
-        self.under_load(&[], |soak| soak.shell.guest.attach(plugged))?;
-        self.shell.ask(&format!("wait {PLUGGED} 60"))?;
+        Ok(history)
+    }
+
+    /// Every trouble that leaves the guest where it is. All these rounds do the same.
+    fn staying_round(&mut self) -> Result<()> {
+        self.next_size = 0;
+        self.plug()?;
+        self.under_load(&[PLUGGED], |_| Ok(()))?;
+        self.under_load(&[], |soak| soak.shell.guest.detach(PLUGGED))?;
+        self.io_errors()?;
+        self.under_load(&[], |_| Ok(()))?;
+        self.work_on_files(|_| Ok(()))
+    }
+
+    /// One of each trouble, each under load.
+    fn moving_round(&mut self) -> Result<()> {
+        // With this, each trouble meets every size in turn.
+        self.next_size += 1;
+        self.plug()?;
         self.under_load(&[PLUGGED], Self::save_and_restore)?;
         self.under_load(&[], |soak| soak.shell.guest.detach(PLUGGED))?;
         self.under_load(&[], |soak| soak.shell.guest.migrate())?;
-        self.io_errors()
+        self.io_errors()?;
+        self.work_on_files(|soak| soak.shell.guest.migrate())?;
+        self.work_on_files(Self::save_and_restore)?;
+        self.reread_files()?;
+        // These rounds differ in the buffers that they leave idle. A new domain starts with none.
+        self.save_and_restore()?;
+        let reconnect = "flush xvda; flush xvdb; flush sda; try flush xvdc; flush xvde; flush xvdf";
+        self.shell.ask(reconnect).map(drop)
+    }
+
+    fn plug(&mut self) -> Result<()> {
+        let plugged = Disk::blkback(&self.host.blank(DISK_BYTES)?).vdev(PLUGGED);
+        self.under_load(&[], |soak| soak.shell.guest.attach(plugged))?;
+        self.shell.ask(&format!("wait {PLUGGED} 60")).map(drop)
+    }
+
+    fn work_on_files(&mut self, trouble: fn(&mut Self) -> Result<()>) -> Result<()> {
+        let mut commands = VOLUMES.map(|volume| volume.work(self.passes));
+        // The trouble strikes early, so the volumes take turns to go first.
+        commands.rotate_left(self.passes as usize / 2 % VOLUMES.len());
+        self.passes += 1;
+        self.shell.begin(&commands.concat().join("; "))?;
+        trouble(self)?;
+        let output = self.shell.finish()?;
+        ensure!(
+            !output.contains("error:"),
+            "work on files failed:\n{output}"
+        );
+        Ok(())
+    }
+
+    fn reread_files(&mut self) -> Result<()> {
+        let lines = VOLUMES.map(|volume| volume.reread(self.passes - 1));
+        (lines.iter()).try_for_each(|line| self.shell.ask(line).map(drop))
     }
 
     fn save_and_restore(&mut self) -> Result<()> {
@@ -177,9 +251,8 @@ impl Soak {
         extra: &[&str],
         trouble: impl FnOnce(&mut Self) -> Result<()>,
     ) -> Result<String> {
-        // Each trouble meets every size in turn.
-        let block = BLOCK_SIZES[(self.loads + self.loads / 5) % BLOCK_SIZES.len()];
-        self.loads += 1;
+        let block = BLOCK_SIZES[self.next_size % BLOCK_SIZES.len()];
+        self.next_size += 1;
         self.shell.begin(&format!(
             "bench {} rw=randwrite bs={block} iodepth=8 offset=3M size=24M \
              runtime={LOAD_SECONDS} verify=1",
@@ -205,25 +278,11 @@ impl Soak {
         }
         Ok(())
     }
-
-    fn gauges(&mut self) -> Result<Readings> {
-        // Idle buffer pages depend on the last load's busiest moment. A new domain starts with none.
-        self.save_and_restore()?;
-        let reconnected = "flush xvda; flush xvdb; flush sda; try flush xvdc";
-        let counters = self.shell.ask(&format!("{reconnected}; counters"))?;
-        let read = |key: &str| {
-            let value = |line: &str| line.strip_prefix(key)?.strip_prefix(": ")?.parse().ok();
-            let value: Option<u64> = counters.lines().find_map(value);
-            value.with_context(|| format!("no {key} in:\n{counters}"))
-        };
-        let used = read("memory-total")? - read("memory-free")?;
-        Ok([read("heap-used")?, used, read("grants")?, read("ports")?])
-    }
 }
 
-/// Has both QEMU and our own checker look at an image that the guest has left.
-fn judge(host: &Host, image: &str) -> Result<()> {
-    let copy = tempfile::NamedTempFile::new()?;
+/// Has both QEMU and our own checker look at an image that the guest has left. Returns a copy.
+fn judge(host: &Host, image: &str) -> Result<NamedTempFile> {
+    let copy = NamedTempFile::new()?;
     host.download(image, &copy)?;
     let report = disk::check(copy.path(), false)?;
     ensure!(report.is_sound(), "an image is corrupt:\n{report}");
@@ -232,18 +291,5 @@ fn judge(host: &Host, image: &str) -> Result<()> {
     // Status 3 is for leaks alone, which is what qemu-img calls free room.
     let sound = matches!(check.status.code(), Some(0 | 3));
     ensure!(sound, "qemu-img finds an image corrupt: {check:?}");
-    Ok(())
-}
-
-fn ensure_flat(history: &[Readings]) -> Result<()> {
-    let (early, late) = history.split_at(history.len().div_ceil(2));
-    for (index, (name, slack)) in GAUGES.into_iter().enumerate() {
-        let peak = |half: &[Readings]| half.iter().map(|round| round[index]).max().unwrap_or(0);
-        let (before, after) = (peak(early), peak(late));
-        ensure!(
-            after <= before + slack,
-            "{name} rose from {before} to {after}"
-        );
-    }
-    Ok(())
+    Ok(copy)
 }

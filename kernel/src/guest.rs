@@ -114,7 +114,7 @@ pub unsafe fn start(image: &Image, start_info: u64, entry_tsc: u64, main: Main) 
         &runtime, options, arguments, module, main,
     ));
     loop {
-        idle.pause(runtime.turn());
+        idle.pause(&runtime, runtime.turn_unarmed());
     }
 }
 

@@ -1,12 +1,15 @@
 //! What the processor does between the executor's turns: deliver events, poll briefly, halt.
 
+mod backoff;
+
 use core::arch::x86_64::__cpuid;
 use core::sync::atomic::Ordering::SeqCst;
 use core::time::Duration;
 
-use quod_runtime::Pause;
+use quod_runtime::{Pause, Runtime};
 use quod_xen::{Errno, Port};
 
+use self::backoff::Backoff;
 use crate::tally::Tally;
 use crate::xen::{clock, events, hypercall, shared};
 use crate::{console, cpu};
@@ -51,24 +54,22 @@ fn timer_fired() -> bool {
     fired
 }
 
-/// The executor's pause hook.
+/// The executor's pause hook, and the only place where the kernel spins for a device.
 ///
-/// A halt and its wake-up cost several exits to Xen, so an answer that comes within a few times
-/// that cost is better polled for. Each poll that finds nothing doubles the number of waits that
-/// go without one: an idle guest, or one with slow disks, hardly polls at all.
+/// Sleeping costs a halt, an interrupt and the backend's notification, each of them an exit to Xen
+/// and a trip through a scheduler. So an answer that comes within some multiple of an exit's cost
+/// is better polled for. [`Backoff`] says when that is in vain.
 pub struct Idle {
     poll_nanoseconds: u64,
-    /// How many waits to leave unpolled after the next poll that fails.
-    penalty: u32,
-    waits_until_poll: u32,
+    backoff: Backoff,
 }
 
 impl Idle {
-    const POLL_IN_EXITS: u64 = 32;
+    /// About 100 µs on hardware, which covers a read from a fast SSD.
+    const POLL_IN_EXITS: u64 = 128;
     const LONGEST_DEFAULT_POLL: u64 = 2_000_000;
-    const HIGHEST_PENALTY: u32 = 256;
     /// Reading the clock may itself be an exit, so a poll does it only this often.
-    const SPINS_PER_CLOCK_READ: u32 = 16_384;
+    const LOOKS_PER_CLOCK_READ: u32 = 512;
 
     /// Polls for at most `poll`, or by default for a time that suits this machine.
     pub fn new(poll: Option<Duration>) -> Self {
@@ -78,13 +79,13 @@ impl Idle {
         };
         Self {
             poll_nanoseconds,
-            penalty: 1,
-            waits_until_poll: 0,
+            backoff: Backoff::new(),
         }
     }
 
-    /// Delivers events, first waiting for one as long as `pause` allows.
-    pub fn pause(&mut self, pause: Pause) {
+    /// Delivers events, first waiting for work as long as `pause` allows. That is the result of
+    /// [`Runtime::turn_unarmed`].
+    pub fn pause(&mut self, runtime: &Runtime, pause: Pause) {
         let deadline = match pause {
             Pause::Busy => {
                 console::flush_if_stale();
@@ -97,32 +98,49 @@ impl Idle {
         console::flush();
         while !events::dispatch() && !timer_fired() {
             arm_timer(deadline);
-            if !self.poll() {
+            if self.poll(runtime) {
+                if runtime.pollers_have_work() {
+                    return;
+                }
+            } else if runtime.arm_pollers() {
+                return;
+            } else {
                 halt();
             }
         }
     }
 
-    /// Says whether an event came while it was worth spinning for one.
-    fn poll(&mut self) -> bool {
-        if self.poll_nanoseconds == 0 || self.waits_until_poll > 0 {
-            self.waits_until_poll = self.waits_until_poll.saturating_sub(1);
+    /// Says whether an event or a response came while it was worth spinning for one.
+    fn poll(&mut self, runtime: &Runtime) -> bool {
+        if self.poll_nanoseconds == 0 || !self.backoff.should_poll(processor_is_shared) {
             return false;
         }
         // With the upcall marked as pending, Xen notes an event without interrupting this vCPU.
         shared::upcall_pending().store(1, SeqCst);
+        let has_work = |_| events::arrived() || runtime.pollers_have_work();
         let mut limit = None;
-        while !(0..Self::SPINS_PER_CLOCK_READ).any(|_| events::arrived()) {
+        while !(0..Self::LOOKS_PER_CLOCK_READ).any(has_work) {
             let now = clock::now();
             if now >= *limit.get_or_insert(now.saturating_add(self.poll_nanoseconds)) {
-                self.waits_until_poll = self.penalty;
-                self.penalty = (self.penalty * 2).min(Self::HIGHEST_PENALTY);
+                self.backoff.poll_failed();
                 return false;
             }
         }
-        self.penalty = (self.penalty / 2).max(1);
+        self.backoff.poll_succeeded();
         true
     }
+}
+
+/// Offers the processor to others, and says whether anybody took it. We have just asked a backend
+/// for something, so one that runs on this processor does.
+///
+/// This asks by hypercall. Xen could keep the figure up to date in our memory instead, but would
+/// then copy it out at every context switch, and those are most frequent just when it is shared.
+fn processor_is_shared() -> bool {
+    hypercall::stolen_time().is_ok_and(|before| {
+        hypercall::yield_cpu();
+        hypercall::stolen_time().is_ok_and(|after| after > before)
+    })
 }
 
 /// Halts unless there is an event. One that comes after the check raises the upcall anew.

@@ -56,7 +56,6 @@ impl Options {
                 _ => return Err(Error::Unknown(key)),
             }
         }
-        blkfront.timeouts.poll = poll.unwrap_or(blkfront.timeouts.poll);
         Ok(Self {
             log,
             poll,

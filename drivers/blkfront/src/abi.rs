@@ -26,7 +26,7 @@ pub const BLKIF_MAX_SEGMENTS_PER_REQUEST: usize = 11;
 pub const BLKIF_MAX_INDIRECT_PAGES_PER_REQUEST: usize = 8;
 /// Segments that those pages hold.
 pub const MAX_INDIRECT_SEGMENTS: usize =
-    BLKIF_MAX_INDIRECT_PAGES_PER_REQUEST * quod_frontend::SEGMENTS_PER_LIST;
+    BLKIF_MAX_INDIRECT_PAGES_PER_REQUEST * quod_frontend::SEGMENTS_PER_INDIRECT_PAGE;
 
 /// Makes a discard secure.
 pub const BLKIF_DISCARD_SECURE: u8 = 1;

@@ -2,7 +2,7 @@
 
 use alloc::rc::Rc;
 
-use quod_block::{Driver, Error, Extent, Info, Pool, Report, Result, Transfer};
+use quod_block::{Access, Driver, Error, Extent, InFlight, Info, Pool, Report, Result, Transfer};
 use quod_frontend::{Connection, Direction, Link};
 
 use crate::backend::Backend;
@@ -37,6 +37,12 @@ impl Driver for BlkDriver {
 
     fn pool(&self) -> Pool {
         self.connection.pool().clone()
+    }
+
+    fn start(&self, transfer: &Transfer, access: Access, request: InFlight) {
+        if let Some((link, data)) = self.connection.try_transfer(transfer, access.into()) {
+            self.backend.start(&link, transfer.extent, data, request);
+        }
     }
 
     async fn read(&self, transfer: Transfer) -> Result {

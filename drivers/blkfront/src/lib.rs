@@ -38,6 +38,7 @@ mod options;
 mod properties;
 mod protocol;
 mod requests;
+mod transfer;
 mod units;
 
 use alloc::rc::Rc;

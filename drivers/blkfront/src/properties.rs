@@ -148,7 +148,8 @@ impl Properties {
 
     /// `blocks` in the ring's unit.
     pub(crate) fn units(&self, blocks: u64) -> u64 {
-        blocks * u64::from(self.info.block_size / self.unit)
+        // The unit is a power of two, and a shift is far quicker than a division.
+        blocks * u64::from(self.info.block_size >> self.unit.trailing_zeros())
     }
 }
 

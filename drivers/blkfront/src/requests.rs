@@ -1,16 +1,13 @@
-//! Each blkif operation as one request on a link, and what its response means.
+//! What a blkif response means, and the requests that move no data.
 
 use quod_block::{DeviceFlags, Extent};
-use quod_frontend::{Call, Data, Direction, Error, Link, Wire};
+use quod_frontend::{Call, Error, Link, Wire};
 use quod_runtime::PAGE_SIZE;
-use quod_xen::GrantRef;
-use zerocopy::{FromBytes, IntoBytes, transmute, transmute_mut};
+use zerocopy::{FromBytes, IntoBytes};
 
 use crate::abi::{
-    BLKIF_DISCARD_SECURE, BLKIF_MAX_SEGMENTS_PER_REQUEST, BLKIF_OP_DISCARD,
-    BLKIF_OP_FLUSH_DISKCACHE, BLKIF_OP_INDIRECT, BLKIF_OP_READ, BLKIF_OP_WRITE,
-    BLKIF_OP_WRITE_BARRIER, BLKIF_RSP_EOPNOTSUPP, BLKIF_RSP_OKAY, DiscardRequest, IndirectRequest,
-    Request, Response, Segment,
+    BLKIF_DISCARD_SECURE, BLKIF_OP_DISCARD, BLKIF_OP_FLUSH_DISKCACHE, BLKIF_OP_WRITE_BARRIER,
+    BLKIF_RSP_EOPNOTSUPP, BLKIF_RSP_OKAY, DiscardRequest, Request, Response,
 };
 use crate::backend::Backend;
 use crate::properties::Flushing;
@@ -23,7 +20,7 @@ pub(crate) const WIRE: Wire = Wire {
 };
 
 #[derive(PartialEq, Eq)]
-enum Status {
+pub(crate) enum Status {
     Done,
     Failed,
     Unsupported,
@@ -38,9 +35,20 @@ async fn exchange(
 ) -> Result<Status, Error> {
     let mut response = Response::default();
     call.send(request, response.as_mut_bytes()).await?;
+    status(link, &response, request[0], operation)
+}
+
+/// Reads the response to a request for `operation`, which was sent under the opcode `outer`.
+#[inline]
+pub(crate) fn status(
+    link: &Link,
+    response: &Response,
+    outer: u8,
+    operation: u8,
+) -> Result<Status, Error> {
     // The response to an indirect request names the operation inside it. But a backend that does
     // not know indirect requests fails one without looking inside, and names the outer operation.
-    let rejected_unread = response.operation == request[0] && response.status != BLKIF_RSP_OKAY;
+    let rejected_unread = response.operation == outer && response.status != BLKIF_RSP_OKAY;
     if response.operation != operation && !rejected_unread {
         return Err(link.fail(Error::Violation("answered a request with the wrong opcode")));
     }
@@ -56,94 +64,6 @@ impl Backend {
         link.set_max_segments(segments);
         let bytes = (link.max_segments() * PAGE_SIZE) as u32;
         self.update(|properties| properties.info.max_transfer = Some(bytes));
-    }
-
-    pub(crate) async fn read_or_write(
-        &self,
-        link: &Link,
-        extent: Extent,
-        data: Data<'_>,
-    ) -> Result<(), Error> {
-        let operation = match data.direction {
-            Direction::FromDevice => "read",
-            Direction::ToDevice => "write",
-        };
-        let start = extent.start;
-        let sector_number = self.properties.get().units(start.0);
-        match self.transfer(link, sector_number, data).await? {
-            true => Ok(()),
-            false => Err(crate::Error::Io { operation, start }.into()),
-        }
-    }
-
-    /// Moves `data` at `sector_number`, which is in the ring's unit. `false` is an I/O error.
-    pub(crate) async fn transfer(
-        &self,
-        link: &Link,
-        sector_number: u64,
-        data: Data<'_>,
-    ) -> Result<bool, Error> {
-        let operation = match data.direction {
-            Direction::FromDevice => BLKIF_OP_READ,
-            Direction::ToDevice => BLKIF_OP_WRITE,
-        };
-        let shift = self.properties.get().unit.ilog2();
-        let encode = |grant: GrantRef, offset: usize, length: usize| {
-            let (first_sect, last_sect) = (
-                (offset >> shift) as u8,
-                ((offset + length - 1) >> shift) as u8,
-            );
-            transmute!(Segment {
-                gref: grant.0,
-                first_sect,
-                last_sect,
-                padding: 0
-            })
-        };
-        let mut request = Request {
-            operation,
-            handle: self.handle,
-            sector_number,
-            ..Request::default()
-        };
-        let inline: &mut [quod_frontend::Segment; BLKIF_MAX_SEGMENTS_PER_REQUEST] =
-            transmute_mut!(&mut request.seg);
-        let call = link.begin_with(&data, inline, encode).await?;
-        let indirect = data.segments() > BLKIF_MAX_SEGMENTS_PER_REQUEST;
-        if indirect {
-            let mut outer = IndirectRequest {
-                operation: BLKIF_OP_INDIRECT,
-                indirect_op: operation,
-                nr_segments: data.segments() as u16,
-                id: call.id(),
-                sector_number,
-                handle: self.handle,
-                ..IndirectRequest::default()
-            };
-            outer
-                .indirect_grefs
-                .iter_mut()
-                .zip(call.lists())
-                .for_each(|(place, list)| *place = list.0);
-            request.as_mut_bytes()[..size_of::<IndirectRequest>()]
-                .copy_from_slice(outer.as_bytes());
-        } else {
-            (request.id, request.nr_segments) = (call.id(), data.segments() as u8);
-        }
-        match exchange(link, call, request.as_bytes(), operation).await? {
-            Status::Done => {
-                if data.direction == Direction::ToDevice {
-                    self.note_change();
-                }
-                Ok(true)
-            }
-            Status::Unsupported if indirect => {
-                // The transfer is then made again, in direct requests.
-                self.limit_segments(link, BLKIF_MAX_SEGMENTS_PER_REQUEST);
-                Err(Error::Interrupted)
-            }
-            _ => Ok(false),
-        }
     }
 
     /// Flushes by the best means that the backend still supports.
@@ -226,7 +146,7 @@ impl Backend {
         }
     }
 
-    fn note_change(&self) {
+    pub(crate) fn note_change(&self) {
         if self.properties.get().flushing != Flushing::Unneeded {
             self.durability.wrote();
         }

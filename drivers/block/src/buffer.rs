@@ -59,7 +59,7 @@ impl Pool {
     }
 
     /// [`try_take`](Self::try_take), waiting for memory if need be. It gives up after five
-    /// seconds.
+    /// seconds, or, while a disk is stalled, once that stall is over.
     pub async fn take(&self, size: usize) -> Result<Buffer> {
         let mut deadline = None;
         loop {

@@ -130,7 +130,12 @@ impl Pool {
         } = &*self.0;
         let now = runtime.now();
         if now >= *deadline.get_or_insert(now + PATIENCE) {
-            return Err(Error::OutOfMemory);
+            // The requests on a stalled disk hold memory, and give it back when the disk answers
+            // or reaches its own time limit.
+            if runtime.longest_stall() < PATIENCE / 2 {
+                return Err(Error::OutOfMemory);
+            }
+            *deadline = Some(now + PATIENCE);
         }
         runtime.report_shortage();
         let seen = returns.get();

@@ -5,10 +5,10 @@
 //! This is only the bookkeeping: it calls no driver and starts no task.
 
 use alloc::collections::VecDeque;
+use alloc::vec::Vec;
 use core::task::{Context, Poll, Waker};
 
 use quod_runtime::Instant;
-use slab::Slab;
 
 use crate::request::Operation;
 use crate::stats::{Sample, Totals};
@@ -99,7 +99,9 @@ impl<T> Entry<T> {
 /// The requests of one disk. Each carries a `T` for the caller.
 #[derive(Default)]
 pub(crate) struct Schedule<T> {
-    entries: Slab<Entry<T>>,
+    /// By key. An entry that has served is left in place, and its key noted as `vacant`.
+    entries: Vec<Entry<T>>,
+    vacant: Vec<usize>,
     line: VecDeque<usize>,
     /// Requests that had started, and that the driver gave back. They go before the line.
     requeued: VecDeque<usize>,
@@ -132,7 +134,7 @@ impl<T: Default> Schedule<T> {
     /// Puts a request at the end of the line, and returns its key.
     pub(crate) fn enqueue(&mut self, mut entry: Entry<T>) -> usize {
         entry.waiting = true;
-        let key = self.entries.insert(entry);
+        let key = self.insert(entry);
         self.line.push_back(key);
         key
     }
@@ -142,7 +144,7 @@ impl<T: Default> Schedule<T> {
     pub(crate) fn start(&mut self, mut entry: Entry<T>) -> usize {
         (entry.started, entry.running_pieces) = (true, 1);
         self.active += 1;
-        self.entries.insert(entry)
+        self.insert(entry)
     }
 
     /// Has a request from [`Self::start`] handed out again.
@@ -154,7 +156,7 @@ impl<T: Default> Schedule<T> {
     pub(crate) fn refuse(&mut self, mut entry: Entry<T>, result: Result) -> usize {
         let now = entry.queued_at;
         entry.result = result;
-        let key = self.entries.insert(entry);
+        let key = self.insert(entry);
         self.complete(key, now);
         key
     }
@@ -248,7 +250,7 @@ impl<T: Default> Schedule<T> {
         let attachment = core::mem::take(&mut entry.attachment);
         match core::mem::replace(&mut entry.client, Client::Served) {
             Client::Waiting(Some(waker)) => waker.wake(),
-            Client::Gone => self.remove(key),
+            Client::Gone => self.vacate(key),
             _ => {}
         }
         (sample, attachment)
@@ -273,12 +275,32 @@ impl<T: Default> Schedule<T> {
     #[inline]
     pub(crate) fn forget(&mut self, key: usize) {
         match &mut self.entries[key].client {
-            Client::Served => self.remove(key),
+            Client::Served => self.vacate(key),
             client => *client = Client::Gone,
         }
     }
 
-    fn remove(&mut self, key: usize) {
-        self.entries.remove(key);
+    #[inline(always)]
+    fn insert(&mut self, entry: Entry<T>) -> usize {
+        let Some(key) = self.vacant.pop() else {
+            return self.append(entry);
+        };
+        // What is replaced holds no buffer, waker, attachment or error, so there is nothing to drop.
+        core::mem::forget(core::mem::replace(&mut self.entries[key], entry));
+        key
+    }
+
+    #[cold]
+    fn append(&mut self, entry: Entry<T>) -> usize {
+        self.entries.push(entry);
+        self.vacant.reserve(self.entries.len());
+        self.entries.len() - 1
+    }
+
+    /// Frees the key of a completed request.
+    #[inline]
+    fn vacate(&mut self, key: usize) {
+        self.entries[key].result = Ok(());
+        self.vacant.push(key);
     }
 }

@@ -1,24 +1,29 @@
 //! One request on a ring, from taking its slot to reading its response.
 
 use alloc::boxed::Box;
+use alloc::rc::Rc;
 use alloc::vec::Vec;
 use core::future::poll_fn;
-use core::task::{Poll, Waker};
+use core::task::Poll;
 use core::time::Duration;
 
-use quod_block::Span;
+use quod_block::{InFlight, Span};
 use quod_runtime::PAGE_SIZE;
 use quod_xen::{Access, Grant, GrantRef};
 
-use crate::link::count;
-use crate::slots::{Slot, Stage};
-use crate::{Data, Direction, Error, Link};
+use crate::link::{Callback, Rings, count};
+use crate::shadow::Stage;
+use crate::{Data, Direction, Error, Link, ResponseHandler, SentTransfer, queue};
 
 /// One page's part of a request, in the protocol's own encoding. Both protocols use eight bytes.
 pub type Segment = [u8; 8];
 
-/// How many segments a list page holds.
-pub const SEGMENTS_PER_LIST: usize = PAGE_SIZE / size_of::<Segment>();
+/// How many segments an indirect page holds.
+pub const SEGMENTS_PER_INDIRECT_PAGE: usize = PAGE_SIZE / size_of::<Segment>();
+
+/// How many segments an indirect page holds.
+#[deprecated = "use `SEGMENTS_PER_INDIRECT_PAGE`"]
+pub const SEGMENTS_PER_LIST: usize = SEGMENTS_PER_INDIRECT_PAGE;
 
 /// How often a request that waits for grants looks for persistent ones that the backend let go.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
@@ -29,21 +34,33 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
 /// the backend answers or the link is released.
 pub struct Call<'a> {
     link: &'a Link,
-    slot: usize,
+    /// That of its shadow.
+    index: usize,
+    id: u64,
+}
+
+/// How many indirect pages it takes to describe `segments` pages.
+#[inline]
+fn indirect_pages_for(segments: usize, inline: &[Segment]) -> usize {
+    if segments > inline.len() {
+        segments.div_ceil(SEGMENTS_PER_INDIRECT_PAGE)
+    } else {
+        0
+    }
 }
 
 impl Link {
     /// Waits for a place on a ring, for a request that moves no data.
     pub async fn begin(&self) -> Result<Call<'_>, Error> {
         let _turn = self.turnstile.acquire(1).await;
-        self.take_slot(0).await
+        self.wait_for_slot(0).await
     }
 
     /// Waits for a place on a ring and grants the pages of `data`, of which there are at most
     /// [`max_segments`](Self::max_segments).
     ///
     /// `encode` makes a segment from a grant, a byte offset and a byte length. The segments go in
-    /// `inline` if they fit, and otherwise in the pages of [`Call::lists`].
+    /// `inline` if they fit, and otherwise in [`Call::indirect_pages`].
     ///
     /// # Panics
     /// If the buffer is not from [`pool`](Self::pool).
@@ -53,179 +70,109 @@ impl Link {
         inline: &mut [Segment],
         encode: impl Fn(GrantRef, usize, usize) -> Segment,
     ) -> Result<Call<'_>, Error> {
+        match self.try_begin_with(data, inline, &encode) {
+            Some(call) => Ok(call),
+            None => self.wait_to_begin(data, inline, &encode).await,
+        }
+    }
+
+    /// [`begin_with`](Self::begin_with), if that would neither wait nor fail, nor overtake a
+    /// request that waits.
+    ///
+    /// # Panics
+    /// If the buffer is not from [`pool`](Self::pool).
+    #[inline]
+    pub fn try_begin_with(
+        &self,
+        data: &Data<'_>,
+        inline: &mut [Segment],
+        encode: impl Fn(GrantRef, usize, usize) -> Segment,
+    ) -> Option<Call<'_>> {
         assert!(
             data.buffer.pool() == self.pool(),
             "only the link's own pages may be granted"
         );
+        if self.has_failed() || !self.turnstile.is_idle() {
+            return None;
+        }
         let segments = data.segments();
-        let lists = if segments > inline.len() {
-            segments.div_ceil(SEGMENTS_PER_LIST)
-        } else {
-            0
-        };
+        let indirect = indirect_pages_for(segments, inline);
+        let mut rings = self.rings.borrow_mut();
+        let call = self.take_slot(&mut rings, segments)?;
+        let is_ready = (indirect == 0 || call.take_indirect_pages(&mut rings, indirect))
+            && call.grant(&mut rings, data, inline, encode).is_ok();
+        drop(rings);
+        is_ready.then_some(call)
+    }
+
+    async fn wait_to_begin(
+        &self,
+        data: &Data<'_>,
+        inline: &mut [Segment],
+        encode: &dyn Fn(GrantRef, usize, usize) -> Segment,
+    ) -> Result<Call<'_>, Error> {
+        let segments = data.segments();
+        let indirect = indirect_pages_for(segments, inline);
         let _turn = self.turnstile.acquire(1).await;
-        let call = self.take_slot(segments).await?;
-        for _ in 0..lists {
-            let spare = self.spare_lists.borrow_mut().pop();
-            let list = match spare {
-                Some(list) => list,
-                None => Box::pin(self.pool().take(PAGE_SIZE)).await?,
-            };
-            self.slots.borrow_mut().slots[call.slot].lists.push(list);
+        let call = self.wait_for_slot(segments).await?;
+        while !call.take_indirect_pages(&mut self.rings.borrow_mut(), indirect) {
+            let page = Box::pin(self.pool().take(PAGE_SIZE)).await?;
+            self.rings.borrow_mut().spare_indirect_pages.push(page);
         }
         let mut waited = Duration::ZERO;
         loop {
             self.check()?;
-            match call.grant(data, inline, &encode) {
+            let granted = call.grant(&mut self.rings.borrow_mut(), data, inline, encode);
+            match granted {
                 Ok(()) => return Ok(call),
                 Err(quod_xen::Error::Exhausted) if waited < self.setting.timeouts.request => {
-                    waited += Box::pin(call.wait_for_grants(segments + lists)).await;
+                    waited += Box::pin(call.wait_for_grants(segments + indirect)).await;
                 }
                 Err(error) => return Err(error.into()),
             }
         }
     }
 
-    async fn take_slot(&self, segments: usize) -> Result<Call<'_>, Error> {
-        let choose = || {
-            self.check()
-                .map(|()| self.choose_queue(segments))
-                .transpose()
-        };
-        let queue = self.room.wait_for(choose).await?;
-        let load = &mut self.queues.borrow_mut()[queue];
-        load.calls += 1;
-        load.segments += segments;
-        let mut slots = self.slots.borrow_mut();
-        let index = slots.take(self);
-        let slot = &mut slots.slots[index];
-        (slot.queue, slot.segments) = (queue, segments);
-        Ok(Call {
+    async fn wait_for_slot(&self, segments: usize) -> Result<Call<'_>, Error> {
+        let take = || self.take_slot(&mut self.rings.borrow_mut(), segments);
+        let attempt = || self.check().map(|()| take()).transpose();
+        self.room.wait_for(attempt).await
+    }
+
+    #[inline]
+    fn take_slot(&self, rings: &mut Rings, segments: usize) -> Option<Call<'_>> {
+        let queue = queue::choose(&rings.queues, segments)?;
+        rings.queues[queue].calls += 1;
+        rings.queues[queue].segments += segments;
+        let (index, id) = rings.shadows.take(queue, segments);
+        Some(Call {
             link: self,
-            slot: index,
+            index,
+            id,
         })
-    }
-
-    /// Hands a response from `queue` to the request that it names.
-    pub(crate) fn deliver(&self, queue: usize, response: &[u8]) -> Result<(), Error> {
-        let id = (self.wire.response_id)(response);
-        let mut slots = self.slots.borrow_mut();
-        let index = (id % slots.stride) as usize;
-        let awaited = |slot: &&mut Slot| {
-            slot.id == id
-                && slot.queue == queue
-                && !matches!(slot.stage, Stage::Idle | Stage::Answered)
-        };
-        let slot = slots
-            .slots
-            .get_mut(index)
-            .filter(awaited)
-            .ok_or(Error::UnknownResponse(id))?;
-        // Until its pages are ours again, the backend could still change what was read.
-        if slot
-            .lent
-            .drain(..)
-            .map(Grant::revoke)
-            .filter(Result::is_err)
-            .count()
-            > 0
-        {
-            return Err(Error::GrantKept);
-        }
-        slot.response.copy_from_slice(response);
-        let stage = core::mem::replace(&mut slot.stage, Stage::Answered);
-        let waker = slot.waker.take();
-        if let Stage::WrittenOff { .. } = stage {
-            slots.written_off -= 1;
-            self.queues.borrow_mut()[queue].written_off -= 1;
-        }
-        drop(slots);
-        match (stage, waker) {
-            (Stage::Abandoned | Stage::WrittenOff { abandoned: true }, _) => self.free_slot(index),
-            (_, Some(waker)) => waker.wake(),
-            _ => {}
-        }
-        Ok(())
-    }
-
-    /// Ends the request `id` with [`Error::WrittenOff`], unless it has been answered. This is for a
-    /// request that the backend has aborted, and so may or may not answer.
-    ///
-    /// The request keeps its memory and its place on the ring until an answer does come. A link
-    /// that has lost half of a ring in this way fails.
-    pub fn write_off(&self, id: u64) {
-        let mut slots = self.slots.borrow_mut();
-        let index = (id % slots.stride) as usize;
-        let sent = |slot: &&mut Slot| {
-            slot.id == id && matches!(slot.stage, Stage::Sent | Stage::Abandoned)
-        };
-        let Some(slot) = slots.slots.get_mut(index).filter(sent) else {
-            return;
-        };
-        let mut queues = self.queues.borrow_mut();
-        let Some(queue) = queues.get_mut(slot.queue) else {
-            return;
-        };
-        slot.stage = Stage::WrittenOff {
-            abandoned: slot.stage == Stage::Abandoned,
-        };
-        slot.waker.take().into_iter().for_each(Waker::wake);
-        slots.written_off += 1;
-        queue.written_off += 1;
-        let crippled = queue.written_off >= queue.ring.slots() / 2;
-        drop((slots, queues));
-        if crippled {
-            self.fail(Error::Violation(
-                "has kept half of the ring for requests that it aborted",
-            ));
-        }
-        self.room.notify();
-        self.wake_pump();
-    }
-
-    /// Gives up the idle pages and grants that the backend has let go of.
-    pub(crate) fn economise(&self) {
-        if self.slots.borrow().in_use() == 0 {
-            self.sharing.sweep();
-        }
-        self.pool().shrink();
-    }
-
-    fn free_slot(&self, index: usize) {
-        let mut slots = self.slots.borrow_mut();
-        let slot = &mut slots.slots[index];
-        slot.stage = Stage::Idle;
-        slot.lent.clear();
-        slot.data = None;
-        slot.list_references.clear();
-        self.spare_lists.borrow_mut().append(&mut slot.lists);
-        if let Some(queue) = self.queues.borrow_mut().get_mut(slot.queue) {
-            queue.calls -= 1;
-            queue.segments -= slot.segments;
-        }
-        slots.free.push(index);
-        if slots.in_use() == 0 {
-            self.sharing.sweep_if_crowded();
-        }
-        self.room.notify();
     }
 }
 
 impl Call<'_> {
     /// The id to put in the request.
+    #[inline]
     pub fn id(&self) -> u64 {
-        self.link.slots.borrow().slots[self.slot].id
+        self.id
     }
 
     /// The pages that hold the segments, in order; none if they went inline. Each but the last
-    /// holds [`SEGMENTS_PER_LIST`].
-    pub fn lists(&self) -> impl Iterator<Item = GrantRef> {
-        (0..).map_while(|list| {
-            self.link.slots.borrow().slots[self.slot]
-                .list_references
-                .get(list)
-                .copied()
+    /// holds [`SEGMENTS_PER_INDIRECT_PAGE`].
+    pub fn indirect_pages(&self) -> impl Iterator<Item = GrantRef> {
+        (0..).map_while(|page| {
+            let shadow = &self.link.rings.borrow().shadows.all[self.index];
+            shadow.indirect_references.get(page).copied()
         })
+    }
+
+    /// The pages that hold the segments.
+    #[deprecated = "use `indirect_pages`"]
+    pub fn lists(&self) -> impl Iterator<Item = GrantRef> {
+        self.indirect_pages()
     }
 
     /// Sends `request` with the next batch, and waits to copy the response out.
@@ -234,73 +181,115 @@ impl Call<'_> {
     /// If `request` is longer than a slot, or `response` is not as long as
     /// [`Wire::response_size`](crate::Wire::response_size).
     pub async fn send(self, request: &[u8], response: &mut [u8]) -> Result<(), Error> {
-        self.push(request)?;
+        self.link.check()?;
+        self.push(request, None);
         poll_fn(|context| {
-            let slot = &mut self.link.slots.borrow_mut().slots[self.slot];
-            if slot.stage == Stage::Answered {
-                response.copy_from_slice(&slot.response);
+            let shadow = &mut self.link.rings.borrow_mut().shadows.all[self.index];
+            if shadow.stage == Stage::Answered {
+                response.copy_from_slice(&shadow.response);
                 return Poll::Ready(Ok(()));
             }
             self.link.check()?;
-            if let Stage::WrittenOff { .. } = slot.stage {
+            if let Stage::WrittenOff { .. } = shadow.stage {
                 return Poll::Ready(Err(Error::WrittenOff));
             }
-            slot.waker = Some(context.waker().clone());
+            shadow.waker = Some(context.waker().clone());
             Poll::Pending
         })
         .await
     }
 
-    fn push(&self, request: &[u8]) -> Result<(), Error> {
-        let link = self.link;
-        link.check()?;
-        let mut slots = link.slots.borrow_mut();
-        slots.pushed += 1;
-        let slot = &mut slots.slots[self.slot];
-        (slot.stage, slot.age) = (Stage::Sent, 0);
-        link.queues.borrow_mut()[slot.queue].ring.push(request);
-        count(&link.setting.counters.requests);
-        if !slot.lists.is_empty() {
-            count(&link.setting.counters.listed_requests);
+    /// Sends `request` with the next batch, and needs no task to wait for the response: when that
+    /// comes, `handler` reads it and `in_flight` ends accordingly. If the link has failed,
+    /// `in_flight` is requeued.
+    ///
+    /// # Panics
+    /// If `request` is longer than a slot.
+    #[inline]
+    pub fn start(
+        self,
+        request: &[u8],
+        sent: SentTransfer,
+        handler: Rc<dyn ResponseHandler>,
+        in_flight: InFlight,
+    ) {
+        if self.link.has_failed() {
+            return;
         }
-        link.wake_pump();
-        Ok(())
+        let callback = Callback {
+            handler,
+            sent,
+            request: in_flight,
+            is_late: false,
+        };
+        self.push(request, Some(callback));
+        // `push` has detached the request already, which is all that dropping would do.
+        core::mem::forget(self);
     }
 
+    #[inline]
+    fn push(&self, request: &[u8], callback: Option<Callback>) {
+        let (link, rings) = (self.link, &mut *self.link.rings.borrow_mut());
+        let shadow = &mut rings.shadows.all[self.index];
+        rings.queues[shadow.queue].ring.push(request);
+        (shadow.stage, shadow.age) = (Stage::Sent, 0);
+        if callback.is_some() {
+            (shadow.stage, shadow.callback) = (Stage::Detached, callback);
+        }
+        count(&link.setting.counters.requests);
+        if !shadow.indirect_pages.is_empty() {
+            count(&link.setting.counters.indirect_requests);
+        }
+        rings.unpublished += 1;
+        if rings.unpublished == 1 {
+            link.wake_pump();
+        }
+    }
+
+    /// Says whether it now has `wanted` indirect pages. It keeps those that it got, if not.
+    fn take_indirect_pages(&self, rings: &mut Rings, wanted: usize) -> bool {
+        let pages = &mut rings.shadows.all[self.index].indirect_pages;
+        while pages.len() < wanted {
+            let spare = rings.spare_indirect_pages.pop();
+            match spare.or_else(|| self.link.pool().try_take(PAGE_SIZE).ok()) {
+                Some(page) => pages.push(page),
+                None => return false,
+            }
+        }
+        true
+    }
+
+    #[inline]
     fn grant(
         &self,
+        rings: &mut Rings,
         data: &Data<'_>,
         inline: &mut [Segment],
-        encode: &impl Fn(GrantRef, usize, usize) -> Segment,
+        encode: impl Fn(GrantRef, usize, usize) -> Segment,
     ) -> Result<(), quod_xen::Error> {
-        let sharing = &self.link.sharing;
-        let slot = &mut self.link.slots.borrow_mut().slots[self.slot];
+        let (sharing, shadow) = (&self.link.sharing, &mut rings.shadows.all[self.index]);
         let access = match data.direction {
             Direction::FromDevice => Access::ReadWrite,
             Direction::ToDevice => Access::ReadOnly,
         };
-        slot.data = Some(data.buffer.clone());
+        shadow.data = Some(data.buffer.clone());
         let mut spans = data.buffer.spans(data.offset, data.length);
         let segment = |span: Span<'_>, lent: &mut Vec<Grant>| {
-            sharing
-                .share(span.page, access, lent)
-                .map(|grant| encode(grant, span.offset, span.length))
+            let grant = sharing.share(span.page, access, lent)?;
+            Ok::<_, quod_xen::Error>(encode(grant, span.offset, span.length))
         };
-        for list in slot.lists.iter().flat_map(|list| list.spans(0, PAGE_SIZE)) {
-            slot.list_references.push(sharing.share(
-                list.page,
-                Access::ReadOnly,
-                &mut slot.lent,
-            )?);
-            for (index, span) in spans.by_ref().take(SEGMENTS_PER_LIST).enumerate() {
-                list.page.memory().write(
-                    index * size_of::<Segment>(),
-                    &segment(span, &mut slot.lent)?,
-                );
+        for buffer in &shadow.indirect_pages {
+            for Span { page, .. } in buffer.spans(0, PAGE_SIZE) {
+                let grant = sharing.share(page, Access::ReadOnly, &mut shadow.lent)?;
+                shadow.indirect_references.push(grant);
+                for (index, span) in (0..SEGMENTS_PER_INDIRECT_PAGE).zip(&mut spans) {
+                    let segment = segment(span, &mut shadow.lent)?;
+                    page.memory().write(index * size_of::<Segment>(), &segment);
+                }
             }
         }
         for (place, span) in inline.iter_mut().zip(spans) {
-            *place = segment(span, &mut slot.lent)?;
+            *place = segment(span, &mut shadow.lent)?;
         }
         Ok(())
     }
@@ -309,17 +298,18 @@ impl Call<'_> {
     /// how long it waited in vain.
     async fn wait_for_grants(&self, needed: usize) -> Duration {
         let link = self.link;
-        let others = {
-            let mut slots = link.slots.borrow_mut();
-            slots.slots[self.slot].lent.clear();
-            slots.slots[self.slot].list_references.clear();
-            slots.in_use() - 1
-        };
+        let in_use = || link.rings.borrow().shadows.in_use();
+        {
+            let shadow = &mut link.rings.borrow_mut().shadows.all[self.index];
+            shadow.lent.clear();
+            shadow.indirect_references.clear();
+        }
+        let others = in_use() - 1;
         if others > 0 {
-            // Each of them has a deadline, and the turnstile lets no new one in.
-            link.room
-                .wait_until(|| link.check().is_err() || link.slots.borrow().in_use() <= others)
-                .await;
+            // One of the other requests will end and free its grants. This wait is bounded, since
+            // each of them has a deadline, and no new one gets past the turnstile that we hold.
+            let one_has_ended = || link.has_failed() || in_use() <= others;
+            link.room.wait_until(one_has_ended).await;
             return Duration::ZERO;
         }
         link.sharing.sweep();
@@ -338,15 +328,12 @@ impl Call<'_> {
 
 impl Drop for Call<'_> {
     fn drop(&mut self) {
-        let mut slots = self.link.slots.borrow_mut();
-        let slot = &mut slots.slots[self.slot];
-        match &mut slot.stage {
-            Stage::Sent => slot.stage = Stage::Abandoned,
-            Stage::WrittenOff { abandoned } => *abandoned = true,
-            _ => {
-                drop(slots);
-                self.link.free_slot(self.slot);
-            }
+        let rings = &mut *self.link.rings.borrow_mut();
+        let shadow = &mut rings.shadows.all[self.index];
+        match &mut shadow.stage {
+            Stage::Sent => shadow.stage = Stage::Detached,
+            Stage::WrittenOff { detached } => *detached = true,
+            _ => self.link.free_shadow(rings, self.index),
         }
     }
 }

@@ -9,44 +9,19 @@ use alloc::string::String;
 use core::cell::{Cell, RefCell};
 use core::ops::Deref;
 use core::pin::Pin;
-use core::time::Duration;
 
 use quod_block::{Pool, Report};
 use quod_runtime::{Mutex, Semaphore, Signal};
 use quod_xen::{Device, State, Xen};
 
 use crate::link::{Counters, Setting};
-use crate::{Error, Link, Shape, Wire};
+use crate::{Error, Link, Shape, Timeouts, Wire, pump};
 
 /// The most bytes that one device has in bounce pages; further transfers wait.
 const BOUNCE_BUDGET: usize = 2 << 20;
 
 /// A future of a [`Protocol`]. These are off the I/O path, where a box is cheaper than a generic.
 pub type Boxed<'a, T = ()> = Pin<Box<dyn Future<Output = Result<T, Error>> + 'a>>;
-
-/// How long a backend may take.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Timeouts {
-    /// For each step of the handshake. The default outlasts the 40 s that xl gives a hotplug script.
-    pub connect: Duration,
-    /// To answer a request. The default of ten minutes outlasts a host's snapshot or failover; a
-    /// warning is logged after 30 s.
-    pub request: Duration,
-    /// To answer while the ring is watched awake, which zero forbids. The watch is shorter where
-    /// an exit to Xen is cheap, and stops while answers come too late for it.
-    pub poll: Duration,
-}
-
-impl Default for Timeouts {
-    fn default() -> Self {
-        Self {
-            connect: Duration::from_secs(45),
-            request: Duration::from_secs(600),
-            poll: Duration::from_millis(2),
-        }
-    }
-}
 
 /// The parts of a connection's life that differ between protocols. Calls never overlap.
 pub trait Protocol {
@@ -208,6 +183,7 @@ impl Connection {
             counters: self.counters.clone(),
         };
         let link = Link::new(setting, wire, shape)?;
+        pump::start(&link);
         *self.link.borrow_mut() = Ok(link.clone());
         Ok(link)
     }
@@ -223,6 +199,15 @@ impl Connection {
             connection: self,
             link,
         })
+    }
+
+    /// The link, unless requests are being held back or there is none.
+    #[inline]
+    pub(crate) fn open_link(&self) -> Option<Rc<Link>> {
+        if self.changing.get() || self.suspended.get() {
+            return None;
+        }
+        self.link.borrow().as_ref().ok().cloned()
     }
 
     /// Why requests fail, if they do.
@@ -253,7 +238,7 @@ impl Connection {
         }
         report.add("trusted", self.trusted.get());
         report.add("requests", self.counters.requests.get());
-        report.add("indirect-requests", self.counters.listed_requests.get());
+        report.add("indirect-requests", self.counters.indirect_requests.get());
         report.add("notifications", self.counters.notifications.get());
         report.add("events", self.counters.events.get());
     }

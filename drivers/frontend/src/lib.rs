@@ -34,21 +34,28 @@ extern crate alloc;
 
 mod call;
 mod connection;
+mod data;
 mod durability;
 mod error;
 mod link;
 mod pacing;
 mod pump;
+mod queue;
+mod shadow;
 mod sharing;
-mod slots;
+mod timeouts;
 mod transfer;
 mod watchdog;
 
-pub use call::{Call, SEGMENTS_PER_LIST, Segment};
-pub use connection::{Boxed, Connection, Entered, Protocol, Timeouts};
+#[expect(deprecated, reason = "the old name stays for programs that use it")]
+pub use call::SEGMENTS_PER_LIST;
+pub use call::{Call, SEGMENTS_PER_INDIRECT_PAGE, Segment};
+pub use connection::{Boxed, Connection, Entered, Protocol};
+pub use data::{Data, Direction};
 pub use durability::Durability;
 pub use error::Error;
-pub use link::{Link, QueueKeys, Shape, Wire};
-pub use transfer::{Data, Direction};
+pub use link::{Link, ResponseHandler, SentTransfer, Shape, Wire};
+pub use queue::QueueKeys;
+pub use timeouts::Timeouts;
 
 quod_runtime::debug_by_name!(Connection, Entered<'a>, Link, Call<'a>, Durability);

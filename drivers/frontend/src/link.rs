@@ -1,25 +1,23 @@
 //! One set of rings to a backend, from the handshake until it fails or is closed.
 
-use alloc::boxed::Box;
-use alloc::rc::Rc;
+mod responses;
+
+use alloc::rc::{Rc, Weak};
 use alloc::string::String;
 use alloc::vec::Vec;
-use core::cell::{Cell, RefCell};
+use core::cell::{Cell, OnceCell, RefCell};
 use core::task::Waker;
 
 use quod_block::{Buffer, Pool, Report};
-use quod_runtime::{Pages, Semaphore, Signal};
-use quod_xen::{Access, DomainId, EventChannel, FrontRing, Grant, GrantRef, Port, Xen};
+use quod_runtime::{Poller, Runtime, Semaphore, Signal};
+use quod_xen::{DomainId, Xen};
 
-use crate::pump::Pump;
+pub(crate) use self::responses::Callback;
+pub use self::responses::{ResponseHandler, SentTransfer};
+use crate::queue::{Queue, QueueKeys};
+use crate::shadow::{Shadows, Stage};
 use crate::sharing::Sharing;
-use crate::slots::Slots;
 use crate::{Error, Timeouts};
-
-/// A queue takes this many requests, or pages, before the next is used. Spreading a lighter load
-/// would only shrink the batches; the page count is what blkback keeps mapped for one ring.
-const QUEUE_REQUESTS: u32 = 32;
-const QUEUE_SEGMENTS: usize = 1024;
 
 /// What a [`Link`] must know of a protocol's wire format.
 #[derive(Clone, Copy, Debug)]
@@ -51,55 +49,11 @@ impl Shape {
     };
 }
 
-/// What the backend needs to find one queue.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct QueueKeys {
-    /// The ring's pages, in order.
-    pub ring: Vec<GrantRef>,
-    /// Its event channel.
-    pub port: Port,
-}
-
-pub(crate) struct Queue {
-    pub(crate) ring: FrontRing,
-    pub(crate) channel: EventChannel,
-    ring_grants: Vec<Grant>,
-    /// Calls that hold a place here, and the pages that they move.
-    pub(crate) calls: u32,
-    pub(crate) segments: usize,
-    /// Those of the calls whose answer may never come.
-    pub(crate) written_off: u32,
-}
-
-impl Queue {
-    fn new(xen: &Xen, domain: DomainId, pages: usize, wire: &Wire) -> Result<Self, Error> {
-        let memory = Rc::new(Pages::new(pages)?);
-        let grant = |index| {
-            xen.grants()
-                .grant(domain, &memory, index, Access::ReadWrite)
-        };
-        Ok(Self {
-            ring_grants: (0..pages).map(grant).collect::<Result<_, _>>()?,
-            ring: FrontRing::new(memory, wire.slot_size),
-            channel: xen.events().open(domain)?,
-            calls: 0,
-            segments: 0,
-            written_off: 0,
-        })
-    }
-
-    /// How many responses the backend owes.
-    pub(crate) fn awaited(&self) -> u32 {
-        self.ring.outstanding().saturating_sub(self.written_off)
-    }
-}
-
 /// Running totals, which a connection carries from link to link.
 #[derive(Default)]
 pub(crate) struct Counters {
     pub(crate) requests: Cell<u64>,
-    pub(crate) listed_requests: Cell<u64>,
+    pub(crate) indirect_requests: Cell<u64>,
     pub(crate) notifications: Cell<u64>,
     pub(crate) events: Cell<u64>,
 }
@@ -121,6 +75,17 @@ pub(crate) struct Setting {
     pub(crate) counters: Rc<Counters>,
 }
 
+/// All that a request changes on its way out and back, so that each way takes one borrow.
+pub(crate) struct Rings {
+    /// None are left once the link is released.
+    pub(crate) queues: Vec<Queue>,
+    pub(crate) shadows: Shadows<Callback>,
+    /// Pages for indirect segments, kept between requests.
+    pub(crate) spare_indirect_pages: Vec<Buffer>,
+    /// Requests that are on a ring and that the backend has not been shown.
+    pub(crate) unpublished: u32,
+}
+
 /// One set of rings to a backend.
 ///
 /// A link never recovers. After the first lie or silence it ignores its rings, and every request,
@@ -129,70 +94,77 @@ pub struct Link {
     pub(crate) setting: Setting,
     pub(crate) wire: Wire,
     shape: Shape,
-    pub(crate) queues: RefCell<Vec<Queue>>,
-    pub(crate) slots: RefCell<Slots>,
+    pub(crate) rings: RefCell<Rings>,
     pub(crate) sharing: Rc<Sharing>,
-    /// Pages for segment lists, kept between requests.
-    pub(crate) spare_lists: RefCell<Vec<Buffer>>,
     /// Requests wait here, in order, for a slot and for grants.
     pub(crate) turnstile: Semaphore,
     /// A call has ended, or the link has failed.
     pub(crate) room: Signal,
-    pub(crate) pump: Cell<Option<Waker>>,
+    pump: OnceCell<Weak<dyn Poller>>,
     max_segments: Cell<usize>,
-    failure: RefCell<Option<Error>>,
+    failure: OnceCell<Error>,
     review_wanted: Cell<bool>,
     /// It has failed, or wants a review.
     attention: Signal,
 }
 
 impl Link {
+    /// A link that does nothing until it has a [pump](Self::set_pump).
     pub(crate) fn new(setting: Setting, wire: Wire, shape: Shape) -> Result<Rc<Self>, Error> {
         let Setting {
             xen, domain, pool, ..
         } = &setting;
-        let queue = |_| Queue::new(xen, *domain, shape.ring_pages, &wire);
+        let queue = |_| Queue::new(xen, *domain, shape.ring_pages, wire.slot_size);
         let queues = (0..shape.queues.max(1))
             .map(queue)
             .collect::<Result<Vec<_>, _>>()?;
         let capacity = queues.iter().map(|queue| queue.ring.slots() as usize).sum();
-        let runtime = xen.runtime().clone();
-        let slots = Slots::new(capacity, setting.counters.requests.get());
-        let link = Rc::new(Self {
+        let earlier_requests = setting.counters.requests.get();
+        Ok(Rc::new(Self {
             sharing: Sharing::new(xen, *domain, pool),
             setting,
             wire,
             shape,
-            queues: RefCell::new(queues),
-            slots: RefCell::new(slots),
-            spare_lists: RefCell::default(),
+            rings: RefCell::new(Rings {
+                queues,
+                shadows: Shadows::new(capacity, earlier_requests, wire.max_id, wire.response_size),
+                spare_indirect_pages: Vec::new(),
+                unpublished: 0,
+            }),
             turnstile: Semaphore::new(1),
             room: Signal::new(),
-            pump: Cell::new(None),
+            pump: OnceCell::new(),
             max_segments: Cell::new(1),
-            failure: RefCell::default(),
+            failure: OnceCell::new(),
             review_wanted: Cell::new(false),
             attention: Signal::new(),
-        });
-        runtime.spawn_boxed(Box::pin(Pump::new(link.clone())));
-        Ok(link)
+        }))
     }
 
-    /// Its size.
-    pub(crate) fn shape(&self) -> Shape {
-        self.shape
+    #[inline]
+    pub(crate) fn runtime(&self) -> &Runtime {
+        self.setting.xen.runtime()
+    }
+
+    pub(crate) fn set_pump(&self, pump: Weak<dyn Poller>) {
+        self.pump.get_or_init(|| pump);
+    }
+
+    /// Has the pump run at the end of this turn, and until the rings are empty.
+    #[inline(never)]
+    pub(crate) fn wake_pump(&self) {
+        if let Some(pump) = self.pump.get().and_then(Weak::upgrade) {
+            self.runtime().add_poller(pump);
+        }
     }
 
     /// What to publish for each queue.
     pub fn keys(&self) -> Vec<QueueKeys> {
-        let keys = |queue: &Queue| QueueKeys {
-            ring: queue.ring_grants.iter().map(Grant::reference).collect(),
-            port: queue.channel.port(),
-        };
-        self.queues.borrow().iter().map(keys).collect()
+        self.rings.borrow().queues.iter().map(Queue::keys).collect()
     }
 
     /// The pool that [`Data`](crate::Data) must come from.
+    #[inline]
     pub fn pool(&self) -> &Pool {
         &self.setting.pool
     }
@@ -203,6 +175,7 @@ impl Link {
     }
 
     /// The most pages that one request moves.
+    #[inline]
     pub fn max_segments(&self) -> usize {
         self.max_segments.get()
     }
@@ -216,20 +189,31 @@ impl Link {
 
     /// Fails the link, unless it has failed already, and returns the reason that stands.
     pub fn fail(&self, error: Error) -> Error {
-        if let Err(earlier) = self.check() {
-            return earlier;
+        if let Some(earlier) = self.failure.get() {
+            return earlier.clone();
         }
-        self.failure.replace(Some(error.clone()));
-        self.slots.borrow_mut().wake_all();
+        let error = self.failure.get_or_init(|| error);
+        {
+            let rings = &mut *self.rings.borrow_mut();
+            let callers = rings.shadows.all.iter_mut().map(|shadow| &mut shadow.waker);
+            let listeners = rings.queues.iter_mut().map(|queue| &mut queue.listener);
+            (callers.chain(listeners).filter_map(Option::take)).for_each(Waker::wake);
+        }
+        self.fail_callbacks(error);
         self.room.notify();
         self.attention.notify();
-        self.wake_pump();
-        error
+        error.clone()
+    }
+
+    #[inline]
+    pub(crate) fn has_failed(&self) -> bool {
+        self.failure.get().is_some()
     }
 
     /// The reason that the link has failed, if it has.
+    #[inline]
     pub fn check(&self) -> Result<(), Error> {
-        self.failure.borrow().clone().map_or(Ok(()), Err)
+        self.failure.get().map_or(Ok(()), failed_with)
     }
 
     /// Has [`Protocol::backend_changed`](crate::Protocol::backend_changed) called soon, although
@@ -242,18 +226,52 @@ impl Link {
     /// Waits until it fails or asks for a review.
     pub(crate) async fn needs_attention(&self) {
         self.attention
-            .wait_until(|| self.review_wanted.take() || self.check().is_err())
+            .wait_until(|| self.review_wanted.take() || self.has_failed())
             .await;
+    }
+
+    /// Gives up the idle pages and grants that the backend has let go of.
+    pub(crate) fn economise(&self) {
+        if self.rings.borrow().shadows.in_use() == 0 {
+            self.sharing.sweep();
+        }
+        self.pool().shrink();
+    }
+
+    /// Frees a request's shadow, with its memory and its place on a ring.
+    #[inline]
+    pub(crate) fn free_shadow(&self, rings: &mut Rings, index: usize) {
+        let shadow = &mut rings.shadows.all[index];
+        shadow.stage = Stage::Idle;
+        shadow.revoke_lent();
+        shadow.data = None;
+        if !shadow.indirect_pages.is_empty() {
+            shadow.indirect_references.clear();
+            (rings.spare_indirect_pages).append(&mut shadow.indirect_pages);
+        }
+        if let Some(queue) = rings.queues.get_mut(shadow.queue) {
+            queue.calls -= 1;
+            queue.segments -= shadow.segments;
+        }
+        rings.shadows.free.push(index);
+        if rings.shadows.in_use() == 0 {
+            self.sharing.sweep_if_crowded();
+        }
+        self.room.notify();
     }
 
     /// Gives up every ring, port and grant. What the backend still has mapped goes into quarantine.
     pub(crate) fn release(&self) {
         self.fail(Error::Closed);
         self.sharing.mark_dirty();
+        let rings = &mut *self.rings.borrow_mut();
         let mut grants = self.sharing.take_all();
-        self.slots.borrow_mut().take_grants(&mut grants);
-        let mut queues = self.queues.take();
-        // blkback stops and unmaps its rings in order, so the last one speaks for all.
+        for shadow in &mut rings.shadows.all {
+            grants.append(&mut shadow.lent);
+        }
+        let mut queues = core::mem::take(&mut rings.queues);
+        // blkback stops and unmaps its rings in order. Once the last is unmapped it can start no
+        // further request, so the grants wait in quarantine for that one alone.
         if queues.iter().any(|queue| queue.ring.outstanding() > 0)
             && let Some(mut last) = queues.pop()
         {
@@ -262,47 +280,30 @@ impl Link {
         }
         // Grants first, so that the pool gets back what the backend has let go of.
         drop((queues, grants));
-        self.slots.borrow_mut().drop_memory();
-        self.spare_lists.take();
+        for shadow in &mut rings.shadows.all {
+            shadow.indirect_pages.clear();
+            shadow.data = None;
+        }
+        rings.spare_indirect_pages = Vec::new();
         self.setting.pool.shrink();
     }
 
-    pub(crate) fn wake_pump(&self) {
-        if let Some(pump) = self.pump.take() {
-            pump.wake();
-        }
-    }
-
-    /// The queue for a request of `segments` pages, unless all are full.
-    pub(crate) fn choose_queue(&self, segments: usize) -> Option<usize> {
-        let queues = self.queues.borrow();
-        let open = || {
-            queues
-                .iter()
-                .enumerate()
-                .filter(|(_, queue)| queue.calls < queue.ring.slots())
-        };
-        open()
-            .find(|(_, queue)| {
-                queue.calls < QUEUE_REQUESTS && queue.segments + segments <= QUEUE_SEGMENTS
-            })
-            .or_else(|| open().min_by_key(|(_, queue)| queue.segments))
-            .map(|(index, _)| index)
-    }
-
     pub(crate) fn inspect(&self, report: &mut Report) {
+        let queues = &self.rings.borrow().queues;
+        let slots = queues.first().map_or(0, |queue| queue.ring.slots());
         report.add("backend-domain", self.setting.domain);
         report.add("ring-pages", self.shape.ring_pages);
-        report.add(
-            "ring-slots",
-            self.queues
-                .borrow()
-                .first()
-                .map_or(0, |queue| queue.ring.slots()),
-        );
+        report.add("ring-slots", slots);
         report.add("queues", self.shape.queues);
         report.add("max-segments", self.max_segments());
         report.add("persistent", self.sharing.is_persistent());
         report.add("persistent-grants", self.sharing.kept());
     }
+}
+
+/// Out of line, so that the many checks of a working link stay small.
+#[cold]
+#[inline(never)]
+fn failed_with(error: &Error) -> Result<(), Error> {
+    Err(error.clone())
 }

@@ -1,18 +1,19 @@
-//! How many responses to wait for, and whether to wait awake.
+//! How many responses to wait for at once.
 //!
-//! Both save exits to the hypervisor and both can cost latency or CPU time, so both are bounded by
-//! what an exit is measured to cost here: microseconds on hardware, far more under emulation.
+//! Taking responses in batches saves events, each of them an exit to the hypervisor at both ends,
+//! but it delays the first of a batch. So the wait is bounded by what an exit is measured to cost
+//! here: microseconds on hardware, far more under emulation.
 
 use core::time::Duration;
 
 use quod_runtime::{Instant, Runtime};
 
-use crate::link::Queue;
+use crate::queue::Queue;
 
 /// With fewer requests out than this, each response is taken as it comes.
 const DEEP: u32 = 8;
 const MAX_BATCH: u32 = 64;
-/// Beside moving this many pages, a wake-up costs nothing.
+/// A batch moves at most about this many pages. Beside that much data, a wake-up costs nothing.
 const BATCH_SEGMENTS: usize = 256;
 /// After a batch came too slowly, this many must come quickly before batches grow again.
 const QUICK_BATCHES_TO_GROW: u32 = 64;
@@ -22,36 +23,29 @@ const HOLD_EXITS: u32 = 512;
 const MIN_HOLD: Duration = Duration::from_millis(1);
 const MAX_HOLD: Duration = Duration::from_millis(50);
 
-/// Polling lasts at most this many exits' time. Sleeping costs a halt, an interrupt, and a
-/// notification in the backend, each of them an exit and a trip through a scheduler.
-const POLL_EXITS: u32 = 32;
-/// Polling stops after this many answers in a row came too late for it.
-const POLL_CREDIT: u8 = 4;
-
 /// Reading the clock may itself be an exit, so only some notifications are timed.
 const TIME_EVERY: u32 = 256;
 const TIME_FIRST: u32 = 4;
 
 pub(crate) struct Pacing {
     exit_cost: Duration,
-    longest_poll: Duration,
+    /// How long to wait for a batch before taking what there is.
+    hold: Duration,
     notifications: u32,
     batch_limit: u32,
     quick_batches: u32,
-    poll_credit: u8,
     /// When the present wait began: at the last batch sent or taken.
     waiting_since: Instant,
 }
 
 impl Pacing {
-    pub(crate) fn new(longest_poll: Duration) -> Self {
+    pub(crate) fn new() -> Self {
         Self {
             exit_cost: Duration::ZERO,
-            longest_poll,
+            hold: MIN_HOLD,
             notifications: 0,
             batch_limit: MAX_BATCH,
             quick_batches: 0,
-            poll_credit: 1,
             waiting_since: Instant::default(),
         }
     }
@@ -66,12 +60,14 @@ impl Pacing {
         let start = runtime.now();
         notify();
         let took = runtime.now() - start;
-        // A sample can only be too long, as when the vCPU was descheduled: fall fast, rise slowly.
+        // A sample can only be too long, as when the vCPU was descheduled. So a shorter one is
+        // believed at once, and a longer one raises the estimate by a quarter at the most.
         self.exit_cost = if index == 0 {
             took
         } else {
             took.min(self.exit_cost + self.exit_cost / 4)
         };
+        self.hold = (self.exit_cost.saturating_mul(HOLD_EXITS)).clamp(MIN_HOLD, MAX_HOLD);
     }
 
     /// How many of the responses that `queue` awaits to wait for.
@@ -80,8 +76,8 @@ impl Pacing {
         if awaited < DEEP {
             return 1;
         }
-        // Half leaves the backend with work while we refill the ring. Half of pvSCSI's small ring
-        // would cost too many notifications.
+        // Waiting for half leaves the backend with work while we refill the ring. A ring that is
+        // full is a small one, like pvSCSI's, and half of it would cost too many notifications.
         let quarters = if awaited == queue.ring.slots() { 3 } else { 2 };
         let by_size = BATCH_SEGMENTS * queue.calls as usize / queue.segments.max(1);
         (awaited * quarters / 4)
@@ -90,14 +86,11 @@ impl Pacing {
             .max(1)
     }
 
-    /// How long to wait for a batch before taking what there is.
     pub(crate) fn hold(&self) -> Duration {
-        self.exit_cost
-            .saturating_mul(HOLD_EXITS)
-            .clamp(MIN_HOLD, MAX_HOLD)
+        self.hold
     }
 
-    /// A whole hold passed without a batch: the device is slow, so latency matters more.
+    /// A whole hold passed without a batch of `size`: the device is slow, so latency matters more.
     pub(crate) fn batch_was_slow(&mut self, size: u32) {
         self.batch_limit = (size / 2).max(1);
         self.quick_batches = 0;
@@ -108,31 +101,15 @@ impl Pacing {
     }
 
     pub(crate) fn took_batch(&mut self, now: Instant) {
-        let waited = now - core::mem::replace(&mut self.waiting_since, now);
-        self.poll_credit = if waited <= self.poll_limit() {
-            (self.poll_credit + 1).min(POLL_CREDIT)
-        } else {
-            self.poll_credit.saturating_sub(1)
-        };
-        self.quick_batches = if waited < self.hold() / 2 {
-            self.quick_batches + 1
-        } else {
-            0
-        };
+        let began = core::mem::replace(&mut self.waiting_since, now);
+        if self.batch_limit == MAX_BATCH {
+            return;
+        }
+        let was_quick = now - began < self.hold / 2;
+        self.quick_batches = if was_quick { self.quick_batches + 1 } else { 0 };
         if self.quick_batches == QUICK_BATCHES_TO_GROW {
             self.batch_limit = (self.batch_limit * 2).min(MAX_BATCH);
             self.quick_batches = 0;
         }
-    }
-
-    /// Whether an answer is likely so soon that watching the ring beats sleeping.
-    pub(crate) fn should_poll(&self, now: Instant) -> bool {
-        self.poll_credit > 0 && now - self.waiting_since < self.poll_limit()
-    }
-
-    fn poll_limit(&self) -> Duration {
-        self.exit_cost
-            .saturating_mul(POLL_EXITS)
-            .min(self.longest_poll)
     }
 }

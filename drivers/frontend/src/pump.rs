@@ -1,255 +1,278 @@
-//! The one task that moves a link's rings: requests out in batches, responses in, and deadlines.
+//! What moves a link's rings: requests out in batches, responses in, and deadlines.
+//!
+//! The pump is a [`Poller`], so the executor runs it after each turn of tasks while requests are
+//! out. All that a turn has pushed is then published with one notification at the most. The rings
+//! ask for an event only when the processor is about to halt, by when every layer above has had
+//! its chance to send more. Until then the backend is spared its notifications too.
 
-use alloc::rc::Rc;
+use alloc::boxed::Box;
+use alloc::rc::{Rc, Weak};
 use alloc::vec;
-use alloc::vec::Vec;
-use core::pin::Pin;
+use core::cell::{Cell, RefCell};
+use core::future::poll_fn;
 use core::task::{Context, Poll};
 use core::time::Duration;
 
-use quod_runtime::{Instant, Runtime, Sleep};
+use quod_runtime::{Instant, Poller};
 
-use crate::link::{Queue, count};
+use crate::Error;
+use crate::link::{Link, count};
 use crate::pacing::Pacing;
+use crate::queue::Queue;
 use crate::watchdog::Watchdog;
-use crate::{Error, Link};
 
 /// This many events within this time, with no response taken, are a storm.
 const STORM_EVENTS: u32 = 1000;
 const STORM_WINDOW: Duration = Duration::from_secs(10);
 
-/// Turns that a completion gets to climb the stack and bring the next request down, before the
-/// ring is armed for a depth that is about to change.
-const SETTLING_TURNS: u8 = 12;
+/// Gives `link` its pump, which lasts until the link fails.
+pub(crate) fn start(link: &Rc<Link>) {
+    let pump = Rc::new(Pump {
+        link: link.clone(),
+        fruitless_events: Cell::new(0),
+        fruitless_since: Cell::default(),
+        state: RefCell::new(State {
+            pacing: Pacing::new(),
+            watchdog: Watchdog::new(link.setting.timeouts.request),
+            response: vec![0; link.wire.response_size].into(),
+            unpublished: 0,
+            largest_batch: 0,
+            silent_since: None,
+            next_tick: None,
+            hold_until: None,
+            batch_during_hold: false,
+        }),
+    });
+    link.set_pump(Rc::downgrade(&pump) as Weak<dyn Poller>);
+    for queue in 0..link.rings.borrow().queues.len() {
+        let pump = pump.clone();
+        let listener = poll_fn(move |context| pump.listen(queue, context));
+        link.runtime().spawn_boxed(Box::pin(listener));
+    }
+}
 
-/// Looks at the ring in one turn of polling.
-const LOOKS_PER_TURN: u32 = 32;
-
-pub(crate) struct Pump {
+struct Pump {
     link: Rc<Link>,
-    runtime: Runtime,
+    /// Events since a response was last taken, and when the first of them came.
+    fruitless_events: Cell<u32>,
+    fruitless_since: Cell<Instant>,
+    state: RefCell<State>,
+}
+
+struct State {
     pacing: Pacing,
-    response: Vec<u8>,
-    /// The link's count of pushed requests at the last pass.
-    pushed: u64,
-    settling: u8,
-    fruitless_events: u32,
-    fruitless_since: Instant,
     watchdog: Watchdog,
-    tick: Option<Sleep>,
-    /// Bounds the wait for a batch. It runs on across batches, as setting a timer is an exit too.
-    hold: Option<Sleep>,
+    /// The private copy of the response that is being delivered.
+    response: Box<[u8]>,
+    /// How many requests the last pass left unpublished.
+    unpublished: u32,
+    /// The most responses that any queue waits for; zero when none is owed.
+    largest_batch: u32,
+    silent_since: Option<Instant>,
+    /// The watchdog's next tick.
+    next_tick: Option<Instant>,
+    /// When to stop waiting for a whole batch. It is not moved with each batch that does come,
+    /// since setting the hypervisor's timer is an exit too.
+    hold_until: Option<Instant>,
     batch_during_hold: bool,
 }
 
-impl Future for Pump {
-    type Output = ();
-
-    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<()> {
-        let pump = self.get_mut();
-        match pump.link.check().and_then(|()| pump.pass(context)) {
-            Ok(Next::Turn) => context.waker().wake_by_ref(),
-            Ok(Next::Event) => pump.link.pump.set(Some(context.waker().clone())),
-            Err(error) => {
-                pump.link.fail(error);
-                pump.link
-                    .queues
-                    .borrow()
-                    .iter()
-                    .for_each(|queue| queue.channel.mask());
-                return Poll::Ready(());
-            }
+impl Pump {
+    /// The task that takes the events of one queue. All that an event needs to do is to end the
+    /// halt, since the rings are polled after every turn.
+    fn listen(&self, index: usize, context: &mut Context<'_>) -> Poll<()> {
+        let mut rings = self.link.rings.borrow_mut();
+        let Some(queue) = rings.queues.get_mut(index) else {
+            return Poll::Ready(());
+        };
+        if self.link.has_failed() {
+            queue.channel.mask();
+            return Poll::Ready(());
+        }
+        (queue.listener).get_or_insert_with(|| context.waker().clone());
+        if let Err(error) = self.take_events(queue, context) {
+            drop(rings);
+            // This wakes the listener once more, to mask its channel.
+            self.link.fail(error);
         }
         Poll::Pending
     }
-}
 
-/// When the next pass is due. One pass a turn bounds what a backend can make us do at a stretch.
-enum Next {
-    Turn,
-    Event,
-}
-
-impl Pump {
-    pub(crate) fn new(link: Rc<Link>) -> Self {
-        Self {
-            runtime: link.setting.xen.runtime().clone(),
-            pacing: Pacing::new(link.setting.timeouts.poll),
-            response: vec![0; link.wire.response_size],
-            pushed: 0,
-            settling: 0,
-            fruitless_events: 0,
-            fruitless_since: Instant::default(),
-            watchdog: Watchdog::new(link.setting.timeouts.request),
-            tick: None,
-            hold: None,
-            batch_during_hold: false,
-            link,
-        }
-    }
-
-    fn pass(&mut self, context: &mut Context<'_>) -> Result<Next, Error> {
-        let others_ready = self.runtime.has_ready_tasks();
-        let pushed = self.link.slots.borrow().pushed;
-        if core::mem::replace(&mut self.pushed, pushed) != pushed {
-            self.pacing.sent(self.runtime.recent());
-            if others_ready {
-                // The batch may still be growing; it cannot outgrow the ring.
-                return Ok(Next::Turn);
+    fn take_events(&self, queue: &mut Queue, context: &mut Context<'_>) -> Result<(), Error> {
+        // The first look takes the event, and the second registers for the next. If that finds an
+        // event too, the rest waits for another turn, so that a backend cannot keep us here.
+        for _ in 0..2 {
+            if queue.channel.poll_wait(context).is_pending() {
+                return Ok(());
             }
+            self.count_event()?;
+            // The pump passes over a ring with nothing on it, and a lie there is still a lie.
+            queue.ring.ready()?;
         }
-        self.publish();
-        self.settling = if others_ready {
-            self.settling.saturating_sub(1)
-        } else {
-            0
-        };
-        if self.settling > 0 {
-            return Ok(Next::Turn);
-        }
-
-        let event = self.take_events(context)?;
-        let ticked = expired(&mut self.tick, context);
-        let held_out =
-            expired(&mut self.hold, context) && !core::mem::take(&mut self.batch_during_hold);
-        let batch = self.largest_batch();
-        if held_out && batch > 1 {
-            self.pacing.batch_was_slow(batch);
-        }
-        let reaped = self.reap(ticked || held_out)?;
-        if ticked {
-            let age = self.link.slots.borrow_mut().tick();
-            self.watchdog.tick(&self.link.setting.name, age)?;
-            self.remind();
-        } else if batch == 0 {
-            self.watchdog.answered(&self.link.setting.name);
-        }
-        self.set_timers(batch, context);
-        let again = reaped || event || batch == 1 && self.poll_briefly(others_ready) || self.arm();
-        Ok(if again { Next::Turn } else { Next::Event })
+        context.waker().wake_by_ref();
+        Ok(())
     }
 
-    fn publish(&mut self) {
-        for queue in self.link.queues.borrow_mut().iter_mut() {
+    fn count_event(&self) -> Result<(), Error> {
+        count(&self.link.setting.counters.events);
+        let (events, since) = (&self.fruitless_events, &self.fruitless_since);
+        let now = self.link.runtime().recent();
+        if events.get() == 0 || now - since.get() > STORM_WINDOW {
+            events.set(0);
+            since.set(now);
+        }
+        events.update(|events| events + 1);
+        match events.get() {
+            ..STORM_EVENTS => Ok(()),
+            _ => Err(Error::EventStorm),
+        }
+    }
+
+    /// Says whether anything is left on the rings. It takes one batch from each at the most, which
+    /// bounds what a backend can make us do at a stretch.
+    fn pass(&self, tasks_ready: bool) -> Result<bool, Error> {
+        let (link, state) = (&*self.link, &mut *self.state.borrow_mut());
+        link.check()?;
+        let now = link.runtime().recent();
+        let unpublished = link.rings.borrow().unpublished;
+        if unpublished > state.unpublished && tasks_ready {
+            // The batch grew in this turn, and may in the next. It cannot outgrow the rings.
+            state.unpublished = unpublished;
+            return Ok(true);
+        }
+        if unpublished > 0 {
+            self.publish(state, now);
+        }
+
+        let has_expired = |timer: &mut Option<Instant>| timer.take_if(|due| *due <= now).is_some();
+        let ticked = has_expired(&mut state.next_tick);
+        let held_in_vain =
+            has_expired(&mut state.hold_until) && !core::mem::take(&mut state.batch_during_hold);
+        if held_in_vain {
+            state.pacing.batch_was_slow(state.largest_batch);
+        }
+        self.reap(state, ticked || held_in_vain, now)?;
+        if ticked {
+            self.tick(state)?;
+        }
+        Ok(self.plan_wait(state, now))
+    }
+
+    fn publish(&self, state: &mut State, now: Instant) {
+        let rings = &mut *self.link.rings.borrow_mut();
+        (rings.unpublished, state.unpublished) = (0, 0);
+        state.pacing.sent(now);
+        for queue in rings.queues.iter_mut().filter(|queue| queue.calls > 0) {
             if queue.ring.publish() {
                 count(&self.link.setting.counters.notifications);
-                self.pacing
-                    .time_exit(&self.runtime, || queue.channel.notify());
+                (state.pacing).time_exit(self.link.runtime(), || queue.channel.notify());
             }
         }
-    }
-
-    /// After a request that it rejects, QEMU neither takes the next nor asks to be notified.
-    fn remind(&self) {
-        let queues = self.link.queues.borrow();
-        let stalled = queues.iter().filter(|queue| queue.awaited() > 0);
-        stalled.for_each(|queue| queue.channel.notify());
-    }
-
-    /// Says whether any event came. If so, this task is not yet registered for the next.
-    fn take_events(&mut self, context: &mut Context<'_>) -> Result<bool, Error> {
-        let mut any = false;
-        for queue in self.link.queues.borrow().iter() {
-            if queue.channel.poll_wait(context).is_ready() {
-                count(&self.link.setting.counters.events);
-                any = true;
-            }
-        }
-        if any {
-            let now = self.runtime.recent();
-            if self.fruitless_events == 0 || now - self.fruitless_since > STORM_WINDOW {
-                (self.fruitless_events, self.fruitless_since) = (0, now);
-            }
-            self.fruitless_events += 1;
-            if self.fruitless_events >= STORM_EVENTS {
-                return Err(Error::EventStorm);
-            }
-        }
-        Ok(any)
-    }
-
-    /// The most responses that any queue waits for; zero when nothing is outstanding.
-    fn largest_batch(&self) -> u32 {
-        let queues = self.link.queues.borrow();
-        let batch = |queue: &Queue| self.pacing.batch(queue).min(queue.awaited());
-        queues.iter().map(batch).max().unwrap_or(0)
     }
 
     /// Delivers each queue's responses if a batch of them is there, or if told to take `all`.
-    fn reap(&mut self, all: bool) -> Result<bool, Error> {
-        let link = &*self.link;
+    fn reap(&self, state: &mut State, all: bool, now: Instant) -> Result<(), Error> {
         let mut reaped = false;
-        for index in 0..link.shape().queues {
-            let ring = || {
-                core::cell::RefMut::map(link.queues.borrow_mut(), |queues| &mut queues[index].ring)
+        for index in 0.. {
+            let ready = match self.link.rings.borrow_mut().queues.get_mut(index) {
+                None => break,
+                Some(queue) if queue.calls == 0 => continue,
+                Some(queue) => match queue.ring.ready()? {
+                    0 => continue,
+                    ready if !all && ready < state.pacing.batch(queue) => continue,
+                    ready => ready,
+                },
             };
-            let ready = ring().ready()?;
-            if !all && ready < self.pacing.batch(&link.queues.borrow()[index]) {
-                continue;
+            for _ in 0..ready {
+                self.link.deliver_next(index, &mut state.response)?;
             }
-            while ring().pop(&mut self.response) {
-                link.deliver(index, &self.response)?;
-                reaped = true;
-            }
+            reaped = true;
         }
         if reaped {
-            self.pacing.took_batch(self.runtime.recent());
-            self.batch_during_hold = true;
-            self.fruitless_events = 0;
-            self.settling = SETTLING_TURNS;
+            state.pacing.took_batch(now);
+            (state.batch_during_hold, state.silent_since) = (true, None);
+            self.fruitless_events.set(0);
         }
-        Ok(reaped)
+        Ok(())
     }
 
-    /// Runs the timers that are needed, and no others: an idle link wakes nobody.
-    fn set_timers(&mut self, batch: u32, context: &mut Context<'_>) {
-        self.batch_during_hold &= self.hold.is_some();
-        for (timer, needed, span) in [
-            (&mut self.tick, batch > 0, self.watchdog.period()),
-            (&mut self.hold, batch > 1, self.pacing.hold()),
-        ] {
-            if !needed {
-                *timer = None;
-            } else if timer.is_none() {
-                let sleep = timer.insert(self.runtime.sleep_until(self.runtime.recent() + span));
-                if Pin::new(sleep).poll(context).is_ready() {
-                    context.waker().wake_by_ref();
-                }
-            }
-        }
+    #[cold]
+    fn tick(&self, state: &mut State) -> Result<(), Error> {
+        let rings = &mut *self.link.rings.borrow_mut();
+        (state.watchdog).tick(&self.link.setting.name, rings.shadows.tick())?;
+        // After a request that it rejects, QEMU neither takes the next nor asks to be notified.
+        let stalled = rings.queues.iter().filter(|queue| queue.awaited() > 0);
+        stalled.for_each(|queue| queue.channel.notify());
+        Ok(())
     }
 
-    /// Watches the rings for a moment, unless it is time to sleep. They stay unarmed meanwhile,
-    /// which spares the backend its notification.
-    fn poll_briefly(&mut self, others_ready: bool) -> bool {
-        if !self.pacing.should_poll(self.runtime.recent()) {
-            return false;
-        }
-        let mut queues = self.link.queues.borrow_mut();
-        for _ in 0..if others_ready { 0 } else { LOOKS_PER_TURN } {
-            if queues.iter_mut().any(|queue| queue.ring.ready() != Ok(0)) {
-                break;
-            }
-        }
-        true
-    }
-
-    /// Asks for an event at each queue's next batch, and says whether one is there already.
-    fn arm(&mut self) -> bool {
-        let mut queues = self.link.queues.borrow_mut();
-        let busy = queues
+    /// Sizes each queue's next batch, and keeps only the deadlines that are needed: an idle link
+    /// wakes nobody. Says whether anything is left on the rings.
+    fn plan_wait(&self, state: &mut State, now: Instant) -> bool {
+        let (mut largest, mut is_busy) = (0, false);
+        let queues = &mut self.link.rings.borrow_mut().queues;
+        for queue in queues
             .iter_mut()
-            .filter(|queue| queue.ring.outstanding() > 0);
-        busy.fold(false, |there, queue| {
-            let batch = self.pacing.batch(queue);
-            queue.ring.arm(batch) | there
-        })
+            .filter(|queue| queue.ring.outstanding() > 0)
+        {
+            queue.batch = state.pacing.batch(queue);
+            largest = largest.max(queue.batch.min(queue.awaited()));
+            is_busy = true;
+        }
+        state.largest_batch = largest;
+        if largest == 0 {
+            (state.next_tick, state.silent_since) = (None, None);
+            state.watchdog.answered(&self.link.setting.name);
+        } else {
+            (state.next_tick).get_or_insert_with(|| now + state.watchdog.period());
+            state.silent_since.get_or_insert(now);
+        }
+        if largest <= 1 {
+            state.hold_until = None;
+        } else if state.hold_until.is_none() {
+            (state.hold_until, state.batch_during_hold) = (Some(now + state.pacing.hold()), false);
+        }
+        is_busy
+    }
+
+    fn any_busy_queue(&self, test: impl Fn(&mut Queue) -> bool) -> bool {
+        let queues = &mut self.link.rings.borrow_mut().queues;
+        let mut busy = (queues.iter_mut()).filter(|queue| queue.ring.outstanding() > 0);
+        self.link.has_failed() || busy.any(test)
     }
 }
 
-/// Says whether `timer` has run out, and clears it if so.
-fn expired(timer: &mut Option<Sleep>, context: &mut Context<'_>) -> bool {
-    timer
-        .take_if(|sleep| Pin::new(sleep).poll(context).is_ready())
-        .is_some()
+impl Poller for Pump {
+    fn poll(&self, tasks_ready: bool) -> bool {
+        self.pass(tasks_ready).unwrap_or_else(|error| {
+            self.link.fail(error);
+            false
+        })
+    }
+
+    fn has_work(&self) -> bool {
+        self.any_busy_queue(|queue| !queue.ring.ready().is_ok_and(|ready| ready < queue.batch))
+    }
+
+    fn arm(&self) -> bool {
+        self.any_busy_queue(|queue| queue.ring.arm(queue.batch))
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        let state = self.state.borrow();
+        let tick = state.next_tick?;
+        Some(state.hold_until.map_or(tick, |hold| hold.min(tick)))
+    }
+
+    fn silent_since(&self) -> Option<Instant> {
+        self.state.borrow().silent_since
+    }
+}
+
+/// Only a runtime that cancels its tasks drops the pump of a working link. The requests on it hold
+/// their disk, which holds the link, so they must be ended for any of it to be freed.
+impl Drop for Pump {
+    fn drop(&mut self) {
+        self.link.fail(Error::Closed);
+    }
 }

@@ -43,12 +43,21 @@ impl Sharing {
     }
 
     /// Grants `page`. A grant that lasts only for the request is added to `lent`.
+    #[inline]
     pub(crate) fn share(
         &self,
         page: &Page,
         access: Access,
         lent: &mut Vec<Grant>,
     ) -> Result<GrantRef, Error> {
+        if let Some(Some(grant)) = self.kept.borrow().get(page.index()) {
+            return Ok(grant.reference());
+        }
+        self.grant(page, access, lent)
+    }
+
+    #[inline(never)]
+    fn grant(&self, page: &Page, access: Access, lent: &mut Vec<Grant>) -> Result<GrantRef, Error> {
         let grant = |access| {
             self.xen
                 .grants()
@@ -61,18 +70,13 @@ impl Sharing {
         if kept.len() <= page.index() {
             kept.resize_with(page.index() + 1, || None);
         }
-        match &mut kept[page.index()] {
-            Some(grant) => Ok(grant.reference()),
-            vacant => {
-                self.grown.set(true);
-                // The backend maps a persistent grant once, for reads and writes alike.
-                Ok(vacant.insert(grant(Access::ReadWrite)?).reference())
-            }
-        }
+        self.grown.set(true);
+        // The backend maps a persistent grant once, for reads and writes alike.
+        Ok((kept[page.index()].insert(grant(Access::ReadWrite)?)).reference())
     }
 
     /// Revokes the persistent grants that the backend has not kept mapped. No request may be
-    /// under way: it has not mapped those pages *yet*.
+    /// under way, since the backend may not have got round to mapping that request's pages.
     pub(crate) fn sweep(&self) {
         self.grown.set(false);
         self.kept

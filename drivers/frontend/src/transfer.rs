@@ -1,52 +1,38 @@
 //! Fitting a block transfer to whichever link is up.
 
 use alloc::boxed::Box;
+use alloc::rc::Rc;
 
-use quod_block::{Buffer, Extent, Transfer};
+use quod_block::{Extent, Transfer};
 use quod_runtime::PAGE_SIZE;
 
-use crate::{Connection, Error, Link};
-
-/// Which way data moves.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Direction {
-    /// A read.
-    FromDevice,
-    /// A write.
-    ToDevice,
-}
-
-/// The memory of one request.
-#[derive(Clone, Copy, Debug)]
-pub struct Data<'a> {
-    /// A buffer from [`Link::pool`].
-    pub buffer: &'a Buffer,
-    /// Where the data starts in it, in bytes.
-    pub offset: usize,
-    /// Its length in bytes, which is not zero.
-    pub length: usize,
-    /// Which way it moves.
-    pub direction: Direction,
-}
-
-impl<'a> Data<'a> {
-    /// All of `buffer`.
-    pub fn whole(buffer: &'a Buffer, direction: Direction) -> Self {
-        Self {
-            buffer,
-            offset: 0,
-            length: buffer.size(),
-            direction,
-        }
-    }
-
-    /// How many pages it touches.
-    pub fn segments(&self) -> usize {
-        (self.offset % PAGE_SIZE + self.length).div_ceil(PAGE_SIZE)
-    }
-}
+use crate::{Connection, Data, Direction, Error, Link};
 
 impl Connection {
+    /// The link, and the memory of `transfer`, if that can be sent now as a single request on the
+    /// client's own pages. It is for [`Driver::start`](quod_block::Driver::start), which leaves
+    /// every other case to [`transfer`](Self::transfer).
+    #[inline]
+    pub fn try_transfer<'a>(
+        &self,
+        transfer: &'a Transfer,
+        direction: Direction,
+    ) -> Option<(Rc<Link>, Data<'a>)> {
+        let link = self.open_link()?;
+        let data = Data {
+            buffer: &transfer.buffer,
+            offset: transfer.offset,
+            length: transfer.length,
+            direction,
+        };
+        // A block's size is a power of two, so this finds it without a division.
+        let block_bits = data.length.trailing_zeros() - transfer.extent.blocks.trailing_zeros();
+        let fits = data.buffer.pool() == link.pool()
+            && data.offset.trailing_zeros() >= block_bits
+            && data.segments() <= link.max_segments();
+        fits.then_some((link, data))
+    }
+
     /// Carries out `transfer` by calling `send` for runs of whole blocks that each fit one request.
     ///
     /// That is one call, on the client's own pages, unless the link's limits have shrunk since

@@ -9,9 +9,11 @@ use core::cell::{Cell, RefCell};
 use core::pin::{Pin, pin};
 use core::sync::atomic::{AtomicBool, Ordering};
 use core::task::{Context, Poll, Waker};
+use core::time::Duration;
 
 use slab::Slab;
 
+use crate::poller::{Poller, Pollers};
 use crate::signal::{Signal, remember};
 use crate::time::{Clock, Instant, Timers};
 
@@ -35,19 +37,20 @@ pub enum Pause {
 type RunQueue = Arc<spin::Mutex<VecDeque<usize>>>;
 
 /// A task's waker. It holds an index rather than the task, so it may outlive it or change threads.
-struct Bell {
+struct TaskWaker {
     task: usize,
-    rung: AtomicBool,
+    /// The task is in the run queue, so waking it again takes no lock.
+    scheduled: AtomicBool,
     queue: RunQueue,
 }
 
-impl Wake for Bell {
+impl Wake for TaskWaker {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        if !self.rung.swap(true, Ordering::AcqRel) {
+        if !self.scheduled.swap(true, Ordering::AcqRel) {
             self.queue.lock().push_back(self.task);
         }
     }
@@ -55,7 +58,8 @@ impl Wake for Bell {
 
 struct Spawned {
     future: Pin<Box<dyn Future<Output = ()>>>,
-    bell: Arc<Bell>,
+    /// What `waker` points to.
+    state: Arc<TaskWaker>,
     waker: Waker,
 }
 
@@ -72,6 +76,7 @@ struct Inner {
     tasks: RefCell<Slab<Option<Spawned>>>,
     queue: RunQueue,
     timers: Timers,
+    pollers: Pollers,
     shortages: Cell<u64>,
     shortage: Signal,
 }
@@ -105,6 +110,7 @@ impl Runtime {
             tasks: RefCell::default(),
             queue: RunQueue::default(),
             timers: Timers::default(),
+            pollers: Pollers::default(),
             shortages: Cell::new(0),
             shortage: Signal::new(),
         }))
@@ -121,6 +127,7 @@ impl Runtime {
 
     /// The last reading of the clock, for free. It is renewed after every pause and every few
     /// turns, which is close enough for statistics and long deadlines.
+    #[inline]
     pub fn recent(&self) -> Instant {
         self.0.recent.get()
     }
@@ -152,12 +159,12 @@ impl Runtime {
     /// Starts a task that nobody waits for, with less code and memory than [`spawn`](Self::spawn).
     pub fn spawn_boxed(&self, future: Pin<Box<dyn Future<Output = ()>>>) {
         let mut tasks = self.0.tasks.borrow_mut();
-        let bell = self.bell(tasks.vacant_key());
-        let waker = Waker::from(bell.clone());
+        let state = self.task_waker(tasks.vacant_key());
+        let waker = Waker::from(state.clone());
         waker.wake_by_ref();
         tasks.insert(Some(Spawned {
             future,
-            bell,
+            state,
             waker,
         }));
         // A task is queued at most once, so with this much room waking never allocates.
@@ -166,10 +173,10 @@ impl Runtime {
         queue.reserve(missing);
     }
 
-    fn bell(&self, task: usize) -> Arc<Bell> {
-        Arc::new(Bell {
+    fn task_waker(&self, task: usize) -> Arc<TaskWaker> {
+        Arc::new(TaskWaker {
             task,
-            rung: AtomicBool::new(false),
+            scheduled: AtomicBool::new(false),
             queue: self.0.queue.clone(),
         })
     }
@@ -194,15 +201,28 @@ impl Runtime {
         self.0.tasks.borrow().len()
     }
 
-    /// Whether any task is waiting for its turn.
+    /// Whether any task, or any poller that was just added, is waiting for its turn.
     pub fn has_ready_tasks(&self) -> bool {
-        !self.0.queue.lock().is_empty()
+        self.0.pollers.any_added() || !self.0.queue.lock().is_empty()
+    }
+
+    /// Polls `poller` at the end of this turn, and of each later one until it declines. Adding one
+    /// that is being polled already does no harm.
+    pub fn add_poller(&self, poller: Rc<dyn Poller>) {
+        self.0.pollers.add(poller);
+    }
+
+    /// The longest that any polled device has now owed answers and given none.
+    pub fn longest_stall(&self) -> Duration {
+        let since = self.0.pollers.earliest(|poller| poller.silent_since());
+        since.map_or(Duration::ZERO, |since| self.recent() - since)
     }
 
     /// Drops every task where it stands, as a power cut would. Tasks keep their runtime alive, so
     /// a host that makes many runtimes calls this to free each one.
     pub fn cancel_all(&self) {
         loop {
+            self.0.pollers.clear();
             let mut tasks = self.0.tasks.borrow_mut();
             let mut cancelled = alloc::vec::Vec::new();
             // The running task, if any, is not in its entry and must find that entry again.
@@ -214,8 +234,20 @@ impl Runtime {
         }
     }
 
-    /// Fires due timers and polls each ready task once. For a kernel with a loop of its own.
+    /// Fires due timers, and polls each ready task and each poller once. For a kernel with a loop
+    /// of its own.
     pub fn turn(&self) -> Pause {
+        match self.turn_unarmed() {
+            Pause::Busy => Pause::Busy,
+            _ if self.arm_pollers() => Pause::Busy,
+            pause => pause,
+        }
+    }
+
+    /// [`turn`](Self::turn) for a kernel that spins for a moment before it halts. Polled devices
+    /// send no event yet, so it must watch [`pollers_have_work`](Self::pollers_have_work) while it
+    /// spins, and call [`arm_pollers`](Self::arm_pollers) before it halts.
+    pub fn turn_unarmed(&self) -> Pause {
         match self.0.turns_until_clock_read.get().checked_sub(1) {
             Some(left) => self.0.turns_until_clock_read.set(left),
             None => _ = self.now(),
@@ -228,14 +260,29 @@ impl Runtime {
             };
             self.poll_task(task);
         }
-        if self.has_ready_tasks() {
+        let tasks_ready = !self.0.queue.lock().is_empty();
+        self.0.pollers.poll(tasks_ready);
+        if tasks_ready || self.has_ready_tasks() {
             return Pause::Busy;
         }
         self.0.turns_until_clock_read.set(0);
-        self.0
-            .timers
-            .next_deadline()
-            .map_or(Pause::Forever, Pause::Until)
+        let deadlines = [
+            self.0.timers.next_deadline(),
+            self.0.pollers.earliest(|poller| poller.deadline()),
+        ];
+        (deadlines.into_iter().flatten().min()).map_or(Pause::Forever, Pause::Until)
+    }
+
+    /// Whether a polled device has work for the next turn.
+    pub fn pollers_have_work(&self) -> bool {
+        self.0.pollers.any(|poller| poller.has_work())
+    }
+
+    /// Has every polled device ask for an event. Returns true if one has work already: then turn
+    /// again, and do not halt.
+    #[must_use = "halting after `true` loses a wake-up"]
+    pub fn arm_pollers(&self) -> bool {
+        self.0.pollers.any(|poller| poller.arm())
     }
 
     fn poll_task(&self, index: usize) {
@@ -246,7 +293,7 @@ impl Runtime {
             .get_mut(index)
             .and_then(Option::take);
         let Some(mut task) = task else { return };
-        task.bell.rung.store(false, Ordering::Release);
+        task.state.scheduled.store(false, Ordering::Release);
         match task
             .future
             .as_mut()
@@ -254,8 +301,8 @@ impl Runtime {
         {
             Poll::Pending => self.0.tasks.borrow_mut()[index] = Some(task),
             Poll::Ready(()) => {
-                // Left rung, so that wakers which outlive the task stay silent.
-                task.bell.rung.store(true, Ordering::Release);
+                // Wakers that outlive the task must not queue the next one to get its index.
+                task.state.scheduled.store(true, Ordering::Release);
                 self.0.tasks.borrow_mut().remove(index);
             }
         }
@@ -265,17 +312,17 @@ impl Runtime {
     /// may halt for as long as its argument allows.
     pub fn block_on<F: Future>(&self, future: F, mut pause: impl FnMut(Pause)) -> F::Output {
         let mut future = pin!(future);
-        let bell = self.bell(MAIN);
-        let waker = Waker::from(bell.clone());
+        let state = self.task_waker(MAIN);
+        let waker = Waker::from(state.clone());
         waker.wake_by_ref();
         loop {
-            if bell.rung.swap(false, Ordering::AcqRel)
+            if state.scheduled.swap(false, Ordering::AcqRel)
                 && let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker))
             {
                 return output;
             }
             let next = self.turn();
-            pause(if bell.rung.load(Ordering::Acquire) {
+            pause(if state.scheduled.load(Ordering::Acquire) {
                 Pause::Busy
             } else {
                 next

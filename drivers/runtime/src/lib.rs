@@ -25,16 +25,20 @@ extern crate alloc;
 mod counters;
 mod executor;
 mod pages;
+mod poller;
 mod semaphore;
 mod signal;
+mod sleep;
 mod time;
 
 pub use counters::Counters;
 pub use executor::{Pause, Runtime, Task, yield_now};
 pub use pages::{OutOfMemory, PAGE_SIZE, Pages, Word};
+pub use poller::Poller;
 pub use semaphore::{Mutex, MutexGuard, Permit, Semaphore};
 pub use signal::Signal;
-pub use time::{Clock, Instant, Sleep, TimedOut};
+pub use sleep::Sleep;
+pub use time::{Clock, Instant, TimedOut};
 
 /// Implements `Debug`, as the bare name, for handles whose insides would say nothing useful.
 #[doc(hidden)]

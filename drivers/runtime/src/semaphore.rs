@@ -40,6 +40,12 @@ impl Semaphore {
         }
     }
 
+    /// Whether nobody holds any of it, and nobody waits for it.
+    #[inline]
+    pub fn is_idle(&self) -> bool {
+        self.available.get() == self.total && self.line.borrow().is_empty()
+    }
+
     /// Takes `units` if that needs no wait and passes nobody.
     pub fn try_acquire(&self, units: usize) -> Option<Permit<'_>> {
         self.line.borrow().is_empty().then(|| self.take(units))?

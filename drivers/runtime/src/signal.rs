@@ -5,11 +5,11 @@ use core::task::{Poll, Waker};
 
 use slab::Slab;
 
-/// Keeps `waker` in `slot`, without a clone if it is already there.
-pub(crate) fn remember(slot: &mut Option<Waker>, waker: &Waker) {
-    match slot {
+/// Keeps `waker` in `place`, without a clone if it is already there.
+pub(crate) fn remember(place: &mut Option<Waker>, waker: &Waker) {
+    match place {
         Some(known) => known.clone_from(waker),
-        None => *slot = Some(waker.clone()),
+        None => *place = Some(waker.clone()),
     }
 }
 
@@ -42,14 +42,18 @@ impl Signal {
     }
 
     /// Makes every waiter look at its condition again.
+    #[inline]
     pub fn notify(&self) {
-        let mut waiters = self.waiters.borrow_mut();
-        if !waiters.is_empty() {
-            waiters
-                .iter_mut()
-                .filter_map(|(_, waker)| waker.take())
-                .for_each(Waker::wake);
+        if !self.waiters.borrow().is_empty() {
+            self.wake_all();
         }
+    }
+
+    #[inline(never)]
+    fn wake_all(&self) {
+        let mut waiters = self.waiters.borrow_mut();
+        let wakers = waiters.iter_mut().filter_map(|(_, waker)| waker.take());
+        wakers.for_each(Waker::wake);
     }
 
     /// Waits until `condition` holds. It is tried at once, and after each notification.

@@ -2,13 +2,12 @@
 
 use core::cell::{Cell, RefCell};
 use core::ops::{Add, Sub};
-use core::pin::{Pin, pin};
-use core::task::{Context, Poll, Waker};
+use core::task::Waker;
 use core::time::Duration;
 
 use slab::Slab;
 
-use crate::Runtime;
+use crate::signal::remember;
 
 /// A reading of the monotonic clock.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -90,77 +89,15 @@ impl Timers {
         self.quiet_until.set(next.unwrap_or(Instant(u64::MAX)));
     }
 
-    fn set(&self, key: &mut Option<usize>, deadline: Instant, waker: &Waker) {
+    pub(crate) fn cancel(&self, key: usize) {
+        self.entries.borrow_mut().remove(key);
+    }
+
+    /// Has `waker` woken at `deadline`. The first call for a timer fills in its `key`.
+    pub(crate) fn set(&self, key: &mut Option<usize>, deadline: Instant, waker: &Waker) {
         let mut entries = self.entries.borrow_mut();
         let key = *key.get_or_insert_with(|| entries.insert((deadline, None)));
-        crate::signal::remember(&mut entries[key].1, waker);
+        remember(&mut entries[key].1, waker);
         self.quiet_until.set(self.quiet_until.get().min(deadline));
-    }
-}
-
-/// Completes at a deadline. Dropping it cancels the timer.
-#[must_use = "a sleep does nothing until it is awaited"]
-pub struct Sleep {
-    runtime: Runtime,
-    deadline: Instant,
-    key: Option<usize>,
-}
-
-impl Future for Sleep {
-    type Output = ();
-
-    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<()> {
-        let Self {
-            runtime,
-            deadline,
-            key,
-        } = self.get_mut();
-        if runtime.recent() >= *deadline {
-            return Poll::Ready(());
-        }
-        runtime.timers().set(key, *deadline, context.waker());
-        Poll::Pending
-    }
-}
-
-impl Drop for Sleep {
-    fn drop(&mut self) {
-        if let Some(key) = self.key {
-            self.runtime.timers().entries.borrow_mut().remove(key);
-        }
-    }
-}
-
-impl Runtime {
-    /// Waits for `span`, counted from this call.
-    pub fn sleep(&self, span: Duration) -> Sleep {
-        self.sleep_until(self.now() + span)
-    }
-
-    /// Waits until `deadline`.
-    pub fn sleep_until(&self, deadline: Instant) -> Sleep {
-        Sleep {
-            runtime: self.clone(),
-            deadline,
-            key: None,
-        }
-    }
-
-    /// Runs `future` for at most `limit`, counted from when it first has to wait, then drops it.
-    pub async fn timeout<F: Future>(
-        &self,
-        limit: Duration,
-        future: F,
-    ) -> Result<F::Output, TimedOut> {
-        let mut future = pin!(future);
-        let mut alarm = None;
-        core::future::poll_fn(|context| {
-            if let Poll::Ready(output) = future.as_mut().poll(context) {
-                return Poll::Ready(Ok(output));
-            }
-            let alarm = alarm.get_or_insert_with(|| self.sleep(limit));
-            Pin::new(alarm).poll(context).map(|()| Err(TimedOut))
-        })
-        .await
     }
 }

@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 use core::cell::{Cell, RefCell};
 use core::mem::offset_of;
 
-use quod_frontend::{Call, Data, Direction, Link, SEGMENTS_PER_LIST, Wire};
+use quod_frontend::{Call, Data, Direction, Link, SEGMENTS_PER_INDIRECT_PAGE, Wire};
 use quod_xen::GrantRef;
 use zerocopy::{FromZeros, IntoBytes, transmute, transmute_mut};
 
@@ -132,8 +132,9 @@ async fn begin_with<'a>(
     };
     let segments = data.segments();
     request.nr_segments = segments as u8;
-    for (index, list) in call.lists().enumerate() {
-        let listed = (segments - index * SEGMENTS_PER_LIST).min(SEGMENTS_PER_LIST);
+    for (index, list) in call.indirect_pages().enumerate() {
+        let listed =
+            (segments - index * SEGMENTS_PER_INDIRECT_PAGE).min(SEGMENTS_PER_INDIRECT_PAGE);
         request.seg[index] = segment(list, 0, listed * size_of::<Segment>());
         request.nr_segments = SG_GRANT | (index as u8 + 1);
     }

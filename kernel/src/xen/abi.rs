@@ -17,6 +17,7 @@ pub const XENMAPSPACE_GRANT_TABLE: u32 = 1;
 
 pub const GNTTABOP_QUERY_SIZE: u32 = 6;
 
+pub const VCPUOP_GET_RUNSTATE_INFO: u32 = 4;
 pub const VCPUOP_SET_SINGLESHOT_TIMER: u32 = 8;
 
 /// `struct xen_hvm_param`.
@@ -47,6 +48,18 @@ pub struct GnttabQuerySize {
     pub status: i16,
 }
 
+/// `struct vcpu_runstate_info`, with a name for each element of its `time`.
+#[derive(Default)]
+#[repr(C)]
+pub struct VcpuRunstateInfo {
+    pub state: i32,
+    pub state_entry_time: u64,
+    pub time_running: u64,
+    pub time_runnable: u64,
+    pub time_blocked: u64,
+    pub time_offline: u64,
+}
+
 /// `struct vcpu_set_singleshot_timer`.
 #[repr(C)]
 pub struct VcpuSetSingleshotTimer {
@@ -57,4 +70,5 @@ pub struct VcpuSetSingleshotTimer {
 const _: () = assert!(size_of::<XenHvmParam>() == 16);
 const _: () = assert!(size_of::<XenAddToPhysmap>() == 24);
 const _: () = assert!(size_of::<GnttabQuerySize>() == 16);
+const _: () = assert!(size_of::<VcpuRunstateInfo>() == 48);
 const _: () = assert!(size_of::<VcpuSetSingleshotTimer>() == 16);

@@ -211,6 +211,20 @@ pub fn set_timer(timeout_abs_ns: u64) -> Result<(), Errno> {
     unsafe { call(sys::__HYPERVISOR_vcpu_op, arguments) }.map(drop)
 }
 
+/// The nanoseconds for which this vCPU has been ready to run while its processor ran another.
+pub fn stolen_time() -> Result<u64, Errno> {
+    let mut argument = abi::VcpuRunstateInfo::default();
+    let command = abi::VCPUOP_GET_RUNSTATE_INFO as usize;
+    // SAFETY: the command takes a vCPU and fills this structure.
+    unsafe {
+        call(
+            sys::__HYPERVISOR_vcpu_op,
+            [command, 0, address(&mut argument)],
+        )
+    }?;
+    Ok(argument.time_runnable)
+}
+
 /// Offers the processor to other domains.
 pub fn yield_cpu() {
     // SAFETY: the command takes no argument. If it fails, the caller merely spins.

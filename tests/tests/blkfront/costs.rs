@@ -21,6 +21,8 @@ fn a_request_on_a_registered_buffer_allocates_and_copies_nothing() {
         Host::run(async |host| {
             let rig = Rig::xvda(host, personality).await;
             let buffer = rig.disk.buffer(size).await.unwrap();
+            // A new connection reads the backend's state once more, which allocates.
+            host.settle().await;
             // Tables of slots, timers and waiters grow to what the load needs, and stay.
             for _ in 0..2 {
                 load(&rig.disk, &buffer, 320).await;
@@ -29,6 +31,19 @@ fn a_request_on_a_registered_buffer_allocates_and_copies_nothing() {
             let before = costs();
             load(&rig.disk, &buffer, 320).await;
             assert_eq!(costs(), before, "with {size} bytes");
+        });
+    }
+}
+
+#[test]
+fn a_read_or_write_that_finds_room_takes_no_task() {
+    for size in [4096, 65536] {
+        Host::run(async |host| {
+            let rig = Rig::xvda(host, Personality::blkback()).await;
+            host.settle().await;
+            let tasks = host.runtime.task_count();
+            load(&rig.disk, &rig.disk.buffer(size).await.unwrap(), 100).await;
+            assert_eq!(host.runtime.task_count(), tasks);
         });
     }
 }

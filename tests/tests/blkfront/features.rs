@@ -9,9 +9,6 @@ use quod_xen::{DomainId, State};
 
 use crate::rig::{Rig, XVDA, assert_nothing_held, options};
 
-/// The most requests that a `Disk` has with its driver at once.
-const DISK_DEPTH: usize = 256;
-
 fn conforms(personality: Personality, options: Options, trusted: bool) {
     Host::run(async |host| {
         let rig = Rig::new(host, XVDA, personality, options);
@@ -101,7 +98,7 @@ fn a_ring_is_as_large_as_both_ends_allow_under_either_scheme() {
                 .iter()
                 .map(|request| request.in_flight + 1)
                 .max();
-            assert_eq!(deepest, Some((32 * pages).min(DISK_DEPTH)), "{ring:?}");
+            assert_eq!(deepest, Some(32 * pages), "{ring:?}");
             assert!(rig.back.medium.read(0, data.len()) == data);
         });
     }

@@ -14,6 +14,8 @@ fn a_request_on_a_registered_buffer_allocates_and_copies_nothing() {
     for pages in [1, 27] {
         Rig::run(async |rig| {
             let buffer = rig.disk.buffer(pages * 4096).await.unwrap();
+            // A new connection reads the backend's state once more, which allocates.
+            rig.host.settle().await;
             let spent = || (Heap::guest_allocations(), rig.disk.pool().bytes_copied());
             load(&rig.disk, &buffer, REQUESTS).await;
             let (before, notified) = (spent(), rig.host.hypervisor.notifications());

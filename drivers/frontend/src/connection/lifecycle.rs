@@ -81,7 +81,7 @@ impl Connection {
             }
             // Buffers hold what was read into them, in pages that the backend keeps mapped.
             if let Ok(link) = &*this.link.borrow() {
-                link.sharing.mark_dirty();
+                link.mark_dirty();
             }
         })
     }
@@ -131,6 +131,9 @@ impl Connection {
     /// Every request has a deadline, so this ends.
     async fn drain(&self) {
         self.drained.wait_until(|| self.users.get() == 0).await;
+        if let Ok(link) = self.live_link() {
+            link.drain().await;
+        }
     }
 
     async fn quiesce(&self) -> Result<(), Error> {

@@ -3,7 +3,7 @@
 //! `cargo run -p quod-tests --example crash_soak -- [STATES [FIRST_SEED]]`
 
 use anyhow::{Context, Result, anyhow};
-use quod_tests::crash::sweep;
+use quod_tests::crash::sweep_with_cluster_size;
 
 const DEFAULT_STATES: u64 = 1_000_000;
 /// Past the seeds that the ordinary tests use.
@@ -21,7 +21,9 @@ fn main() -> Result<()> {
     let mut states = 0;
     while states < wanted {
         let before = states;
-        states += sweep(seed).map_err(|why| anyhow!(why))?;
+        // States with the default cluster size take far longer to check, so they are fewer.
+        let cluster = if seed % 16 == 15 { 64 << 10 } else { 4 << 10 };
+        states += sweep_with_cluster_size(seed, cluster).map_err(|why| anyhow!(why))?;
         seed = seed.wrapping_add(1);
         if states / REPORT_EVERY > before / REPORT_EVERY {
             eprintln!("{states} crash states ...");

@@ -17,14 +17,18 @@
 //! # Ok::<(), quod_block::Error>(())
 //! ```
 
+mod injector;
 mod ledger;
-mod meddler;
 mod medium;
 mod trial;
 mod workload;
 
+pub use self::injector::{Call, FaultInjector, Kind, Verdict};
 pub use self::ledger::{Ledger, Tag};
-pub use self::meddler::{Call, Kind, Meddler, Verdict};
 pub use self::medium::{CrashDisk, Cut, Replay, STALE};
-pub use self::trial::{Setup, Trial, sweep};
+pub use self::trial::{Setup, Trial, sweep, sweep_with_cluster_size};
 pub use self::workload::Workload;
+
+/// A layer that delays, fails or drops requests.
+#[deprecated = "use `FaultInjector`"]
+pub type Meddler = FaultInjector;

@@ -219,6 +219,7 @@ impl Disk {
             report.add("trim-alignment", info.trim_alignment);
         }
         report.add("unfinished-requests", self.0.queue.unfinished());
+        report.add("remapped-requests", self.0.queue.mapped());
         report.add("attached-buffers", self.0.attached.borrow().len());
         report.add("buffer-pages", pool.page_count());
         report.add("bytes-copied", pool.bytes_copied());

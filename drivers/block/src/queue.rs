@@ -70,14 +70,15 @@ impl Queue {
     }
 
     pub(crate) fn submit(self: &Rc<Self>, mut request: Request) -> Completion {
-        let (mut queue, mut info, mut layers) = (self, self.driver.info(), Layers::default());
+        let (info, mut layers) = (self.driver.info(), Layers::default());
         let Some((access, length)) = request.as_plain_transfer(&info) else {
-            return self.enqueue(request, info, layers);
+            return self.enqueue(request, layers);
         };
+        let (mut queue, mut max_transfer) = (self, info.max_transfer);
         let mut vacant = layers.iter_mut();
         loop {
             if !queue.state.borrow().schedule.is_open() {
-                return queue.enqueue(request, info, layers);
+                return queue.enqueue(request, layers);
             }
             let Some(remap) = queue.driver.map(request.extent, access) else {
                 break;
@@ -91,11 +92,11 @@ impl Queue {
             };
             queue.state.borrow_mut().schedule.start_mapped();
             *layer = Some(queue.clone());
-            (queue, info, request.extent) = (lower, lower_info, extent);
+            (queue, max_transfer, request.extent) = (lower, lower_info.max_transfer, extent);
         }
-        let is_one_piece = info.max_transfer.is_none_or(|most| length <= most.into());
+        let is_one_piece = max_transfer.is_none_or(|most| length <= most.into());
         let Some(buffer) = request.buffer.as_ref().filter(|_| is_one_piece) else {
-            return queue.enqueue(request, info, layers);
+            return queue.enqueue(request, layers);
         };
         let transfer = Transfer {
             extent: request.extent,
@@ -104,8 +105,8 @@ impl Queue {
             length: length as usize,
             force_access: false,
         };
-        let entry = Entry::new(request, info, queue.runtime.recent(), layers);
-        let key = queue.state.borrow_mut().schedule.start(entry);
+        let now = queue.runtime.recent();
+        let key = (queue.state.borrow_mut().schedule).start(request, length, now, layers);
         let in_flight = InFlight::new(queue.clone(), key);
         queue.driver.start(&transfer, access, in_flight);
         Completion {
@@ -115,7 +116,8 @@ impl Queue {
     }
 
     #[inline(never)]
-    fn enqueue(self: &Rc<Self>, request: Request, info: Info, layers: Layers) -> Completion {
+    fn enqueue(self: &Rc<Self>, request: Request, layers: Layers) -> Completion {
+        let info = self.driver.info();
         // A mapped request was checked against this disk on its way here, and is not refused.
         let verdict = request.validate(&info);
         let entry = Entry::new(request, info, self.runtime.recent(), layers);
@@ -188,6 +190,10 @@ impl Queue {
         core::mem::take(&mut self.state.borrow_mut().schedule.totals).stats()
     }
 
+    pub(crate) fn mapped(&self) -> u64 {
+        self.state.borrow().schedule.mapped
+    }
+
     /// Requests that have been queued and have not completed.
     pub(crate) fn unfinished(&self) -> usize {
         self.state.borrow().schedule.unfinished()
@@ -209,8 +215,9 @@ impl Issuer for Queue {
     }
 
     fn requeue(&self, key: usize) {
+        let info = self.driver.info();
         let state = &mut *self.state.borrow_mut();
-        state.schedule.requeue(key);
+        state.schedule.requeue(key, info);
         self.dispatch(state);
     }
 }
@@ -273,6 +280,6 @@ impl Future for Completion {
 
 impl Drop for Completion {
     fn drop(&mut self) {
-        self.queue.state.borrow_mut().schedule.forget(self.key);
+        self.queue.state.borrow_mut().schedule.abandon(self.key);
     }
 }

@@ -115,11 +115,12 @@ impl Request {
             Operation::Write => Access::Write,
             _ => return None,
         };
-        let length = info.bytes(self.extent.blocks);
-        let room = self.buffer.as_ref()?.size().checked_sub(self.offset)?;
-        let end = info.bytes(self.extent.start.0).checked_add(length)?;
-        let is_valid = (1..=room as u64).contains(&length) && end <= info.size();
-        (is_valid && info.allows(access) && self.flags.is_empty()).then_some((access, length))
+        let (Extent { start, blocks }, bits) = (self.extent, info.block_size.trailing_zeros());
+        let room = self.buffer.as_ref()?.size().checked_sub(self.offset)? as u64 >> bits;
+        let is_valid = (1..=room).contains(&blocks)
+            && start.0.checked_add(blocks)? <= info.block_count
+            && info.allows(access);
+        (is_valid && self.flags.is_empty()).then_some((access, blocks << bits))
     }
 
     pub(crate) fn validate(&self, info: &Info) -> Result {

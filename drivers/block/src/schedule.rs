@@ -6,6 +6,7 @@
 
 use alloc::collections::VecDeque;
 use alloc::vec::Vec;
+use core::mem::{forget, replace, take};
 use core::task::{Context, Poll, Waker};
 
 use quod_runtime::Instant;
@@ -32,7 +33,8 @@ pub(crate) struct Entry<T> {
     /// What is left to hand out.
     request: Request,
     info: Info,
-    blocks: u64,
+    /// The size of the whole request.
+    bytes: u64,
     queued_at: Instant,
     started: bool,
     /// Whether it has pieces left to hand out, and so is still in the line.
@@ -53,10 +55,9 @@ enum Client {
 }
 
 impl<T> Entry<T> {
-    #[inline]
     pub(crate) fn new(request: Request, info: Info, now: Instant, attachment: T) -> Self {
         Self {
-            blocks: request.extent.blocks,
+            bytes: info.bytes(request.extent.blocks),
             request,
             info,
             queued_at: now,
@@ -72,10 +73,10 @@ impl<T> Entry<T> {
     fn next_piece(&mut self, key: usize) -> Piece {
         let limit = match self.request.operation {
             Operation::Read | Operation::Write => self.info.max_transfer_blocks(),
-            Operation::Zero if !self.info.flags.contains(DeviceFlags::NATIVE_ZERO) => self
-                .blocks
-                .div_ceil(ZERO_LANES)
-                .next_multiple_of(MIN_ZERO_LANE_BLOCKS),
+            Operation::Zero if !self.info.flags.contains(DeviceFlags::NATIVE_ZERO) => (self.bytes
+                / u64::from(self.info.block_size))
+            .div_ceil(ZERO_LANES)
+            .next_multiple_of(MIN_ZERO_LANE_BLOCKS),
             _ => u64::MAX,
         };
         let extent = self.request.extent.take_front(limit);
@@ -110,6 +111,8 @@ pub(crate) struct Schedule<T> {
     /// One of those has a barrier after it.
     fenced: bool,
     pub(crate) totals: Totals,
+    /// How many requests were ever mapped to another disk.
+    pub(crate) mapped: u64,
 }
 
 impl<T: Default> Schedule<T> {
@@ -139,16 +142,30 @@ impl<T: Default> Schedule<T> {
         key
     }
 
-    /// Enters a request that starts now, as a single piece. The schedule must be open.
-    #[inline]
-    pub(crate) fn start(&mut self, mut entry: Entry<T>) -> usize {
-        (entry.started, entry.running_pieces) = (true, 1);
+    /// Enters a transfer of `bytes` that starts now, as a single piece. The schedule must be open.
+    #[inline(always)]
+    pub(crate) fn start(
+        &mut self,
+        request: Request,
+        bytes: u64,
+        now: Instant,
+        attachment: T,
+    ) -> usize {
         self.active += 1;
-        self.insert(entry)
+        let key = self.vacant_key();
+        let entry = &mut self.entries[key];
+        (entry.bytes, entry.queued_at) = (bytes, now);
+        (entry.started, entry.running_pieces) = (true, 1);
+        // What these replace holds no buffer, attachment or waker, so looking for one is a waste.
+        forget(replace(&mut entry.request, request));
+        forget(replace(&mut entry.attachment, attachment));
+        forget(replace(&mut entry.client, Client::Waiting(None)));
+        key
     }
 
-    /// Has a request from [`Self::start`] handed out again.
-    pub(crate) fn requeue(&mut self, key: usize) {
+    /// Has a request from [`Self::start`] handed out again, for a device that is now as `info` says.
+    pub(crate) fn requeue(&mut self, key: usize, info: Info) {
+        self.entries[key].info = info;
         self.requeued.push_back(key);
     }
 
@@ -164,6 +181,7 @@ impl<T: Default> Schedule<T> {
     /// Counts a request that starts now on another disk, so that barriers here wait for it.
     #[inline]
     pub(crate) fn start_mapped(&mut self) {
+        self.mapped += 1;
         self.active += 1;
     }
 
@@ -221,7 +239,7 @@ impl<T: Default> Schedule<T> {
         if result.is_err() && entry.result.is_ok() {
             entry.result = result;
             // A request that has started and still waits is the front of the line.
-            if core::mem::take(&mut entry.waiting) {
+            if take(&mut entry.waiting) {
                 self.line.pop_front();
             }
         }
@@ -238,7 +256,7 @@ impl<T: Default> Schedule<T> {
         let entry = &mut self.entries[key];
         let sample = Sample {
             operation: entry.request.operation,
-            bytes: entry.info.bytes(entry.blocks),
+            bytes: entry.bytes,
             failed: entry.result.is_err(),
             nanoseconds: now.as_nanos().saturating_sub(entry.queued_at.as_nanos()),
         };
@@ -247,8 +265,8 @@ impl<T: Default> Schedule<T> {
             self.totals.record_barriers(entry.request.flags, &sample);
         }
         entry.request.buffer = None;
-        let attachment = core::mem::take(&mut entry.attachment);
-        match core::mem::replace(&mut entry.client, Client::Served) {
+        let attachment = take(&mut entry.attachment);
+        match replace(&mut entry.client, Client::Served) {
             Client::Waiting(Some(waker)) => waker.wake(),
             Client::Gone => self.vacate(key),
             _ => {}
@@ -273,26 +291,28 @@ impl<T: Default> Schedule<T> {
 
     /// Notes that the client will not ask for this request's result any more.
     #[inline]
-    pub(crate) fn forget(&mut self, key: usize) {
+    pub(crate) fn abandon(&mut self, key: usize) {
         match &mut self.entries[key].client {
             Client::Served => self.vacate(key),
             client => *client = Client::Gone,
         }
     }
 
-    #[inline(always)]
     fn insert(&mut self, entry: Entry<T>) -> usize {
-        let Some(key) = self.vacant.pop() else {
-            return self.append(entry);
-        };
-        // What is replaced holds no buffer, waker, attachment or error, so there is nothing to drop.
-        core::mem::forget(core::mem::replace(&mut self.entries[key], entry));
+        let key = self.vacant_key();
+        self.entries[key] = entry;
         key
     }
 
+    #[inline(always)]
+    fn vacant_key(&mut self) -> usize {
+        self.vacant.pop().unwrap_or_else(|| self.grow())
+    }
+
     #[cold]
-    fn append(&mut self, entry: Entry<T>) -> usize {
-        self.entries.push(entry);
+    fn grow(&mut self) -> usize {
+        let (request, info) = (Request::flush(), Info::new(512, 0));
+        (self.entries).push(Entry::new(request, info, Instant::default(), T::default()));
         self.vacant.reserve(self.entries.len());
         self.entries.len() - 1
     }

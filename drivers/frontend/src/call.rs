@@ -139,7 +139,7 @@ impl Link {
         self.room.wait_for(attempt).await
     }
 
-    #[inline]
+    #[inline(always)]
     fn take_slot(&self, rings: &mut Rings, segments: usize) -> Option<Call<'_>> {
         let queue = queue::choose(&rings.queues, segments)?;
         rings.queues[queue].calls += 1;

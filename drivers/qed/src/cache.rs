@@ -41,7 +41,7 @@ pub(crate) fn first_slice(clusters: Range<u64>) -> Range<u64> {
 }
 
 /// The place within its slice of the entry for a table or a cluster.
-pub(crate) fn slot_of(index: u64) -> usize {
+pub(crate) fn index_in_slice(index: u64) -> usize {
     (index % SLICE_ENTRIES) as usize
 }
 
@@ -108,6 +108,7 @@ impl Cache {
         self.slices.len()
     }
 
+    #[inline(always)]
     fn position(&self, key: Key) -> Result<usize, usize> {
         self.slices.binary_search_by_key(&key, |slice| slice.key)
     }
@@ -120,6 +121,16 @@ impl Cache {
     /// Where a cached slice is on the disk.
     pub fn offset_of(&self, key: Key) -> Option<u64> {
         Some(self.slices[self.position(key).ok()?].offset)
+    }
+
+    /// One entry, if its slice is loaded. It is inlined, since most requests need nothing else.
+    #[inline(always)]
+    pub fn entry(&mut self, key: Key, index: usize) -> Option<u64> {
+        let position = self.position(key).ok()?;
+        let slice = self.slices.get_mut(position).filter(|it| !it.loading)?;
+        self.clock += 1;
+        slice.last_used = self.clock;
+        Some(slice.entries.get(index)?.get())
     }
 
     /// The entries of a loaded slice.

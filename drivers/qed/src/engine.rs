@@ -6,7 +6,7 @@
 //!    only once its cluster or table is written in full ([`allocate`]), and goes to the disk only
 //!    after a flush ([`commit`]).
 //! 2. No cluster is used again until its unmapping is durable and every request that might still
-//!    touch it has ended ([`discard`], [`commit`]).
+//!    touch it has ended ([`discard`], [`commit`], [`remap`]).
 //!
 //! Locks are taken in this order: `changing`, `reserving`, `block_locks`, `cluster_locks`,
 //! `table_locks`, `committing`. Reclaiming waits for requests in flight, so only a task that holds
@@ -16,6 +16,7 @@ mod allocate;
 mod commit;
 mod discard;
 mod read;
+mod remap;
 mod tables;
 mod thin;
 mod write;
@@ -26,7 +27,9 @@ use core::cell::{Cell, OnceCell, RefCell};
 use core::ops::Range;
 
 use quod_block::runtime::{Mutex, Semaphore, Signal};
-use quod_block::{Allocation, DeviceFlags, Disk, Driver, Extent, Info, Pool, Report, Transfer};
+use quod_block::{
+    Access, Allocation, DeviceFlags, Disk, Driver, Extent, Info, Pool, Remap, Report, Transfer,
+};
 
 use self::commit::Commits;
 use self::write::Payload;
@@ -36,8 +39,8 @@ use crate::error::{Error, Result};
 use crate::free_map::FreeMap;
 use crate::geometry::{Geometry, SECTOR_BYTES};
 use crate::header::{Header, Layout, RawHeader};
-use crate::image::OpenOptions;
 use crate::locks::{Epochs, RangeLocks};
+use crate::options::OpenOptions;
 use crate::reservations::Reservations;
 use crate::spare::Spare;
 
@@ -46,8 +49,8 @@ pub(crate) struct Engine {
     this: Weak<Self>,
     /// The disk that holds the image.
     lower: Disk,
-    /// Its [`Info::losses`] when the image was opened.
-    lower_losses: u64,
+    /// That disk as it was when the image was opened.
+    lower_at_open: Info,
     backing: Option<Disk>,
     /// Taken once, so that a backing disk that vanishes gives errors and not zeroes.
     backing_bytes: u64,
@@ -72,7 +75,7 @@ pub(crate) struct Engine {
     cluster_locks: RangeLocks,
     /// L1 entries that are getting a table.
     table_locks: RangeLocks,
-    /// Every request that follows entries to data is in an epoch.
+    /// Every request that follows entries to data is in an epoch, unless it was remapped.
     epochs: Epochs,
     merging: Semaphore,
     commits: Commits,
@@ -93,7 +96,7 @@ impl Engine {
         info.flags = DeviceFlags::READ_ONLY;
         Rc::new_cyclic(|this| Self {
             this: this.clone(),
-            lower_losses: lower.info().losses,
+            lower_at_open: lower.info(),
             lower,
             backing_bytes: backing.as_ref().map_or(0, |disk| disk.info().size()),
             backing,
@@ -236,6 +239,10 @@ impl Driver for Engine {
 
     fn pool(&self) -> Pool {
         self.lower.pool()
+    }
+
+    fn map(&self, extent: Extent, access: Access) -> Option<Remap<'_>> {
+        self.remap(bytes_of(extent), access)
     }
 
     async fn read(&self, transfer: Transfer) -> quod_block::Result {

@@ -3,7 +3,7 @@
 use alloc::string::String;
 use core::fmt;
 
-use crate::probe::Found;
+use quod_block::Format;
 
 /// The result of an operation on an image.
 pub type Result<T = (), E = Error> = core::result::Result<T, E>;
@@ -94,6 +94,38 @@ impl From<Error> for quod_block::Error {
             Error::Disk(error) => error,
             own => Self::driver(own),
         }
+    }
+}
+
+/// What a disk holds instead of a QED image.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Found {
+    /// It starts with zeroes.
+    Blank,
+    /// Something with a known signature, as a phrase such as "a qcow2 image".
+    Foreign(&'static str),
+    /// Something else.
+    Unknown,
+}
+
+impl Found {
+    pub(crate) fn identify(start: &[u8]) -> Self {
+        match Format::detect(start) {
+            Format::Blank => Self::Blank,
+            Format::Unknown => Self::Unknown,
+            other => Self::Foreign(other.name()),
+        }
+    }
+}
+
+impl fmt::Display for Found {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(match self {
+            Self::Blank => "a blank disk",
+            Self::Foreign(name) => name,
+            Self::Unknown => "unknown data",
+        })
     }
 }
 

@@ -238,6 +238,7 @@ impl Layout {
     }
 
     /// Checks that an entry may point to `len` bytes at `offset`.
+    #[inline(always)]
     pub fn check_target(&self, offset: u64, len: u64, disk_bytes: u64) -> Result<(), Fault> {
         self.check_bounds(offset, len, disk_bytes)?;
         if offset < self.l1_bytes().end && self.l1 < offset + len {

@@ -2,46 +2,13 @@
 
 use alloc::string::String;
 use alloc::vec;
-use core::fmt;
 
-use quod_block::{ByteOffset, Disk, Format};
+use quod_block::{ByteOffset, Disk};
 use zerocopy::FromBytes;
 
 use crate::cache::SLICE_BYTES;
-use crate::error::{Error, Result};
+use crate::error::{Error, Found, Result};
 use crate::header::{Backing, Features, Header, MAGIC, RawHeader};
-
-/// What a disk holds instead of a QED image.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Found {
-    /// It starts with zeroes.
-    Blank,
-    /// Something with a known signature, as a phrase such as "a qcow2 image".
-    Foreign(&'static str),
-    /// Something else.
-    Unknown,
-}
-
-impl Found {
-    fn identify(start: &[u8]) -> Self {
-        match Format::detect(start) {
-            Format::Blank => Self::Blank,
-            Format::Unknown => Self::Unknown,
-            other => Self::Foreign(other.name()),
-        }
-    }
-}
-
-impl fmt::Display for Found {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str(match self {
-            Self::Blank => "a blank disk",
-            Self::Foreign(name) => name,
-            Self::Unknown => "unknown data",
-        })
-    }
-}
 
 /// An image whose header has been read. The header says which backing disk to [`open`] it with.
 ///

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use quod_block::{DeviceFlags, Disk, Driver, Extent, Info, Pool, Report, Result, Transfer};
 use quod_runtime::Runtime;
 
-use super::Meddler;
+use super::FaultInjector;
 use crate::Rng;
 
 const SECTOR: usize = 512;
@@ -85,7 +85,7 @@ impl Driver for Recorder {
 pub struct CrashDisk {
     runtime: Runtime,
     recorder: Rc<Recorder>,
-    meddler: Rc<Meddler>,
+    injector: Rc<FaultInjector>,
 }
 
 impl CrashDisk {
@@ -99,25 +99,31 @@ impl CrashDisk {
         });
         Self {
             runtime: runtime.clone(),
-            meddler: Meddler::new(Disk::new(runtime, recorder.clone()), block_size, seed),
+            injector: FaultInjector::new(Disk::new(runtime, recorder.clone()), block_size, seed),
             recorder,
         }
     }
 
     /// A new connection to it.
     pub fn disk(&self) -> Disk {
-        self.meddler.disk()
+        self.injector.disk()
     }
 
-    /// A new connection with 512-byte blocks, no delays and no meddling. It still works after the
+    /// A new connection with 512-byte blocks, no delays and no faults. It still works after the
     /// runtime's tasks were cancelled, as in a guest that crashed.
     pub fn direct(&self) -> Disk {
         Disk::new(&self.runtime, self.recorder.clone())
     }
 
     /// The layer behind [`Self::disk`], to watch and disturb its requests with.
-    pub fn meddler(&self) -> &Meddler {
-        &self.meddler
+    pub fn injector(&self) -> &FaultInjector {
+        &self.injector
+    }
+
+    /// The layer behind [`Self::disk`].
+    #[deprecated = "use `injector`"]
+    pub fn meddler(&self) -> &FaultInjector {
+        self.injector()
     }
 
     /// The present moment.

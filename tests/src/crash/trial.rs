@@ -7,16 +7,13 @@ use quod_block::{ByteOffset, Disk, RamDisk};
 use quod_qed::{Backing, CreateOptions, Image, OpenOptions};
 use quod_runtime::Runtime;
 
-use super::{CrashDisk, Cut, Ledger, Meddler, STALE, Tag, Workload};
+use super::{CrashDisk, Cut, FaultInjector, Ledger, STALE, Tag, Workload};
 use crate::Rng;
 
-/// The smallest clusters and tables keep a crash state cheap: a slice maps 2 MiB, a table 4 MiB.
-const CLUSTER: u64 = 4096;
-const MIB: u64 = 1 << 20;
-/// Three tables, and a last cluster of three sectors.
-const IMAGE_BYTES: u64 = 10 * MIB + 2 * CLUSTER + 1536;
-/// It ends in the middle of a window, and of a cluster.
-const BACKING_BYTES: u64 = 8 * MIB + 1024;
+/// The smallest clusters keep a crash state cheap.
+const SMALL_CLUSTER: u64 = 4096;
+/// The clusters in a table.
+const TABLE_SIZE: u32 = 2;
 const BACKING_WRITE: u32 = 1;
 /// Where the header has `features` and `autoclear_features`.
 const FEATURE_OFFSETS: (usize, usize) = (16, 32);
@@ -27,13 +24,40 @@ const STATES_PER_CUT: usize = 2;
 /// One crash state in so many is put to work again, and crashes again.
 const RECOVERY_ODDS: u32 = 150;
 
-/// The start and the end of the image, and both sides of the borders of slices and tables.
-fn windows() -> Vec<Range<u64>> {
-    let around =
-        |border: u64| border.saturating_sub(2 * CLUSTER) / 512..(border + 2 * CLUSTER) / 512;
-    let mut windows = Vec::from([0, 2 * MIB, 4 * MIB, 8 * MIB].map(around));
-    windows.push(10 * MIB / 512..IMAGE_BYTES / 512);
-    windows
+/// The layout of the image, which follows from its cluster size.
+#[derive(Clone, Copy)]
+struct Layout {
+    cluster: u64,
+}
+
+impl Layout {
+    /// The bytes of the image that one cached slice of a table maps.
+    fn slice_span(self) -> u64 {
+        512 * self.cluster
+    }
+
+    fn table_span(self) -> u64 {
+        u64::from(TABLE_SIZE) * self.cluster / 8 * self.cluster
+    }
+
+    /// Three tables, and a last cluster of three sectors.
+    fn image_bytes(self) -> u64 {
+        2 * self.table_span() + self.slice_span() + 2 * self.cluster + 1536
+    }
+
+    /// The backing disk ends in the middle of a window, and of a cluster.
+    fn backing_sectors(self) -> u64 {
+        2 * self.table_span() / 512 + 2
+    }
+
+    /// The start and the end of the image, and both sides of the borders of slices and tables.
+    fn windows(self) -> Vec<Range<u64>> {
+        let (reach, slice, table) = (2 * self.cluster, self.slice_span(), self.table_span());
+        let around = |border: u64| border.saturating_sub(reach) / 512..(border + reach) / 512;
+        let mut windows = Vec::from([0, slice, table, 2 * table].map(around));
+        windows.push((2 * table + slice) / 512..self.image_bytes() / 512);
+        windows
+    }
 }
 
 /// The circumstances of a trial.
@@ -80,6 +104,7 @@ pub struct Trial {
     pub medium: CrashDisk,
     /// The clients, and their ledger.
     pub workload: Workload,
+    layout: Layout,
 }
 
 impl Drop for Trial {
@@ -91,12 +116,18 @@ impl Drop for Trial {
 impl Trial {
     /// An empty image amid stale bytes. It asks for a check, so that opening it has to write.
     pub fn new(setup: Setup) -> Self {
+        Self::with_cluster_size(setup, SMALL_CLUSTER)
+    }
+
+    /// [`new`](Self::new), with clusters of `cluster` bytes.
+    pub fn with_cluster_size(setup: Setup, cluster: u64) -> Self {
+        let layout = Layout { cluster };
         let runtime = Runtime::simulated();
-        let stale = vec![STALE; (setup.clusters * CLUSTER) as usize];
+        let stale = vec![STALE; (setup.clusters * cluster) as usize];
         let blank = CrashDisk::new(&runtime, stale, 512, 0);
-        let mut options = CreateOptions::new(IMAGE_BYTES)
-            .cluster_size(CLUSTER)
-            .table_size(2);
+        let mut options = CreateOptions::new(layout.image_bytes())
+            .cluster_size(cluster)
+            .table_size(TABLE_SIZE);
         if setup.backed {
             options = options.backing(Backing::new("base", true));
         }
@@ -108,14 +139,19 @@ impl Trial {
         contents[FEATURE_OFFSETS.0] |= 2;
         contents[FEATURE_OFFSETS.1] |= 1;
 
-        let initial = |sector| match setup.backed && sector < BACKING_BYTES / 512 {
+        let initial = |sector| match setup.backed && sector < layout.backing_sectors() {
             true => Tag::of(BACKING_WRITE, sector),
             false => Tag::ZERO,
         };
-        Self::over(setup, contents, Ledger::new(windows(), initial))
+        Self::over(
+            setup,
+            layout,
+            contents,
+            Ledger::new(layout.windows(), initial),
+        )
     }
 
-    fn over(setup: Setup, contents: Vec<u8>, ledger: Ledger) -> Self {
+    fn over(setup: Setup, layout: Layout, contents: Vec<u8>, ledger: Ledger) -> Self {
         let runtime = Runtime::simulated();
         let mut workload = Workload::new(ledger, setup.seed);
         workload.may_fill = setup.clusters < Setup::ENOUGH;
@@ -123,6 +159,7 @@ impl Trial {
             setup,
             medium: CrashDisk::new(&runtime, contents, setup.block_size, setup.seed),
             workload,
+            layout,
             runtime,
         }
     }
@@ -132,11 +169,13 @@ impl Trial {
         if !self.setup.backed {
             return None;
         }
-        let disk = RamDisk::create(&self.runtime, 512, BACKING_BYTES / 512).unwrap();
-        for sector in windows()
+        let disk = RamDisk::create(&self.runtime, 512, self.layout.backing_sectors()).unwrap();
+        for sector in self
+            .layout
+            .windows()
             .into_iter()
             .flatten()
-            .filter(|sector| *sector < BACKING_BYTES / 512)
+            .filter(|sector| *sector < self.layout.backing_sectors())
         {
             let bytes = Tag::of(BACKING_WRITE, sector).bytes();
             disk.write_at(ByteOffset(sector * 512), &bytes)
@@ -148,7 +187,7 @@ impl Trial {
 
     /// Opens the image on `lower` for writing, with a backing disk as slow as that.
     pub async fn open(&self, lower: &Disk) -> quod_qed::Result<Image> {
-        let slow = |disk| Meddler::new(disk, 512, self.setup.seed).disk();
+        let slow = |disk| FaultInjector::new(disk, 512, self.setup.seed).disk();
         let options = OpenOptions::default()
             .cache_bytes(self.setup.cache_bytes)
             .backing(self.backing().await.map(slow));
@@ -185,7 +224,7 @@ impl Trial {
             self.runtime.cancel_all();
             self.workload.ledger.borrow_mut().guest_crashed();
         }
-        let lower = Meddler::new(self.medium.direct(), self.setup.block_size, rng.u64(..));
+        let lower = FaultInjector::new(self.medium.direct(), self.setup.block_size, rng.u64(..));
         self.runtime.run(self.live(&lower.disk()))
     }
 
@@ -234,12 +273,13 @@ impl Trial {
             states += 1;
             if recoveries > 0 && rng.u32(..RECOVERY_ODDS) == 0 {
                 let mut tags = tags.into_iter();
-                let ledger = Ledger::new(windows(), |_| tags.next().unwrap());
+                let ledger = Ledger::new(self.layout.windows(), |_| tags.next().unwrap());
                 let setup = Setup {
                     seed: rng.u64(..),
                     ..self.setup
                 };
-                states += Self::over(setup, contents, ledger).crash_everywhere(recoveries - 1)?;
+                states += Self::over(setup, self.layout, contents, ledger)
+                    .crash_everywhere(recoveries - 1)?;
             }
             Ok(())
         })?;
@@ -251,7 +291,12 @@ impl Trial {
 /// while the image is reopened and used again. Returns the number of crash states that were
 /// checked, or what was wrong with one.
 pub fn sweep(seed: u64) -> Result<u64, String> {
+    sweep_with_cluster_size(seed, SMALL_CLUSTER)
+}
+
+/// [`sweep`], with clusters of `cluster` bytes.
+pub fn sweep_with_cluster_size(seed: u64, cluster: u64) -> Result<u64, String> {
     let setup = Setup::new(seed);
-    let states = Trial::new(setup).crash_everywhere(1);
-    states.map_err(|why| format!("{setup:?}: {why}"))
+    let states = Trial::with_cluster_size(setup, cluster).crash_everywhere(1);
+    states.map_err(|why| format!("{setup:?}, with clusters of {cluster} bytes: {why}"))
 }

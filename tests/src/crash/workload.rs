@@ -107,7 +107,11 @@ impl Workload {
             }
             _ => {
                 self.write(disk, now, &sectors, choice == 10 && self.force_access)
-                    .await
+                    .await;
+                // A second write is in place, and so takes another path through an image.
+                if choice >= 15 {
+                    self.write(disk, now, &sectors, false).await;
+                }
             }
         }
         self.busy.borrow_mut().retain(|other| *other != sectors);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use quod_block::{ByteOffset, RamDisk, Request, Sector};
 use quod_qed::{CreateOptions, Error, Image, OpenOptions};
 use quod_runtime::Runtime;
-use quod_tests::crash::{Call, Kind, Meddler, Verdict};
+use quod_tests::crash::{Call, FaultInjector, Kind, Verdict};
 use quod_tests::{Heap, temp_dir};
 use quod_xtask::disk::{Access, FileDisk};
 
@@ -19,7 +19,7 @@ static ALLOCATOR: Heap = Heap;
 /// How many calls to the lower disk `work` makes one after the other.
 fn round_trips<T>(rig: &Rig, work: impl Future<Output = T>) -> u64 {
     rig.medium
-        .meddler()
+        .injector()
         .intercept(|_| Verdict::Stall(Duration::from_secs(1)));
     let start = rig.runtime.now();
     rig.run(work);
@@ -62,7 +62,7 @@ fn io_on_allocated_clusters_neither_copies_nor_allocates() {
 #[test]
 fn a_large_write_and_its_read_are_one_request_each() {
     let mut rig = Rig::backed(80);
-    let base = Meddler::new(rig.backing.take().unwrap(), 512, 1);
+    let base = FaultInjector::new(rig.backing.take().unwrap(), 512, 1);
     rig.backing = Some(base.disk());
     let image = rig.open();
     rig.fill(&image, 0, CLUSTER, 1);

@@ -3,7 +3,7 @@
 use quod_block::Disk;
 use quod_qed::{CreateOptions, Error, OpenOptions};
 use quod_tests::Rng;
-use quod_tests::crash::{Cut, Kind, Setup, Trial, Verdict, sweep};
+use quod_tests::crash::{Cut, Kind, Setup, Trial, Verdict, sweep, sweep_with_cluster_size};
 
 use crate::rig::{BASE, CLUSTER, IMAGE_SIZE, L1, Rig, TABLE_SPAN, field, figure};
 
@@ -15,6 +15,30 @@ fn no_power_cut_loses_what_was_flushed_or_shows_stale_bytes() {
     while states < CRASH_STATES {
         states += sweep(seed).unwrap_or_else(|why| panic!("{why}"));
         seed += 1;
+    }
+}
+
+#[test]
+fn nor_does_one_with_the_default_cluster_size() {
+    for seed in 0..6 {
+        let states = sweep_with_cluster_size(seed, 64 << 10);
+        assert!(states.unwrap_or_else(|why| panic!("{why}")) > 50);
+    }
+}
+
+#[test]
+fn the_simulators_requests_are_remapped_and_go_through_the_driver_too() {
+    for cluster in [CLUSTER, 64 << 10] {
+        let (mut remapped, mut transfers) = (0, 0);
+        for seed in 0..6 {
+            let trial = Trial::with_cluster_size(Setup::new(seed), cluster);
+            let image = trial.runtime.run(trial.open(&trial.medium.disk())).unwrap();
+            trial.runtime.run(trial.work(&image)).unwrap();
+            remapped += figure(image.disk(), "remapped-requests");
+            transfers += image.disk().stats().read.count + image.disk().stats().write.count;
+        }
+        let share = 100 * remapped / transfers;
+        assert!((10..90).contains(&share), "{remapped} of {transfers}");
     }
 }
 
@@ -31,7 +55,7 @@ fn trials_caught(drops: fn(&Disk) -> bool) -> usize {
         let disk = image.disk().clone();
         trial
             .medium
-            .meddler()
+            .injector()
             .intercept(move |call| match call.kind {
                 Kind::Flush if drops(&disk) => Verdict::Ignore,
                 _ => Verdict::Proceed,

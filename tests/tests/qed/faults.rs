@@ -11,7 +11,7 @@ use crate::rig::{CLUSTER, Rig, figure, is_full, trim, write};
 /// and without one; and it can then be worked on.
 fn assert_recovers(trial: &Trial, image: Option<Image>) {
     let ledger = trial.workload.ledger.borrow().clone();
-    trial.medium.meddler().intercept(|_| Verdict::Proceed);
+    trial.medium.injector().intercept(|_| Verdict::Proceed);
     if let Some(image) = image {
         trial
             .runtime
@@ -41,7 +41,7 @@ fn fail_call(setup: Setup, victim: usize, verdict: Verdict) -> bool {
     let mut numbers = 0..;
     trial
         .medium
-        .meddler()
+        .injector()
         .intercept(move |_| match numbers.next() {
             Some(number) if number == victim => verdict,
             _ => Verdict::Proceed,
@@ -53,7 +53,7 @@ fn fail_call(setup: Setup, victim: usize, verdict: Verdict) -> bool {
         Err(error) => errors.push(error.to_string()),
     }
     errors.extend(trial.workload.errors.take().iter().map(ToString::to_string));
-    let Some(call) = trial.medium.meddler().take_calls().get(victim).cloned() else {
+    let Some(call) = trial.medium.injector().take_calls().get(victim).cloned() else {
         return false;
     };
     // Only a trim may fail unnoticed: the cluster is free all the same.
@@ -120,7 +120,7 @@ fn a_full_disk_at_any_allocation_is_reported_and_loses_nothing() {
 #[test]
 fn a_full_image_reads_overwrites_and_gains_room_when_its_disk_grows() {
     let rig = Rig::new(8);
-    rig.medium.meddler().set_size(7 * CLUSTER);
+    rig.medium.injector().set_size(7 * CLUSTER);
     let image = rig.open();
     rig.fill(&image, 0, 2 * CLUSTER, 1);
 
@@ -134,7 +134,7 @@ fn a_full_image_reads_overwrites_and_gains_room_when_its_disk_grows() {
     rig.fill(&image, 0, CLUSTER, 3);
     rig.assert_holds(&image, 0, &[(CLUSTER, 3), (CLUSTER, 1), (CLUSTER, 0)]);
 
-    rig.medium.meddler().set_size(11 * CLUSTER);
+    rig.medium.injector().set_size(11 * CLUSTER);
     rig.fill(&image, 2 * CLUSTER, 4 * CLUSTER, 4);
     rig.run(image.close()).unwrap();
     rig.assert_holds(&rig.open(), CLUSTER, &[(CLUSTER, 1), (4 * CLUSTER, 4)]);
@@ -155,10 +155,10 @@ fn no_flush_succeeds_after_one_failed() {
     let rig = Rig::new(8);
     let image = rig.open();
     rig.fill(&image, 0, CLUSTER, 1);
-    rig.medium.meddler().intercept(|_| Verdict::Fail);
+    rig.medium.injector().intercept(|_| Verdict::Fail);
     assert!(rig.run(image.disk().flush()).is_err());
 
-    rig.medium.meddler().intercept(|_| Verdict::Proceed);
+    rig.medium.injector().intercept(|_| Verdict::Proceed);
     for request in [image.disk().flush(), write(image.disk(), 0, 512, 2)] {
         assert!(matches!(
             rig.run(request).unwrap_err().cause(),
@@ -172,7 +172,7 @@ fn no_flush_succeeds_after_one_failed() {
 #[test]
 fn a_failing_backing_disk_gives_errors_and_not_zeroes() {
     let mut rig = Rig::backed(8);
-    let base = quod_tests::crash::Meddler::new(rig.backing.take().unwrap(), 512, 1);
+    let base = quod_tests::crash::FaultInjector::new(rig.backing.take().unwrap(), 512, 1);
     rig.backing = Some(base.disk());
     let image = rig.open();
     base.set_size(0);

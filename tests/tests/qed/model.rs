@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use quod_qed::{Backing, CreateOptions, Image, OpenOptions};
 use quod_runtime::Runtime;
-use quod_tests::crash::{Kind, Ledger, Meddler, STALE, Tag, Verdict, Workload};
+use quod_tests::crash::{FaultInjector, Kind, Ledger, STALE, Tag, Verdict, Workload};
 use quod_tests::{Rng, TempDir, temp_dir};
 use quod_xtask::disk::{self, Access, FileDisk};
 
@@ -185,7 +185,7 @@ impl Model {
         let runtime = Runtime::simulated();
         let (block_size, cache_bytes) = (512 << self.rng.u32(..4), self.rng.usize(..32 << 10));
         let file = |name, access| FileDisk::open(&runtime, &self.path(name), access).unwrap();
-        let lower = Meddler::new(file("image.qed", Access::Write), block_size, steps as u64);
+        let lower = FaultInjector::new(file("image.qed", Access::Write), block_size, steps as u64);
         // A real flush would only slow the test: nothing here cuts the power.
         lower.intercept(|call| match call.kind {
             Kind::Flush => Verdict::Ignore,

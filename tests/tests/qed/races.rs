@@ -21,7 +21,7 @@ fn disturb_first(rig: &Rig, verdict: Verdict, matches: impl Fn(&Call) -> bool + 
             .take_if(|_| matches(call))
             .unwrap_or(Verdict::Proceed)
     };
-    rig.medium.meddler().intercept(judge);
+    rig.medium.injector().intercept(judge);
 }
 
 /// Lets everything run that is not held back.

@@ -123,7 +123,7 @@ impl Rig {
 
     /// The calls to the lower disk since this was last asked.
     pub fn calls(&self) -> Vec<Call> {
-        self.medium.meddler().take_calls()
+        self.medium.injector().take_calls()
     }
 
     pub fn kinds(&self) -> Vec<Kind> {

@@ -45,12 +45,12 @@ fn reserved_room_is_kept_from_other_writes_and_costs_no_io() {
     rig.run(disk.flush()).unwrap();
 
     // A write that fails leaves the reservation as it was.
-    rig.medium.meddler().intercept(|call| match call.kind {
+    rig.medium.injector().intercept(|call| match call.kind {
         Kind::Write => Verdict::Fail,
         _ => Verdict::Proceed,
     });
     assert!(!is_full(&rig.run(write(disk, 0, CLUSTER, 2)).unwrap_err()));
-    rig.medium.meddler().intercept(|_| Verdict::Proceed);
+    rig.medium.injector().intercept(|_| Verdict::Proceed);
     assert_eq!(disk.room(), Some(0));
     rig.fill(&image, 0, 3 * CLUSTER, 2);
 

@@ -127,10 +127,10 @@ fn batches_and_listings_larger_than_a_message_arrive_whole() {
                 .eq(entries.into_iter().map(|(_, value)| Some(value)))
         );
 
-        let meddler = host.clone();
+        let dom0 = host.clone();
         host.spawn(async move {
-            meddler.runtime.sleep(Xenstored::LATENCY * 7).await;
-            meddler.store.remove("data/child-number-0000");
+            dom0.runtime.sleep(Xenstored::LATENCY * 7).await;
+            dom0.store.remove("data/child-number-0000");
         });
         assert_eq!(store.directory("data").await.unwrap(), names[1..]);
     });

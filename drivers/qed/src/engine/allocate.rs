@@ -11,7 +11,7 @@ use super::Engine;
 use super::tables::{Mapping, Run};
 use super::write::Payload;
 use crate::batch::{Batch, inner_units, length};
-use crate::cache::{first_slice, slot_of};
+use crate::cache::{first_slice, index_in_slice};
 use crate::error::{Error, Owner, Result};
 use crate::free_map::FreeMap;
 use crate::locks::RangeGuard;
@@ -92,7 +92,7 @@ impl Engine {
             Box::pin(self.publish_table(table)).await?;
         }
         let mut entries = self.edit(Owner::Cluster(clusters.start)).await?;
-        let entries = entries[slot_of(clusters.start)..].iter_mut();
+        let entries = entries[index_in_slice(clusters.start)..].iter_mut();
         for (entry, cluster) in entries.zip(place.clusters.clone()) {
             entry.set(geometry.offset_of(cluster));
         }
@@ -165,7 +165,7 @@ impl Engine {
 
     async fn publish_table(&self, table: NewTable<'_>) -> Result {
         let mut entries = self.edit(Owner::Table(table.index)).await?;
-        entries[slot_of(table.index)].set(table.place.bytes().start);
+        entries[index_in_slice(table.index)].set(table.place.bytes().start);
         self.blank_slices.replace(table.place.bytes());
         table.place.keep();
         Ok(())

@@ -59,6 +59,10 @@ impl Commits {
         }
     }
 
+    pub fn has_failed(&self) -> bool {
+        self.failure.borrow().is_some()
+    }
+
     pub fn check_not_failed(&self) -> Result {
         match &*self.failure.borrow() {
             Some(cause) => Err(Error::Failed(cause.clone())),
@@ -158,7 +162,7 @@ impl Engine {
 
     async fn flush_lower(&self) -> Result {
         let flushed = self.lower.flush().await;
-        let flushed = flushed.and(self.lower.info().no_loss_since(self.lower_losses));
+        let flushed = flushed.and(self.lower.info().no_loss_since(self.lower_at_open.losses));
         flushed.map_err(|error| self.commits.fail(error.into()))
     }
 

@@ -5,7 +5,7 @@ use core::ops::Range;
 use super::Engine;
 use super::write::Payload;
 use crate::batch::inner_units;
-use crate::cache::{first_slice, slot_of};
+use crate::cache::{first_slice, index_in_slice};
 use crate::error::{Error, Owner, Result};
 use crate::header::{UNALLOCATED, ZERO_CLUSTER};
 
@@ -69,7 +69,7 @@ impl Engine {
         let mut entries = self.edit(Owner::Cluster(clusters.start)).await?;
         let disk_bytes = self.lower.info().size();
         for cluster in clusters {
-            let entry = &mut entries[slot_of(cluster)];
+            let entry = &mut entries[index_in_slice(cluster)];
             match entry.get() {
                 UNALLOCATED if geometry.offset_of(cluster) >= self.backing_bytes => continue,
                 UNALLOCATED | ZERO_CLUSTER => {}

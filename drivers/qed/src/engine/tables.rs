@@ -9,7 +9,7 @@ use zerocopy::IntoBytes;
 use zerocopy::little_endian::U64;
 
 use super::Engine;
-use crate::cache::{Key, SLICE_BYTES, SLICE_ENTRIES, first_slice, slot_of};
+use crate::cache::{Key, SLICE_BYTES, SLICE_ENTRIES, first_slice, index_in_slice};
 use crate::error::{Error, Owner, Result};
 use crate::header::{UNALLOCATED, ZERO_CLUSTER};
 use crate::spare::Stage;
@@ -72,7 +72,7 @@ impl Engine {
         let Some(entries) = cache.get(Key::of(Owner::Cluster(clusters.start))) else {
             return Ok(None);
         };
-        let first = entries[slot_of(clusters.start)].get();
+        let first = entries[index_in_slice(clusters.start)].get();
         let (mapping, stride) = match first {
             UNALLOCATED => (Mapping::Unallocated, 0),
             ZERO_CLUSTER => (Mapping::Zero, 0),
@@ -86,7 +86,7 @@ impl Engine {
         };
         let disk_bytes = self.lower.info().size();
         let (mut end, mut expected) = (clusters.start, first);
-        while end < clusters.end && entries[slot_of(end)] == expected {
+        while end < clusters.end && entries[index_in_slice(end)] == expected {
             if let Mapping::Data(_) = mapping {
                 self.layout
                     .target(Owner::Cluster(end), expected, disk_bytes)?;
@@ -100,9 +100,8 @@ impl Engine {
 
     /// The L1 entry `table`, if it is in the cache.
     fn l1_entry(&self, table: u64) -> Option<u64> {
-        let mut cache = self.cache.borrow_mut();
-        let entries = cache.get(Key::of(Owner::Table(table)))?;
-        Some(entries[slot_of(table)].get())
+        let key = Key::of(Owner::Table(table));
+        self.cache.borrow_mut().entry(key, index_in_slice(table))
     }
 
     fn lacks_table(&self, cluster: u64) -> bool {

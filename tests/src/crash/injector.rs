@@ -52,7 +52,7 @@ pub enum Verdict {
 type Judge = Box<dyn FnMut(&Call) -> Verdict>;
 
 /// The layer. Its calls complete out of order, the same way for the same seed.
-pub struct Meddler {
+pub struct FaultInjector {
     lower: Disk,
     info: Cell<Info>,
     rng: RefCell<Rng>,
@@ -60,7 +60,7 @@ pub struct Meddler {
     calls: RefCell<Vec<Call>>,
 }
 
-impl Meddler {
+impl FaultInjector {
     /// A layer with blocks of `block_size` bytes over `lower`, whose blocks are 512 bytes.
     pub fn new(lower: Disk, block_size: u32, seed: u64) -> Rc<Self> {
         let mut info = Info::new(block_size, lower.info().size() / u64::from(block_size));
@@ -135,7 +135,7 @@ impl Meddler {
     }
 }
 
-impl Driver for Meddler {
+impl Driver for FaultInjector {
     fn info(&self) -> Info {
         self.info.get()
     }
@@ -170,6 +170,6 @@ impl Driver for Meddler {
     }
 
     fn inspect(&self, report: &mut Report) {
-        report.add("driver", "meddler");
+        report.add("driver", "injector");
     }
 }

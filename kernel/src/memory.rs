@@ -1,4 +1,4 @@
-//! Memory: the page allocator, the heap on top of it, the page tables and guarded stacks.
+//! Memory: the page allocator, the heap on top of it, and the page tables.
 //!
 //! Virtual addresses equal physical ones throughout.
 
@@ -6,7 +6,6 @@ mod allocator;
 mod frames;
 mod heap;
 mod paging;
-mod stacks;
 
 use core::ops::Range;
 use core::{ptr, slice};
@@ -19,7 +18,6 @@ use self::frames::Frames;
 use self::heap::Heap;
 pub use self::heap::Usage;
 use self::paging::Access;
-pub use self::stacks::GuardedStacks;
 
 const MIB: u64 = 1 << 20;
 /// The least free memory in which a disk can be connected and mounted.

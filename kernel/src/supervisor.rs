@@ -9,7 +9,7 @@ use quod_storage::Storage;
 use quod_xen::Xen;
 
 use crate::devices::Devices;
-use crate::memory::{self, GuardedStacks};
+use crate::memory;
 use crate::options::Options;
 use crate::power::Power;
 use crate::system::{Main, Parts, Platform, Reported, System};
@@ -28,7 +28,7 @@ pub fn start(
     main: Main,
 ) -> Result<(), quod_xen::Error> {
     let xen = Xen::new(runtime, Rc::new(Domain::default()))?;
-    let mounting = quod_fs::Options::new(Rc::new(GuardedStacks))
+    let mounting = quod_fs::Options::default()
         .cache_bytes((memory::usage().total / 8).min(MOST_CACHE))
         .clock(Rc::new(clock::wall_clock));
     let storage = Storage::new(runtime, mounting);

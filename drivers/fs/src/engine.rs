@@ -1,66 +1,222 @@
-//! What a format's library must do. It knows nodes and names; paths and policy are the volume's.
+//! One interface to the formats' drivers. It knows nodes and names, but no paths.
+//!
+//! The caller has checked that nodes have the right type, and that names exist or do not. Each
+//! driver does its own locking, and any of its futures may be dropped.
 
 use alloc::boxed::Box;
+#[cfg(any(feature = "fat", feature = "exfat"))]
+use alloc::rc::Rc;
+use alloc::string::String;
 use alloc::vec::Vec;
+use core::ops::Range;
 
-use crate::cache::Cache;
-use crate::{FileType, Kind, Metadata, Options, ReadOnly, Result, Space};
+use quod_block::{Disk, Format};
 
-/// A file or directory. It stays valid until it has been released as often as it was returned.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Node(pub u64);
+use crate::data::{Sink, Source};
+use crate::error::{Error, ReadOnly, Result};
+#[cfg(feature = "ext4")]
+use crate::ext::Ext;
+#[cfg(any(feature = "fat", feature = "exfat"))]
+use crate::fat::{Cache, Fat};
+use crate::kind::{Contents, Kind};
+use crate::metadata::{Entry, Metadata, SetMetadata};
+use crate::node::{Cursor, New, Node, Place};
+use crate::options::Options;
+use crate::probe;
 
-/// A name within a directory.
-#[derive(Clone, Copy)]
-pub(crate) struct Place<'a> {
-    pub directory: Node,
-    pub name: &'a [u8],
+/// A mounted format. Clones share it.
+#[derive(Clone)]
+pub enum Engine {
+    #[cfg(any(feature = "fat", feature = "exfat"))]
+    Fat(Rc<Fat>),
+    #[cfg(feature = "ext4")]
+    Ext(Ext),
 }
 
-/// Is given each name in a directory, but for `.` and `..`.
-pub(crate) type Visit<'a> = dyn FnMut(&[u8], Metadata) -> Result<()> + 'a;
+/// Evaluates one expression for whichever driver an engine is, or one for FAT and another for ext.
+macro_rules! dispatch {
+    ($engine:expr, $driver:ident => $call:expr) => {
+        dispatch!($engine, $driver => $call, $driver => $call)
+    };
+    ($engine:expr, $fat:pat => $on_fat:expr, $ext:pat => $on_ext:expr) => {
+        match $engine {
+            #[cfg(any(feature = "fat", feature = "exfat"))]
+            Engine::Fat($fat) => $on_fat,
+            #[cfg(feature = "ext4")]
+            Engine::Ext($ext) => $on_ext,
+            #[cfg(not(any(feature = "fat", feature = "exfat", feature = "ext4")))]
+            &engine => match engine {},
+        }
+    };
+}
 
-/// A mounted format. Its calls block. The volume has already checked that nodes have the right
-/// type, that names exist or do not, and that changes are allowed.
-pub(crate) trait Engine {
-    fn root(&self) -> Node;
-    fn lookup(&mut self, place: Place) -> Result<Option<Node>>;
-    fn release(&mut self, node: Node);
-    fn metadata(&mut self, node: Node) -> Result<Metadata>;
-    fn list(&mut self, directory: Node, visit: &mut Visit) -> Result<()>;
-    fn read_link(&mut self, link: Node) -> Result<Vec<u8>>;
-    /// Reads less than `into` holds only at the end of the file.
-    fn read(&mut self, file: Node, offset: u64, into: &mut [u8]) -> Result<usize>;
-    fn space(&mut self) -> Result<Space>;
+/// Extended attributes, as names and values.
+pub type Attributes = Vec<(Vec<u8>, Vec<u8>)>;
 
-    /// Makes an empty file or directory.
-    fn create(&mut self, place: Place, file_type: FileType) -> Result<Node>;
-    fn remove(&mut self, place: Place, file_type: FileType) -> Result<()>;
-    fn rename(&mut self, from: Place, to: Place) -> Result<()>;
-    fn write(&mut self, file: Node, offset: u64, bytes: &[u8]) -> Result<()>;
-    fn set_len(&mut self, file: Node, len: u64) -> Result<()>;
+impl Engine {
+    /// Mounts what `disk` holds, and says which kind it is and why it is read-only, if it is.
+    pub async fn mount(disk: &Disk, options: &Options) -> Result<(Self, Kind, Option<ReadOnly>)> {
+        let info = disk.info();
+        if info.block_size > 4096 {
+            return Err(Error::Unsupported("sectors above 4 KiB".into()));
+        }
+        let read_only = (options.read_only.then_some(ReadOnly::Requested))
+            .or(info.is_read_only().then_some(ReadOnly::Disk));
+        let mut head = probe::head(disk, Format::SHORT_REACH)?;
+        // Through FAT's cache, this read also brings most of what its mount needs.
+        #[cfg(any(feature = "fat", feature = "exfat"))]
+        let cache = Cache::new(disk, options.cache_bytes);
+        #[cfg(any(feature = "fat", feature = "exfat"))]
+        (cache.read(0..head.len() as u64, &mut Sink::Slice(&mut head), 0)).await?;
+        #[cfg(not(any(feature = "fat", feature = "exfat")))]
+        disk.read_at(quod_block::ByteOffset(0), &mut head).await?;
+        let (Contents::FileSystem(kind), Some(_boot)) =
+            (probe::identify(&head), head.first_chunk::<512>())
+        else {
+            return Err(Error::NoFileSystem(Box::pin(probe::probe(disk)).await?));
+        };
+        match kind {
+            #[cfg(feature = "ext4")]
+            _ if kind.is_ext() => {
+                #[cfg(any(feature = "fat", feature = "exfat"))]
+                drop(cache);
+                let ext = Box::pin(Ext::mount(disk, options)).await?;
+                let read_only = read_only.or_else(|| ext.read_only());
+                Ok((Self::Ext(ext), kind, read_only))
+            }
+            #[cfg(any(feature = "fat", feature = "exfat"))]
+            _ if Fat::is_built(kind) => {
+                let (fat, read_only) = Fat::mount(cache, _boot, kind, options, read_only).await?;
+                Ok((Self::Fat(Rc::new(fat)), kind, read_only))
+            }
+            _ => Err(Error::NotBuilt(kind)),
+        }
+    }
+
+    pub fn root(&self) -> Node {
+        dispatch!(self, driver => driver.root())
+    }
+
+    pub async fn lookup(&self, place: Place<'_>) -> Result<Option<(Node, Metadata)>> {
+        dispatch!(self, driver => driver.lookup(place).await)
+    }
+
+    pub async fn metadata(&self, node: &Node) -> Result<Metadata> {
+        dispatch!(self, driver => driver.metadata(node).await)
+    }
+
+    /// The name by which `node` is stored, if the format finds it by others too.
+    #[cfg_attr(not(any(feature = "fat", feature = "exfat")), expect(unused_variables))]
+    pub async fn stored_name(&self, node: &Node) -> Result<Option<String>> {
+        dispatch!(self, fat => fat.stored_name(node).await.map(Some), _ => Ok(None))
+    }
+
+    /// The next few entries, without `.` and `..`. There are none only at the end.
+    pub async fn read_dir(&self, directory: &Node, cursor: &mut Cursor) -> Result<Vec<Entry>> {
+        dispatch!(self, driver => driver.read_dir(directory, cursor).await)
+    }
+
+    pub async fn label(&self) -> Result<String> {
+        dispatch!(self, fat => fat.label().await, ext => Ok(ext.label()))
+    }
+
+    /// Its bytes in all, and those that are free.
+    pub async fn space(&self) -> Result<(u64, u64)> {
+        dispatch!(self, driver => driver.space().await)
+    }
+
+    pub async fn create(&self, place: Place<'_>, new: New<'_>) -> Result<Node> {
+        dispatch!(self, driver => driver.create(place, new).await)
+    }
+
+    /// Removes `node`, which is at `place`.
+    #[cfg_attr(not(any(feature = "fat", feature = "exfat")), expect(unused_variables))]
+    pub async fn remove(&self, place: Place<'_>, node: &Node) -> Result {
+        dispatch!(self, fat => fat.remove(place, node).await, ext => ext.remove(place).await)
+    }
+
+    /// Moves `node`, which is at `from`. `replaced` is any other file that is at `to`.
+    #[cfg_attr(not(any(feature = "fat", feature = "exfat")), expect(unused_variables))]
+    pub async fn rename(
+        &self,
+        from: Place<'_>,
+        to: Place<'_>,
+        node: &Node,
+        replaced: Option<&Node>,
+    ) -> Result {
+        dispatch!(self, fat => fat.rename(from, to, node, replaced).await, ext => ext.rename(from, to).await)
+    }
+
+    pub async fn set_metadata(&self, node: &Node, changes: &SetMetadata) -> Result {
+        if changes.mode.is_some_and(|mode| mode > 0o7777) {
+            return Err(Error::InvalidInput("a mode is at most 07777"));
+        }
+        dispatch!(self, driver => driver.set_metadata(node, changes).await)
+    }
+
+    /// Reads less than `sink` holds only at the end of the file.
+    pub async fn read(&self, file: &Node, offset: u64, sink: Sink<'_>) -> Result<usize> {
+        dispatch!(self, driver => driver.read(file, offset, sink).await)
+    }
+
+    /// Writes `source`, which is not empty.
+    pub async fn write(&self, file: &Node, offset: u64, source: Source<'_>) -> Result {
+        if offset.checked_add(source.len()).is_none() {
+            return Err(Error::FileTooLarge);
+        }
+        dispatch!(self, driver => driver.write(file, offset, source).await)
+    }
+
+    pub async fn set_len(&self, file: &Node, len: u64) -> Result {
+        dispatch!(self, driver => driver.set_len(file, len).await)
+    }
+
+    /// The first run of `file` from `offset` on that is not a hole.
+    pub async fn next_data(&self, file: &Node, offset: u64) -> Result<Option<Range<u64>>> {
+        dispatch!(
+            self,
+            fat => Ok(Some(offset..fat.metadata(file).await?.len).filter(|rest| !rest.is_empty())),
+            ext => ext.next_data(file, offset).await
+        )
+    }
 
     /// Makes every change durable.
-    fn sync(&mut self) -> Result<()>;
-    /// Syncs, and marks the filesystem as cleanly unmounted, and as `damaged` if the format can.
-    fn unmount(&mut self, damaged: bool) -> Result<()>;
+    pub async fn sync(&self) -> Result {
+        dispatch!(self, driver => driver.sync().await)
+    }
+
+    /// Syncs, marks the filesystem as cleanly unmounted, and waits until the disk is idle.
+    pub async fn unmount(&self) -> Result {
+        dispatch!(self, driver => driver.unmount().await)
+    }
+
+    /// Gives back the memory of what can be read again. ext watches for a shortage by itself.
+    pub fn shrink(&self) {
+        dispatch!(self, fat => fat.shrink(), _ => ());
+    }
 }
 
-/// Mounts a filesystem of `kind`. It sets `read_only` if it finds a reason of its own.
-pub(crate) fn mount<'a>(
-    kind: Kind,
-    cache: &'a Cache<'a>,
-    options: &'a Options,
-    read_only: &mut Option<ReadOnly>,
-) -> Result<Box<dyn Engine + 'a>> {
-    match kind {
-        #[cfg(feature = "fat")]
-        Kind::Fat12 | Kind::Fat16 | Kind::Fat32 => crate::fat::mount_fat(cache, options, read_only),
-        #[cfg(feature = "exfat")]
-        Kind::ExFat => crate::fat::mount_exfat(cache, options, read_only),
-        #[cfg(feature = "ext4")]
-        Kind::Ext2 | Kind::Ext3 | Kind::Ext4 => crate::ext::mount(cache, options, read_only),
-        #[cfg(not(all(feature = "fat", feature = "exfat", feature = "ext4")))]
-        _ => Err(crate::Error::NotBuilt(kind)),
+/// What only ext keeps.
+#[cfg_attr(not(feature = "ext4"), expect(unused_variables))]
+impl Engine {
+    pub async fn read_link(&self, link: &Node) -> Result<Vec<u8>> {
+        dispatch!(self, _ => Err(Error::NotALink), ext => ext.read_link(link).await)
+    }
+
+    pub async fn link(&self, place: Place<'_>, node: &Node) -> Result {
+        dispatch!(self, fat => Err(fat.lacks(crate::kind::Capability::HardLinks)), ext => ext.link(place, node).await)
+    }
+
+    pub async fn attributes(&self, node: &Node) -> Result<Attributes> {
+        dispatch!(self, _ => Ok(Vec::new()), ext => ext.attributes(node).await)
+    }
+
+    /// Sets an extended attribute, or without a `value` removes it.
+    pub async fn set_attribute(&self, node: &Node, name: &[u8], value: Option<&[u8]>) -> Result {
+        dispatch!(
+            self,
+            fat => Err(value.map_or(Error::NotFound, |_| fat.lacks(crate::kind::Capability::Attributes))),
+            ext => ext.set_attribute(node, name, value).await
+        )
     }
 }

@@ -1,8 +1,12 @@
 //! What can go wrong, and why a filesystem may be read-only.
 
 use alloc::string::String;
+use alloc::vec::Vec;
 
-use crate::{Contents, Kind, MAX_PATH};
+use crate::kind::{Capability, Contents, Kind};
+
+/// The longest path, in bytes.
+pub const MAX_PATH: usize = 4096;
 
 /// The result of a filesystem call.
 pub type Result<T = (), E = Error> = core::result::Result<T, E>;
@@ -50,6 +54,21 @@ pub enum Error {
     /// The symbolic links form a loop, or a very long chain.
     #[error("too many levels of symbolic links")]
     LinkLoop,
+    /// A directory contains itself, which only damage can bring about.
+    #[error("the filesystem is damaged (a directory contains itself); run fsck on it")]
+    DirectoryLoop,
+    /// The file or directory has as many links as the format allows.
+    #[error("too many links")]
+    TooManyLinks,
+    /// An argument other than a path is wrong.
+    #[error("{0}")]
+    InvalidInput(&'static str),
+    /// The format has no place for what was to be stored.
+    #[error("{0} cannot keep {1}")]
+    CannotKeep(Kind, Capability),
+    /// The caller stopped a copy.
+    #[error("cancelled")]
+    Cancelled,
     /// There is no free block, inode or directory slot.
     #[error("no space left on the filesystem")]
     NoSpace,
@@ -97,6 +116,37 @@ pub enum Error {
     /// The disk failed a request.
     #[error(transparent)]
     Disk(#[from] quod_block::Error),
+}
+
+/// An error, and the file that it concerns. Calls that reach files which the caller has not named
+/// give it, and so does a [`Stream`](crate::Stream).
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{}: {error}", String::from_utf8_lossy(path))]
+#[non_exhaustive]
+pub struct PathError {
+    /// The file's path.
+    pub path: Vec<u8>,
+    /// What went wrong.
+    pub error: Error,
+    /// In a copy, whether the path is on the target and not on the source.
+    pub is_target: bool,
+}
+
+impl PathError {
+    /// `error`, as one about `path`.
+    pub fn new(path: impl AsRef<[u8]>, error: Error) -> Self {
+        Self {
+            path: path.as_ref().into(),
+            error,
+            is_target: false,
+        }
+    }
+}
+
+impl From<PathError> for Error {
+    fn from(error: PathError) -> Self {
+        error.error
+    }
 }
 
 /// Why a filesystem takes no changes.

@@ -1,298 +1,283 @@
-//! ext2, ext3 and ext4, from the rsext4 crate.
+//! ext2, ext3 and ext4, from `quod-ext`, in this crate's terms.
 
-mod attributes;
-mod device;
-mod directory;
-mod format;
-mod freeing;
-mod journal;
-mod reading;
-mod recovery;
-mod superblock;
-mod survey;
-mod writing;
-
-use alloc::boxed::Box;
-use alloc::string::ToString;
+use crate::kind::Kind;
+use alloc::rc::Rc;
+use alloc::string::String;
 use alloc::vec::Vec;
+use core::ops::Range;
+use core::time::Duration;
 
-use rsext4::{
-    DirectoryCursor, DirectoryEntryType, ErrorContext, Ext4Error, Ext4ErrorKind, FileName,
-    FilePermissions, InodeFlags, InodeInfo, InodeNumber, MutationContext,
-};
+use quod_block::Disk;
+use quod_ext::{Access, DeviceNumber, Identity, Ino, MKFS_SIZES, NewFile};
 
-pub(crate) use self::format::format;
-use self::journal::{Journal, Work};
-use self::writing::Gathered;
-use crate::cache::Cache;
-use crate::engine::{Engine, Node, Place, Visit};
-use crate::{Error, FileType, MAX_PATH, Metadata, Options, ReadOnly, Result, Space, Timestamp};
+use crate::data::{Sink, Source};
+use crate::error::{Error, ReadOnly, Result};
+use crate::metadata::{Entry, FileType, Metadata, SetMetadata, Special};
+use crate::node::{Cursor, New, Node, Place};
+use crate::options::Options;
+use crate::timestamp::Timestamp;
 
-/// New files belong to root, with the usual umask.
-const OWNER: MutationContext = MutationContext::new(0, 0, 0, 0o022);
+#[derive(Clone)]
+pub struct Ext(quod_ext::FileSystem);
 
-/// A shorter link lies in its inode.
-const INLINE_LINK: u64 = 60;
-
-pub(crate) fn mount<'a>(
-    cache: &'a Cache<'a>,
-    options: &'a Options,
-    read_only: &mut Option<ReadOnly>,
-) -> Result<Box<dyn Engine + 'a>> {
-    let journal = Journal::mount(cache, options, read_only)?;
-    Ok(Box::new(Ext {
-        block_bytes: journal.library.statfs().block_size,
-        journal,
-        vetted: Vec::new(),
-        gathered: Gathered::default(),
-        map: None,
-        shortened: false,
-    }))
+fn ino(node: &Node) -> Ino {
+    Ino(node.id as u32)
 }
 
-struct Ext<'a> {
-    journal: Journal<'a>,
-    block_bytes: u64,
-    /// Directories lately found small enough to handle.
-    vetted: Vec<Node>,
-    gathered: Gathered,
-    map: Option<reading::Map>,
-    /// A file has been cut, but not to nothing, since the last write.
-    shortened: bool,
+fn node(ino: Ino) -> Node {
+    Node::new(ino.0.into())
 }
 
-impl Ext<'_> {
-    /// The facts about a node, with gathered writes accounted for.
-    fn info(&mut self, node: Node) -> Result<InodeInfo> {
-        self.write_gathered()?;
-        match self.journal.library.inode(inode(node)?) {
-            Ok(info) if info.links > 0 => Ok(info),
-            Err(error) if error.kind() != Ext4ErrorKind::NotFound => Err(error.into()),
-            _ => Err(Error::Damaged("a name leads to a free inode".into())),
-        }
+pub async fn format(disk: &Disk, label: &str, seed: u128, now: Duration) -> Result<Kind> {
+    let (size, label) = (disk.info().size(), label.as_bytes());
+    if size < MKFS_SIZES.start {
+        return Err(Error::DiskTooSmall {
+            needed: MKFS_SIZES.start,
+        });
+    } else if size >= MKFS_SIZES.end {
+        return Err(Error::DiskTooLarge);
+    }
+    quod_ext::mkfs(disk, &Identity { label, seed, now }).await?;
+    Ok(Kind::Ext4)
+}
+
+impl Ext {
+    pub async fn mount(disk: &Disk, options: &Options) -> Result<Self> {
+        let clock = options.clone();
+        let mut settings = quod_ext::Options::new(Rc::new(move || clock.now()));
+        (settings.read_only, settings.cache_bytes) = (options.read_only, options.cache_bytes);
+        Ok(Self(quod_ext::FileSystem::mount(disk, &settings).await?))
     }
 
-    /// The facts about a node that is about to change.
-    fn unprotected(&mut self, node: Node) -> Result<InodeInfo> {
-        self.make_room_for_dates(node)?;
-        let info = self.info(node)?;
-        if (info.flags).intersects(InodeFlags::IMMUTABLE | InodeFlags::APPEND) {
-            return Err(Error::Protected);
-        }
-        Ok(info)
+    pub fn read_only(&self) -> Option<ReadOnly> {
+        self.0.read_only().map(read_only)
     }
 
-    fn allocated_blocks(&self, info: &InodeInfo) -> u64 {
-        info.blocks / (self.block_bytes / 512)
+    pub fn root(&self) -> Node {
+        node(Ino::ROOT)
     }
 
-    /// The node at `place`, if there is one and it may be unlinked.
-    fn unlinkable(&mut self, place: Place) -> Result<Option<InodeInfo>> {
-        self.unprotected(place.directory)?;
-        let Some(node) = self.lookup(place)? else {
+    pub fn label(&self) -> String {
+        String::from_utf8_lossy(&self.0.label()).into()
+    }
+
+    pub async fn space(&self) -> Result<(u64, u64)> {
+        // Like every other call, this one fails once the mount has.
+        self.metadata(&self.root()).await?;
+        let space = self.0.space();
+        Ok((space.total, space.free))
+    }
+
+    pub async fn lookup(&self, place: Place<'_>) -> Result<Option<(Node, Metadata)>> {
+        let Some(found) = self.0.lookup(ino(place.directory), place.name).await? else {
             return Ok(None);
         };
-        let info = self.unprotected(node)?;
-        if info.is_directory() {
-            self.vet(node)?;
+        Ok(Some((node(found), self.metadata(&node(found)).await?)))
+    }
+
+    pub async fn metadata(&self, node: &Node) -> Result<Metadata> {
+        Ok(metadata(&self.0.metadata(ino(node)).await?))
+    }
+
+    pub async fn read_dir(&self, directory: &Node, cursor: &mut Cursor) -> Result<Vec<Entry>> {
+        let names = self.0.read_dir(ino(directory), &mut cursor.ext).await?;
+        let mut entries = Vec::with_capacity(names.len());
+        for found in names {
+            entries.push(Entry::new(
+                found.name,
+                self.metadata(&node(found.ino)).await?,
+            ));
         }
-        Ok(Some(info))
-    }
-}
-
-impl Engine for Ext<'_> {
-    fn root(&self) -> Node {
-        node(self.journal.library.root_inode())
+        Ok(entries)
     }
 
-    fn lookup(&mut self, place: Place) -> Result<Option<Node>> {
-        self.write_gathered()?;
-        let directory = self.vet(place.directory)?;
-        let found = (self.journal.library).lookup_child(directory, name(place)?)?;
-        Ok(found.map(|info| node(info.number)))
+    pub async fn read_link(&self, link: &Node) -> Result<Vec<u8>> {
+        Ok(self.0.read_link(ino(link)).await?)
     }
 
-    fn release(&mut self, _: Node) {}
-
-    fn metadata(&mut self, node: Node) -> Result<Metadata> {
-        let info = self.info(node)?;
-        Ok(Metadata {
-            file_type: match info.file_type() {
-                DirectoryEntryType::RegularFile => FileType::File,
-                DirectoryEntryType::Directory => FileType::Directory,
-                DirectoryEntryType::Symlink => FileType::Symlink,
-                _ => FileType::Other,
-            },
-            len: info.size,
-            // The library hides the epoch bits, so a date before 1970 cannot be told from one after 2038.
-            modified: Timestamp(info.mtime.into()),
-        })
+    /// What is new belongs to root, with the usual umask.
+    pub async fn create(&self, place: Place<'_>, new: New<'_>) -> Result<Node> {
+        let (new, mode) = match new {
+            New::File => (NewFile::File, 0o644),
+            New::Directory => (NewFile::Directory, 0o755),
+            New::Symlink(target) => (NewFile::Symlink(target), 0o777),
+            New::Special(Special::Fifo) => (NewFile::Fifo, 0o644),
+            New::Special(Special::Socket) => (NewFile::Socket, 0o644),
+            New::Special(Special::CharDevice { major, minor }) => {
+                (NewFile::CharDevice(DeviceNumber { major, minor }), 0o644)
+            }
+            New::Special(Special::BlockDevice { major, minor }) => {
+                (NewFile::BlockDevice(DeviceNumber { major, minor }), 0o644)
+            }
+        };
+        let access = Access {
+            mode,
+            uid: 0,
+            gid: 0,
+        };
+        Ok(node(
+            self.0
+                .create(ino(place.directory), place.name, new, access)
+                .await?,
+        ))
     }
 
-    fn list(&mut self, directory: Node, visit: &mut Visit) -> Result<()> {
-        self.write_gathered()?;
-        let directory = self.vet(directory)?;
-        let mut reader = self.journal.library.open_directory_reader(directory)?;
-        let mut cursor = DirectoryCursor::Start;
-        loop {
-            let library = &mut self.journal.library;
-            let entries = library.read_directory_with_reader(&mut reader, cursor, 128)?;
-            let Some(last) = entries.last() else {
-                return Ok(());
-            };
-            cursor = last.next_cursor;
-            for entry in entries {
-                if !matches!(&entry.name[..], b"." | b"..") {
-                    visit(&entry.name, self.metadata(node(entry.inode))?)?;
-                }
+    pub async fn link(&self, place: Place<'_>, target: &Node) -> Result {
+        Ok(self
+            .0
+            .link(ino(place.directory), place.name, ino(target))
+            .await?)
+    }
+
+    pub async fn remove(&self, place: Place<'_>) -> Result {
+        Ok(self.0.remove(ino(place.directory), place.name).await?)
+    }
+
+    pub async fn rename(&self, from: Place<'_>, to: Place<'_>) -> Result {
+        Ok((self.0)
+            .rename(ino(from.directory), from.name, ino(to.directory), to.name)
+            .await?)
+    }
+
+    pub async fn set_metadata(&self, node: &Node, changes: &SetMetadata) -> Result {
+        let time = |time: Timestamp| quod_ext::Timestamp {
+            seconds: time.unix_seconds(),
+            nanoseconds: time.nanoseconds(),
+        };
+        let changes = quod_ext::SetMetadata {
+            mode: changes.mode,
+            uid: changes.uid,
+            gid: changes.gid,
+            accessed: changes.accessed.map(time),
+            modified: changes.modified.map(time),
+        };
+        Ok(self.0.set_metadata(ino(node), &changes).await?)
+    }
+
+    pub async fn attributes(&self, node: &Node) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+        Ok(self.0.attributes(ino(node)).await?)
+    }
+
+    pub async fn set_attribute(&self, node: &Node, name: &[u8], value: Option<&[u8]>) -> Result {
+        Ok(match value {
+            Some(value) => self.0.set_attribute(ino(node), name, value).await,
+            None => self.0.remove_attribute(ino(node), name).await,
+        }?)
+    }
+
+    pub async fn read(&self, file: &Node, offset: u64, sink: Sink<'_>) -> Result<usize> {
+        Ok(match sink {
+            Sink::Slice(into) => self.0.read(ino(file), offset, into).await,
+            Sink::Buffer(buffer, at, len) => {
+                self.0.read_into(ino(file), offset, buffer, at, len).await
+            }
+        }?)
+    }
+
+    pub async fn write(&self, file: &Node, offset: u64, source: Source<'_>) -> Result {
+        Ok(match source {
+            Source::Slice(bytes) => self.0.write(ino(file), offset, bytes).await,
+            Source::Buffer(buffer, at, len) => {
+                self.0.write_from(ino(file), offset, buffer, at, len).await
+            }
+            #[cfg(any(feature = "fat", feature = "exfat"))]
+            Source::Zeroes(_) => return Err(Error::InvalidInput("ext keeps zeroes as holes")),
+        }?)
+    }
+
+    pub async fn set_len(&self, file: &Node, len: u64) -> Result {
+        Ok(self.0.set_len(ino(file), len).await?)
+    }
+
+    pub async fn next_data(&self, file: &Node, offset: u64) -> Result<Option<Range<u64>>> {
+        let mut data = offset..offset;
+        while let Some(region) = self.0.region(ino(file), data.end).await? {
+            let end = data.end.saturating_add(region.len.max(1));
+            match region.is_hole {
+                false => data.end = end,
+                true if data.is_empty() => data = end..end,
+                true => break,
             }
         }
+        Ok(Some(data).filter(|data| !data.is_empty()))
     }
 
-    fn read_link(&mut self, link: Node) -> Result<Vec<u8>> {
-        let info = self.info(link)?;
-        // The library allocates what a link claims, and maps all its blocks. We never change a
-        // link, so its home is up to date.
-        let (survey, number) = (&self.journal.survey, info.number.raw());
-        if !(1..MAX_PATH as u64).contains(&survey.len(number)?)
-            || info.size >= INLINE_LINK && survey.extents(number)?.blocks > 4
-        {
-            return Err(Error::Damaged("a symbolic link's length is wrong".into()));
-        }
-        if info.size < INLINE_LINK && !info.flags.contains(InodeFlags::EXTENTS) {
-            // The library would take it for a map of blocks if it has an attribute block.
-            return Ok(survey.map(number)?[..info.size as usize].into());
-        }
-        let mut target = alloc::vec![0; info.size as usize];
-        let len = self.read(link, 0, &mut target)?;
-        target.truncate(len);
-        Ok(target)
+    pub async fn sync(&self) -> Result {
+        Ok(self.0.sync().await?)
     }
 
-    fn read(&mut self, file: Node, offset: u64, into: &mut [u8]) -> Result<usize> {
-        if self.journal.is_writing() {
-            self.make_room_for_dates(file)?;
-        }
-        let info = self.info(file)?;
-        self.read_file(&info, offset, into)
-    }
-
-    fn space(&mut self) -> Result<Space> {
-        self.write_gathered()?;
-        let stats = self.journal.library.statfs();
-        Ok(Space {
-            total: stats.total_blocks * self.block_bytes,
-            free: stats.free_blocks.min(stats.total_blocks) * self.block_bytes,
-        })
-    }
-
-    fn create(&mut self, place: Place, file_type: FileType) -> Result<Node> {
-        let (name, own_blocks) = (name(place)?, u64::from(file_type == FileType::Directory));
-        let info = self.add_name(place.directory, own_blocks, |library, parent| {
-            let info = match file_type {
-                FileType::Directory => {
-                    library.create_directory(OWNER, parent, name, FilePermissions::new(0o777)?)
-                }
-                _ => library.create_regular_file(OWNER, parent, name, FilePermissions::new(0o666)?),
-            }?;
-            attributes::remove_all(library, info.number).map(|()| info)
-        })?;
-        Ok(node(info.number))
-    }
-
-    fn remove(&mut self, place: Place, file_type: FileType) -> Result<()> {
-        let info = self.unlinkable(place)?.ok_or(Error::NotFound)?;
-        self.prepare_unlink(&info)?;
-        let (parent, name) = (inode(place.directory)?, name(place)?);
-        let unlinked = self.journal.change(Work::Free, |library| match file_type {
-            FileType::Directory => library.remove_empty_directory(parent, name),
-            _ => library.unlink(parent, name),
-        })?;
-        self.reap(&info, unlinked)
-    }
-
-    fn rename(&mut self, from: Place, to: Place) -> Result<()> {
-        let moved = self.unlinkable(from)?.ok_or(Error::NotFound)?;
-        let replaced = self.unlinkable(to)?;
-        if let Some(info) = replaced.filter(|info| info.number != moved.number) {
-            // This can fail, and must do so before the replaced inode has been stripped.
-            self.prepare_for_name(to.directory)?;
-            self.prepare_unlink(&info)?;
-        }
-        let (old, new) = ((inode(from.directory)?, name(from)?), name(to)?);
-        let unlinked = self.add_name(to.directory, 0, |library, parent| {
-            directory::rename(library, &moved, old, (parent, new))
-        })?;
-        match replaced.zip(unlinked) {
-            Some((info, unlinked)) => self.reap(&info, unlinked),
-            None => Ok(()),
-        }
-    }
-
-    fn write(&mut self, file: Node, offset: u64, bytes: &[u8]) -> Result<()> {
-        self.check_len(offset + bytes.len() as u64)?;
-        self.write_or_gather(file, offset, bytes)
-    }
-
-    fn set_len(&mut self, file: Node, len: u64) -> Result<()> {
-        self.check_len(len)?;
-        let info = self.unprotected(file)?;
-        self.forget_map(info.number);
-        if len >= info.size {
-            return self.journal.change(Work::Write, |library| {
-                library.truncate_inode(info.number, len)
-            });
-        }
-        self.check_freeing(&info)?;
-        self.cut(&info, len)
-    }
-
-    fn sync(&mut self) -> Result<()> {
-        self.write_gathered()?;
-        self.journal.sync()
-    }
-
-    fn unmount(&mut self, damaged: bool) -> Result<()> {
-        let gathered = self.write_gathered();
-        gathered.and(self.journal.unmount(damaged))
+    pub async fn unmount(&self) -> Result {
+        Ok(self.0.unmount().await?)
     }
 }
 
-fn node(inode: InodeNumber) -> Node {
-    Node(inode.raw().into())
+fn metadata(from: &quod_ext::Metadata) -> Metadata {
+    use quod_ext::FileType as Type;
+    let time = |time: quod_ext::Timestamp| Timestamp::new(time.seconds, time.nanoseconds);
+    let DeviceNumber { major, minor } = from.device;
+    let (file_type, special) = match from.file_type {
+        Type::File => (FileType::File, None),
+        Type::Directory => (FileType::Directory, None),
+        Type::Symlink => (FileType::Symlink, None),
+        Type::CharDevice => (FileType::Other, Some(Special::CharDevice { major, minor })),
+        Type::BlockDevice => (FileType::Other, Some(Special::BlockDevice { major, minor })),
+        Type::Fifo => (FileType::Other, Some(Special::Fifo)),
+        Type::Socket => (FileType::Other, Some(Special::Socket)),
+    };
+    Metadata {
+        file_type,
+        len: from.len,
+        modified: time(from.modified),
+        accessed: time(from.accessed),
+        changed: time(from.changed),
+        created: from.created.map(time),
+        mode: from.mode,
+        uid: from.uid,
+        gid: from.gid,
+        inode: from.ino.0.into(),
+        links: from.links,
+        allocated: from.allocated,
+        special,
+    }
 }
 
-fn inode(node: Node) -> Result<InodeNumber> {
-    Ok(InodeNumber::new(node.0 as u32)?)
-}
-
-fn name(place: Place<'_>) -> Result<FileName<'_>> {
-    FileName::new(place.name).map_err(|_| match place.name.len() {
-        ..=rsext4::DIRNAME_LEN => Error::InvalidPath("a path cannot hold a NUL"),
-        _ => Error::NameTooLong,
-    })
+fn read_only(reason: quod_ext::ReadOnly) -> ReadOnly {
+    match reason {
+        quod_ext::ReadOnly::Requested => ReadOnly::Requested,
+        quod_ext::ReadOnly::Disk => ReadOnly::Disk,
+        quod_ext::ReadOnly::Feature(names) => ReadOnly::Feature(names),
+        quod_ext::ReadOnly::NeedsCheck(reason) => ReadOnly::NeedsCheck(reason),
+    }
 }
 
 #[doc(hidden)]
-impl From<Ext4Error> for Error {
-    fn from(error: Ext4Error) -> Self {
-        let detail = || match error.context() {
-            Some(ErrorContext::Operation { op }) => alloc::format!("{} in {op}", error.kind()),
-            Some(context) => alloc::format!("{}: {context}", error.kind()),
-            None => error.kind().to_string(),
-        };
-        match error.kind() {
-            Ext4ErrorKind::AlreadyExists => Self::AlreadyExists,
-            Ext4ErrorKind::NotEmpty => Self::NotEmpty,
-            Ext4ErrorKind::NoSpace | Ext4ErrorKind::TooManyLinks => Self::NoSpace,
-            Ext4ErrorKind::FileTooLarge => Self::FileTooLarge,
-            Ext4ErrorKind::PermissionDenied => Self::Protected,
-            Ext4ErrorKind::NoMemory => Self::Disk(quod_block::Error::OutOfMemory),
-            Ext4ErrorKind::Unsupported
-            | Ext4ErrorKind::UnsupportedFeature
-            | Ext4ErrorKind::UnsupportedCapability => Self::Unsupported(detail()),
-            // Names and types were checked before the call, so the disk contradicts itself.
-            _ => Self::Damaged(detail()),
+impl From<quod_ext::Error> for Error {
+    fn from(error: quod_ext::Error) -> Self {
+        use quod_ext::Error as Ext;
+        match error {
+            Ext::NotFound | Ext::NoAttribute => Self::NotFound,
+            Ext::AlreadyExists => Self::AlreadyExists,
+            Ext::NotADirectory => Self::NotADirectory,
+            Ext::IsADirectory => Self::IsADirectory,
+            Ext::NotAFile => Self::NotAFile,
+            Ext::NotALink => Self::NotALink,
+            Ext::NotEmpty => Self::NotEmpty,
+            Ext::Protected => Self::Protected,
+            Ext::NameTooLong => Self::NameTooLong,
+            Ext::TooManyLinks => Self::TooManyLinks,
+            Ext::Invalid(what) => Self::InvalidInput(what),
+            Ext::NoSpace => Self::NoSpace,
+            Ext::FileTooLarge => Self::FileTooLarge,
+            Ext::AttributeTooLarge => {
+                Self::InvalidInput("the file has no room for an attribute that large")
+            }
+            Ext::ReadOnly(reason) => Self::ReadOnly(read_only(reason)),
+            Ext::Unmounted => Self::Unmounted,
+            Ext::Unsupported(feature) => Self::Unsupported(feature),
+            Ext::Corrupt(detail) => Self::Damaged(detail.into()),
+            Ext::OutOfMemory { purpose, bytes } => Self::OutOfMemory { purpose, bytes },
+            Ext::WriteFailed(error) => Self::WriteFailed(error),
+            Ext::Disk(error) => Self::Disk(error),
         }
     }
 }

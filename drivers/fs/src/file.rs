@@ -1,97 +1,150 @@
 //! An open file.
 
+mod copy;
+
 use alloc::boxed::Box;
 use alloc::rc::Rc;
 use alloc::vec::Vec;
 use core::fmt;
+use core::ops::Range;
 
-use crate::engine::Node;
-use crate::server::Client;
-use crate::{Error, FileSystem, Result, memory};
+use quod_block::Buffer;
+use quod_block::runtime::yield_now;
 
-const PURPOSE: &str = "file data in transit";
+pub(crate) use self::copy::copy_range;
+use crate::data::{Sink, Source};
+use crate::engine::Engine;
+use crate::error::{Error, Result};
+use crate::metadata::{Metadata, SetMetadata};
+use crate::mount::{Mount, Open, Owner};
+use crate::node::Node;
 
 /// An open file. It has no position: every call gives an offset. Dropping it closes it, and neither
 /// loses its changes nor makes them durable.
+///
+/// Its errors name no path. Those of a [`Stream`](crate::Stream) over it do.
 pub struct File {
-    filesystem: FileSystem,
-    node: Node,
+    owner: Rc<Owner>,
+    open: Rc<Open>,
+    path: Vec<u8>,
+}
+
+fn check_range(buffer: &Buffer, offset: usize, length: usize) -> Result {
+    match offset.checked_add(length) {
+        Some(end) if end <= buffer.size() => Ok(()),
+        _ => Err(Error::Disk(quod_block::Error::OutOfBuffer {
+            offset: offset as u64,
+            length: length as u64,
+            size: buffer.size() as u64,
+        })),
+    }
 }
 
 impl File {
-    pub(crate) fn new(filesystem: FileSystem, node: Node) -> Self {
-        Self { filesystem, node }
+    pub(crate) fn new(owner: Rc<Owner>, open: Rc<Open>, path: Vec<u8>) -> Self {
+        Self { owner, open, path }
+    }
+
+    /// The path by which it was opened.
+    pub fn path(&self) -> &[u8] {
+        &self.path
+    }
+
+    /// Gives it another path for errors to name, such as one that includes its mount point.
+    #[must_use]
+    pub fn with_path(mut self, path: impl AsRef<[u8]>) -> Self {
+        self.path = path.as_ref().into();
+        self
     }
 
     /// Reads from `offset` and says how many bytes: fewer than `into` holds only at the end.
     pub async fn read_at(&self, offset: u64, into: &mut [u8]) -> Result<usize> {
-        let mut chunk = memory::zeroes(into.len().min(self.chunk_bytes()) as u64, PURPOSE)?;
-        let mut done = 0;
-        for part in into.chunks_mut(self.chunk_bytes()) {
-            chunk.truncate(part.len());
-            chunk = self.read_chunk(offset + done as u64, chunk).await?;
-            part[..chunk.len()].copy_from_slice(&chunk);
-            done += chunk.len();
-            if chunk.len() < part.len() {
-                break;
-            }
-        }
-        Ok(done)
+        self.read(offset, Sink::Slice(into)).await
     }
 
     /// Writes all of `bytes` at `offset`. A gap before them reads as zeroes. If it fails, or the
     /// future is dropped, only the start of them may have been written.
     pub async fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {
-        if offset.checked_add(bytes.len() as u64).is_none() {
-            return Err(Error::FileTooLarge);
-        }
-        let mut chunk = memory::reserve(bytes.len().min(self.chunk_bytes()) as u64, PURPOSE)?;
-        let (node, mut at) = (self.node, offset);
-        for part in bytes.chunks(self.chunk_bytes()) {
-            chunk.clear();
-            chunk.extend_from_slice(part);
-            let written = self
-                .client()
-                .call(move |volume| volume.write(node, at, &chunk).map(|()| chunk));
-            chunk = written.await?;
-            at += part.len() as u64;
-        }
-        Ok(())
+        self.write(offset, Source::Slice(bytes)).await
+    }
+
+    /// Writes all of `bytes` at the end, and says where that was. Appends do not mix.
+    pub async fn append(&self, bytes: &[u8]) -> Result<u64> {
+        let _turn = self.mount().appending.lock().await;
+        let end = self.len().await?;
+        self.write_at(end, bytes).await.map(|()| end)
+    }
+
+    /// A zeroed buffer of `size` bytes that this file's disk uses without a copy.
+    pub async fn buffer(&self, size: usize) -> Result<Buffer> {
+        Ok(self.mount().disk()?.buffer(size).await?)
+    }
+
+    /// [`read_at`](Self::read_at) into `length` bytes of a buffer, from `buffer_offset` on. Whole
+    /// blocks go straight from the disk, with no copy.
+    pub async fn read_into(
+        &self,
+        offset: u64,
+        buffer: &Buffer,
+        buffer_offset: usize,
+        length: usize,
+    ) -> Result<usize> {
+        check_range(buffer, buffer_offset, length)?;
+        self.read(offset, Sink::Buffer(buffer, buffer_offset, length))
+            .await
+    }
+
+    /// [`write_at`](Self::write_at) from `length` bytes of a buffer, from `buffer_offset` on. Whole
+    /// blocks go straight to the disk, with no copy. The buffer may be changed once this has
+    /// returned; if the future is dropped, not until the buffer [is unique](Buffer::is_unique).
+    pub async fn write_from(
+        &self,
+        offset: u64,
+        buffer: &Buffer,
+        buffer_offset: usize,
+        length: usize,
+    ) -> Result<()> {
+        check_range(buffer, buffer_offset, length)?;
+        self.write(offset, Source::Buffer(buffer, buffer_offset, length))
+            .await
     }
 
     /// Copies up to `len` bytes at `offset` in `source`, which may be on another filesystem, to the
-    /// same offset here, and says how many there were. It copies memory half as often as reading and
-    /// writing would, and long runs of zeroes at the end of this file become holes.
+    /// same offset here, and says how many there were. Several reads and writes are in flight at
+    /// once, with no copy in memory if both files are on one device. Holes and long runs of zeroes
+    /// that go past the end of this file become holes.
     ///
     /// If it fails, or the future is dropped, only the start may have been copied.
     pub async fn copy_from(&self, source: &Self, offset: u64, len: u64) -> Result<u64> {
-        let mut chunk = memory::zeroes(len.min(self.chunk_bytes() as u64), PURPOSE)?;
-        let (node, mut done) = (self.node, 0);
-        while done < len {
-            let at = offset + done;
-            chunk.truncate(usize::try_from(len - done).unwrap_or(usize::MAX));
-            chunk = source.read_chunk(at, chunk).await?;
-            if chunk.is_empty() {
+        let end = source.len().await?.min(offset.saturating_add(len));
+        let (old_len, mut at) = (self.len().await?, offset);
+        // Only what is not there yet can be left out.
+        let holes_from = if self.mount().kind.is_ext() {
+            old_len
+        } else {
+            u64::MAX
+        };
+        while at < end {
+            let mut part = at..end.min(holes_from);
+            if at >= holes_from {
+                let data = source.next_data(at).await?.unwrap_or(end..end);
+                part = data.start.min(end)..data.end.min(end);
+            }
+            let copied = copy_range(source.side()?, self.side()?, part.clone(), holes_from);
+            at = Box::pin(copied).await.map_err(|(error, _)| error)?;
+            if at < part.end {
                 break;
             }
-            let written = self.client().call(move |volume| {
-                if chunk.iter().all(|&byte| byte == 0) && at >= volume.len(node)? {
-                    volume.set_len(node, at + chunk.len() as u64)?;
-                } else {
-                    volume.write(node, at, &chunk)?;
-                }
-                Ok(chunk)
-            });
-            chunk = written.await?;
-            done += chunk.len() as u64;
         }
-        Ok(done)
+        if at > offset && at > self.len().await? {
+            self.set_len(at).await?;
+        }
+        Ok(at - offset)
     }
 
     /// Its length in bytes.
     pub async fn len(&self) -> Result<u64> {
-        let node = self.node;
-        self.client().call(move |volume| volume.len(node)).await
+        Ok(self.metadata().await?.len)
     }
 
     /// Whether its length is zero.
@@ -99,45 +152,67 @@ impl File {
         Ok(self.len().await? == 0)
     }
 
-    /// Cuts it short, or extends it with zeroes.
+    /// The facts about it.
+    pub async fn metadata(&self) -> Result<Metadata> {
+        let (engine, node) = self.parts()?;
+        engine.metadata(node).await
+    }
+
+    /// Changes its mode, owner or times, as [`FileSystem::set_metadata`](crate::FileSystem::set_metadata) does.
+    pub async fn set_metadata(&self, changes: SetMetadata) -> Result<()> {
+        let ((engine, node), _changing) = (self.parts()?, self.mount().change()?);
+        engine.set_metadata(node, &changes).await
+    }
+
+    /// The first range from `offset` on that is not a hole, if there is any.
+    pub async fn next_data(&self, offset: u64) -> Result<Option<Range<u64>>> {
+        let (engine, node) = self.parts()?;
+        engine.next_data(node, offset).await
+    }
+
+    /// Cuts it short, or extends it with zeroes. On FAT those are written, and if the future is
+    /// dropped, only some of them may have been.
     pub async fn set_len(&self, len: u64) -> Result<()> {
-        let node = self.node;
-        (self.client().call(move |volume| volume.set_len(node, len))).await
+        let ((engine, node), _changing) = (self.parts()?, self.mount().change()?);
+        engine.set_len(node, len).await
     }
 
     /// Makes its content, length and name durable, along with the filesystem's other changes.
     pub async fn sync(&self) -> Result<()> {
-        self.filesystem.sync().await
+        self.mount().sync().await
     }
 
     /// Whether both are one file, under whatever names they were opened.
     pub fn is_same_file(&self, other: &Self) -> bool {
-        Rc::ptr_eq(&self.filesystem.0, &other.filesystem.0) && self.node == other.node
+        Rc::ptr_eq(&self.owner, &other.owner) && self.open.id() == other.open.id()
     }
 
-    /// Fills `chunk`, and cuts it to what was read.
-    fn read_chunk(&self, offset: u64, mut chunk: Vec<u8>) -> impl Future<Output = Result<Vec<u8>>> {
-        let node = self.node;
-        self.client().call(move |volume| {
-            let len = volume.read(node, offset, &mut chunk)?;
-            chunk.truncate(len);
-            Ok(chunk)
-        })
+    async fn read(&self, offset: u64, sink: Sink<'_>) -> Result<usize> {
+        // A series of calls that the cache answers must not starve other tasks.
+        yield_now().await;
+        let (engine, node) = self.parts()?;
+        engine.read(node, offset, sink).await
     }
 
-    fn client(&self) -> &Client {
-        &self.filesystem.0.client
+    async fn write(&self, offset: u64, source: Source<'_>) -> Result {
+        if source.len() == 0 {
+            return Ok(());
+        }
+        yield_now().await;
+        let ((engine, node), _changing) = (self.parts()?, self.mount().change()?);
+        engine.write(node, offset, source).await
     }
 
-    fn chunk_bytes(&self) -> usize {
-        self.filesystem.0.chunk_bytes
+    fn mount(&self) -> &Rc<Mount> {
+        &self.owner.0
     }
-}
 
-impl Drop for File {
-    fn drop(&mut self) {
-        let node = self.node;
-        (self.client()).post(Box::new(move |volume| volume.close(node)));
+    fn parts(&self) -> Result<(Engine, &Node)> {
+        Ok((self.mount().engine()?, self.open.node()?))
+    }
+
+    pub(crate) fn side(&self) -> Result<copy::Side<'_>> {
+        Ok((self.mount(), self.open.node()?))
     }
 }
 

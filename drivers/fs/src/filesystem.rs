@@ -8,27 +8,30 @@ use core::fmt;
 
 use quod_block::Disk;
 
-use crate::server::Client;
-use crate::volume::{Open, Volume};
-use crate::{
-    Entry, Error, File, Kind, MAX_PATH, Metadata, Options, ReadOnly, Result, Space, memory, reply,
-};
+use crate::error::{Error, ReadOnly, Result};
+use crate::file::File;
+use crate::finish::Finish;
+use crate::kind::{Capability, Kind};
+use crate::memory;
+use crate::metadata::{Entry, Space, Special};
+use crate::mount::{Mount, Owner};
+use crate::names::{self, Removal};
+use crate::node::New;
+use crate::options::{OpenOptions, Options};
+use crate::path::{Location, find, resolve};
+use crate::read_dir::ReadDir;
 
 /// A mounted filesystem. Clones share it.
 ///
-/// Paths start with `/`, which is this filesystem's root, for symbolic links too. Changes are
-/// durable after [`sync`](Self::sync), which also happens by itself five seconds after a change.
-/// Dropping the last clone and the last [`File`] unmounts, but can only log a failure.
+/// Paths start with `/`, which is this filesystem's root, for symbolic links too. A name need not
+/// be UTF-8: each call that takes its path as a `&str` has a twin that takes bytes.
+///
+/// Changes are durable after [`sync`](Self::sync), which also happens by itself five seconds after
+/// a change. Dropping the last clone and the last [`File`] unmounts, but can only log a failure.
 #[derive(Clone)]
-pub struct FileSystem(pub(crate) Rc<Mount>);
+pub struct FileSystem(pub(crate) Rc<Owner>);
 
-pub(crate) struct Mount {
-    pub client: Client,
-    pub chunk_bytes: usize,
-    kind: Kind,
-    read_only: Option<ReadOnly>,
-}
-
+/// The mount as a whole.
 impl FileSystem {
     /// Mounts the filesystem that starts at the first byte of `disk`. Nothing else may write to
     /// the disk until it is unmounted. It writes nothing before the first change, unless it has to
@@ -36,45 +39,92 @@ impl FileSystem {
     ///
     /// Dropping the future unmounts again, in the background.
     pub async fn mount(disk: &Disk, options: &Options) -> Result<Self> {
-        let (client, kind, read_only) = Client::mount(disk, options).await?;
-        Ok(Self(Rc::new(Mount {
-            client,
-            chunk_bytes: options.chunk_bytes(),
-            kind,
-            read_only,
-        })))
+        let work = Box::pin(Mount::start(disk.clone(), options.clone()));
+        Ok(Self(Rc::new(Finish::new(disk.runtime(), work).await?)))
     }
 
     /// Its format.
     pub fn kind(&self) -> Kind {
-        self.0.kind
+        self.shared().kind
     }
 
     /// Why it was mounted read-only, if it was.
     pub fn read_only(&self) -> Option<&ReadOnly> {
-        self.0.read_only.as_ref()
+        self.shared().read_only.as_ref()
     }
 
+    /// Whether its format can keep `what`.
+    pub fn supports(&self, what: Capability) -> bool {
+        Capability::ALL.contains(&what) && self.kind().is_ext()
+    }
+
+    /// Whether both are one mount.
+    pub fn is_same(&self, other: &Self) -> bool {
+        Rc::ptr_eq(&self.0, &other.0)
+    }
+
+    /// Its label, which is empty if it has none.
+    pub async fn label(&self) -> Result<String> {
+        self.shared().lock().await?.label().await
+    }
+
+    /// How large it is, and how much is free.
+    pub async fn space(&self) -> Result<Space> {
+        let (total, free) = self.shared().lock().await?.space().await?;
+        let room = self.shared().disk()?.room();
+        Ok(Space { total, free, room })
+    }
+
+    /// Makes every change so far durable. Once a write has failed, this and every other call keep
+    /// failing.
+    pub async fn sync(&self) -> Result<()> {
+        self.shared().sync().await
+    }
+
+    /// Syncs, marks the filesystem clean, and lets go of the disk, which it does even if the sync
+    /// fails. Later calls on clones and files give [`Error::Unmounted`], but if this one failed,
+    /// another `unmount` gives its error again.
+    pub async fn unmount(&self) -> Result<()> {
+        self.shared().unmount().await
+    }
+
+    pub(crate) fn shared(&self) -> &Rc<Mount> {
+        &self.0.0
+    }
+}
+
+/// Files.
+impl FileSystem {
     /// Opens a file that exists.
     pub async fn open(&self, path: &str) -> Result<File> {
-        self.open_file(path, Open::Existing).await
+        self.open_path(path.as_bytes(), OpenOptions::new()).await
     }
 
     /// Makes a file, or empties the one that is there.
     pub async fn create(&self, path: &str) -> Result<File> {
-        self.open_file(path, Open::Empty).await
+        let how = OpenOptions::new().create(true).truncate(true);
+        self.open_path(path.as_bytes(), how).await
     }
 
     /// Opens a file, making it first if it is not there.
     pub async fn open_or_create(&self, path: &str) -> Result<File> {
-        self.open_file(path, Open::OrCreate).await
+        self.open_path(path.as_bytes(), OpenOptions::new().create(true))
+            .await
+    }
+
+    /// Opens a file as `options` say.
+    pub async fn open_with(&self, path: impl AsRef<[u8]>, options: OpenOptions) -> Result<File> {
+        self.open_path(path.as_ref(), options).await
     }
 
     /// Reads a whole file.
     pub async fn read(&self, path: &str) -> Result<Vec<u8>> {
         let file = self.open(path).await?;
         let len = file.len().await?;
-        memory::ensure(len, "the whole file")?;
+        // The check costs more than a small file does, and such a one cannot use up the heap.
+        if len > 4096 {
+            memory::ensure(len, "the whole file")?;
+        }
         let mut content = memory::zeroes(len, "the whole file")?;
         let len = file.read_at(0, &mut content).await?;
         content.truncate(len);
@@ -86,94 +136,188 @@ impl FileSystem {
         self.create(path).await?.write_at(0, content).await
     }
 
+    /// Adds `content` to the end of a file, making that first if it is not there.
+    pub async fn append(&self, path: impl AsRef<[u8]>, content: &[u8]) -> Result<()> {
+        let file = self.open_path(path.as_ref(), OpenOptions::new().create(true));
+        file.await?.append(content).await.map(drop)
+    }
+
+    async fn open_path(&self, path: &[u8], how: OpenOptions) -> Result<File> {
+        Ok(self
+            .open_at(Location::new(path)?, how)
+            .await?
+            .with_path(path))
+    }
+
+    pub(crate) async fn open_at(&self, location: Location, how: OpenOptions) -> Result<File> {
+        let open =
+            (self.shared()).finish(async move |engine| names::open(engine, &location, how).await);
+        Ok(File::new(self.0.clone(), open.await?, Vec::new()))
+    }
+}
+
+/// Directories and names.
+impl FileSystem {
     /// A directory's entries, sorted by name, without `.` and `..`.
     pub async fn list(&self, path: &str) -> Result<Vec<Entry>> {
-        self.at(path, |volume, path| volume.list(path)).await
+        const BATCH: usize = 256;
+        let (mut directory, mut entries) =
+            (self.read_directory(path.as_bytes()).await?, Vec::new());
+        while let Some(entry) = directory.next().await? {
+            if entries.len() % BATCH == BATCH - 1 {
+                // The vector may have to double before the next look.
+                let bytes = 2 * (entries.len() + BATCH) * size_of::<Entry>();
+                memory::ensure(bytes as u64, "the directory's listing")?;
+            }
+            entries.push(entry);
+        }
+        entries.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+        Ok(entries)
     }
 
-    /// The facts about a file or directory. A symbolic link is followed.
-    pub async fn metadata(&self, path: &str) -> Result<Metadata> {
-        self.at(path, |volume, path| volume.metadata(path)).await
-    }
-
-    /// Where a symbolic link points.
-    pub async fn read_link(&self, path: &str) -> Result<String> {
-        self.at(path, |volume, path| volume.read_link(path)).await
+    /// A directory's entries, a few at a time and in the disk's order.
+    pub async fn read_dir(&self, path: impl AsRef<[u8]>) -> Result<ReadDir> {
+        self.read_directory(path.as_ref()).await
     }
 
     /// Makes a directory, whose parent must exist.
     pub async fn create_dir(&self, path: &str) -> Result<()> {
-        self.at(path, |volume, path| volume.create_dir(path)).await
+        self.create_at(Location::new(path.as_bytes())?, None).await
+    }
+
+    /// [`create_dir`](Self::create_dir) for any path.
+    pub async fn create_dir_bytes(&self, path: impl AsRef<[u8]>) -> Result<()> {
+        self.create_at(Location::new(path.as_ref())?, None).await
+    }
+
+    /// Makes a device node, pipe or socket, with mode 0644.
+    pub async fn create_special(&self, path: impl AsRef<[u8]>, special: Special) -> Result<()> {
+        self.create_at(Location::new(path.as_ref())?, Some(special))
+            .await
+    }
+
+    /// Makes `link` a symbolic link to `target`, which need not exist.
+    pub async fn symlink(&self, target: impl AsRef<[u8]>, link: impl AsRef<[u8]>) -> Result<()> {
+        self.symlink_at(target.as_ref().into(), Location::new(link.as_ref())?)
+            .await
+    }
+
+    /// Makes `link` another name for `original`, which is not followed if it is a symbolic link.
+    pub async fn hard_link(
+        &self,
+        original: impl AsRef<[u8]>,
+        link: impl AsRef<[u8]>,
+    ) -> Result<()> {
+        self.link_at(
+            Location::new(original.as_ref())?,
+            Location::new(link.as_ref())?,
+        )
+        .await
     }
 
     /// Removes a file that is not open, a symbolic link, or an empty directory.
     pub async fn remove(&self, path: &str) -> Result<()> {
-        self.at(path, |volume, path| volume.remove(path)).await
+        self.remove_at(Location::new(path.as_bytes())?, Removal::Either)
+            .await
+    }
+
+    /// Removes anything but a directory or a file that is open.
+    pub async fn remove_file(&self, path: impl AsRef<[u8]>) -> Result<()> {
+        self.remove_at(Location::new(path.as_ref())?, Removal::File)
+            .await
+    }
+
+    /// Removes an empty directory.
+    pub async fn remove_dir(&self, path: impl AsRef<[u8]>) -> Result<()> {
+        self.remove_at(Location::new(path.as_ref())?, Removal::Directory)
+            .await
     }
 
     /// Moves a file or directory. A file may replace another that is not open; a directory is never
     /// replaced.
     pub async fn rename(&self, from: &str, to: &str) -> Result<()> {
-        let to = checked(to)?;
-        self.at(from, move |volume, from| volume.rename(from, &to))
+        self.rename_bytes(from, to).await
+    }
+
+    /// [`rename`](Self::rename) for any paths.
+    pub async fn rename_bytes(&self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Result<()> {
+        self.rename_at(Location::new(from.as_ref())?, Location::new(to.as_ref())?)
             .await
     }
 
-    /// How large it is, and how much is free.
-    pub async fn space(&self) -> Result<Space> {
-        self.0.client.call(|volume| volume.space()).await
+    /// Where a symbolic link points, with U+FFFD for bytes that are not UTF-8.
+    pub async fn read_link(&self, path: &str) -> Result<String> {
+        Ok(String::from_utf8_lossy(&self.read_link_bytes(path).await?).into())
     }
 
-    /// Makes every change so far durable. Once it has failed, it and every other call keep failing.
-    pub async fn sync(&self) -> Result<()> {
-        self.0.client.call(|volume| volume.sync()).await
+    /// Where a symbolic link points.
+    pub async fn read_link_bytes(&self, path: impl AsRef<[u8]>) -> Result<Vec<u8>> {
+        self.read_link_at(&Location::new(path.as_ref())?).await
     }
 
-    /// Syncs, marks the filesystem clean, and lets go of the disk, which it does even if the sync
-    /// fails. Later calls on clones and files give [`Error::Unmounted`].
-    pub async fn unmount(&self) -> Result<()> {
-        let (reply, answer) = reply::channel();
-        let job = move |volume: &mut Volume| reply.send(volume.unmount());
-        self.0.client.post(Box::new(job));
-        answer.await
-    }
-
-    async fn open_file(&self, path: &str, how: Open) -> Result<File> {
-        // The job makes the `File`, so that it is closed even if nobody receives it.
-        let this = self.clone();
-        self.at(path, move |volume, path| {
-            Ok(File::new(this, volume.open(path, how)?))
+    /// The path to the same file that has no symbolic link, `.` or `..` in it.
+    pub async fn canonicalize(&self, path: impl AsRef<[u8]>) -> Result<Vec<u8>> {
+        let location = Location::new(path.as_ref())?;
+        let resolved = resolve(&self.shared().lock().await?, &location, true).await?;
+        resolved.existing()?;
+        Ok(if resolved.canonical.is_empty() {
+            b"/".into()
+        } else {
+            resolved.canonical
         })
-        .await
     }
 
-    async fn at<T: 'static>(
-        &self,
-        path: &str,
-        job: impl FnOnce(&mut Volume, &str) -> Result<T> + 'static,
-    ) -> Result<T> {
-        let path = checked(path)?;
-        self.0.client.call(move |volume| job(volume, &path)).await
+    async fn read_directory(&self, path: &[u8]) -> Result<ReadDir> {
+        let (location, engine) = (Location::new(path)?, self.shared().lock().await?);
+        let (node, metadata) = find(&engine, &location, true).await?;
+        if !metadata.is_dir() {
+            return Err(Error::NotADirectory);
+        }
+        Ok(ReadDir::new(self.0.clone(), self.shared().open(node)))
     }
-}
 
-fn checked(path: &str) -> Result<String> {
-    if path.len() > MAX_PATH {
-        Err(Error::PathTooLong)
-    } else if !path.starts_with('/') {
-        Err(Error::InvalidPath("a path must start with /"))
-    } else if path.contains('\0') {
-        Err(Error::InvalidPath("a path cannot hold a NUL"))
-    } else {
-        Ok(path.into())
+    /// Makes a special file, or else a directory.
+    pub(crate) fn create_at(&self, location: Location, special: Option<Special>) -> Finish<Result> {
+        let new = special.map_or(New::Directory, New::Special);
+        (self.shared())
+            .finish(async move |engine| names::create(engine, &location, new).await.map(drop))
+    }
+
+    pub(crate) fn symlink_at(&self, target: Vec<u8>, link: Location) -> Finish<Result> {
+        (self.shared()).finish(async move |engine| {
+            names::create(engine, &link, New::Symlink(&target))
+                .await
+                .map(drop)
+        })
+    }
+
+    pub(crate) fn link_at(&self, original: Location, link: Location) -> Finish<Result> {
+        (self.shared()).finish(async move |engine| names::link(engine, &original, &link).await)
+    }
+
+    pub(crate) fn remove_at(&self, location: Location, removal: Removal) -> Finish<Result> {
+        (self.shared()).finish(async move |engine| names::remove(engine, &location, removal).await)
+    }
+
+    fn rename_at(&self, from: Location, to: Location) -> Finish<Result> {
+        (self.shared()).finish(async move |engine| names::rename(engine, &from, &to).await)
+    }
+
+    pub(crate) async fn read_link_at(&self, location: &Location) -> Result<Vec<u8>> {
+        let engine = self.shared().lock().await?;
+        let (link, metadata) = find(&engine, location, false).await?;
+        if !metadata.is_symlink() {
+            return Err(Error::NotALink);
+        }
+        engine.read_link(&link).await
     }
 }
 
 impl fmt::Debug for FileSystem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("FileSystem")
-            .field("kind", &self.0.kind)
-            .field("read_only", &self.0.read_only)
+            .field("kind", &self.kind())
+            .field("read_only", &self.shared().read_only)
             .finish_non_exhaustive()
     }
 }

@@ -1,24 +1,20 @@
 //! Files on a [`Disk`](quod_block::Disk): FAT12, FAT16, FAT32, exFAT, ext2, ext3 and ext4 behind
-//! one async API.
+//! one async API, whose calls are named as in `std::fs`.
 //!
-//! The formats come from blocking libraries. Each mount runs its library in one task, on a stack of
-//! its own that the kernel supplies through [`Stacks`], above a bounded cache that reads ahead and
-//! writes behind. A call hands that task a job and waits for the answer, so:
-//!
-//! - jobs on one filesystem take effect one at a time, in order. Most calls are one job, but those
-//!   that move a whole file or more than one chunk are several, and others can come between them;
-//! - any future may be dropped: its job still runs to the end, and only the answer is lost;
-//! - a call that waits for its disk holds up nothing but later calls on the same filesystem.
+//! - Calls that follow a path take effect one at a time, in order. Reads and writes of open files
+//!   run beside them and beside each other.
+//! - Any future may be dropped. A change to a name still runs to its end, and of a write, the start
+//!   is kept.
+//! - A call that waits for its disk holds up nothing on any other filesystem.
 //!
 //! ```
-//! use std::rc::Rc;
 //! use quod_block::{RamDisk, runtime::Runtime};
-//! use quod_fs::{FileSystem, HostStacks, NewFileSystem, Options};
+//! use quod_fs::{FileSystem, NewFileSystem, Options};
 //!
-//! // Another kernel brings its own runtime, disk and `Stacks`.
+//! // Another kernel brings its own runtime and disk.
 //! let runtime = Runtime::simulated();
 //! let disk = RamDisk::create(&runtime, 512, 8192)?;
-//! let options = Options::new(Rc::new(HostStacks));
+//! let options = Options::default();
 //! runtime.run(async {
 //!     quod_fs::mkfs(&disk, NewFileSystem::Fat, &options).await?;
 //!     let files = FileSystem::mount(&disk, &options).await?;
@@ -29,7 +25,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! The cargo features `fat`, `exfat` and `ext4` choose the formats. `std` adds `HostStacks`.
+//! The cargo features `fat`, `exfat` and `ext4` choose the formats.
 #![no_std]
 #![deny(missing_debug_implementations)]
 #![forbid(unsafe_code)]
@@ -41,7 +37,8 @@
 
 extern crate alloc;
 
-mod cache;
+mod attributes;
+mod data;
 mod engine;
 mod error;
 #[cfg(feature = "ext4")]
@@ -50,26 +47,40 @@ mod ext;
 mod fat;
 mod file;
 mod filesystem;
+mod finish;
+mod kind;
 mod memory;
 mod metadata;
 mod mkfs;
+mod mount;
+mod names;
+mod node;
 mod options;
+mod path;
 mod probe;
-mod reply;
-mod server;
+mod read_dir;
 mod stack;
-mod volume;
+mod stream;
+mod timestamp;
+mod tree;
+mod walk;
 
-pub use error::{Error, ReadOnly, Result};
+pub use embedded_io_async as io;
+pub use error::{Error, MAX_PATH, PathError, ReadOnly, Result};
 pub use file::File;
 pub use filesystem::FileSystem;
-pub use metadata::{Entry, FileType, Metadata, Space, Timestamp};
-pub use mkfs::{NewFileSystem, mkfs};
-pub use options::Options;
-pub use probe::{Contents, Kind, probe};
+pub use kind::{Capability, Contents, Kind};
+pub use metadata::{Entry, FileType, Metadata, SetMetadata, Space, Special};
+pub use mkfs::{Made, MkfsOptions, NewFileSystem, mkfs, mkfs_with};
+pub use options::{OpenOptions, Options};
+pub use probe::probe;
+pub use read_dir::ReadDir;
 #[cfg(feature = "std")]
+#[expect(deprecated)]
 pub use stack::HostStacks;
+#[expect(deprecated)]
 pub use stack::{Body, Coroutine, Stacks, Suspend};
-
-/// The longest path, in bytes.
-pub const MAX_PATH: usize = 4096;
+pub use stream::Stream;
+pub use timestamp::Timestamp;
+pub use tree::{Copied, CopyOptions, Progress};
+pub use walk::{Walk, WalkEntry};

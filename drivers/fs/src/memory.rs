@@ -1,8 +1,8 @@
-//! Running out of memory as an error. The libraries allocate as if it could not happen.
+//! Running out of memory as an error, where a disk or a caller decides how much is needed.
 
 use alloc::vec::Vec;
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// What must stay free for the small allocations that any call makes.
 const HEADROOM: u64 = 256 << 10;

@@ -1,7 +1,9 @@
 //! What is known about files and free space.
 
 use alloc::string::String;
-use core::fmt;
+use alloc::vec::Vec;
+
+use crate::timestamp::Timestamp;
 
 /// What a name refers to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -13,11 +15,38 @@ pub enum FileType {
     Directory,
     /// A symbolic link.
     Symlink,
-    /// A device node, pipe or socket.
+    /// A device node, pipe or socket. [`Metadata::special`] says which.
     Other,
 }
 
+/// A file that has no content.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Special {
+    /// A named pipe.
+    Fifo,
+    /// A socket.
+    Socket,
+    /// A character device.
+    CharDevice {
+        /// Which driver it belongs to.
+        major: u32,
+        /// Which of that driver's devices it is.
+        minor: u32,
+    },
+    /// A block device.
+    BlockDevice {
+        /// Which driver it belongs to.
+        major: u32,
+        /// Which of that driver's devices it is.
+        minor: u32,
+    },
+}
+
 /// The facts about one file or directory.
+///
+/// FAT and exFAT show directories with mode 0755 and files with 0644, or 0444 if they are marked
+/// read-only. All belong to root and have one link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Metadata {
@@ -27,6 +56,108 @@ pub struct Metadata {
     pub len: u64,
     /// When its content last changed.
     pub modified: Timestamp,
+    /// When it was last read. Quod does not change this by reading.
+    pub accessed: Timestamp,
+    /// When its content or its metadata last changed.
+    pub changed: Timestamp,
+    /// When it was made, if that is recorded.
+    pub created: Option<Timestamp>,
+    /// Its permissions, with the set-user-ID, set-group-ID and sticky bits: up to `0o7777`.
+    pub mode: u16,
+    /// The user that owns it.
+    pub uid: u32,
+    /// The group that owns it.
+    pub gid: u32,
+    /// A number that no other file on its filesystem has. On FAT it changes when the file is moved.
+    pub inode: u64,
+    /// How many hard links it has.
+    pub links: u32,
+    /// How many bytes of the disk it takes.
+    pub allocated: u64,
+    /// What it is, if its type is [`FileType::Other`].
+    pub special: Option<Special>,
+}
+
+impl Metadata {
+    /// Whether it is a directory.
+    pub fn is_dir(&self) -> bool {
+        self.file_type == FileType::Directory
+    }
+
+    /// Whether it is a regular file.
+    pub fn is_file(&self) -> bool {
+        self.file_type == FileType::File
+    }
+
+    /// Whether it is a symbolic link.
+    pub fn is_symlink(&self) -> bool {
+        self.file_type == FileType::Symlink
+    }
+}
+
+/// Changes to a file's metadata. What is `None` stays as it is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SetMetadata {
+    /// Its permissions, up to `0o7777`.
+    pub mode: Option<u16>,
+    /// The user that owns it.
+    pub uid: Option<u32>,
+    /// The group that owns it.
+    pub gid: Option<u32>,
+    /// When it was last read.
+    pub accessed: Option<Timestamp>,
+    /// When its content last changed.
+    pub modified: Option<Timestamp>,
+}
+
+impl SetMetadata {
+    /// No change.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Sets the permissions.
+    #[must_use]
+    pub fn mode(mut self, mode: u16) -> Self {
+        self.mode = Some(mode);
+        self
+    }
+
+    /// Sets the user.
+    #[must_use]
+    pub fn uid(mut self, uid: u32) -> Self {
+        self.uid = Some(uid);
+        self
+    }
+
+    /// Sets the group.
+    #[must_use]
+    pub fn gid(mut self, gid: u32) -> Self {
+        self.gid = Some(gid);
+        self
+    }
+
+    /// Sets the time of the last read.
+    #[must_use]
+    pub fn accessed(mut self, time: Timestamp) -> Self {
+        self.accessed = Some(time);
+        self
+    }
+
+    /// Sets the time of the last change to the content.
+    #[must_use]
+    pub fn modified(mut self, time: Timestamp) -> Self {
+        self.modified = Some(time);
+        self
+    }
+}
+
+impl From<&Metadata> for SetMetadata {
+    fn from(from: &Metadata) -> Self {
+        let owned = Self::new().mode(from.mode).uid(from.uid).gid(from.gid);
+        owned.accessed(from.accessed).modified(from.modified)
+    }
 }
 
 /// One name in a directory.
@@ -37,6 +168,30 @@ pub struct Entry {
     pub name: String,
     /// What it refers to. A symbolic link is not followed.
     pub metadata: Metadata,
+    /// The name, if it is not UTF-8.
+    bytes: Option<Vec<u8>>,
+}
+
+impl Entry {
+    pub(crate) fn new(name: Vec<u8>, metadata: Metadata) -> Self {
+        let (name, bytes) = match String::from_utf8(name) {
+            Ok(name) => (name, None),
+            Err(error) => (
+                String::from_utf8_lossy(error.as_bytes()).into(),
+                Some(error.into_bytes()),
+            ),
+        };
+        Self {
+            name,
+            metadata,
+            bytes,
+        }
+    }
+
+    /// The name as it is stored.
+    pub fn name_bytes(&self) -> &[u8] {
+        self.bytes.as_deref().unwrap_or(self.name.as_bytes())
+    }
 }
 
 /// The size of a filesystem.
@@ -47,71 +202,7 @@ pub struct Space {
     pub total: u64,
     /// Bytes not in use.
     pub free: u64,
-}
-
-/// A moment, to the second. It is displayed in UTC, as `2026-12-20 01:03:00`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Timestamp(pub(crate) i64);
-
-impl Timestamp {
-    /// Seconds since the start of 1970.
-    pub fn unix_seconds(self) -> i64 {
-        self.0
-    }
-
-    fn year_month_day(self) -> (i64, i64, i64) {
-        const DAYS_IN_400_YEARS: i64 = 146_097;
-        const DAYS_FROM_1970_TO_2000: i64 = 10_957;
-        let is_leap = |year| year % 4 == 0 && (year % 100 != 0 || year % 400 == 0);
-
-        let days = self.0.div_euclid(86_400) - DAYS_FROM_1970_TO_2000;
-        let mut year = 2000 + 400 * days.div_euclid(DAYS_IN_400_YEARS);
-        let mut day = days.rem_euclid(DAYS_IN_400_YEARS);
-        while day >= 365 + i64::from(is_leap(year)) {
-            day -= 365 + i64::from(is_leap(year));
-            year += 1;
-        }
-        let february = 28 + i64::from(is_leap(year));
-        let mut month = 1;
-        for length in [31, february, 31, 30, 31, 30, 31, 31, 30, 31, 30] {
-            if day < length {
-                break;
-            }
-            day -= length;
-            month += 1;
-        }
-        (year, month, day + 1)
-    }
-}
-
-impl fmt::Display for Timestamp {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (year, month, day) = self.year_month_day();
-        let time = self.0.rem_euclid(86_400);
-        let (hour, minute, second) = (time / 3600, time / 60 % 60, time % 60);
-        write!(
-            f,
-            "{year:04}-{month:02}-{day:02} {hour:02}:{minute:02}:{second:02}"
-        )
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use alloc::string::ToString;
-
-    use super::Timestamp;
-
-    #[test]
-    fn dates_are_displayed_as_date_does() {
-        for (seconds, text) in [
-            (-1, "1969-12-31 23:59:59"),
-            (0, "1970-01-01 00:00:00"),
-            (951_782_400, "2000-02-29 00:00:00"),
-            (1_735_689_599, "2024-12-31 23:59:59"),
-            (4_107_542_400, "2100-03-01 00:00:00"),
-        ] {
-            assert_eq!(Timestamp(seconds).to_string(), text);
-        }
-    }
+    /// On a thin disk, such as an image, how many more bytes that can take. It may be less than
+    /// what is free.
+    pub room: Option<u64>,
 }

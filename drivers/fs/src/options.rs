@@ -4,30 +4,36 @@ use alloc::rc::Rc;
 use core::fmt;
 use core::time::Duration;
 
-use crate::Stacks;
+#[cfg(any(feature = "fat", feature = "exfat"))]
+use crate::timestamp::Timestamp;
 
-/// How to mount or make a filesystem. Make one, and clone it for each use.
+/// The smallest cache.
+const MIN_CACHE_BYTES: usize = 512 << 10;
+
+/// How to mount or make a filesystem. The default is read-write, with 1 MiB of cache and no clock.
 #[derive(Clone)]
 pub struct Options {
-    pub(crate) stacks: Rc<dyn Stacks>,
     pub(crate) read_only: bool,
     pub(crate) cache_bytes: usize,
-    pub(crate) clock: Option<Rc<dyn Fn() -> Duration>>,
-    #[cfg(any(feature = "fat", feature = "exfat"))]
-    pub(crate) fat_clock: crate::fat::ClockHome,
+    clock: Option<Rc<dyn Fn() -> Duration>>,
 }
 
-impl Options {
-    /// Read-write, with 1 MiB of cache and no clock.
-    pub fn new(stacks: Rc<dyn Stacks>) -> Self {
+impl Default for Options {
+    fn default() -> Self {
         Self {
-            stacks,
             read_only: false,
             cache_bytes: 1 << 20,
             clock: None,
-            #[cfg(any(feature = "fat", feature = "exfat"))]
-            fat_clock: Default::default(),
         }
+    }
+}
+
+impl Options {
+    /// The default options. The stacks are not used.
+    #[deprecated(note = "filesystems need no stacks: use `Options::default()`")]
+    #[expect(deprecated)]
+    pub fn new(_stacks: Rc<dyn crate::stack::Stacks>) -> Self {
+        Self::default()
     }
 
     /// Whether to leave every byte of the disk as it is.
@@ -41,7 +47,7 @@ impl Options {
     /// than 512 KiB counts as 512 KiB.
     #[must_use]
     pub fn cache_bytes(mut self, bytes: usize) -> Self {
-        self.cache_bytes = bytes.max(crate::cache::MIN_BYTES);
+        self.cache_bytes = bytes.max(MIN_CACHE_BYTES);
         self
     }
 
@@ -61,9 +67,10 @@ impl Options {
         now.clamp(START_OF_1980, START_OF_2106)
     }
 
-    /// How much file data one job moves.
-    pub(crate) fn chunk_bytes(&self) -> usize {
-        1 << (self.cache_bytes / 4).min(1 << 20).ilog2()
+    #[cfg(any(feature = "fat", feature = "exfat"))]
+    pub(crate) fn timestamp(&self) -> Timestamp {
+        let now = self.now();
+        Timestamp::new(now.as_secs().cast_signed(), now.subsec_nanos())
     }
 }
 
@@ -73,5 +80,50 @@ impl fmt::Debug for Options {
             .field("read_only", &self.read_only)
             .field("cache_bytes", &self.cache_bytes)
             .finish_non_exhaustive()
+    }
+}
+
+/// What opening a file does about its presence and its content. The default opens one that exists.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct OpenOptions {
+    pub(crate) create: bool,
+    pub(crate) create_new: bool,
+    pub(crate) truncate: bool,
+    pub(crate) no_follow: bool,
+}
+
+impl OpenOptions {
+    /// The default options.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Whether to make the file if it is not there.
+    #[must_use]
+    pub fn create(mut self, create: bool) -> Self {
+        self.create = create;
+        self
+    }
+
+    /// Whether to make the file, and fail if anything has its name, even a symbolic link.
+    #[must_use]
+    pub fn create_new(mut self, create_new: bool) -> Self {
+        self.create_new = create_new;
+        self
+    }
+
+    /// Whether to empty the file.
+    #[must_use]
+    pub fn truncate(mut self, truncate: bool) -> Self {
+        self.truncate = truncate;
+        self
+    }
+
+    /// Whether to follow a symbolic link that is the path's last name, which is the default.
+    /// Otherwise one is [`Error::NotAFile`](crate::Error::NotAFile).
+    #[must_use]
+    pub fn follow_links(mut self, follow: bool) -> Self {
+        self.no_follow = !follow;
+        self
     }
 }

@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 
 use quod_block::runtime::Runtime;
 use quod_block::{Disk, Driver, Info, Pool, Transfer};
-use quod_fs::{FileSystem, FileType, HostStacks, Options, Result};
+use quod_fs::{FileSystem, FileType, Options, Result};
 
 use super::{FileDisk, Image};
 use crate::Heap;
@@ -112,7 +112,7 @@ async fn populate(files: &FileSystem) -> Result<()> {
 }
 
 fn options() -> Options {
-    Options::new(Rc::new(HostStacks))
+    Options::default()
 }
 
 /// How many sound filesystems there are for [`survive`]'s first byte to choose from.

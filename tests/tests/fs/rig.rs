@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use quod_block::Disk;
 use quod_block::runtime::Runtime;
-use quod_fs::{FileSystem, FileType, HostStacks, Options, Result};
+use quod_fs::{FileSystem, FileType, Options, Result};
 use quod_tests::filesystems::{FileDisk, Image, Tree};
 
 /// 2021-05-06 07:08:10 UTC.
@@ -77,7 +77,7 @@ pub fn seeds() -> std::ops::Range<u64> {
 /// The smallest cache, so that small tests evict.
 pub fn options() -> Options {
     let clock = Rc::new(|| Duration::from_secs(NOW));
-    let options = Options::new(Rc::new(HostStacks));
+    let options = Options::default();
     options.cache_bytes(0).clock(clock)
 }
 

@@ -11,7 +11,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use quod_block::runtime::Runtime;
-use quod_fs::{FileSystem, HostStacks, Options};
+use quod_fs::{FileSystem, Options};
 
 use super::{Access, FileDisk};
 use crate::draft::Draft;
@@ -69,7 +69,7 @@ pub(super) fn fill(raw: &Draft, folder: &Path) -> Result<()> {
     let disk = FileDisk::over(&runtime, raw.file().try_clone()?, Access::Write)?;
     let date = Rc::new(Cell::new(Duration::ZERO));
     let clock = date.clone();
-    let options = Options::new(Rc::new(HostStacks))
+    let options = Options::default()
         .cache_bytes(CACHE_BYTES)
         .clock(Rc::new(move || clock.get()));
     let filled = runtime.run(async {

@@ -31,7 +31,7 @@ impl Rig {
         let clock = Rc::new(Cell::new(Instant::default()));
         let ticking = clock.clone();
         let runtime = Runtime::new(move || ticking.replace(ticking.get() + TICK));
-        let options = quod_fs::Options::new(Rc::new(quod_fs::HostStacks));
+        let options = quod_fs::Options::default();
         let storage = Storage::new(&runtime, options);
         let console = Rc::new(Console::default());
         let shell = Shell::new(storage.clone(), console.clone());

@@ -64,7 +64,7 @@ fn run(input: &[u8]) {
     let clock = Rc::new(Cell::new(Instant::default()));
     let reading = clock.clone();
     let runtime = Runtime::new(move || reading.get());
-    let options = quod::fs::Options::new(Rc::new(quod::fs::HostStacks));
+    let options = quod::fs::Options::default();
     let storage = Storage::new(&runtime, options);
     for (name, block_size, blocks) in [("xvda", 512, 2048), ("xvdb", 4096, 256)] {
         let disk = RamDisk::create(&runtime, block_size, blocks).unwrap();

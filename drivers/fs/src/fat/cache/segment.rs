@@ -1,27 +1,39 @@
 //! One run of sectors in one of the disk's buffers.
 
+use alloc::rc::Rc;
 use alloc::vec::Vec;
 use core::ops::Range;
 
-use quod_block::{Buffer, Completion, Disk, Request, Sector};
+use quod_block::{Buffer, Request, Sector};
 
-use crate::stack::Waiter;
+use super::requests::{Effect, Io, Requests};
 
-/// Which budget a segment counts against, so that a long copy does not drive out metadata.
+/// Which budget a segment counts against, so that a long transfer does not drive out small files.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Class {
+pub enum Class {
     /// Small, and kept for as long as it is used.
     Resident,
     /// Large, and part of a sequential read or write.
     Stream,
 }
 
-pub(super) struct Segment {
-    /// The bytes of the disk that it holds: whole sectors, all valid once `loading` has succeeded.
-    /// It may grow at its end until the buffer is full.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Content {
+    /// All of the segment's range can be used.
+    Valid,
+    /// It is being read, or has been, with sectors that nobody has asked for.
+    Guessed,
+    /// It is being read, or has been, and a caller needs every sector.
+    Needed,
+}
+
+pub struct Segment {
+    /// The bytes of the disk that it holds, in whole sectors. It may grow at its end until the
+    /// buffer is full.
     pub range: Range<u64>,
     pub buffer: Buffer,
     pub class: Class,
+    pub content: Content,
     /// How many bytes were passed through in sequence before its start.
     pub run: u64,
     /// Its class's clock when it was last used.
@@ -30,10 +42,11 @@ pub(super) struct Segment {
     pub passed: bool,
     /// Nobody has read it yet. The first to do so moves the read-ahead on.
     pub unread: bool,
-    pub loading: Option<Completion>,
+    /// A caller waits for it, so it is the last to be evicted.
+    pub awaited: bool,
+    pub io: Rc<Io>,
     /// Changed sectors, in runs that do not touch.
     dirty: Vec<Range<u64>>,
-    writing: Vec<Completion>,
 }
 
 impl Segment {
@@ -42,13 +55,14 @@ impl Segment {
             range: start..start,
             buffer,
             class,
+            content: Content::Valid,
             run,
             used_at: now,
             passed: false,
             unread: false,
-            loading: None,
+            awaited: false,
+            io: Rc::default(),
             dirty: Vec::new(),
-            writing: Vec::new(),
         }
     }
 
@@ -66,17 +80,14 @@ impl Segment {
         !self.dirty.is_empty()
     }
 
-    pub fn is_being_written(&self) -> bool {
-        self.writing.iter().any(|write| !write.is_done())
-    }
-
     /// Starts to fill the whole buffer.
-    pub fn start_loading(&mut self, disk: &Disk, sector_bytes: u64) {
+    pub fn start_loading(&mut self, requests: &Rc<Requests>, sector_bytes: u64) {
         self.range.end = self.limit();
-        self.unread = true;
+        (self.content, self.unread) = (Content::Guessed, true);
         let first = Sector(self.range.start / sector_bytes);
         let count = self.buffer.size() as u64 / sector_bytes;
-        self.loading = Some(disk.queue(Request::read(first, count, &self.buffer, 0)));
+        let read = Request::read(first, count, &self.buffer, 0);
+        requests.start(read, Effect::Read, &self.io);
     }
 
     pub fn mark_dirty(&mut self, mut changed: Range<u64>) {
@@ -91,22 +102,13 @@ impl Segment {
     }
 
     /// Starts to write what has changed, and nothing else: a power cut cannot tear what is not written.
-    pub fn start_writing(&mut self, disk: &Disk, sector_bytes: u64) {
-        for changed in self.dirty.drain(..) {
+    pub fn start_writing(&mut self, requests: &Rc<Requests>, sector_bytes: u64) {
+        for changed in &self.dirty {
             let first = Sector(changed.start / sector_bytes);
             let count = (changed.end - changed.start) / sector_bytes;
-            let offset = (changed.start - self.range.start) as usize;
-            let write = Request::write(first, count, &self.buffer, offset);
-            self.writing.push(disk.queue(write));
+            let write = Request::write(first, count, &self.buffer, self.offset(changed.start));
+            requests.start(write, Effect::Write, &self.io);
         }
-    }
-
-    /// Waits for all of its writes, and returns the first error.
-    pub fn finish_writing(&mut self, waiter: &Waiter) -> quod_block::Result {
-        let mut outcome = Ok(());
-        for write in self.writing.drain(..) {
-            outcome = outcome.and(waiter.wait(write));
-        }
-        outcome
+        self.dirty.clear();
     }
 }

@@ -1,0 +1,265 @@
+//! Reading directories, and finding names in them.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use hadris_fat_raw::{fold_ascii, fold_unicode};
+
+use super::attempt::{Attempt, Fault, Stop, damaged};
+use super::inode::{FREE, Inode, Item, Link, Record, USED};
+use super::short_entries::Raw;
+use super::volume::{ROOT, Volume};
+use super::{entry_sets, short_entries};
+use crate::metadata::{FileType, Metadata};
+
+/// The size of a directory slot.
+pub const SLOT: u64 = 32;
+/// How many slots one attempt reads while it looks for something.
+const STEPS: usize = 4096;
+
+impl Volume {
+    /// The place on the disk of slot number `slot`, if `directory` is that long.
+    pub fn slot_place(&mut self, directory: &Inode, slot: usize) -> Attempt<Option<u64>> {
+        let (offset, root) = (slot as u64 * SLOT, &self.geometry.fixed_root);
+        let record = directory.record.get();
+        if directory.id == ROOT && !root.is_empty() {
+            return Ok(Some(root.start + offset).filter(|at| root.contains(at)));
+        } else if self.geometry.is_exfat() && directory.id != ROOT {
+            if offset >> self.geometry.cluster_shift
+                >= self.geometry.clusters_for(record.len).into()
+            {
+                return Ok(None);
+            }
+        } else if record.first == 0 {
+            return Err(damaged("a directory has no cluster"));
+        }
+        match self.map(directory, offset, SLOT)? {
+            Some(_) if slot >= self.geometry.most_slots() => Err(damaged("a directory has no end")),
+            place => Ok(place.map(|place| place.start)),
+        }
+    }
+
+    /// The content of the slots at `places`.
+    pub fn read_slots(&mut self, places: &[u64]) -> Attempt<Vec<Raw>> {
+        let mut slots = Vec::with_capacity(places.len());
+        for &at in places {
+            slots.push(self.pages.slot(at)?);
+        }
+        Ok(slots)
+    }
+
+    /// What starts at slot number `first_slot`, and how many slots it has.
+    pub fn item(&mut self, directory: &Inode, first_slot: usize) -> Attempt<(Item, usize)> {
+        let Some(at) = self.slot_place(directory, first_slot)? else {
+            return Ok((Item::End, 0));
+        };
+        let first = self.pages.slot(at)?;
+        let count = if self.geometry.is_exfat() {
+            entry_sets::claimed_slots(&first)
+        } else {
+            short_entries::claimed_slots(&first)
+        };
+        let mut link = Link {
+            name: String::new(),
+            first_slot,
+            slots: Vec::with_capacity(count),
+        };
+        link.slots.push(at);
+        for slot in first_slot + 1..first_slot + count {
+            let Some(at) = self.slot_place(directory, slot)? else {
+                return Ok((Item::Other(first), 1));
+            };
+            link.slots.push(at);
+        }
+        let slots = self.read_slots(&link.slots)?;
+        let item = if self.geometry.is_exfat() {
+            entry_sets::decode(&slots, link, self.needs_check)?
+        } else {
+            short_entries::decode(&slots, link, self.geometry.kind)
+        };
+        Ok(match item {
+            Item::End => (item, 0),
+            Item::File(_, record, _) if record.len > self.geometry.longest_file() => {
+                return Err(damaged("a file's length is impossible"));
+            }
+            Item::File(..) => (item, count),
+            _ => (item, 1),
+        })
+    }
+
+    /// Shows `visit` each item from slot `cursor` on, until it returns false or the directory ends.
+    /// The cursor keeps the progress.
+    pub fn scan(
+        &mut self,
+        directory: &Inode,
+        cursor: &mut usize,
+        visit: &mut dyn FnMut(&Self, Item) -> bool,
+    ) -> Attempt {
+        for _ in 0..STEPS {
+            let (item, count) = self.item(directory, *cursor)?;
+            *cursor += count;
+            if count == 0 || !visit(self, item) {
+                return Ok(());
+            }
+        }
+        Err(Stop::Again)
+    }
+
+    /// The capital that `unit` is compared as.
+    pub fn upcase(&self, unit: u16) -> u16 {
+        match &self.upcase {
+            _ if unit < 0x80 => fold_ascii(unit),
+            Some(table) if self.geometry.is_exfat() => {
+                let found = table.binary_search_by_key(&unit, |pair| pair.0);
+                found.map_or(unit, |index| table[index].1)
+            }
+            _ => fold_unicode(unit),
+        }
+    }
+
+    /// What the index holds for `name`, in whichever case.
+    pub fn hash(&self, name: &str) -> u16 {
+        let step =
+            |hash: u32, unit| (hash ^ u32::from(self.upcase(unit))).wrapping_mul(0x9e37_79b1);
+        ((name.encode_utf16().fold(0, step) >> 16) as u16).max(USED + 1)
+    }
+
+    fn is_same_name(&self, one: &str, other: &str) -> bool {
+        let upcase = |unit| self.upcase(unit);
+        one == other || (one.encode_utf16().map(upcase)).eq(other.encode_utf16().map(upcase))
+    }
+
+    /// Makes sure that the index of `directory` can hold `slots` without allocating.
+    pub fn grow_index(directory: &Inode, slots: usize) -> Attempt {
+        let index = &mut directory.index.borrow_mut().slots;
+        let shortage = Fault::OutOfMemory {
+            purpose: "the directory's index",
+            bytes: 4 * slots as u64,
+        };
+        (index.try_reserve(slots.saturating_sub(index.len()))).or(Err(Stop::Failed(shortage)))
+    }
+
+    /// Records a file in the index: its name at its first slot, and any other name at its last.
+    pub fn index_file(&self, directory: &Inode, link: &Link, alias: Option<&str>) {
+        let index = &mut directory.index.borrow_mut().slots;
+        let end = link.first_slot + link.slots.len();
+        index.resize(index.len().max(end), FREE);
+        index[link.first_slot..end].fill(USED);
+        index[link.first_slot] = self.hash(&link.name);
+        if let Some(alias) = alias {
+            index[end - 1] = self.hash(alias);
+        }
+    }
+
+    /// Reads more of `directory` into its index, and says whether there was any more.
+    fn extend_index(&mut self, directory: &Inode) -> Attempt<bool> {
+        let start = directory.index.borrow().slots.len();
+        if directory.index.borrow().complete {
+            return Ok(false);
+        }
+        let (item, count) = self.item(directory, start)?;
+        Self::grow_index(directory, start + count)?;
+        match item {
+            Item::End => directory.index.borrow_mut().complete = true,
+            Item::Free => directory.index.borrow_mut().slots.push(FREE),
+            Item::Other(_) => directory.index.borrow_mut().slots.push(USED),
+            Item::File(link, _, alias) => self.index_file(directory, &link, alias.as_deref()),
+        }
+        if (start + count) / STEPS > start / STEPS {
+            return Err(Stop::Again);
+        }
+        Ok(true)
+    }
+
+    pub fn complete_index(&mut self, directory: &Inode) -> Attempt {
+        while self.extend_index(directory)? {}
+        Ok(())
+    }
+
+    /// The entry that has `name` as its long or its short name. `cursor` keeps the progress.
+    pub fn find(
+        &mut self,
+        directory: &Inode,
+        name: &str,
+        cursor: &mut usize,
+    ) -> Attempt<Option<(Link, Record)>> {
+        let hash = self.hash(name);
+        loop {
+            let index = directory.index.borrow();
+            let Some(distance) = position(&index.slots[*cursor..], hash) else {
+                *cursor = index.slots.len();
+                drop(index);
+                if self.extend_index(directory)? {
+                    continue;
+                }
+                return Ok(None);
+            };
+            *cursor += distance;
+            // A short name's entry starts at the hash before it, if there is a long name as well.
+            let before = index.slots[..*cursor]
+                .iter()
+                .rposition(|&slot| slot != USED);
+            let before = before.filter(|_| !self.geometry.is_exfat());
+            drop(index);
+            for start in before.into_iter().chain([*cursor]) {
+                if let (Item::File(link, record, alias), count) = self.item(directory, start)?
+                    && start + count > *cursor
+                    && (self.is_same_name(&link.name, name)
+                        || alias.is_some_and(|alias| self.is_same_name(&alias, name)))
+                {
+                    return Ok(Some((link, record)));
+                }
+            }
+            *cursor += 1;
+        }
+    }
+
+    pub fn metadata(&self, link: &Link, record: &Record) -> Metadata {
+        let is_directory = record.is_directory();
+        let (mut modified, mut accessed) = (record.modified, record.accessed);
+        accessed.hundredths = 0;
+        if !self.geometry.is_exfat() {
+            (modified.hundredths, accessed.packed) = (0, accessed.packed & !0xffff);
+        }
+        let modified = modified.timestamp();
+        Metadata {
+            file_type: if is_directory {
+                FileType::Directory
+            } else {
+                FileType::File
+            },
+            len: if is_directory { 0 } else { record.len },
+            modified,
+            accessed: accessed.timestamp(),
+            changed: modified,
+            created: (record.created.packed != 0).then(|| record.created.timestamp()),
+            mode: record.mode(),
+            uid: 0,
+            gid: 0,
+            inode: link.slots.last().map_or(ROOT, |at| at / SLOT),
+            links: 1,
+            allocated: self.geometry.bytes(
+                self.geometry
+                    .clusters_for(record.len)
+                    .max((record.first != 0).into()),
+            ),
+            special: None,
+        }
+    }
+}
+
+/// The first place of `hash` in `slots`. Every lookup and every new name searches a whole index,
+/// so this compares four at once.
+pub fn position(slots: &[u16], hash: u16) -> Option<usize> {
+    const LOW: u64 = 0x0001_0001_0001_0001;
+    let (pattern, mut passed) = (u64::from(hash) * LOW, 0);
+    for &four in slots.as_chunks::<4>().0 {
+        // A lane of zeroes, and only that, borrows from its top bit.
+        let difference = bytemuck::cast::<[u16; 4], u64>(four) ^ pattern;
+        if difference.wrapping_sub(LOW) & !difference & LOW << 15 != 0 {
+            break;
+        }
+        passed += 4;
+    }
+    Some(passed + slots[passed..].iter().position(|&slot| slot == hash)?)
+}

@@ -1,0 +1,134 @@
+//! The directory entries of exFAT: a File entry, a Stream entry and the parts of a name, under one
+//! checksum.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use hadris_fat_raw::exfat::{
+    ALLOCATION_POSSIBLE, ENTRY_END, ENTRY_FILE, ENTRY_LABEL, ENTRY_NAME, ENTRY_STREAM, IN_USE,
+    MAX_LABEL_UNITS, NAME_UNITS_PER_ENTRY, NO_FAT_CHAIN, RawEntry, hash_unit, seal, set_checksum,
+};
+use hadris_fat_raw::name::utf16_chars;
+
+use super::attempt::{Attempt, damaged};
+use super::inode::{Item, Link, Record, Stamp};
+use crate::probe::number;
+
+/// The type bits of an entry that is in use and follows another.
+const SECONDARY: u8 = 0xc0;
+
+/// How many slots the set that starts with `first` claims to have.
+pub fn claimed_slots(first: &RawEntry) -> usize {
+    1 + if first[0] == ENTRY_FILE {
+        first[1].into()
+    } else {
+        0
+    }
+}
+
+fn text<'a>(parts: impl Iterator<Item = &'a RawEntry>, len: usize) -> String {
+    let units = parts.flat_map(|part| part[2..].as_chunks().0).take(len);
+    utf16_chars(units.map(|&unit| u16::from_le_bytes(unit))).collect()
+}
+
+/// The slots of a set after its name, which some vendor has added.
+pub fn extensions(slots: &[RawEntry]) -> &[RawEntry] {
+    let units = slots.get(1).map_or(0, |stream| usize::from(stream[3]));
+    let after_name = slots.get(2 + units.div_ceil(NAME_UNITS_PER_ENTRY)..);
+    after_name.unwrap_or_default()
+}
+
+/// What `slots` hold. A set of which only some slots were written is passed over one by one.
+///
+/// A set that another system has laid across two sectors cannot be changed in one write. So
+/// `after_crash`, one whose checksum lags is taken as it is: it may be a directory that was
+/// growing, and the files in it were synced.
+pub fn decode(slots: &[RawEntry], mut link: Link, after_crash: bool) -> Attempt<Item> {
+    let [file, stream, rest @ ..] = slots else {
+        return Ok(match slots[0][0] {
+            ENTRY_END => Item::End,
+            kind if kind & IN_USE == 0 => Item::Free,
+            _ => Item::Other(slots[0]),
+        });
+    };
+    let units = usize::from(stream[3]);
+    let names = rest.iter().take_while(|part| part[0] == ENTRY_NAME);
+    if stream[0] != ENTRY_STREAM
+        || !(1..=names.clone().count() * NAME_UNITS_PER_ENTRY).contains(&units)
+        || rest.iter().any(|slot| slot[0] & SECONDARY != SECONDARY)
+    {
+        return Ok(Item::Other(*file));
+    } else if !after_crash && u64::from(set_checksum(slots)) != number(&file[2..4]) {
+        return Err(damaged("a directory entry has the wrong checksum"));
+    }
+    link.name = text(names, units);
+    let stamp = |at: usize, hundredths, zone| Stamp {
+        packed: number(&file[at..at + 4]) as u32,
+        hundredths,
+        zone,
+    };
+    let len = number(&stream[24..32]);
+    let record = Record {
+        attributes: file[4],
+        first: if len == 0 {
+            0
+        } else {
+            number(&stream[20..24]) as u32
+        },
+        len,
+        valid: number(&stream[8..16]).min(len),
+        contiguous: stream[1] & NO_FAT_CHAIN != 0,
+        created: stamp(8, file[20], file[22]),
+        modified: stamp(12, file[21], file[23]),
+        accessed: stamp(16, 0, file[24]),
+    };
+    Ok(Item::File(link, record, None))
+}
+
+/// The slots for `name`, whose record is yet to be [stored](store) in them.
+pub fn encode(name: &str, upcase: &dyn Fn(u16) -> u16, extensions: &[RawEntry]) -> Vec<RawEntry> {
+    let (mut slots, mut hash) = (Vec::from([[0; 32]; 2]), 0);
+    for (index, unit) in name.encode_utf16().enumerate() {
+        if index % NAME_UNITS_PER_ENTRY == 0 {
+            slots.push([0; 32]);
+        }
+        let part = &mut slots[2 + index / NAME_UNITS_PER_ENTRY];
+        part[0] = ENTRY_NAME;
+        part[2 + 2 * (index % NAME_UNITS_PER_ENTRY)..][..2].copy_from_slice(&unit.to_le_bytes());
+        hash = hash_unit(hash, upcase(unit));
+        slots[1][3] += 1;
+    }
+    slots.extend(extensions.iter().take(256 - slots.len()));
+    (slots[0][0], slots[0][1]) = (ENTRY_FILE, (slots.len() - 1) as u8);
+    slots[1][0] = ENTRY_STREAM;
+    slots[1][4..6].copy_from_slice(&hash.to_le_bytes());
+    slots
+}
+
+/// Puts `record` into a set, and renews its checksum.
+pub fn store(slots: &mut [RawEntry], record: &Record) {
+    let [file, stream, ..] = slots else {
+        return;
+    };
+    file[4] = record.attributes;
+    for (index, stamp) in [record.created, record.modified, record.accessed]
+        .iter()
+        .enumerate()
+    {
+        file[8 + 4 * index..][..4].copy_from_slice(&stamp.packed.to_le_bytes());
+        file[22 + index] = stamp.zone;
+    }
+    (file[20], file[21]) = (record.created.hundredths, record.modified.hundredths);
+    let contiguous = record.contiguous && record.first != 0;
+    stream[1] = ALLOCATION_POSSIBLE | if contiguous { NO_FAT_CHAIN } else { 0 };
+    stream[8..16].copy_from_slice(&record.valid.to_le_bytes());
+    stream[20..24].copy_from_slice(&record.first.to_le_bytes());
+    stream[24..32].copy_from_slice(&record.len.to_le_bytes());
+    seal(slots);
+}
+
+/// The volume's label, if `slot` holds it.
+pub fn label(slot: &RawEntry) -> Option<String> {
+    let len = usize::from(slot[1]).min(MAX_LABEL_UNITS);
+    (slot[0] == ENTRY_LABEL).then(|| text([slot].into_iter(), len))
+}

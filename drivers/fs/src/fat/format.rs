@@ -1,0 +1,119 @@
+//! Making a new FAT12, FAT16 or FAT32 filesystem.
+
+use hadris_fat_raw::layout::{self, BootFields, Layout, LayoutError};
+use hadris_fat_raw::{ATTR_VOLUME_ID, FatKind, ShortEntry, short_name};
+use quod_block::{ByteOffset, Disk, Format, Request, Sector};
+
+use super::inode::{Record, Stamp};
+use super::short_entries;
+use crate::error::{Error, Result};
+use crate::kind::Kind;
+use crate::timestamp::Timestamp;
+
+const SMALLEST: u64 = 128 << 10;
+/// Clusters start at a multiple of this, so that they share no page or physical sector.
+const ALIGNMENT: u64 = 4096;
+
+fn plan(sector: u32, sectors: u64, root_entries: u16) -> Result<Layout> {
+    let bytes = sectors * u64::from(sector);
+    if bytes < SMALLEST {
+        return Err(Error::DiskTooSmall { needed: SMALLEST });
+    } else if sectors > u32::MAX.into() || bytes > 4 << 40 {
+        return Err(Error::DiskTooLarge);
+    }
+    let mut request = layout::Request::new(sector, sectors).with_root_entries(root_entries);
+    // More reserved sectors can leave a smaller FAT, so this may take a few rounds.
+    let mut rounds = 0..8;
+    loop {
+        let layout = layout::plan(&request).map_err(|error| match error {
+            LayoutError::TooLarge => Error::DiskTooLarge,
+            LayoutError::TooSmall => Error::DiskTooSmall { needed: 2 * bytes },
+            _ => Error::Unsupported("FAT on sectors of this size".into()),
+        })?;
+        let gap = layout.data_start().next_multiple_of(ALIGNMENT) - layout.data_start();
+        if gap == 0 || rounds.next().is_none() {
+            return Ok(layout);
+        }
+        let reserved = layout.reserved_sectors() + (gap / u64::from(sector)) as u16;
+        request = request.with_reserved_sectors(reserved);
+    }
+}
+
+fn padded(label: &str) -> Result<[u8; 11]> {
+    let is_allowed = |byte: &u8| {
+        byte.is_ascii_alphanumeric() || *byte == b' ' || short_name::ALLOWED_SYMBOLS.contains(byte)
+    };
+    let (mut padded, label) = ([b' '; 11], label.as_bytes());
+    if label.len() > padded.len() || label.starts_with(b" ") || !label.iter().all(is_allowed) {
+        return Err(Error::InvalidInput(
+            "a FAT label has up to 11 ASCII letters, digits, spaces and $%'-_@~`!(){}^#&",
+        ));
+    }
+    padded[..label.len()].copy_from_slice(label);
+    Ok(padded)
+}
+
+pub async fn format(
+    disk: &Disk,
+    label: &str,
+    root_entries: u16,
+    serial: u32,
+    now: Timestamp,
+) -> Result<Kind> {
+    let info = disk.info();
+    let (layout, sector) = (
+        plan(info.block_size, info.block_count, root_entries)?,
+        u64::from(info.block_size),
+    );
+    let kind = match layout.kind() {
+        FatKind::Fat12 => Kind::Fat12,
+        FatKind::Fat16 => Kind::Fat16,
+        _ => Kind::Fat32,
+    };
+    let mut fields = BootFields::new().with_volume_id(serial);
+    let mut label_entry = [0; 32];
+    if !label.is_empty() {
+        fields = fields.with_label(padded(label)?);
+        label_entry = ShortEntry::new(padded(label)?, 0).encode();
+        let record = Record {
+            attributes: ATTR_VOLUME_ID,
+            modified: Stamp::new(now),
+            ..Record::default()
+        };
+        short_entries::store(&mut label_entry, &record, kind);
+    }
+
+    // The zeroes also wipe the signatures of what the disk held, and a GPT's copy at its end.
+    let head = (layout.data_start() + u64::from(layout.cluster_size())).max(Format::REACH as u64);
+    let tail = ALIGNMENT.div_ceil(sector);
+    for (start, count) in [(0, head.div_ceil(sector)), (info.block_count - tail, tail)] {
+        disk.queue(Request::zero(Sector(start), count)).await?;
+    }
+
+    let boot = layout::encode_boot_sector(&layout, &fields);
+    let summary = layout::encode_fs_info(layout.clusters() - 1, layout::ROOT_CLUSTER + 1);
+    let (entries, entries_len) = layout::reserved_fat_entries(layout.kind(), fields.media());
+    let second_fat = layout.fat_start() + u64::from(layout.fat_sectors()) * sector;
+    let [summary_at, backup_at] =
+        [layout::FS_INFO_SECTOR, layout::BACKUP_BOOT_SECTOR].map(|at| u64::from(at) * sector);
+    let parts: [(u64, &[u8]); 7] = [
+        (summary_at, &summary),
+        (backup_at, &boot),
+        (backup_at + summary_at, &summary),
+        (layout.fat_start(), &entries[..entries_len]),
+        (second_fat, &entries[..entries_len]),
+        (layout.root_start(), &label_entry),
+        (0, &boot),
+    ];
+    // Only FAT32 has the first three.
+    for &(at, bytes) in &parts[if kind == Kind::Fat32 { 0 } else { 3 }..] {
+        if at == 0 {
+            // The disk is not taken for a filesystem until the rest is there.
+            disk.flush().await?;
+        }
+        disk.write_at(ByteOffset(at), bytes).await?;
+    }
+    disk.flush().await?;
+    disk.info().no_loss_since(info.losses)?;
+    Ok(kind)
+}

@@ -1,0 +1,187 @@
+//! The directory entries of FAT12, FAT16 and FAT32: a short one, after the parts of a long name.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use hadris_fat_raw::lfn::{Assembler, Encoded};
+use hadris_fat_raw::{
+    FatKind, LFN_LAST_ENTRY, LongEntry, NT_LOWER_BASE, NT_LOWER_EXTENSION, ShortEntry, Slot, name,
+    short_name,
+};
+use hadris_fs::{CodePage, Cp437};
+
+use super::inode::{Item, Link, Record, Stamp};
+use crate::kind::Kind;
+
+pub type Raw = [u8; 32];
+
+/// Only FAT32 has a high half to the number of the first cluster.
+fn width(kind: Kind) -> FatKind {
+    if kind == Kind::Fat32 {
+        FatKind::Fat32
+    } else {
+        FatKind::Fat16
+    }
+}
+
+/// How many slots the entry that starts with `first` claims to have.
+pub fn claimed_slots(first: &Raw) -> usize {
+    match Slot::parse(first) {
+        Slot::Long(part) if part.sequence() & LFN_LAST_ENTRY != 0 => {
+            usize::from(part.sequence() & 0x1f) + 1
+        }
+        _ => 1,
+    }
+}
+
+/// What `slots` hold. Parts of a long name that belong to no short entry are passed over one by one.
+pub fn decode(slots: &[Raw], mut link: Link, kind: Kind) -> Item {
+    let other = Item::Other(slots[0]);
+    let entry = match (Slot::parse(&slots[0]), Slot::parse(&slots[slots.len() - 1])) {
+        (Slot::End, _) => return Item::End,
+        (Slot::Free, _) => return Item::Free,
+        (_, Slot::Short(entry)) if entry.is_visible() => entry,
+        _ => return other,
+    };
+    let mut alias = None;
+    link.name = display(&entry.name(), entry.nt_case());
+    if let [parts @ .., _] = slots
+        && !parts.is_empty()
+    {
+        let mut assembler = Assembler::new();
+        for part in parts {
+            let Slot::Long(part) = Slot::parse(part) else {
+                return other;
+            };
+            assembler.push(&part);
+        }
+        let Some(units @ [_, ..]) = assembler.finish(entry.lfn_checksum()) else {
+            return other;
+        };
+        let long = name::utf16_chars(units.iter().copied()).collect();
+        alias = Some(core::mem::replace(&mut link.name, long));
+    }
+    let stamp = |date: u16, time: u16, hundredths| Stamp {
+        packed: u32::from(date) << 16 | u32::from(time),
+        hundredths,
+        zone: 0,
+    };
+    let (created, modified) = (entry.created(), entry.modified());
+    let len = if entry.is_dir() {
+        0
+    } else {
+        entry.size().into()
+    };
+    let record = Record {
+        attributes: entry.attributes(),
+        first: entry.first_cluster(width(kind)),
+        len,
+        valid: len,
+        contiguous: false,
+        created: stamp(created.0, created.1, created.2),
+        modified: stamp(modified.0, modified.1, 0),
+        accessed: stamp(entry.accessed_date(), 0, 0),
+    };
+    Item::File(link, record, alias)
+}
+
+/// A short name as text. `case` has the flags that put either part in lower case.
+pub fn display(stored: &[u8; 11], case: u8) -> String {
+    let (mut stored, mut text) = (*stored, String::with_capacity(12));
+    short_name::from_disk(&mut stored);
+    for (range, flag) in [(0..8, NT_LOWER_BASE), (8..11, NT_LOWER_EXTENSION)] {
+        let part = stored[range].trim_ascii_end();
+        if flag == NT_LOWER_EXTENSION && !part.is_empty() {
+            text.push('.');
+        }
+        for &byte in part {
+            text.push(character(byte, case & flag != 0));
+        }
+    }
+    text
+}
+
+/// A byte of code page 437, which is Linux's default.
+pub fn character(byte: u8, lower: bool) -> char {
+    let upper = if byte.is_ascii() {
+        byte.into()
+    } else {
+        Cp437.decode(byte)
+    };
+    // In these three alphabets the small letters come 32 places after the capitals.
+    let is_capital = matches!(upper, 'A'..='Z' | 'À'..='Þ' | 'Α'..='Ω');
+    let small = char::from_u32(u32::from(upper) + 32).filter(|_| lower && is_capital);
+    let exists = |small: &char| small.is_ascii() || Cp437.encode(*small).is_some();
+    small.filter(exists).unwrap_or(upper)
+}
+
+/// The short name to try for `name` at the given `attempt`. The first has no numeric tail.
+pub fn short_name(name: &str, attempt: u8) -> [u8; 11] {
+    short_name::generate(name, attempt, |_| None).unwrap_or(*b"_          ")
+}
+
+/// Whether `name` fits a short entry, if its case is ignored.
+pub fn is_short(name: &str) -> bool {
+    name.len() <= 12 && short_name::case_bits(&name.to_ascii_uppercase()).is_some()
+}
+
+/// The slots for `name`, whose record is yet to be [stored](store) in the last.
+pub fn encode(name: &str, short: [u8; 11]) -> Vec<Raw> {
+    let (mut entry, mut slots) = (ShortEntry::new(short, 0), Vec::new());
+    if let Some(case) = short_name::case_bits(name) {
+        entry.set_nt_case(case);
+    } else if let Some(long) = Encoded::new(name) {
+        for index in 0..long.entries() {
+            let (sequence, units) = long.entry(index);
+            slots.push(LongEntry::new(sequence, entry.lfn_checksum(), &units).encode());
+        }
+    }
+    slots.push(entry.encode());
+    slots
+}
+
+/// The entry `.` or `..`, by its number of `dots`.
+pub fn dots(dots: usize, record: &Record, kind: Kind) -> Raw {
+    let mut name = [b' '; 11];
+    name[..dots].fill(b'.');
+    let mut slot = ShortEntry::new(name, 0).encode();
+    store(&mut slot, record, kind);
+    slot
+}
+
+/// Puts `record` into a short entry.
+pub fn store(slot: &mut Raw, record: &Record, kind: Kind) {
+    let Slot::Short(mut entry) = Slot::parse(slot) else {
+        return;
+    };
+    let halves = |stamp: Stamp| ((stamp.packed >> 16) as u16, stamp.packed as u16);
+    let (created, modified) = (halves(record.created), halves(record.modified));
+    entry.set_attributes(record.attributes);
+    entry.set_first_cluster(width(kind), record.first);
+    entry.set_size(if record.is_directory() {
+        0
+    } else {
+        record.len as u32
+    });
+    entry.set_created(created.0, created.1, record.created.hundredths);
+    entry.set_modified(modified.0, modified.1);
+    entry.set_accessed_date(halves(record.accessed).0);
+    *slot = entry.encode();
+}
+
+/// Makes `slot` point to `cluster` if it is the entry `..`.
+pub fn set_parent(slot: &mut Raw, cluster: u32, kind: Kind) {
+    if let Slot::Short(mut entry) = Slot::parse(slot)
+        && entry.is_dot_dot()
+    {
+        entry.set_first_cluster(width(kind), cluster);
+        *slot = entry.encode();
+    }
+}
+
+/// The volume's label, if `slot` holds it.
+pub fn label(slot: &Raw) -> Option<String> {
+    let is_label = matches!(Slot::parse(slot), Slot::Short(entry) if entry.is_label());
+    let bytes = slot[..11].trim_ascii_end().iter();
+    is_label.then(|| bytes.map(|&byte| character(byte, false)).collect())
+}

@@ -1,0 +1,167 @@
+//! The state of a mounted volume. The files beside this one add the operations on it.
+
+use alloc::rc::Rc;
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use hadris_fat_raw::ATTR_DIRECTORY;
+
+use super::attempt::{Attempt, Fault, Stop};
+use super::geometry::{FIRST_CLUSTER, Geometry};
+use super::inode::{Inode, Link, Record, Stamp};
+use super::pages::{PAGE, Pages, Stage};
+
+pub const ROOT: u64 = 1;
+/// How many inodes stay in memory although nobody holds them.
+const IDLE_INODES: usize = 16;
+/// How many reservations are remembered. No attempt needs as many.
+const RESERVATIONS: usize = 32;
+
+/// Clusters that no file has any more. They are freed once that is durable, so that a power cut
+/// cannot leave a name that leads to another file's data.
+#[derive(Clone, Copy)]
+pub struct Orphan {
+    pub first: u32,
+    pub count: u32,
+    pub contiguous: bool,
+}
+
+pub struct Volume {
+    pub geometry: Geometry,
+    pub pages: Pages,
+    /// By id, with the root first.
+    inodes: Vec<Rc<Inode>>,
+    next_id: u64,
+    /// The inodes that were last asked for, which are the ones to keep.
+    recent: [u64; IDLE_INODES],
+    /// exFAT's allocation bitmap.
+    pub bitmap: Rc<Inode>,
+    /// The units that exFAT's up-case table changes, in order, with what they become.
+    pub upcase: Option<Vec<(u16, u16)>>,
+    /// How many clusters are free, once that is known.
+    pub free: Option<u32>,
+    /// Where the search for free clusters goes on, and how many it has passed without finding one.
+    pub cursor: u32,
+    pub searched: u32,
+    pub orphans: Vec<Orphan>,
+    /// The free cluster that was filled with zeroes for the current operation.
+    pub zeroed: Option<u32>,
+    /// On a thin disk, the ranges that were last reserved.
+    pub reserved: Option<Vec<Range<u64>>>,
+    /// The time of the current operation.
+    pub now: Stamp,
+    /// It was not cleanly unmounted, or has proved damaged, so only fsck may mark it clean.
+    pub needs_check: bool,
+    /// Since the last commit, an entry has come to depend on the FAT for what it had before.
+    pub table_first: bool,
+}
+
+impl Volume {
+    pub fn new(geometry: Geometry, cache_bytes: usize, is_thin: bool) -> Self {
+        let root = Inode {
+            id: ROOT,
+            ..Inode::default()
+        };
+        root.record.set(Record {
+            attributes: ATTR_DIRECTORY,
+            first: geometry.root_cluster,
+            ..Record::default()
+        });
+        Self {
+            geometry,
+            pages: Pages::new(cache_bytes),
+            inodes: Vec::from([Rc::new(root)]),
+            next_id: ROOT + 1,
+            recent: [ROOT; IDLE_INODES],
+            bitmap: Rc::default(),
+            upcase: None,
+            free: None,
+            cursor: FIRST_CLUSTER,
+            searched: 0,
+            orphans: Vec::new(),
+            zeroed: None,
+            reserved: is_thin.then(Vec::new),
+            now: Stamp::default(),
+            needs_check: false,
+            table_first: false,
+        }
+    }
+
+    pub fn inode(&mut self, id: u64) -> Attempt<Rc<Inode>> {
+        let index = self.inodes.binary_search_by_key(&id, |inode| inode.id);
+        let index = index.or(Err(Stop::Failed(Fault::NotFound)))?;
+        let place = self.recent.iter().position(|&recent| recent == id);
+        self.recent
+            .copy_within(..place.unwrap_or(IDLE_INODES - 1), 1);
+        self.recent[0] = id;
+        Ok(self.inodes[index].clone())
+    }
+
+    /// The inode of the entry at `link`, which is made if it is not in memory.
+    pub fn intern(&mut self, link: Link, record: Record) -> Rc<Inode> {
+        let mut inodes = self.inodes.iter();
+        if let Some(known) = inodes.find(|it| it.link.borrow().slots.last() == link.slots.last()) {
+            return known.clone();
+        }
+        if self.next_id.is_multiple_of(IDLE_INODES as u64) {
+            self.forget_idle();
+        }
+        let inode = Rc::new(Inode {
+            id: self.next_id,
+            link: link.into(),
+            record: record.into(),
+            ..Inode::default()
+        });
+        self.next_id += 1;
+        self.inodes.push(inode.clone());
+        inode
+    }
+
+    /// Forgets an inode whose entry has been removed.
+    pub fn forget(&mut self, inode: &Inode) {
+        self.inodes.retain(|other| other.id != inode.id);
+    }
+
+    fn forget_idle(&mut self) {
+        let is_held = |inode: &Inode| inode.id == ROOT || Rc::strong_count(&inode.pin) > 1;
+        (self.inodes).retain(|inode| is_held(inode) || self.recent.contains(&inode.id));
+    }
+
+    /// Frees what can be read again.
+    pub fn shrink(&mut self) {
+        self.recent = [ROOT; IDLE_INODES];
+        self.forget_idle();
+        for inode in &self.inodes {
+            inode.runs.take();
+            inode.index.take();
+        }
+        self.pages.shrink();
+    }
+
+    /// Succeeds once a write to `range` cannot fail for lack of room in a thin disk.
+    pub fn reserve(&self, range: Range<u64>) -> Attempt {
+        let covers = |known: &Range<u64>| known.start <= range.start && range.end <= known.end;
+        match &self.reserved {
+            Some(reserved) if !reserved.iter().rev().any(covers) => Err(Stop::Reserve(
+                range.start - range.start % PAGE,
+                range.end.next_multiple_of(PAGE).min(self.geometry.size),
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn note_reserved(&mut self, range: Range<u64>) {
+        if let Some(reserved) = &mut self.reserved {
+            if reserved.len() == RESERVATIONS {
+                reserved.remove(0);
+            }
+            reserved.push(range);
+        }
+    }
+
+    /// Changes up to 32 bytes of metadata, within one sector.
+    pub fn patch(&mut self, at: u64, bytes: &[u8], stage: Stage) -> Attempt {
+        self.reserve(at..at + bytes.len() as u64)?;
+        self.pages.write(at, bytes, stage)
+    }
+}

@@ -1,0 +1,262 @@
+//! A mount's life: its lock, what is open on it, the sync that nobody asks for, and its end.
+
+use alloc::boxed::Box;
+use alloc::rc::{Rc, Weak};
+use alloc::vec::Vec;
+use core::cell::{Cell, RefCell};
+use core::future::poll_fn;
+use core::ops::Deref;
+use core::pin::{Pin, pin};
+use core::task::Poll;
+use core::time::Duration;
+
+use quod_block::Disk;
+use quod_block::runtime::{Instant, Mutex, MutexGuard, Runtime, Signal, yield_now};
+
+use crate::engine::Engine;
+use crate::error::{Error, ReadOnly, Result};
+use crate::finish::Finish;
+use crate::kind::Kind;
+use crate::node::Node;
+use crate::options::Options;
+
+/// How long a change may wait for a sync that nobody asks for.
+const SYNC_DELAY: Duration = Duration::from_secs(5);
+
+/// A file or directory that is in use between calls. Such a file cannot be removed. A directory
+/// can, and is then marked, since its number may be given to something else.
+pub struct Open {
+    node: Node,
+    removed: Cell<bool>,
+}
+
+impl Open {
+    pub fn node(&self) -> Result<&Node> {
+        if self.removed.get() {
+            Err(Error::NotFound)
+        } else {
+            Ok(&self.node)
+        }
+    }
+
+    pub fn id(&self) -> u64 {
+        self.node.id
+    }
+}
+
+pub struct Mount {
+    pub runtime: Runtime,
+    pub kind: Kind,
+    pub read_only: Option<ReadOnly>,
+    pub cache_bytes: usize,
+    /// `None` once it has been unmounted.
+    state: RefCell<Option<(Engine, Disk)>>,
+    /// Why unmounting failed.
+    failure: RefCell<Option<Error>>,
+    /// Held by each call that follows a path, so that what it has checked stays true.
+    names: Mutex<()>,
+    /// Held from finding a file's end until the write there.
+    pub appending: Mutex<()>,
+    open: RefCell<Vec<Weak<Open>>>,
+    sync_at: Cell<Option<Instant>>,
+    /// No caller can reach it any more.
+    abandoned: Cell<bool>,
+    changed: Signal,
+}
+
+/// The callers' share in a mount. Dropping it unmounts.
+pub struct Owner(pub Rc<Mount>);
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        self.0.abandoned.set(true);
+        self.0.changed.notify();
+    }
+}
+
+/// The engine, while no other call is following a path.
+pub struct Locked<'a> {
+    pub mount: &'a Mount,
+    engine: Engine,
+    _guard: MutexGuard<'a, ()>,
+}
+
+impl Deref for Locked<'_> {
+    type Target = Engine;
+
+    fn deref(&self) -> &Engine {
+        &self.engine
+    }
+}
+
+/// Has a sync follow a change, however the change ends.
+pub struct Changing<'a>(&'a Mount);
+
+impl Drop for Changing<'_> {
+    fn drop(&mut self) {
+        if self.0.sync_at.get().is_none() {
+            self.0.sync_at.set(Some(self.0.runtime.now() + SYNC_DELAY));
+            self.0.changed.notify();
+        }
+    }
+}
+
+impl Mount {
+    pub async fn start(disk: Disk, options: Options) -> Result<Owner> {
+        let (engine, kind, read_only) = Engine::mount(&disk, &options).await?;
+        let mount = Rc::new(Self {
+            runtime: disk.runtime().clone(),
+            kind,
+            read_only,
+            cache_bytes: options.cache_bytes,
+            state: RefCell::new(Some((engine, disk))),
+            failure: RefCell::new(None),
+            names: Mutex::new(()),
+            appending: Mutex::new(()),
+            open: RefCell::default(),
+            sync_at: Cell::new(None),
+            abandoned: Cell::new(false),
+            changed: Signal::new(),
+        });
+        mount.runtime.spawn_boxed(Box::pin(mount.clone().attend()));
+        Ok(Owner(mount))
+    }
+
+    /// The engine, for a call on a file that is open.
+    pub fn engine(&self) -> Result<Engine> {
+        let state = self.state.borrow();
+        Ok(state.as_ref().ok_or(Error::Unmounted)?.0.clone())
+    }
+
+    pub fn disk(&self) -> Result<Disk> {
+        let state = self.state.borrow();
+        Ok(state.as_ref().ok_or(Error::Unmounted)?.1.clone())
+    }
+
+    /// Waits for the calls before this one. It always lets other tasks run once, so that a long
+    /// series of calls that never wait for the disk starves nobody.
+    pub async fn lock(&self) -> Result<Locked<'_>> {
+        let guard = self.names.lock().await;
+        yield_now().await;
+        Ok(Locked {
+            mount: self,
+            engine: self.engine()?,
+            _guard: guard,
+        })
+    }
+
+    /// Begins a change, unless none is allowed.
+    pub fn change(&self) -> Result<Changing<'_>> {
+        match &self.read_only {
+            Some(reason) => Err(Error::ReadOnly(reason.clone())),
+            None => Ok(Changing(self)),
+        }
+    }
+
+    /// Runs `call` under the lock, and to its end even if the future is dropped.
+    pub fn finish<T>(
+        self: &Rc<Self>,
+        call: impl AsyncFnOnce(&Locked<'_>) -> Result<T> + 'static,
+    ) -> Finish<Result<T>> {
+        let this = self.clone();
+        let work = async move { call(&this.lock().await?).await };
+        Finish::new(&self.runtime, Box::pin(work))
+    }
+
+    pub fn open(&self, node: Node) -> Rc<Open> {
+        let mut all = self.open.borrow_mut();
+        all.retain(|open| open.strong_count() > 0);
+        let open = Rc::new(Open {
+            node,
+            removed: Cell::new(false),
+        });
+        all.push(Rc::downgrade(&open));
+        open
+    }
+
+    pub fn is_open(&self, node: &Node) -> bool {
+        let all = self.open.borrow();
+        all.iter()
+            .filter_map(Weak::upgrade)
+            .any(|open| open.node.id == node.id)
+    }
+
+    /// Tells whoever has a directory open that it has been removed.
+    pub fn note_removed(&self, node: &Node) {
+        self.open.borrow_mut().retain(|open| {
+            open.upgrade().is_some_and(|open| {
+                open.removed.set(open.node.id == node.id);
+                !open.removed.get()
+            })
+        });
+    }
+
+    pub fn sync(self: &Rc<Self>) -> Finish<Result> {
+        let this = self.clone();
+        let work = async move {
+            // The calls before it are covered, and those after it need not wait.
+            let engine = Engine::clone(&*this.lock().await?);
+            this.sync_at.set(None);
+            engine.sync().await
+        };
+        Finish::new(&self.runtime, Box::pin(work))
+    }
+
+    pub fn unmount(self: &Rc<Self>) -> Finish<Result> {
+        let this = self.clone();
+        let work = async move {
+            let _guard = this.names.lock().await;
+            let Some((engine, _)) = this.state.take() else {
+                return Err(this.failure.borrow().clone().unwrap_or(Error::Unmounted));
+            };
+            this.changed.notify();
+            let outcome = engine.unmount().await;
+            this.failure.replace(outcome.clone().err());
+            outcome
+        };
+        Finish::new(&self.runtime, Box::pin(work))
+    }
+
+    /// The mount's own task: it syncs, gives back memory, and unmounts when nobody else will.
+    async fn attend(self: Rc<Self>) {
+        loop {
+            let deadline = self.sync_at.get();
+            let is_due = || deadline.is_some_and(|deadline| deadline <= self.runtime.recent());
+            let has_news = || {
+                let is_ending = self.abandoned.get() || self.state.borrow().is_none();
+                is_ending || deadline.is_none() && self.sync_at.get().is_some()
+            };
+            {
+                let mut timer = deadline.map(|deadline| self.runtime.sleep_until(deadline));
+                let mut news = pin!(self.changed.wait_until(has_news));
+                let mut shortage = pin!(self.runtime.shortage());
+                poll_fn(|context| {
+                    if shortage.as_mut().poll(context).is_ready() {
+                        self.engine().iter().for_each(Engine::shrink);
+                    } else if news.as_mut().poll(context).is_pending()
+                        && timer
+                            .as_mut()
+                            .is_none_or(|timer| Pin::new(timer).poll(context).is_pending())
+                    {
+                        return Poll::Pending;
+                    }
+                    Poll::Ready(())
+                })
+                .await;
+            }
+            let unattended = if self.state.borrow().is_none() {
+                return;
+            } else if self.abandoned.get() {
+                self.unmount()
+            } else if is_due() && self.sync_at.get() == deadline {
+                self.sync()
+            } else {
+                continue;
+            };
+            match unattended.await {
+                Ok(()) | Err(Error::Unmounted) => {}
+                Err(error) => log::error!("filesystem: {error}"),
+            }
+        }
+    }
+}

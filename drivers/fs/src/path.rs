@@ -1,0 +1,178 @@
+//! Following paths and symbolic links.
+
+use alloc::boxed::Box;
+use alloc::rc::Rc;
+use alloc::vec::Vec;
+
+use crate::error::{Error, MAX_PATH, Result};
+use crate::metadata::{FileType, Metadata};
+use crate::mount::{Locked, Open};
+use crate::node::{Node, Place};
+
+/// How many symbolic links one path may lead through, as on Linux.
+const MAX_LINKS: usize = 40;
+
+/// A path from the root, or a name in a directory that is open. By the second, work on a tree has
+/// no limit to its depth, and cannot be led astray by a link.
+#[derive(Clone)]
+pub struct Location {
+    start: Option<Rc<Open>>,
+    path: Vec<u8>,
+}
+
+impl Location {
+    pub fn new(path: &[u8]) -> Result<Self> {
+        if path.len() > MAX_PATH {
+            Err(Error::PathTooLong)
+        } else if !path.starts_with(b"/") {
+            Err(Error::InvalidPath("a path must start with /"))
+        } else if path.contains(&0) {
+            Err(Error::InvalidPath("a path cannot hold a NUL"))
+        } else {
+            Ok(Self {
+                start: None,
+                path: path.into(),
+            })
+        }
+    }
+
+    pub fn within(directory: &Rc<Open>, name: &[u8]) -> Self {
+        Self {
+            start: Some(directory.clone()),
+            path: name.into(),
+        }
+    }
+}
+
+/// Adds `name` to the end of `path`.
+pub fn push_name(path: &mut Vec<u8>, name: &[u8]) {
+    if !path.ends_with(b"/") {
+        path.push(b'/');
+    }
+    path.extend_from_slice(name);
+}
+
+/// Where a path led.
+pub struct Resolved {
+    /// The directories on the way, from the start down to the one that holds the last name, each
+    /// with the length of `canonical` up to it.
+    ancestors: Vec<(Node, usize)>,
+    /// The path without links, `.` and `..`. It is empty for the root.
+    pub canonical: Vec<u8>,
+    /// False if the path ended in the root, `.` or `..`.
+    ends_in_name: bool,
+    pub found: Option<(Node, Metadata)>,
+    /// The path ended in a slash, so it may only name a directory.
+    pub names_directory: bool,
+}
+
+impl Resolved {
+    pub fn place(&self) -> Result<Place<'_>> {
+        match self.ancestors.last() {
+            Some((directory, len)) if self.ends_in_name => Ok(Place {
+                directory,
+                name: &self.canonical[len + 1..],
+            }),
+            _ => Err(Error::InvalidPath("the path must end in a name")),
+        }
+    }
+
+    pub fn existing(&self) -> Result<&(Node, Metadata)> {
+        self.found.as_ref().ok_or(Error::NotFound)
+    }
+
+    /// Whether the path leads through `directory`.
+    pub fn is_within(&self, directory: &Node) -> bool {
+        self.ancestors
+            .iter()
+            .any(|(node, _)| node.id == directory.id)
+    }
+}
+
+/// Walks to `location`. Only its last name may be missing, and a link there is followed if `follow`.
+pub async fn resolve(engine: &Locked<'_>, location: &Location, follow: bool) -> Result<Resolved> {
+    let mut directory = match &location.start {
+        Some(open) => open.node()?.clone(),
+        None => engine.root(),
+    };
+    let mut walked = Resolved {
+        ancestors: Vec::new(),
+        canonical: Vec::with_capacity(location.path.len() + 1),
+        ends_in_name: false,
+        found: None,
+        names_directory: true,
+    };
+    // What is left of the path, once a link has put its target in front of that.
+    let mut rewritten;
+    let (mut rest, mut links) = (&location.path[..], 0);
+    while let Some(start) = rest.iter().position(|&byte| byte != b'/') {
+        let tail = &rest[start..];
+        let (name, after) = tail.split_at(tail.iter().take_while(|&&byte| byte != b'/').count());
+        rest = after;
+        if name == b".."
+            && let Some((parent, len)) = walked.ancestors.pop()
+        {
+            directory = parent;
+            walked.canonical.truncate(len);
+        }
+        if matches!(name, b"." | b"..") {
+            continue;
+        }
+        let is_last = after.iter().all(|&byte| byte == b'/');
+        let found = engine
+            .lookup(Place {
+                directory: &directory,
+                name,
+            })
+            .await?;
+        match found
+            .as_ref()
+            .map(|(node, metadata)| (node, metadata.file_type))
+        {
+            Some((link, FileType::Symlink)) if cfg!(feature = "ext4") && (follow || !is_last) => {
+                links += 1;
+                let mut target = Box::pin(engine.read_link(link)).await?;
+                if links > MAX_LINKS {
+                    return Err(Error::LinkLoop);
+                } else if target.len() + after.len() > MAX_PATH {
+                    return Err(Error::PathTooLong);
+                } else if target.starts_with(b"/") {
+                    directory = engine.root();
+                    walked.ancestors.clear();
+                    walked.canonical.clear();
+                }
+                target.extend_from_slice(after);
+                rewritten = target;
+                rest = &rewritten;
+                continue;
+            }
+            Some((_, kind)) if kind != FileType::Directory && !after.is_empty() => {
+                return Err(Error::NotADirectory);
+            }
+            _ => {}
+        }
+        walked.ancestors.push((directory, walked.canonical.len()));
+        push_name(&mut walked.canonical, name);
+        if is_last {
+            (walked.ends_in_name, walked.names_directory) = (true, !after.is_empty());
+            walked.found = found;
+            return Ok(walked);
+        }
+        directory = found.ok_or(Error::NotFound)?.0;
+    }
+    let metadata = engine.metadata(&directory).await?;
+    walked.found = Some((directory, metadata));
+    Ok(walked)
+}
+
+/// What is at `location`, which must exist.
+pub async fn find(
+    engine: &Locked<'_>,
+    location: &Location,
+    follow: bool,
+) -> Result<(Node, Metadata)> {
+    resolve(engine, location, follow)
+        .await?
+        .found
+        .ok_or(Error::NotFound)
+}

@@ -2,7 +2,9 @@
 
 mod api;
 mod attributes;
+mod data;
 mod ext;
+mod fat;
 mod faults;
 mod journal;
 mod limits;
@@ -12,3 +14,4 @@ mod ordering;
 mod power;
 mod rig;
 mod speed;
+mod trees;

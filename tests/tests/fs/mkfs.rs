@@ -1,6 +1,6 @@
 //! Our own `mkfs`, judged by the formats' checkers.
 
-use quod_fs::{Kind, NewFileSystem, mkfs};
+use quod_fs::{Contents, Kind, MkfsOptions, NewFileSystem, mkfs, mkfs_with};
 use quod_tests::Run;
 use quod_tests::assert_fails;
 use quod_tests::filesystems::{Image, Workload};
@@ -94,4 +94,30 @@ fn read_only_options_make_nothing() {
         .run(mkfs(&rig.disk, NewFileSystem::Fat, &options));
     assert_fails(made, "read-only");
     assert_eq!(rig.disk.stats().write.count, 0);
+}
+
+#[test]
+fn a_label_is_kept_and_what_was_overwritten_is_named() {
+    let rig = Rig::over(Image::blank(16 * MIB), 512);
+    let mut held = Contents::Blank;
+    for format in [NewFileSystem::Fat, NewFileSystem::Ext4, NewFileSystem::Fat] {
+        let make = |label| {
+            let what = MkfsOptions::new(format).label(label);
+            rig.runtime.run(mkfs_with(&rig.disk, &what, &rig.options))
+        };
+        rig.disk.take_stats();
+        assert_fails(make("far too long for any label"), "label");
+        assert_eq!(rig.disk.stats().write.count, 0);
+        let made = make("My backup").unwrap();
+        assert_eq!(made.replaced, held);
+        held = Contents::FileSystem(made.kind);
+        rig.image.check();
+        assert_eq!(
+            rig.image.command("blkid -p -o value -s LABEL").run().trim(),
+            "My backup"
+        );
+        assert_eq!(rig.with(async |files| files.label().await), "My backup");
+    }
+    let rig = Rig::new("mkfs.exfat -L Größe", 4);
+    assert_eq!(rig.with(async |files| files.label().await), "Größe");
 }

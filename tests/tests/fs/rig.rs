@@ -16,7 +16,7 @@ pub const EXFAT: &str = "mkfs.exfat";
 pub const EXT2: &str = "mke2fs -t ext2";
 pub const EXT3: &str = "mke2fs -t ext3";
 pub const EXT4: &str = "mke2fs -t ext4";
-/// One of each library's drivers.
+/// One of each family.
 pub const EACH: [&str; 3] = [FAT, EXFAT, EXT4];
 
 pub struct Rig {

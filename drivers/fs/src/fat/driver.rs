@@ -67,8 +67,7 @@ impl Driver {
                 Ok(()) if !matches!(stop, Stop::Commit) => continue,
                 Ok(()) => {}
                 // Discarding what has been removed may give the room back.
-                Err(Error::Disk(quod_block::Error::NoRoom { .. }))
-                    if !self.volume.orphans.is_empty() => {}
+                Err(Error::Disk(quod_block::Error::NoRoom)) if !self.volume.orphans.is_empty() => {}
                 Err(error) => return Err(error),
             }
             self.commit().await?;

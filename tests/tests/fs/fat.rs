@@ -79,7 +79,7 @@ fn short_names_in_lower_case_keep_their_accents() {
         .map(|name| (format!("/{name}"), Some(name.as_bytes().into()))))
     .collect();
     expected.insert("/groß.txt".into(), Some(b"sharp".into()));
-    rig.assert_holds(&expected);
+    assert_eq!(rig.with(tree), expected);
     assert_eq!(
         rig.with(async |files| files.read("/CAFÉ.TXT").await),
         "café.txt".as_bytes()

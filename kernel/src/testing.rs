@@ -102,8 +102,7 @@ impl Machine {
             booted: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
         };
         let clock = host.clone();
-        let mounting = quod_fs::Options::default()
-            .clock(Rc::new(move || clock.wall_clock()));
+        let mounting = quod_fs::Options::default().clock(Rc::new(move || clock.wall_clock()));
         let (storage, power) = (Storage::new(&runtime, mounting), Rc::<Power>::default());
         let system = System::new(Parts {
             platform: Box::new(host),

@@ -45,7 +45,7 @@ macro_rules! dispatch {
             #[cfg(feature = "ext4")]
             Engine::Ext($ext) => $on_ext,
             #[cfg(not(any(feature = "fat", feature = "exfat", feature = "ext4")))]
-            &engine => match engine {},
+            engine => match *engine {},
         }
     };
 }
@@ -190,9 +190,9 @@ impl Engine {
         dispatch!(self, driver => driver.unmount().await)
     }
 
-    /// Gives back the memory of what can be read again. ext watches for a shortage by itself.
+    /// Gives back the memory of what can be read again.
     pub fn shrink(&self) {
-        dispatch!(self, fat => fat.shrink(), _ => ());
+        dispatch!(self, driver => driver.shrink());
     }
 }
 

@@ -206,6 +206,10 @@ impl Ext {
         Ok(self.0.sync().await?)
     }
 
+    pub fn shrink(&self) {
+        self.0.shrink();
+    }
+
     pub async fn unmount(&self) -> Result {
         Ok(self.0.unmount().await?)
     }

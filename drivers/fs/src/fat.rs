@@ -6,6 +6,7 @@
 mod allocation;
 mod attempt;
 mod cache;
+mod case;
 mod chain;
 mod content;
 mod directory;
@@ -209,7 +210,7 @@ impl Fat {
             New::File => false,
             New::Directory => true,
             New::Symlink(_) => return Err(self.lacks(Capability::SymbolicLinks)),
-            New::Special(_) => return Err(self.lacks(Capability::SpecialFiles)),
+            New::Special(_special) => return Err(self.lacks(Capability::SpecialFiles)),
         };
         let (name, mut made) = (names::storable(place.name)?, self.root());
         self.run(true, &mut |volume| {

@@ -1,4 +1,4 @@
-//! Extended attributes on ext, which Quod never uses and must leave as they should be.
+//! Extended attributes on ext, which other changes to a file must leave as they should be.
 
 use quod_tests::assert_fails;
 use quod_tests::filesystems::Tree;

@@ -217,7 +217,7 @@ fn large_files_are_freed() {
 
 #[test]
 fn features_that_cannot_be_written_give_a_read_only_mount() {
-    for feature in ["quota", "verity", "mmp", "sparse_super2", "fast_commit"] {
+    for feature in ["quota", "verity", "mmp", "bigalloc", "ea_inode"] {
         let rig = Rig::new(&format!("{EXT4} -O {feature}"), 16);
         rig.with(async |files| {
             assert_eq!(files.read_only(), Some(&ReadOnly::Feature(feature.into())));
@@ -231,17 +231,8 @@ fn features_that_cannot_be_written_give_a_read_only_mount() {
 
 #[test]
 fn features_that_cannot_be_read_are_refused_by_name() {
-    for (arguments, name) in [
-        ("-O inline_data", "inline_data"),
-        ("-O encrypt", "encrypt"),
-        ("-O casefold", "casefold"),
-        ("-O bigalloc", "bigalloc"),
-        ("-O ea_inode", "ea_inode"),
-        ("-O large_dir", "large_dir"),
-        ("-O meta_bg,^resize_inode", "meta_bg"),
-        ("-F -b 16384", "blocks of 16 KiB"),
-    ] {
-        let rig = Rig::new(&format!("{EXT4} {arguments}"), 16);
+    for name in ["encrypt", "casefold"] {
+        let rig = Rig::new(&format!("{EXT4} -O {name}"), 16);
         assert_fails(
             rig.mount(),
             &format!("unsupported filesystem feature: {name}"),
@@ -263,7 +254,7 @@ fn a_filesystem_that_needs_checking_is_not_written() {
 }
 
 #[test]
-fn a_write_that_the_library_would_get_wrong_is_refused() {
+fn a_write_goes_before_the_first_of_many_extents() {
     let rig = Rig::new(EXT4, 8);
     let mut script = String::from("write /dev/null f\nsif f size 2000000\n");
     (100..900)
@@ -272,7 +263,8 @@ fn a_write_that_the_library_would_get_wrong_is_refused() {
     rig.image.debugfs(&script);
     rig.with(async |files| {
         let file = files.open("/f").await?;
-        assert_fails(file.write_at(0, b"x").await, "before the first data");
+        file.write_at(0, b"x").await?;
+        assert_eq!(files.read("/f").await?[..2], *b"x\0");
         file.write_at(101 * 1024, b"between").await?;
         file.set_len(0).await?;
         file.write_at(0, b"x").await
@@ -298,10 +290,8 @@ fn small_appends_share_extents() {
 #[test]
 fn features_that_an_old_filesystem_lacks_are_not_used() {
     let rig = Rig::new(&format!("{EXT2} -O ^filetype"), 8);
-    rig.with(async |files| {
-        assert_fails(files.create("/f").await, "^filetype");
-        Ok(())
-    });
+    rig.with(async |files| files.write("/f", b"x").await);
+    rig.assert_holds(&Tree::from([("/f".into(), Some(b"x".into()))]));
     let rig = Rig::new(&format!("{EXT3} -O ^large_file,^resize_inode"), 8);
     rig.with(async |files| {
         let (file, longest) = (files.create("/f").await?, (1 << 31) - 1);
@@ -313,18 +303,18 @@ fn features_that_an_old_filesystem_lacks_are_not_used() {
     rig.image.check();
 }
 
-/// Writing into the middle of a reserved extent splits it, and the tree needs two blocks to grow.
+/// Writing into the middle of a reserved extent splits it, and the tree needs a block to grow.
 #[test]
-fn a_disk_with_one_free_block_has_no_room_to_split_a_reserved_extent() {
+fn a_full_disk_has_no_room_to_split_a_reserved_extent() {
     let rig = Rig::new(&format!("{EXT4} -b 1024"), 4);
     rig.image.insert("f", b"");
     let reserve = (0..4).map(|run| format!("fallocate f {} {}\n", run * 20, run * 20 + 9));
     (rig.image).debugfs(&(reserve.collect::<String>() + "sif f size 71680"));
     let free = rig.with(async |files| files.space().await).free / 1024;
     rig.image.insert("filler", b"");
-    (rig.image).debugfs(&format!("fallocate filler 0 {}", free - 2));
+    (rig.image).debugfs(&format!("fallocate filler 0 {}", free - 1));
     rig.with(async |files| {
-        assert_eq!(files.space().await?.free, 1024);
+        assert_eq!(files.space().await?.free, 0);
         let file = files.open("/f").await?;
         assert_fails(file.write_at(5 << 10, b"x").await, "no space left");
         files.remove("/filler").await?;

@@ -44,16 +44,20 @@ fn a_journal_from_e2fsprogs_is_replayed() {
 }
 
 #[test]
-fn a_disk_that_linux_had_mounted_is_written_unless_it_has_orphans() {
+fn a_disk_that_linux_had_mounted_is_written_unless_its_orphans_are_damaged() {
     for orphans in [false, true] {
         let (rig, new) = with_dirty_journal(EXT4, "");
         rig.image.debugfs("feature orphan_present");
         if orphans {
+            // The entry is not covered by the block's checksum.
             rig.image.debugfs("zap_block -f <12> -o 4 -l 1 -p 13 1");
         }
-        let reason = orphans.then(|| ReadOnly::Feature("orphan_present".into()));
         rig.with(async |files| {
-            assert_eq!(files.read_only(), reason.as_ref());
+            let needs_check = matches!(files.read_only(), Some(ReadOnly::NeedsCheck(_)));
+            assert_eq!(
+                (needs_check, files.read_only().is_some()),
+                (orphans, orphans)
+            );
             assert!(files.read("/f").await? == new);
             Ok(())
         });

@@ -34,12 +34,11 @@ fn memory_does_not_grow_with_work() {
 }
 
 #[test]
-fn a_large_filesystem_mounts_or_says_what_it_needs() {
+fn a_large_filesystem_mounts_in_a_small_heap() {
     let rig = Rig::new(LARGE_EXT4, 60 << 10);
-    Heap::limited(HEAP_BYTES, || {
+    Heap::limited(2 << 20, || {
         rig.with(async |files| files.write("/f", b"x").await);
     });
-    Heap::limited(2 << 20, || assert_fails(rig.mount(), "not enough memory"));
 
     let rig = Rig::over(Image::blank(40 << 30), 512);
     Heap::limited(2 << 20, || {
@@ -60,16 +59,21 @@ fn a_file_larger_than_memory_is_not_read_whole() {
     });
 }
 
+/// Uses a small filesystem that debugfs has changed by `script`.
+fn use_with(command: &str, script: &str) -> quod_fs::Result {
+    println!("{script}");
+    let rig = Rig::new(command, 4);
+    let files = "mkdir d\nmkdir d/e\nwrite /dev/null file\nsymlink link d/e";
+    rig.image.debugfs(&format!("{files}\n{script}"));
+    use_thoroughly(&rig.runtime, &rig.disk, false)
+}
+
 #[test]
 fn absurd_claims_are_refused_by_name() {
     for (command, script, cause) in [
-        (EXT4, "ssv blocks_count 99999999", "larger than its disk"),
+        (EXT4, "ssv blocks_count 8000", "larger than its disk"),
         (EXT4, "ssv inodes_count 4000000000", "inode count"),
-        (EXT4, "sif <8> size 0x10000000000", "not enough memory"),
-        (EXT4, "sif <2> size 0x10000000000", "not enough memory"),
         (EXT4, "sif <2> block[0] 0xfffff30a", "extent tree"),
-        (EXT4, "sif d size 0x10000000000", "not enough memory"),
-        (EXT2, "sif d blocks 0xfffffff0", "not enough memory"),
         (
             EXT4,
             "sif file size 0x7000000000000000",
@@ -79,11 +83,21 @@ fn absurd_claims_are_refused_by_name() {
         (EXT4, "sif link size 0x8000000000000003", "link's length"),
         (EXT2, "freei file", "free inode"),
     ] {
-        println!("{script}");
-        let rig = Rig::new(command, 4);
-        let files = "mkdir d\nmkdir d/e\nwrite /dev/null file\nsymlink link d/e";
-        rig.image.debugfs(&format!("{files}\n{script}"));
-        assert_fails(use_thoroughly(&rig.runtime, &rig.disk, false), cause);
+        assert_fails(use_with(command, script), cause);
+    }
+}
+
+#[test]
+fn absurd_sizes_cost_no_memory() {
+    for (command, script) in [
+        (EXT4, "sif <8> size 0x10000000000"),
+        (EXT4, "sif <2> size 0x10000000000"),
+        (EXT4, "sif <2> size 0xfffffc00"),
+        (EXT4, "sif d size 0x10000000000"),
+        (EXT2, "sif d blocks 0xfffffff0"),
+    ] {
+        let outcome = use_with(command, script);
+        assert!(!matches!(outcome, Err(quod_fs::Error::OutOfMemory { .. })));
     }
 }
 

@@ -1,4 +1,4 @@
-//! Power cuts at every moment of changes that the libraries would put in an unsafe order.
+//! Power cuts at every moment of changes that are easily put in an unsafe order.
 
 use quod_block::runtime::Runtime;
 use quod_fs::{FileSystem, Result};
@@ -82,12 +82,14 @@ fn a_long_descriptor_is_never_torn() {
     // What a journal holds once it has wrapped: neither zeroes nor a last tag.
     image.patch(first * 4096, &[0x10; 16 << 10]);
     cut_throughout(&image, 100, work, |rig| {
-        let names = rig.with(async |files| files.list("/").await).len();
-        assert!(names == 1 || names == 61);
+        // The directories are there up to some commit. One name is lost+found.
+        let found = rig.with(async |files| files.list("/").await);
+        let is_there = |index: usize| found.iter().any(|entry| entry.name == index.to_string());
+        assert!((0..found.len() - 1).all(is_there));
     });
 }
 
-/// Without extents, the library would commit wherever its transaction filled.
+/// Without extents, each of these writes changes several blocks of the map.
 #[test]
 fn scattered_writes_on_ext3_are_committed_whole() {
     let image = Image::make(&format!("{EXT3} -b 1024"), 4);

@@ -1,7 +1,6 @@
 //! A workshop whose files are attached to a `Storage` under their own names.
 
 use std::ops::Deref;
-use std::rc::Rc;
 
 use quod_block::{ByteOffset, Disk, Extent, RamDisk, Request, Sector};
 use quod_runtime::Runtime;
@@ -34,7 +33,7 @@ impl Drop for Rig {
 impl Rig {
     pub fn new() -> Self {
         let runtime = Runtime::simulated();
-        let options = quod_fs::Options::new(Rc::new(quod_fs::HostStacks));
+        let options = quod_fs::Options::default();
         Self {
             storage: Storage::new(&runtime, options),
             runtime,

@@ -203,12 +203,12 @@ impl Volume {
         let most = orphan.count.min(BATCH);
         let mut clusters = orphan.first..orphan.first + if orphan.contiguous { most } else { 1 };
         let mut next = Some(clusters.end);
-        while !orphan.contiguous {
-            next = self.next(clusters.end - 1)?;
-            if next != Some(clusters.end) || clusters.end - clusters.start == most {
-                break;
+        if !orphan.contiguous {
+            next = self.next(clusters.start)?;
+            while next == Some(clusters.end) && clusters.end - clusters.start < most {
+                next = self.next(clusters.end)?;
+                clusters.end += 1;
             }
-            clusters.end += 1;
         }
         if self.geometry.is_exfat() {
             self.mark(clusters.clone(), false)?;

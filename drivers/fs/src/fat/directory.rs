@@ -3,13 +3,13 @@
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use hadris_fat_raw::{fold_ascii, fold_unicode};
+use hadris_fat_raw::fold_ascii;
 
 use super::attempt::{Attempt, Fault, Stop, damaged};
 use super::inode::{FREE, Inode, Item, Link, Record, USED};
 use super::short_entries::Raw;
 use super::volume::{ROOT, Volume};
-use super::{entry_sets, short_entries};
+use super::{case, entry_sets, short_entries};
 use crate::metadata::{FileType, Metadata};
 
 /// The size of a directory slot.
@@ -113,7 +113,7 @@ impl Volume {
                 let found = table.binary_search_by_key(&unit, |pair| pair.0);
                 found.map_or(unit, |index| table[index].1)
             }
-            _ => fold_unicode(unit),
+            _ => case::capital(unit),
         }
     }
 

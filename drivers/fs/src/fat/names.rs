@@ -129,8 +129,9 @@ impl Volume {
         loop {
             // An exFAT directory's length is in its second slot and the checksum in its first.
             // They share a sector, so that a power cut cannot come between them when it grows.
-            let is_split =
-                is_directory && self.geometry.is_exfat() && (start + 1) % SECTOR_SLOTS == 0;
+            let is_split = is_directory
+                && self.geometry.is_exfat()
+                && (start + 1).is_multiple_of(SECTOR_SLOTS);
             let mut slots = index.slots.iter().skip(start).take(count);
             if !is_split && slots.all(|&slot| slot == FREE) {
                 return start;

@@ -2,6 +2,7 @@
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
+use core::cell::Cell;
 
 use crate::arithmetic::Arithmetic;
 use crate::format::bytes::{copy_prefix, part_mut};
@@ -13,6 +14,8 @@ use crate::{Error, Result, memory};
 const PURPOSE: &str = "the filesystem's metadata";
 /// No step on a sound filesystem uses this many blocks more than the cache holds.
 const MOST_OVER_CAPACITY: usize = 256;
+/// A prime, since the blocks that are used together tend to lie a power of two apart.
+const HINTS: usize = 61;
 const TWO_ROLES: Error = Error::Corrupt("a block is used for two things");
 
 pub struct Block {
@@ -45,6 +48,8 @@ pub struct Cache {
     geometry: Geometry,
     /// In the order of their numbers.
     blocks: Vec<(u64, Box<Block>)>,
+    /// Where recent searches of that list ended, by the remainder of the block's number.
+    hints: [Cell<usize>; HINTS],
     /// How many blocks it should hold. Those that are dirty, logged or in use stay regardless.
     pub capacity: usize,
     /// The most that it has held.
@@ -61,6 +66,7 @@ impl Cache {
         Self {
             geometry: geometry.clone(),
             blocks: Vec::new(),
+            hints: [const { Cell::new(0) }; HINTS],
             capacity: bytes.over(geometry.block_size).max(32),
             peak: 0,
             dirty_count: 0,
@@ -71,9 +77,23 @@ impl Cache {
         }
     }
 
+    /// Where block `number` is in the list, or else where it belongs.
     fn position(&self, number: u64) -> Result<usize, usize> {
-        self.blocks
-            .binary_search_by_key(&number, |(number, _)| *number)
+        let hint = self
+            .hints
+            .get(number.modulo(HINTS as u64) as usize)
+            .ok_or(0_usize)?;
+        if self
+            .blocks
+            .get(hint.get())
+            .is_some_and(|(found, _)| *found == number)
+        {
+            return Ok(hint.get());
+        }
+        let position = self
+            .blocks
+            .binary_search_by_key(&number, |(number, _)| *number);
+        position.inspect(|position| hint.set(*position))
     }
 
     /// Block `number`, if it is here.
@@ -98,7 +118,7 @@ impl Cache {
         };
         block.used = self.attempt;
         if block.role != Some(role) {
-            ensure(block.role.is_none(), TWO_ROLES)?;
+            ensure!(block.role.is_none(), TWO_ROLES)?;
             if role != Role::Superblock {
                 self.geometry.check_run(Run::new(number, 1))?;
             }
@@ -144,7 +164,7 @@ impl Cache {
     pub fn create(&mut self, number: u64, role: Role) -> Step<&mut [u8]> {
         self.geometry.check_run(Run::new(number, 1))?;
         if let Ok(position) = self.position(number) {
-            ensure(
+            ensure!(
                 self.find(number).is_some_and(|it| it.role.is_none()),
                 TWO_ROLES,
             )?;

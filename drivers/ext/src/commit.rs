@@ -140,7 +140,7 @@ impl Commit<'_> {
         let start = self
             .journal(|it| it.is_empty().then(|| it.started_superblock()))
             .flatten();
-        let mut record = alloc::vec![0; self.device.block_size];
+        let mut record = alloc::vec![0_u8; self.device.block_size];
         for homes in sealed.revoked.chunks(format.revocations_per_block()) {
             format.write_revocation(&mut record, sequence, homes)?;
             self.outbox.put(self.advance()?, &record).await?;

@@ -24,7 +24,7 @@ const LEAST_BLOCKS: u64 = 1024;
 pub fn find(volume: &mut Volume) -> Step<(Inode, JournalSuperblock)> {
     let inode = volume.any_inode(Ino(volume.superblock.journal_inum.get()))?;
     let damaged = Error::Corrupt("the journal's superblock is malformed");
-    ensure(
+    ensure!(
         inode.file_type == FileType::File && inode.has_map(),
         damaged.clone(),
     )?;
@@ -40,9 +40,11 @@ pub fn find(volume: &mut Volume) -> Step<(Inode, JournalSuperblock)> {
         && (LEAST_BLOCKS..=longest).contains(&length)
         && (1..LEAST_BLOCKS / 2).contains(&first)
         && (start == 0 || (first..length).contains(&start));
-    ensure(sound, damaged)?;
-    let unknown = Error::Unsupported("an unknown feature of the journal".into());
-    ensure(!superblock.has_unknown_features(), unknown)?;
+    ensure!(sound, damaged)?;
+    ensure!(
+        !superblock.has_unknown_features(),
+        Error::Unsupported("an unknown feature of the journal".into())
+    )?;
     Ok((inode, superblock))
 }
 
@@ -66,8 +68,10 @@ impl Journal {
     /// Opens a journal whose log is empty.
     pub fn open(volume: &mut Volume) -> Step<Self> {
         let (inode, mut superblock) = find(volume)?;
-        let unexpected = Error::Corrupt("the journal has changes that the superblock denies");
-        ensure(superblock.start == 0, unexpected)?;
+        ensure!(
+            superblock.start == 0,
+            Error::Corrupt("the journal has changes that the superblock denies")
+        )?;
         superblock.choose_features(&volume.geometry);
         let wanted = (volume.cache.capacity as u64).times(2).max(LEAST_BLOCKS);
         let length = wanted.min(superblock.maxlen.get().into());
@@ -125,7 +129,7 @@ impl Journal {
             .plus(revocable.over_up(self.format.revocations_per_block()))
             .plus(1);
         let end = self.head.plus(blocks.plus(records) as u64);
-        ensure(end <= self.length, Error::NoSpace)?;
+        ensure!(end <= self.length, Error::NoSpace)?;
         while room.is_thin && self.reserved < end {
             let run = self.locate(self.reserved).ok_or(Error::NoSpace)?;
             let count = run.count.min(end.minus(self.reserved));

@@ -18,7 +18,10 @@ pub fn reserve(vector: &mut Vec<u8>, more: usize, purpose: &'static str) -> Resu
 pub fn zeroes(length: usize, purpose: &'static str) -> Result<Vec<u8>> {
     let mut vector = Vec::new();
     reserve(&mut vector, length, purpose)?;
-    vector.resize(length, 0);
+    // In pieces, since a build for size would `resize` byte by byte.
+    while let rest @ 1.. = length.minus(vector.len()) {
+        vector.extend_from_slice([0; 1024].get(..rest).unwrap_or(&[0; 1024]));
+    }
     Ok(vector)
 }
 

@@ -50,7 +50,7 @@ pub async fn mount(disk: &Disk, options: &Options) -> Result<Rc<Engine>> {
     }
     let root = engine.inspect(|state| {
         let root = state.volume.inode(Ino::ROOT)?;
-        ensure(
+        ensure!(
             root.is_directory(),
             Error::Corrupt("the root is not a directory"),
         )?;

@@ -60,7 +60,7 @@ impl State {
 
     /// Attempts a step that changes nothing.
     pub fn inspect(&mut self, work: Work) -> Step {
-        ensure(!self.is_unmounted, Error::Unmounted)?;
+        ensure!(!self.is_unmounted, Error::Unmounted)?;
         self.device.check()?;
         self.volume.begin();
         work(self)

@@ -57,8 +57,14 @@ impl From<Need> for Stop {
     }
 }
 
-/// Fails with `error` unless `condition` holds.
-#[inline]
-pub fn ensure(condition: bool, error: Error) -> Step {
-    if condition { Ok(()) } else { Err(error.into()) }
+/// A [`Step`] that fails with the error unless the condition holds.
+macro_rules! ensure {
+    ($condition:expr, $error:expr $(,)?) => {
+        match $condition {
+            true => $crate::step::Step::Ok(()),
+            false => Err($crate::step::Stop::Failed($error)),
+        }
+    };
 }
+
+pub(crate) use ensure;

@@ -158,7 +158,7 @@ fn plan(
     change: Change,
 ) -> Step<Planned> {
     let mut file = state.volume.regular_file(ino)?;
-    ensure(!file.is_protected(), Error::Protected)?;
+    ensure!(!file.is_protected(), Error::Protected)?;
     let old_end = file.raw.size();
     if end > old_end {
         state.volume.check_length(&file, end)?;

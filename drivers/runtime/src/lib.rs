@@ -23,6 +23,7 @@
 extern crate alloc;
 
 mod counters;
+mod crc32c;
 mod executor;
 mod pages;
 mod poller;
@@ -32,6 +33,7 @@ mod sleep;
 mod time;
 
 pub use counters::Counters;
+pub use crc32c::hardware_crc32c;
 pub use executor::{Pause, Runtime, Task, yield_now};
 pub use pages::{OutOfMemory, PAGE_SIZE, Pages, Word};
 pub use poller::Poller;

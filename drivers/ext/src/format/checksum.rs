@@ -3,9 +3,10 @@
 use core::ops::Range;
 
 use crc::{Algorithm, CRC_16_MODBUS, CRC_32_ISCSI, Crc, NoTable, Table};
+use quod_block::runtime::hardware_crc32c;
 
 /// The format keeps the CRC's register as it is, without the usual inversion at the end.
-static CRC32C: Crc<u32, Table<16>> = Crc::<u32, Table<16>>::new(&Algorithm {
+static CRC32C: Crc<u32, Table<1>> = Crc::<u32, Table<1>>::new(&Algorithm {
     xorout: 0,
     ..CRC_32_ISCSI
 });
@@ -21,6 +22,10 @@ impl Crc32c {
     /// Goes on over `bytes`.
     #[must_use]
     pub fn over(self, bytes: &[u8]) -> Self {
+        hardware_crc32c(self.0, bytes).map_or_else(|| self.over_by_table(bytes), Self)
+    }
+
+    fn over_by_table(self, bytes: &[u8]) -> Self {
         let mut digest = CRC32C.digest_with_initial(self.0.reverse_bits());
         digest.update(bytes);
         Self(digest.finalize())
@@ -68,6 +73,7 @@ mod tests {
     fn a_crc_continues_and_runs_backwards() {
         let front = Crc32c::START.over(b"1234");
         assert_eq!(front.over(b"56789").0, !0xe306_9283);
+        assert_eq!(front.over_by_table(&[7; 99]), front.over(&[7; 99]));
         assert_eq!(front.over(b"56789").before(b"56789"), front);
     }
 }

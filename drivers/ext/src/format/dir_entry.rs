@@ -70,35 +70,39 @@ pub struct Entry<'a> {
 }
 
 impl<'a> Entry<'a> {
-    /// The entry at `at`.
-    #[inline]
+    /// The entry at `at`. Searching a directory is mostly this, so it is kept to plain operations.
+    #[inline(always)]
     pub fn read(bytes: &'a [u8], at: usize) -> Result<Self> {
-        let parse = || {
-            let (header, rest) = Header::read_from_prefix(bytes.get(at..)?).ok()?;
-            let length = match header.rec_len.get() {
-                0 | u16::MAX => LONGEST,
-                length => length.into(),
-            };
-            let body = rest.get(..length.checked_sub(HEADER_SIZE)?)?;
-            let name = body.get(..header.name_len.into())?;
-            let target = Target {
-                ino: Ino(header.inode.get()),
-                type_code: header.file_type,
-            };
-            length.is_multiple_of(4).then_some(Self {
-                at,
-                length,
-                target,
-                name,
-            })
+        let Some([i0, i1, i2, i3, l0, l1, name_len, type_code, rest @ ..]) = bytes.get(at..) else {
+            return Err(DAMAGED);
         };
-        match parse() {
-            Some(entry) => Ok(entry),
-            None => Err(DAMAGED),
+        let mut length = usize::from(u16::from_le_bytes([*l0, *l1]));
+        if length == 0 || length & 3 != 0 {
+            if !matches!(length, 0 | 0xffff) {
+                return Err(DAMAGED);
+            }
+            length = LONGEST;
+        }
+        let (name_len, body_len) = (usize::from(*name_len), length.wrapping_sub(HEADER_SIZE));
+        match rest.split_at_checked(name_len) {
+            Some((name, _)) if name_len <= body_len && body_len <= rest.len() => {
+                let ino = Ino(u32::from_le_bytes([*i0, *i1, *i2, *i3]));
+                let target = Target {
+                    ino,
+                    type_code: *type_code,
+                };
+                Ok(Self {
+                    at,
+                    length,
+                    target,
+                    name,
+                })
+            }
+            _ => Err(DAMAGED),
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn is_used(&self) -> bool {
         self.target.ino.0 != 0
     }
@@ -109,7 +113,7 @@ impl<'a> Entry<'a> {
     }
 
     /// The bytes that it needs. The rest of its length is room for other entries.
-    #[inline]
+    #[inline(always)]
     pub fn used(&self) -> usize {
         if self.is_used() {
             size_for(self.name)
@@ -120,9 +124,9 @@ impl<'a> Entry<'a> {
 }
 
 /// The least length of an entry for `name`.
-#[inline]
+#[inline(always)]
 pub fn size_for(name: &[u8]) -> usize {
-    name.len().plus(HEADER_SIZE + 3) & !3
+    name.len().wrapping_add(HEADER_SIZE + 3) & !3
 }
 
 /// Every entry in `bytes`, used or not. It ends after the first error.

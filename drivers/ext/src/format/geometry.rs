@@ -63,7 +63,11 @@ pub struct Geometry {
 }
 
 fn require(condition: bool, otherwise: &'static str) -> Result {
-    condition.then_some(()).ok_or(Error::Corrupt(otherwise))
+    if condition {
+        Ok(())
+    } else {
+        Err(Error::Corrupt(otherwise))
+    }
 }
 
 impl Geometry {

@@ -219,8 +219,10 @@ impl Volume {
     ) -> Step {
         let bytes = self.bitmap(group, descriptor, which)?;
         let wrong = |index| bitmap::word(bytes, index) ^ if used { 0 } else { !0 };
-        let twice = Error::Corrupt("a block or an inode is in use, but marked as free");
-        ensure(bitmap::first_set(bits.clone(), wrong) == bits.end, twice)?;
+        ensure!(
+            bitmap::first_set(bits.clone(), wrong) == bits.end,
+            Error::Corrupt("a block or an inode is in use, but marked as free")
+        )?;
 
         let (at, skipped) = (bits.start / 8, bits.start & !7);
         let (number, role) = (which.block(&descriptor), Role::Bitmap(which, group));
@@ -256,8 +258,10 @@ impl Volume {
         let start = self.geometry.group_blocks(found.group).start;
         let run = Run::new(start.plus(found.bits.start as u64), found.bits.len() as u64);
         let metadata = self.group_metadata(found.group, &found.descriptor);
-        let clash = Error::Corrupt("a group's metadata is marked as free, or as a file's");
-        ensure(!metadata.iter().any(|own| own.overlaps(run)), clash)?;
+        ensure!(
+            !metadata.iter().any(|own| own.overlaps(run)),
+            Error::Corrupt("a group's metadata is marked as free, or as a file's")
+        )?;
         self.geometry.check_run(run)?;
         Ok(run)
     }

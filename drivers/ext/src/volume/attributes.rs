@@ -128,11 +128,11 @@ impl Volume {
                 }
             }
             if changed {
-                ensure(place.fits(&attributes, size), Error::AttributeTooLarge)?;
+                ensure!(place.fits(&attributes, size), Error::AttributeTooLarge)?;
                 self.store_attributes(inode, place, &attributes)?;
             }
         }
-        ensure(unplaced.is_none(), Error::AttributeTooLarge)?;
+        ensure!(unplaced.is_none(), Error::AttributeTooLarge)?;
         Ok(existed)
     }
 
@@ -148,13 +148,13 @@ impl Volume {
     pub fn set_attribute(&mut self, ino: Ino, name: &[u8], value: Option<&[u8]>) -> Step {
         let (key, mut inode) = (Key::parse(name)?, self.changeable_inode(ino)?);
         let Some(mut value) = value else {
-            ensure(
+            ensure!(
                 self.replace_attribute(&mut inode, key, None)?,
                 Error::NoAttribute,
             )?;
             return self.store_changed(&mut inode);
         };
-        ensure(
+        ensure!(
             value.len() <= self.geometry.block_size.times(2),
             Error::AttributeTooLarge,
         )?;
@@ -163,7 +163,7 @@ impl Volume {
             let acl = Acl::decode(value, Form::Portable);
             let mut acl = acl.ok_or(Error::Invalid("the access control list is malformed"))?;
             if key.0 == DEFAULT_ACL {
-                ensure(inode.is_directory(), Error::NotADirectory)?;
+                ensure!(inode.is_directory(), Error::NotADirectory)?;
             } else {
                 inode
                     .raw

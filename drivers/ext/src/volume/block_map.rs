@@ -99,7 +99,7 @@ impl Volume {
     fn point(&mut self, inode: &mut Inode, position: Position, run: Run) -> Step {
         // A filesystem of more than 2^32 blocks has extents, so only a file from before it grew can
         // get here.
-        ensure(run.end() <= 1 << 32, Error::NoSpace)?;
+        ensure!(run.end() <= 1 << 32, Error::NoSpace)?;
         let at = position.index.times(POINTER_SIZE);
         let bytes = match position.holder {
             Some(number) => self.cache.edit(

@@ -75,12 +75,15 @@ fn scan(
     search: &mut Search,
 ) -> Result<Option<Found>> {
     let (name, needed) = (search.name, dir_entry::size_for(search.name));
-    let (mut at, mut previous) = (0, None);
+    let [.., last] = *name else { return Ok(None) };
+    let (mut at, mut previous) = (0, 0);
     while at < bytes.len() {
         let entry = Entry::read(bytes, at)?;
         let Entry { length, target, .. } = entry;
         // Names that are made together tend to differ at their ends.
-        if entry.name.last() == name.last() && entry.name == name && entry.is_used() {
+        if matches!(*entry.name, [.., end] if end == last) && entry.name == name && entry.is_used()
+        {
+            let previous = (at > 0).then_some(previous);
             return Ok(Some(Found {
                 target,
                 block,
@@ -93,7 +96,7 @@ fn scan(
         if length >= needed.wrapping_add(entry.used()) && search.gap.is_none() && end <= capacity {
             search.gap = block.map(|block| (block, at));
         }
-        (at, previous) = (end, Some(at));
+        (at, previous) = (end, at);
     }
     Ok(None)
 }
@@ -117,7 +120,7 @@ fn gather(bytes: &[u8], into: &mut Vec<DirEntry>) -> Result {
 impl Volume {
     pub(super) fn directory(&mut self, ino: Ino) -> Step<Inode> {
         let inode = self.inode(ino)?;
-        ensure(inode.is_directory(), Error::NotADirectory)?;
+        ensure!(inode.is_directory(), Error::NotADirectory)?;
         Ok(inode)
     }
 
@@ -286,7 +289,7 @@ impl Volume {
             target,
             name,
         } = Entry::read(bytes, Entry::read(bytes, 0)?.length)?;
-        ensure(
+        ensure!(
             name == b"..",
             Error::Corrupt("a directory does not start with . and .."),
         )?;

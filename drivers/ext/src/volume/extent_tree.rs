@@ -51,7 +51,7 @@ impl Volume {
     fn child(&mut self, inode: &Inode, pointer: Option<Entry>, depth: u16) -> Step<&[Entry]> {
         let number = pointer.ok_or(DAMAGED)?.child();
         let (found, entries) = extent::read(self.cache.read(number, Role::Extents(inode.seed))?)?;
-        ensure(found == depth, DAMAGED)?;
+        ensure!(found == depth, DAMAGED)?;
         Ok(entries)
     }
 
@@ -250,7 +250,7 @@ impl Volume {
         }
         extent::check_order(depth, &entries)?;
         if entries.len() > capacity {
-            ensure(depth < extent::MAX_DEPTH, Error::FileTooLarge)?;
+            ensure!(depth < extent::MAX_DEPTH, Error::FileTooLarge)?;
             entries = Vec::from([self.write_node(inode, None, depth, &entries)?]);
             depth = depth.plus(1);
         }

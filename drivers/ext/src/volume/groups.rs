@@ -143,8 +143,10 @@ impl Volume {
             }
             let clear = |word: &[u8; 8]| u64::from_le_bytes(*word).count_zeros();
             let free: u32 = bytes.as_chunks().0.iter().map(clear).sum();
-            let damaged = Error::Corrupt("an unused block group has a wrong count of free blocks");
-            ensure(free == descriptor.free_blocks, damaged)?;
+            ensure!(
+                free == descriptor.free_blocks,
+                Error::Corrupt("an unused block group has a wrong count of free blocks")
+            )?;
         }
         descriptor.flags &= !which.uninit_flag();
         self.store_descriptor(group, descriptor)
@@ -154,10 +156,10 @@ impl Volume {
     pub(super) fn check_in_use(&mut self, ino: Ino) -> Step {
         const FREE: Error = Error::Corrupt("a directory names a free inode");
         let (group, index) = self.geometry.group_of_inode(ino);
-        ensure(group < self.geometry.groups, FREE)?;
+        ensure!(group < self.geometry.groups, FREE)?;
         let descriptor = self.descriptor(group)?;
-        ensure(self.is_initialised(&descriptor, Bitmap::Inodes), FREE)?;
-        ensure(
+        ensure!(self.is_initialised(&descriptor, Bitmap::Inodes), FREE)?;
+        ensure!(
             bitmap::is_set(self.bitmap(group, descriptor, Bitmap::Inodes)?, index),
             FREE,
         )

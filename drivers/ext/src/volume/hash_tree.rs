@@ -61,7 +61,7 @@ impl Volume {
 
     /// Brings `block` of a directory into the cache, and says where it lies on the disk.
     pub(super) fn directory_block(&mut self, directory: &Inode, block: u64) -> Step<u64> {
-        ensure(self.geometry.bytes(block) < directory.raw.size(), DAMAGED)?;
+        ensure!(self.geometry.bytes(block) < directory.raw.size(), DAMAGED)?;
         let run = self.map_data(directory, block, DIRECTORY_READ)?;
         let role = Role::Directory(directory.seed);
         self.cache
@@ -79,7 +79,7 @@ impl Volume {
         } else {
             1 << 31
         };
-        ensure(size < limit, Error::NoSpace)?;
+        ensure!(size < limit, Error::NoSpace)?;
         let (run, _) = self.map_for_writing(directory, block, 1)?;
         self.cache
             .create(run.start, Role::Directory(directory.seed))?;
@@ -143,7 +143,7 @@ impl Volume {
     /// Moves `path` on to the next leaf, which must exist.
     pub(super) fn next_leaf(&mut self, directory: &Inode, path: &mut Path) -> Step {
         path.moves = path.moves.plus(1);
-        ensure(path.moves <= MOST_COLLIDING_LEAVES, DAMAGED)?;
+        ensure!(path.moves <= MOST_COLLIDING_LEAVES, DAMAGED)?;
         let fork = core::iter::from_fn(|| path.frames.pop()).find(|it| it.next_hash.is_some());
         let fork = fork.ok_or(DAMAGED)?;
         path.leaf = fork.number;
@@ -266,7 +266,7 @@ impl Volume {
                 } else {
                     1
                 };
-                ensure(path.info.indirect_levels < most, Error::NoSpace)?;
+                ensure!(path.info.indirect_levels < most, Error::NoSpace)?;
                 path.info.indirect_levels = path.info.indirect_levels.saturating_add(1);
                 path.info.write(bytes)?;
                 pointers.push(pointer);

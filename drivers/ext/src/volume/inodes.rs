@@ -86,8 +86,10 @@ struct Slot {
 
 impl Volume {
     fn slot(&mut self, ino: Ino) -> Step<Slot> {
-        let outside = Error::Corrupt("an inode number lies outside the filesystem");
-        ensure((1..=self.geometry.inodes).contains(&ino.0), outside)?;
+        ensure!(
+            (1..=self.geometry.inodes).contains(&ino.0),
+            Error::Corrupt("an inode number lies outside the filesystem")
+        )?;
         let (group, index) = self.geometry.group_of_inode(ino);
         let descriptor = self.descriptor(group)?;
         let (geometry, size) = (&self.geometry, self.geometry.inode_size);
@@ -124,8 +126,10 @@ impl Volume {
         if let Some(seed) = geometry.seed
             && block.checked_inodes & slot.bit == 0
         {
-            let damaged = Error::Corrupt("an inode has a wrong checksum");
-            ensure(inode::is_intact(bytes, ino, seed)?, damaged)?;
+            ensure!(
+                inode::is_intact(bytes, ino, seed)?,
+                Error::Corrupt("an inode has a wrong checksum")
+            )?;
             block.checked_inodes |= slot.bit;
         }
         let mut raw = RawInode::read(bytes);
@@ -147,7 +151,7 @@ impl Volume {
                 "a file's length is impossible",
             ),
         };
-        ensure(raw.size() <= longest, Error::Corrupt(complaint))?;
+        ensure!(raw.size() <= longest, Error::Corrupt(complaint))?;
         Ok(self.assemble(ino, file_type, raw))
     }
 
@@ -157,13 +161,15 @@ impl Volume {
         let is_ordinary = (ino == Ino::ROOT || ino.0 >= self.geometry.first_ino)
             && superblock.journal_inum != ino.0
             && superblock.orphan_file_inum != ino.0;
-        ensure(
+        ensure!(
             is_ordinary,
             Error::Corrupt("a directory names a reserved inode"),
         )?;
         let inode = self.any_inode(ino)?;
-        let removed = Error::Corrupt("a directory names an inode that has been removed");
-        ensure(inode.raw.links_count != 0, removed)?;
+        ensure!(
+            inode.raw.links_count != 0,
+            Error::Corrupt("a directory names an inode that has been removed")
+        )?;
         Ok(inode)
     }
 
@@ -179,7 +185,7 @@ impl Volume {
     /// An inode that may be changed.
     pub fn changeable_inode(&mut self, ino: Ino) -> Step<Inode> {
         let inode = self.inode(ino)?;
-        ensure(!inode.is_protected(), Error::Protected)?;
+        ensure!(!inode.is_protected(), Error::Protected)?;
         Ok(inode)
     }
 
@@ -272,7 +278,7 @@ impl Volume {
             inode.raw.blocks_high = U16::new(high.get() as u16);
             inode.raw.set_flag(inode::HUGE_FILE, false);
         } else {
-            ensure(high == 0, Error::FileTooLarge)?;
+            ensure!(high == 0, Error::FileTooLarge)?;
         }
         inode.raw.blocks_lo = low;
         Ok(())

@@ -40,7 +40,7 @@ impl Volume {
             true => geometry.bytes(blocks),
             false => (1 << 31) - 1,
         };
-        ensure(length <= longest, Error::FileTooLarge)
+        ensure!(length <= longest, Error::FileTooLarge)
     }
 
     /// What a file has from `block` on: at least one block of it, and at most `wanted`.

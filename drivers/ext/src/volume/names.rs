@@ -52,12 +52,12 @@ struct Ascent {
 }
 
 fn check_name(name: &[u8]) -> Step {
-    ensure(name.len() <= dir_entry::MAX_NAME, Error::NameTooLong)?;
-    ensure(
+    ensure!(name.len() <= dir_entry::MAX_NAME, Error::NameTooLong)?;
+    ensure!(
         !matches!(name, b"." | b".."),
         Error::Invalid(". and .. cannot be made, moved or removed"),
     )?;
-    ensure(
+    ensure!(
         dir_entry::is_valid_name(name),
         Error::Invalid("a name cannot be empty, or contain / or a zero byte"),
     )
@@ -66,7 +66,7 @@ fn check_name(name: &[u8]) -> Step {
 impl Volume {
     pub fn lookup(&mut self, search: &mut Search) -> Step<Option<Ino>> {
         let directory = self.directory(search.directory)?;
-        ensure(search.name.len() <= dir_entry::MAX_NAME, Error::NameTooLong)?;
+        ensure!(search.name.len() <= dir_entry::MAX_NAME, Error::NameTooLong)?;
         let ino = match search.name {
             b"." => directory.ino,
             b".." => self.parent(&directory)?,
@@ -81,7 +81,7 @@ impl Volume {
 
     pub fn read_link(&mut self, ino: Ino) -> Step<Vec<u8>> {
         let link = self.inode(ino)?;
-        ensure(link.file_type == FileType::Symlink, Error::NotALink)?;
+        ensure!(link.file_type == FileType::Symlink, Error::NotALink)?;
         let bytes = if link.is_inline() {
             return self.inline_content(&link);
         } else if link.has_map() {
@@ -104,16 +104,16 @@ impl Volume {
     /// The directory in which a name is to be made.
     fn find_vacant(&mut self, search: &mut Search) -> Step<Inode> {
         let (directory, found) = self.find_to_change(search)?;
-        ensure(found.is_none(), Error::AlreadyExists)?;
-        ensure(!directory.is_protected(), Error::Protected)?;
+        ensure!(found.is_none(), Error::AlreadyExists)?;
+        ensure!(!directory.is_protected(), Error::Protected)?;
         Ok(directory)
     }
 
     /// The inode of an entry that is to be moved or removed.
     fn child_to_change(&mut self, directory: &Inode, found: Found) -> Step<Inode> {
         let ino = found.target.ino;
-        ensure(!directory.is_protected(), Error::Protected)?;
-        ensure(
+        ensure!(!directory.is_protected(), Error::Protected)?;
+        ensure!(
             ino != directory.ino && ino != Ino::ROOT,
             Error::Corrupt("a directory contains itself"),
         )?;
@@ -166,7 +166,7 @@ impl Volume {
             NewFile::Symlink(target) => self.write_link(&mut inode, target)?,
             NewFile::CharDevice(device) | NewFile::BlockDevice(device) => {
                 let fits = device.major < 1 << 12 && device.minor < 1 << 20;
-                ensure(fits, Error::Invalid("the device's number is too large"))?;
+                ensure!(fits, Error::Invalid("the device's number is too large"))?;
                 inode.raw.set_device(device)?;
             }
             NewFile::Fifo | NewFile::Socket => {}
@@ -177,12 +177,12 @@ impl Volume {
     }
 
     fn write_link(&mut self, link: &mut Inode, target: &[u8]) -> Step {
-        ensure(
+        ensure!(
             target.len() < self.geometry.block_size.min(4096),
             Error::NameTooLong,
         )?;
         let is_valid = !target.is_empty() && !target.contains(&0);
-        ensure(
+        ensure!(
             is_valid,
             Error::Invalid("a link's target cannot be empty, or contain a zero byte"),
         )?;
@@ -201,9 +201,9 @@ impl Volume {
     pub fn link(&mut self, search: &mut Search, ino: Ino) -> Step {
         let mut directory = self.find_vacant(search)?;
         let mut inode = self.changeable_inode(ino)?;
-        ensure(!inode.is_directory(), Error::IsADirectory)?;
+        ensure!(!inode.is_directory(), Error::IsADirectory)?;
         let links = inode.raw.links_count.get();
-        ensure(links < MOST_LINKS, Error::TooManyLinks)?;
+        ensure!(links < MOST_LINKS, Error::TooManyLinks)?;
         inode.raw.links_count.set(links.plus(1));
         self.insert(&mut directory, search, self.target(&inode))?;
         self.store_changed(&mut inode)?;
@@ -220,7 +220,7 @@ impl Volume {
         let mut links = inode.raw.links_count.get().minus(1);
         if inode.is_directory() {
             while !emptiness.is_at_end() {
-                ensure(self.list(inode.ino, emptiness)?.is_empty(), Error::NotEmpty)?;
+                ensure!(self.list(inode.ino, emptiness)?.is_empty(), Error::NotEmpty)?;
             }
             Self::drop_subdirectory(directory);
             links = 0;
@@ -244,13 +244,13 @@ impl Volume {
     /// Fails if `moved` is on the way from the start of `ascent` to the root.
     fn check_not_above(&mut self, moved: Ino, ascent: &mut Ascent) -> Step {
         while ascent.at != Ino::ROOT {
-            ensure(
+            ensure!(
                 ascent.at != moved,
                 Error::Invalid("a directory cannot be moved into itself"),
             )?;
             let directory = self.directory(ascent.at)?;
             ascent.at = self.parent(&directory)?;
-            ensure(
+            ensure!(
                 ascent.at != ascent.landmark,
                 Error::Corrupt("a directory contains itself"),
             )?;
@@ -278,7 +278,7 @@ impl Volume {
         if existing.is_some_and(|existing| existing.target.ino == moved.ino) {
             return Ok(());
         }
-        ensure(!destination.is_protected(), Error::Protected)?;
+        ensure!(!destination.is_protected(), Error::Protected)?;
         let changes_parent = moved.is_directory() && source.ino != destination.ino;
         if changes_parent {
             self.check_not_above(moved.ino, ascent)?;

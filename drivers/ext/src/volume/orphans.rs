@@ -42,7 +42,7 @@ impl Volume {
     }
 
     fn orphan(&mut self, ino: Ino) -> Step<Inode> {
-        ensure(
+        ensure!(
             ino.0 >= self.geometry.first_ino,
             Error::Corrupt("a reserved inode is an orphan"),
         )?;

@@ -5,8 +5,25 @@ mod vhd;
 use std::fs::{self, File};
 use std::path::PathBuf;
 
-pub use self::vhd::{Vhd, edit_vhd_footers};
-use crate::{Rng, Run, TempDir, temp_dir, tool};
+pub use self::vhd::{Vhd, edit_vhd_footers, reseal_vhd};
+use crate::{Rng, Run, TempDir, temp_dir, tool, tool_tree};
+
+/// Debian builds libvhdi's own reading tool without FUSE, so the library is called from Python.
+const READ_WITH_LIBVHDI: &str = "
+import sys
+from ctypes import CDLL, byref, c_int64, c_size_t, c_void_p, create_string_buffer
+vhdi, parent, size = CDLL('libvhdi.so.1'), None, c_size_t()
+for name in sys.argv[1:]:
+    file = c_void_p()
+    assert vhdi.libvhdi_file_initialize(byref(file), None) == 1
+    assert vhdi.libvhdi_file_open(file, name.encode(), 1, None) == 1
+    assert parent is None or vhdi.libvhdi_file_set_parent_file(file, parent, None) == 1
+    parent = file
+assert vhdi.libvhdi_file_get_media_size(file, byref(size), None) == 1
+content = create_string_buffer(size.value)
+assert vhdi.libvhdi_file_read_buffer_at_offset(file, content, size, c_int64(0), None) == size.value
+open('flat', 'wb').write(content.raw)
+";
 
 /// A scratch folder in which QEMU's tools make images and judge them.
 pub struct Workshop(TempDir);
@@ -87,6 +104,22 @@ impl Workshop {
     #[track_caller]
     pub fn content(&self, name: &str, format: &str) -> Vec<u8> {
         self.run(&format!("qemu-img convert -f {format} {name} flat"));
+        self.read("flat")
+    }
+
+    /// The content of the last of the VHDs in `chain`, each of which is the parent of the next, as
+    /// libvhdi reads it. Like [`Self::content`], this leaves it in the file `flat`.
+    ///
+    /// libvhdi 20240509 takes every bit after a set one in the same byte of a bitmap as set, and
+    /// misreads blocks of less than 2 MiB. So runs of sectors must end at multiples of eight.
+    #[track_caller]
+    pub fn content_by_libvhdi(&self, chain: &[&str]) -> Vec<u8> {
+        let mut python = tool("python3");
+        python.env("PYTHONHOME", tool_tree().join("usr"));
+        python
+            .current_dir(self.0.path())
+            .args(["-B", "-c", READ_WITH_LIBVHDI]);
+        python.args(chain).run();
         self.read("flat")
     }
 }

@@ -3,6 +3,7 @@
 mod blkif;
 mod boot;
 mod filesystems;
+mod images;
 mod partitions;
 mod qed;
 mod scsi;
@@ -25,6 +26,8 @@ pub const TARGETS: &[Target] = &[
     scsi::DATA,
     partitions::TABLES,
     qed::IMAGES,
+    images::QCOW2,
+    images::VHD,
     // The loader.
     boot::START_INFO,
     // The user.

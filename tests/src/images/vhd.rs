@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use crate::Rng;
 use crate::crash::STALE;
 
 const SECTOR: usize = 512;
@@ -44,6 +45,14 @@ pub fn edit_vhd_footers(image: &mut [u8], change: impl Fn(&mut [u8])) {
     }
 }
 
+/// Corrects the checksums of a dynamic or differencing VHD whose headers are in its first sectors.
+pub fn reseal_vhd(image: &mut [u8]) {
+    if let Some(headers) = image.first_chunk_mut::<{ 3 * SECTOR }>() {
+        seal(&mut headers[..SECTOR], 64);
+        seal(&mut headers[SECTOR..], 36);
+    }
+}
+
 impl Vhd {
     /// One with no sectors and no parent, whose id is made of the byte `id`.
     pub fn new(size: usize, block_size: usize, id: u8) -> Self {
@@ -53,6 +62,16 @@ impl Vhd {
             id: [id; 16],
             parent: None,
             sectors: BTreeMap::new(),
+        }
+    }
+
+    /// Gives it random runs of sectors, which start anywhere and end at multiples of `alignment`.
+    pub fn scribble(&mut self, seed: u64, alignment: usize) {
+        let mut rng = Rng::with_seed(seed);
+        for _ in 0..30 {
+            let start = rng.usize(..self.size / SECTOR - 200 - alignment);
+            let run = start..(start + rng.usize(1..200)).next_multiple_of(alignment);
+            self.sectors.extend(run.map(|sector| (sector, rng.u8(..))));
         }
     }
 

@@ -5,6 +5,7 @@ mod harness;
 
 mod blkfront;
 mod examples;
+mod images;
 mod kernel;
 mod lab;
 mod lifecycle;
@@ -25,6 +26,7 @@ fn main() -> std::process::ExitCode {
         main_job::SCENARIOS,
         shell::SCENARIOS,
         qed::SCENARIOS,
+        images::SCENARIOS,
         pvscsi::SCENARIOS,
         blkfront::SCENARIOS,
         tool::SCENARIOS,

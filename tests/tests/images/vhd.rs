@@ -1,8 +1,8 @@
 //! VHDs that qemu-img makes, and those that it cannot.
 
 use quod_storage::Access;
+use quod_tests::assert_fails;
 use quod_tests::images::{Vhd, edit_vhd_footers, mixed_bytes};
-use quod_tests::{Rng, assert_fails};
 
 use crate::rig::{MIB, Rig};
 
@@ -71,27 +71,38 @@ fn checksums_are_checked_and_the_footer_stands_in_for_its_copy() {
     assert_fails(rig.open("top.vhd"), "header has the wrong checksum");
 }
 
-/// libvhdi judges the same builder's images in the guest scenarios, where it can mount them.
-#[test]
-fn a_differencing_chain_takes_each_sector_from_the_right_image() {
-    let (rig, mut rng, mut content) = (Rig::new(), Rng::with_seed(1), Vec::new());
-    let size = 9 * MIB as usize;
-    for (id, block_size) in (1..).zip([2 << 20, 512, 32 << 10, 8 << 20]) {
-        let mut vhd = Vhd::new(size, block_size, id);
+const CHAIN_BYTES: usize = 9 * MIB as usize;
+
+/// Makes the VHDs v1, v2 and so on, each over the one before, checks that each reads as it was
+/// meant to, and returns the content of the last.
+fn make_chain(rig: &Rig, block_sizes: &[usize], alignment: usize) -> Vec<u8> {
+    let mut content = Vec::new();
+    for (id, &block_size) in (1..).zip(block_sizes) {
+        let mut vhd = Vhd::new(CHAIN_BYTES, block_size, id);
         vhd.parent = (id > 1).then(|| (format!("C:\\disks\\v{}", id - 1), [id - 1; 16]));
-        for _ in 0..30 {
-            let start = rng.usize(..size / 512 - 200);
-            let run = start..start + rng.usize(1..200);
-            vhd.sectors.extend(run.map(|sector| (sector, rng.u8(..))));
-        }
+        vhd.scribble(id.into(), alignment);
         content = vhd.content_over(content);
         let name = format!("v{id}");
         rig.write(&name, vhd.to_bytes());
         rig.attach(&name);
         rig.assert_reads(&format!("{name}.vhd"), &content, &name);
     }
+    content
+}
 
-    let mut stranger = Vhd::new(size, 2 << 20, 9);
+#[test]
+fn a_differencing_chain_reads_as_in_libvhdi() {
+    let rig = Rig::new();
+    let content = make_chain(&rig, &[2 << 20; 3], 8);
+    assert!(rig.content_by_libvhdi(&["v1", "v2", "v3"]) == content);
+}
+
+#[test]
+fn a_differencing_chain_takes_each_sector_from_the_right_image() {
+    let rig = Rig::new();
+    make_chain(&rig, &[2 << 20, 512, 32 << 10, 8 << 20], 1);
+
+    let mut stranger = Vhd::new(CHAIN_BYTES, 2 << 20, 9);
     stranger.parent = Some(("v1".into(), [7; 16]));
     rig.write("stranger", stranger.to_bytes());
     rig.attach("stranger");

@@ -82,10 +82,14 @@ impl Header {
     }
 }
 
-/// `length` zeroes, if there is memory for them.
+/// `length` zeroes, if there is memory for them and some to spare. A chain of images must not
+/// take the last of the heap from the small allocations that cannot fail gracefully.
 pub(crate) fn zeroes(length: usize) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
+    const HEADROOM_BYTES: usize = 128 << 10;
+    let (mut bytes, mut headroom) = (Vec::new(), Vec::<u8>::new());
     bytes.try_reserve_exact(length)?;
+    headroom.try_reserve_exact(HEADROOM_BYTES)?;
+    core::hint::black_box(headroom);
     bytes.resize(length, 0);
     Ok(bytes)
 }

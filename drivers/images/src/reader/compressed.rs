@@ -11,6 +11,7 @@ use super::lookup::Lookup;
 use crate::cache::{Cache, Loads};
 use crate::decompress::Compression;
 use crate::error::{Error, Result};
+use crate::header::zeroes;
 use crate::run::{Mapping, Run};
 
 /// Clusters that were compressed one after the other are read together, up to this many bytes.
@@ -101,10 +102,9 @@ impl Clusters {
         cluster: &mut [u8],
     ) -> Result {
         let mut input = self.input.borrow_mut();
-        let missing = place.len().saturating_sub(input.len());
-        if missing > 0 {
-            input.try_reserve_exact(missing)?;
-            input.resize(place.len(), 0);
+        if input.len() < place.len() {
+            *input = Vec::new();
+            *input = zeroes(place.len())?;
         }
         let input = &mut input[..place.len()];
         stage.read(place.start, input);

@@ -86,6 +86,9 @@ bitflags::bitflags! {
         const NATIVE_FORCE_ACCESS = 1 << 5;
         /// The driver has [`Driver::zero`](crate::Driver::zero). Without this, zeroes are written.
         const NATIVE_ZERO = 1 << 6;
+        /// It is [`READ_ONLY`](Self::READ_ONLY) because it lies in an image whose format is never
+        /// written, so an overlay is the way to change it.
+        const READ_ONLY_FORMAT = 1 << 7;
     }
 }
 

@@ -10,7 +10,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::ops::Range;
 
-use quod_block::{Disk, Format};
+use quod_block::{DeviceFlags, Disk, Format};
 
 use crate::data::{Sink, Source};
 use crate::error::{Error, ReadOnly, Result};
@@ -60,7 +60,9 @@ impl Engine {
         if info.block_size > 4096 {
             return Err(Error::Unsupported("sectors above 4 KiB".into()));
         }
+        let is_in_image = info.flags.contains(DeviceFlags::READ_ONLY_FORMAT);
         let read_only = (options.read_only.then_some(ReadOnly::Requested))
+            .or(is_in_image.then_some(ReadOnly::ImageFormat))
             .or(info.is_read_only().then_some(ReadOnly::Disk));
         let mut head = probe::head(disk, Format::SHORT_REACH)?;
         // Through FAT's cache, this read also brings most of what its mount needs.

@@ -159,6 +159,11 @@ pub enum ReadOnly {
     /// The disk takes no writes.
     #[error("the disk is read-only")]
     Disk,
+    /// The disk is an image of a format that is only read.
+    #[error(
+        "its image is not QED; put an overlay on it with `qed create DEV SIZE --backing IMAGE`"
+    )]
+    ImageFormat,
     /// It has these features, which can be read but not safely written.
     #[error("writing is not supported with the feature {0}")]
     Feature(String),

@@ -55,7 +55,7 @@ impl Reader {
         cache_bytes: usize,
     ) -> Self {
         let mut info = Info::new(SECTOR_BYTES as u32, header.size / SECTOR_BYTES);
-        info.flags = DeviceFlags::READ_ONLY;
+        info.flags = DeviceFlags::READ_ONLY | DeviceFlags::READ_ONLY_FORMAT;
         let clusters = layout.compression();
         Self {
             header,

@@ -132,4 +132,6 @@ fn a_fixed_vhd_is_raw_unless_it_is_named() {
     rig.wait(rig.storage.mount("top.vhd", "/d", Access::Write))
         .unwrap();
     assert_eq!(rig.wait(rig.storage.read("/d/file")).unwrap(), b"text");
+    let refused = rig.wait(rig.storage.write("/d/file", "other"));
+    assert_fails(refused, "`qed create DEV SIZE --backing IMAGE`");
 }

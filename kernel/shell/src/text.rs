@@ -3,6 +3,8 @@
 use alloc::{format, string::String, vec::Vec};
 use core::{fmt, time::Duration};
 
+use quod_fs::{FileType, Metadata, Special};
+
 /// `text` with anything that could steer a terminal, or forge a line, spelled out.
 pub fn escape(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
@@ -69,6 +71,69 @@ impl fmt::Display for Size {
             (whole @ ..100, tenth @ 1..) => write!(out, "{whole}.{tenth} {unit}"),
             (whole, _) => write!(out, "{whole} {unit}"),
         }
+    }
+}
+
+/// The letter by which `ls -l` shows an entry's type, and the type's name.
+pub(crate) fn type_of(metadata: &Metadata) -> (char, &'static str) {
+    match (metadata.file_type, metadata.special) {
+        (FileType::File, _) => ('-', "file"),
+        (FileType::Directory, _) => ('d', "directory"),
+        (FileType::Symlink, _) => ('l', "symbolic link"),
+        (_, Some(Special::CharDevice { .. })) => ('c', "character device"),
+        (_, Some(Special::BlockDevice { .. })) => ('b', "block device"),
+        (_, Some(Special::Fifo)) => ('p', "pipe"),
+        (_, Some(Special::Socket)) => ('s', "socket"),
+        _ => ('?', "unknown"),
+    }
+}
+
+/// An entry's type and mode, as in `drwxr-xr-x`.
+#[derive(Clone, Copy, Debug)]
+pub struct Permissions<'a>(pub &'a Metadata);
+
+impl fmt::Display for Permissions<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}", type_of(self.0).0)?;
+        let mode = usize::from(self.0.mode);
+        // Set-user-id, set-group-id and sticky each share the place of one class's execute bit.
+        for (class, last) in [(2, b"-xSs"), (1, b"-xSs"), (0, b"-xTt")] {
+            let (bits, extra) = (mode >> (3 * class), mode >> (9 + class) & 1);
+            let read_write = ["--", "-w", "r-", "rw"][bits >> 1 & 3];
+            write!(
+                out,
+                "{read_write}{}",
+                char::from(last[extra << 1 | bits & 1])
+            )?;
+        }
+        Ok(())
+    }
+}
+
+/// What `ls -l` prints before a name: permissions, links, owner, group, size and date.
+#[derive(Clone, Copy, Debug)]
+pub struct LongListing<'a>(pub &'a Metadata);
+
+impl fmt::Display for LongListing<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Metadata {
+            links,
+            uid,
+            gid,
+            modified,
+            ..
+        } = self.0;
+        let size = match self.0.special {
+            Some(Special::CharDevice { major, minor } | Special::BlockDevice { major, minor }) => {
+                format!("{major}, {minor}")
+            }
+            _ => format!("{}", self.0.len),
+        };
+        let permissions = Permissions(self.0);
+        write!(
+            out,
+            "{permissions} {links:3} {uid:5} {gid:5} {size:>11} {modified}"
+        )
     }
 }
 

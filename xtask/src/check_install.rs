@@ -116,6 +116,7 @@ impl User {
         self.quod(&app, &["disk", "create", DISK, "--from", "files"])?;
         expect(self.quod(&app, &["run", "--disk", DISK])?, "number 42")?;
         expect(self.quod(&app, &["run", "--disk", DISK])?, "number 43")?;
+        expect(self.quod(&app, &["disk", "cat", DISK, "boots.txt"])?, "43")?;
         self.quod(&app, &["disk", "check", DISK])?;
         self.quod(&app, &["image", "--from", "files", "--out", "bundle"])?;
         let mut check = Command::new("sha256sum");

@@ -21,7 +21,7 @@ enum Verb {
     Run(run::Args),
     /// Turn the backtrace in a guest's console log into functions and lines
     Backtrace(backtrace::Args),
-    /// Make, check, grow and shrink QED images in files
+    /// List, read, write, make and check disk images in files
     Disk(disk::Args),
     /// Write a bundle (kernel, disk, xl configuration) for a Xen host with no Rust
     Image(image::Args),

@@ -28,6 +28,8 @@ pub enum Format {
     Fat,
     /// exFAT.
     ExFat,
+    /// A compressed file, such as "gzip data", which may have a disk inside it.
+    Compressed(&'static str),
     /// Something else that has a name, such as "NTFS" or "a GPT partition table".
     Other(&'static str),
     /// Only zeroes, as far as was looked.
@@ -76,9 +78,13 @@ const CONCLUSIVE: Table = &[
 /// behind. A filesystem on the same disk outranks them.
 #[rustfmt::skip]
 const SUGGESTIVE: Table = &[
-    (0, b"\x1f\x8b", Format::Other("gzip data")),
-    (0, b"\xfd7zXZ\0", Format::Other("xz data")),
-    (0, b"\x28\xb5\x2f\xfd", Format::Other("zstd data")),
+    (0, b"\x1f\x8b", Format::Compressed("gzip data")),
+    (0, b"\xfd7zXZ\0", Format::Compressed("xz data")),
+    (0, b"\x28\xb5\x2f\xfd", Format::Compressed("zstd data")),
+    (0, b"BZh", Format::Compressed("bzip2 data")),
+    (0, b"\x04\x22\x4d\x18", Format::Compressed("LZ4 data")),
+    (0, b"PK\x03\x04", Format::Compressed("a zip archive")),
+    (0, b"7z\xbc\xaf\x27\x1c", Format::Compressed("a 7z archive")),
     (4096, b"EFI PART", GPT),
     (4086, b"SWAPSPACE2", Format::Other("swap space")),
     (32769, b"CD001", Format::Other("ISO 9660")),
@@ -163,7 +169,7 @@ impl Format {
             Self::Qed => "a QED image",
             Self::Qcow2 => "a qcow2 image",
             Self::Vhd => "a VHD image",
-            Self::OtherImage { name, .. } | Self::Other(name) => name,
+            Self::OtherImage { name, .. } | Self::Compressed(name) | Self::Other(name) => name,
             Self::Ext => "an ext filesystem",
             Self::Fat => "a FAT filesystem",
             Self::ExFat => "an exFAT filesystem",

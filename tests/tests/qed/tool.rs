@@ -94,11 +94,8 @@ fn what_cannot_be_created_is_named_and_leaves_no_file() {
     }
     symlink("big", folder.join("link")).unwrap();
     assert_fails(from(&image, &folder).run(), "--fs ext4");
-    qemu::img(&folder, "create -f qcow2 other 1M");
-    assert_fails(
-        from(&image, &folder.join("other")).run(),
-        "is a qcow2 image",
-    );
+    qemu::img(&folder, "create -f vmdk other 1M");
+    assert_fails(from(&image, &folder.join("other")).run(), "a VMDK image");
     assert_fails(from(&folder.join("big"), &folder).run(), "--force");
     assert_eq!(names(scratch.path()), ["files"]);
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use addr2line::gimli::{self, Dwarf, EndianSlice, LittleEndian};
 use anyhow::{Context, Result, ensure};
 use object::read::elf::ElfFile64;
-use object::{Object, ObjectSection};
+use object::{Object, ObjectSection, ObjectSymbol};
 
 type Elf<'a> = ElfFile64<'a, object::LittleEndian>;
 type Lookup<'a> = addr2line::Context<EndianSlice<'a, LittleEndian>>;
@@ -88,11 +88,16 @@ impl Frame {
 
 /// The function at `address`, after those that were inlined into it there.
 fn frames_at(elf: &Elf, lookup: &Lookup, address: u64) -> Result<Vec<Frame>> {
-    let from_symbol_table = || match elf.symbol_map().get(address) {
-        Some(symbol) if elf.sections().any(|section| holds_code(&section, address)) => {
-            addr2line::demangle_auto(symbol.name().into(), None).into_owned()
+    // Code written in assembly has only a label.
+    let from_symbol_table = || {
+        let before = elf.symbols().filter(|symbol| symbol.address() <= address);
+        let nearest = before.max_by_key(ObjectSymbol::address);
+        match nearest.and_then(|symbol| symbol.name().ok()) {
+            Some(name) if elf.sections().any(|section| holds_code(&section, address)) => {
+                addr2line::demangle_auto(name.into(), None).into_owned()
+            }
+            _ => format!("{address:#x}"),
         }
-        _ => format!("{address:#x}"),
     };
     let mut frames = Vec::new();
     let mut found = lookup.find_frames(address).skip_all_loads()?;

@@ -1,36 +1,38 @@
 //! `quod disk create`.
 
-use std::fs::{File, Metadata};
+use std::fs::Metadata;
 use std::io::{Seek, SeekFrom};
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use quod_block::runtime::Runtime;
-use quod_block::{ByteOffset, Disk};
-use quod_qed::{Backing, CreateOptions, Found, Image, OpenOptions};
+use anyhow::{Context, Result, bail, ensure};
+use quod_block::{ByteOffset, Disk, Format};
+use quod_qed::{Backing, CreateOptions};
+use quod_storage::Access::Write;
 
-use super::file::{FileDisk, open_locked};
+use super::convert::Source;
+use super::file::open_locked;
 use super::folder::{self, FileSystem};
 use super::lock::Access;
+use super::meter::Meter;
+use super::opened::{DISK, Opened};
 use super::qed::{MAX_DEFAULT_ROOM, size_with_room};
 use super::size::Size;
-use super::task::wait;
+use super::task::text;
 use crate::draft::Draft;
 
-/// Zeroes are looked for in pieces of this size.
-const PIECE_BYTES: usize = 64 << 10;
+/// Zeroes are looked for in blocks of this size.
+const BLOCK_BYTES: usize = 64 << 10;
 
 /// An image to make.
 #[derive(clap::Args, Clone, Debug, Default)]
 pub struct Create {
     /// The image to make
     pub file: PathBuf,
-    /// A folder whose files it is to hold, or a raw image whose bytes it is to hold
+    /// A folder whose files it is to hold, or a raw, QED, qcow2 or VHD image to convert
     #[arg(long, value_name = "PATH", conflicts_with = "backing")]
     pub from: Option<PathBuf>,
-    /// The size that the guest sees, such as 2G [default: by what --from needs]
-    #[arg(long, required_unless_present = "from")]
+    /// The size that the guest sees, such as 2G [default: by what --from or --backing needs]
+    #[arg(long, required_unless_present_any = ["from", "backing"])]
     pub size: Option<Size>,
     /// The filesystem for a folder [default: fat]
     #[arg(long, requires = "from")]
@@ -38,7 +40,8 @@ pub struct Create {
     /// The cluster size [default: 64k]
     #[arg(long, value_name = "SIZE")]
     pub cluster: Option<Size>,
-    /// The name to store for a backing disk: a guest's disk such as xvdb, or a file for QEMU
+    /// The name to store for a backing disk: a file, as seen from the new image's folder, or a
+    /// guest's disk such as xvdb
     #[arg(long, value_name = "NAME")]
     pub backing: Option<String>,
     /// Record that the backing disk is raw, whatever it holds
@@ -47,6 +50,13 @@ pub struct Create {
     /// Replace the file if it exists
     #[arg(long)]
     pub force: bool,
+}
+
+/// What a new image is to hold.
+enum Content<'a> {
+    Nothing,
+    Folder(&'a Path),
+    Image(Source),
 }
 
 impl Create {
@@ -64,103 +74,134 @@ impl Create {
     }
 
     fn build(&self, replaced: Option<&Metadata>) -> Result<()> {
-        let content = self.from.as_deref().map(|from| self.content(from));
-        let mut content = content.transpose()?;
-        let length = content
-            .as_mut()
-            .map_or(Ok(0), |file| file.seek(SeekFrom::End(0)))?;
-        let size = self.size.map_or(length, |size| size.0);
-        ensure!(size >= length, "its content needs --size {length} or more");
+        let content = self.content()?;
+        let backing = self.backing.as_deref().map(|name| self.backing(name));
+        let (backing, backing_size) = backing.transpose()?.unzip();
+        let needed = match &content {
+            Content::Nothing => backing_size.unwrap_or(0),
+            Content::Folder(folder) => folder::size_for(folder)?,
+            Content::Image(source) => source.disk().info().size(),
+        };
+        let size = self.size.map_or(needed, |size| size.0);
+        if let Content::Image(_) = content {
+            ensure!(size >= needed, "its content needs --size {needed} or more");
+        }
 
         let mut options = CreateOptions::new(size);
         if let Some(Size(bytes)) = self.cluster {
             options = options.cluster_size(bytes);
         }
-        if let Some(name) = &self.backing {
-            options = options.backing(Backing::new(name, self.backing_raw));
+        if let Some(backing) = backing {
+            options = options.backing(backing);
         }
-        let header = options.header().map_err(|error| anyhow!("{error}"))?;
+        let header = options.header().map_err(text)?;
         let draft = Draft::beside(&self.file)?;
         replaced.map_or(Ok(()), |replaced| draft.resemble(replaced))?;
-        let file_size = size_with_room(&header, header.empty_size() + length.min(MAX_DEFAULT_ROOM));
+        let filled = self
+            .from
+            .as_ref()
+            .map_or(0, |_| needed.min(MAX_DEFAULT_ROOM));
+        let length = size_with_room(&header, header.empty_size() + filled);
         draft
             .file()
-            .set_len(file_size.next_multiple_of(header.cluster_size()))?;
+            .set_len(length.next_multiple_of(header.cluster_size()))?;
 
-        let runtime = Runtime::simulated();
-        let disk = FileDisk::over(&runtime, draft.file().try_clone()?, Access::Write)?;
-        wait(&runtime, async {
-            quod_qed::create(&disk, &options).await?;
-            if let Some(content) = &content {
-                let image = Image::open(&disk, &OpenOptions::default()).await?;
-                copy_sparsely(content, length, image.disk()).await?;
-                image.close().await?;
+        let image = Opened::over(draft.file().try_clone()?, &self.file, Access::Write)?;
+        let created = image.wait(image.storage.create_image(DISK, &options, None));
+        created.map_err(text)?;
+        match content {
+            Content::Nothing => {}
+            Content::Folder(folder) => {
+                let (kind, meter) = (self.fs.unwrap_or_default(), Meter::new(&draft.path()));
+                folder::fill(&image, folder, kind, meter).with_context(|| {
+                    format!(
+                        "cannot put {} on a disk of {}",
+                        folder.display(),
+                        Size(size)
+                    )
+                })?;
             }
-            Ok::<_, quod_qed::Error>(())
-        })?;
+            Content::Image(source) => {
+                let name = format!("{DISK}.qed");
+                let target = image.wait(image.storage.open_device(&name, Write));
+                let target = target.map_err(text)?;
+                source.read_all(|offset, bytes| {
+                    image
+                        .wait(write_sparsely(target.disk(), offset, bytes))
+                        .map_err(text)
+                })?;
+            }
+        }
+        image.close()?;
         draft.publish(self.force)
     }
 
-    /// The bytes that the image is to hold.
-    fn content(&self, from: &Path) -> Result<File> {
-        if from.is_dir() {
-            let raw = Draft::beside(&self.file)?;
-            let size = self.size.map(|size| size.0);
-            folder::build(&raw, from, self.fs.unwrap_or_default(), size)?;
-            return Ok(raw.file().try_clone()?);
-        }
+    fn content(&self) -> Result<Content<'_>> {
+        let from = match &self.from {
+            None => return Ok(Content::Nothing),
+            Some(folder) if folder.is_dir() => return Ok(Content::Folder(folder)),
+            Some(file) => file,
+        };
+        let name = from.display();
         ensure!(
             self.fs.is_none(),
-            "--fs is for a folder, and {} is not one",
-            from.display()
+            "--fs is for a folder, and {name} is not one"
         );
-        let file = open_locked(from, Access::Read)?;
-        let format = match identify(&file)? {
-            None => "a QED image",
-            Some(Found::Foreign(name)) if name.ends_with(" image") => name,
-            Some(_) => return Ok(file),
+        let source = Source::open(from)?;
+        let opened = source.opened();
+        opened.report_backing_files();
+        let format = opened.wait(Format::of(source.disk(), Format::SHORT_REACH));
+        if let (None, Format::Compressed(what)) = (opened.image()?, format.map_err(text)?) {
+            bail!("{name} is {what}, not a disk image: unpack it first");
+        }
+        Ok(Content::Image(source))
+    }
+
+    /// What the header is to say of the backing disk `name`, and that disk's size. With `--size`,
+    /// it need not be a file that is here.
+    fn backing(&self, name: &str) -> Result<(Backing, u64)> {
+        let path = self.file.with_file_name(name);
+        let inspect = || -> Result<(bool, u64)> {
+            let length = open_locked(&path, Access::Read)?.seek(SeekFrom::End(0))?;
+            let image = (!self.backing_raw).then(|| Opened::read(&path)?.image());
+            Ok(match image.transpose()?.flatten() {
+                // A fixed VHD starts as its content does, so QEMU too takes it for raw.
+                Some(image) => (image.is_fixed, image.size),
+                None => (true, length.next_multiple_of(512)),
+            })
         };
-        bail!(
-            "{} is {format}, not a raw one: use `qemu-img convert -O qed`",
-            from.display()
-        )
+        let real = |path: &Path| path.canonicalize().ok();
+        ensure!(
+            !self.file.exists() || real(&path) != real(&self.file),
+            "an image cannot be its own backing file"
+        );
+        let (is_raw, size) = match self.size {
+            // A device of this machine may happen to have the name of a guest's disk.
+            Some(_) if !path.is_file() => (self.backing_raw, 0),
+            Some(_) => inspect().unwrap_or((self.backing_raw, 0)),
+            None => inspect().context(
+                "cannot size it by its backing file, which is named from the new image's folder \
+                 (--size takes any name)",
+            )?,
+        };
+        Ok((Backing::new(name, is_raw), size))
     }
 }
 
-/// What the file holds, unless that is a QED image.
-fn identify(file: &File) -> Result<Option<Found>> {
-    let runtime = Runtime::simulated();
-    let disk = FileDisk::over(&runtime, file.try_clone()?, Access::Read)?;
-    wait(&runtime, async {
-        match quod_qed::probe(&disk).await {
-            Err(quod_qed::Error::NotQed(found)) => Ok(Some(found)),
-            Ok(_) | Err(quod_qed::Error::Header(_)) => Ok(None),
-            Err(error) => Err(error),
+/// Writes each run of blocks that are not all zeroes. The disk must read as zeroes there already.
+async fn write_sparsely(disk: &Disk, mut offset: u64, bytes: &[u8]) -> quod_block::Result {
+    static ZEROES: [u8; BLOCK_BYTES] = [0; BLOCK_BYTES];
+    let to_boundary = BLOCK_BYTES - (offset % BLOCK_BYTES as u64) as usize;
+    let (head, tail) = bytes.split_at(to_boundary.min(bytes.len()));
+    let blocks = [head].into_iter().chain(tail.chunks(BLOCK_BYTES));
+    let blocks = Vec::from_iter(blocks.map(|block| (block == &ZEROES[..block.len()], block.len())));
+    let mut rest = bytes;
+    for run in blocks.chunk_by(|a, b| a.0 == b.0) {
+        let (these, after) = rest.split_at(run.iter().map(|(_, length)| length).sum());
+        if let [(false, _), ..] = run {
+            disk.write_at(ByteOffset(offset), these).await?;
         }
-    })
-}
-
-async fn copy_sparsely(from: &File, length: u64, to: &Disk) -> quod_block::Result {
-    let (mut piece, zeroes) = (vec![0; PIECE_BYTES], vec![0; PIECE_BYTES]);
-    let mut offset = 0;
-    while let Some(start) = next_data(from, offset).filter(|&start| start < length) {
-        let piece = &mut piece[..(length - start).min(PIECE_BYTES as u64) as usize];
-        from.read_exact_at(piece, start)
-            .map_err(quod_block::Error::driver)?;
-        if piece != &zeroes[..piece.len()] {
-            to.write_at(ByteOffset(start), piece).await?;
-        }
-        offset = start + PIECE_BYTES as u64;
+        (offset, rest) = (offset + these.len() as u64, after);
     }
     Ok(())
-}
-
-/// The start of the first piece at or after `offset` that is not all hole.
-fn next_data(file: &File, offset: u64) -> Option<u64> {
-    match rustix::fs::seek(file, rustix::fs::SeekFrom::Data(offset)) {
-        Ok(data) => Some(data - data % PIECE_BYTES as u64),
-        Err(rustix::io::Errno::NXIO) => None,
-        // Not every file can tell where its holes are.
-        Err(_) => Some(offset),
-    }
 }

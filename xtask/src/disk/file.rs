@@ -10,10 +10,13 @@ use std::rc::Rc;
 
 use anyhow::{Context, Result, ensure};
 use quod_block::runtime::{PAGE_SIZE, Runtime, yield_now};
-use quod_block::{DeviceFlags, Disk, Driver, Error, Extent, Info, Pool, Report, Transfer};
+use quod_block::{
+    Allocation, DeviceFlags, Disk, Driver, Error, Extent, Info, Pool, Report, Transfer,
+};
 use rustix::fs::{FallocateFlags, Mode, OFlags};
 
 use super::lock::{Access, lock};
+use crate::sparse;
 
 const BLOCK_SIZE: u32 = 512;
 /// From this length on, waiting for the device costs less than a copy to the page cache.
@@ -55,6 +58,8 @@ pub struct FileDisk {
     file: File,
     /// The same file without the page cache, where the filesystem allows that.
     direct: Option<File>,
+    /// The length of the file when it was opened.
+    size: u64,
     info: Info,
     pool: Pool,
     latest_run: RefCell<Rc<Run>>,
@@ -66,9 +71,25 @@ impl FileDisk {
         Self::over(runtime, open_locked(path, access)?, access)
     }
 
-    pub(super) fn over(runtime: &Runtime, mut file: File, access: Access) -> Result<Disk> {
+    pub(super) fn over(runtime: &Runtime, file: File, access: Access) -> Result<Disk> {
+        Self::with_blocks(runtime, file, access, |size| size / u64::from(BLOCK_SIZE))
+    }
+
+    /// As QEMU does, this fills up the last block of a file of odd length with zeroes.
+    pub(super) fn padded(runtime: &Runtime, file: File, access: Access) -> Result<Disk> {
+        Self::with_blocks(runtime, file, access, |size| {
+            size.div_ceil(BLOCK_SIZE.into())
+        })
+    }
+
+    fn with_blocks(
+        runtime: &Runtime,
+        mut file: File,
+        access: Access,
+        blocks: fn(u64) -> u64,
+    ) -> Result<Disk> {
         let size = file.seek(SeekFrom::End(0))?;
-        let mut info = Info::new(BLOCK_SIZE, size / u64::from(BLOCK_SIZE));
+        let mut info = Info::new(BLOCK_SIZE, blocks(size));
         if access == Access::Read {
             info.flags = DeviceFlags::READ_ONLY;
         } else if file.metadata()?.is_file() && punch(&file, size, 1).is_ok() {
@@ -78,6 +99,7 @@ impl FileDisk {
         let driver = Self {
             direct: direct.flatten(),
             file,
+            size,
             info,
             pool: Pool::new(runtime),
             latest_run: RefCell::default(),
@@ -157,12 +179,13 @@ impl Driver for FileDisk {
         let slice = |span: *mut [u8]| IoSliceMut::new(unsafe { &mut *span });
         let mut parts: Vec<_> = memory_of(&transfer).map(slice).collect();
         let (mut rest, mut offset) = (&mut parts[..], self.offset(transfer.extent));
-        while !rest.is_empty() {
+        while !rest.is_empty() && offset < self.size {
             let moved =
                 progress(|| rustix::io::preadv(&self.file, rest, offset)).map_err(Error::driver)?;
             IoSliceMut::advance_slices(&mut rest, moved);
             offset += moved as u64;
         }
+        rest.iter_mut().for_each(|padding| padding.fill(0));
         Ok(())
     }
 
@@ -189,6 +212,18 @@ impl Driver for FileDisk {
     async fn zero(&self, extent: Extent) -> quod_block::Result {
         let length = self.info.bytes(extent.blocks);
         punch(&self.file, self.offset(extent), length).map_err(Error::driver)
+    }
+
+    async fn allocation(&self, extent: Extent) -> quod_block::Result<Allocation> {
+        let (start, block) = (self.offset(extent), u64::from(BLOCK_SIZE));
+        let data = sparse::next_data(&self.file, start..start + self.info.bytes(extent.blocks));
+        Ok(match data {
+            None => Allocation::zero(extent.blocks),
+            Some(data) if data.start - start >= block => {
+                Allocation::zero((data.start - start) / block)
+            }
+            Some(data) => Allocation::data((data.end - start).div_ceil(block)),
+        })
     }
 
     fn inspect(&self, report: &mut Report) {

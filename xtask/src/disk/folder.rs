@@ -1,16 +1,16 @@
-//! A raw filesystem that holds a folder's files, made with the lab's mkfs tools.
+//! A new filesystem that holds a folder's files.
 
-use std::collections::HashSet;
-use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use quod_fs::{MkfsOptions, NewFileSystem};
+use quod_storage::Access;
 
 use super::fat;
-use super::size::Size;
-use crate::draft::Draft;
-use crate::lab::Tree;
-use crate::process::capture;
+use super::meter::Meter;
+use super::opened::{DISK, Opened, file_system_options};
+use super::put::put;
+use super::task::text;
 
 /// The least size that is chosen unasked.
 const MIN_SIZE: u64 = 64 << 20;
@@ -27,47 +27,47 @@ pub enum FileSystem {
     Ext4,
 }
 
-/// Fills `raw` with the filesystem. Without a `size`, that is at most half full.
-pub(super) fn build(raw: &Draft, folder: &Path, kind: FileSystem, size: Option<u64>) -> Result<()> {
-    let folder = folder.canonicalize()?;
-    let needed = measure(&folder, kind)?;
-    let size = size.unwrap_or((2 * needed).next_multiple_of(MIN_SIZE).max(MIN_SIZE));
-    raw.file().set_len(size)?;
-
-    let filled = match kind {
-        FileSystem::Fat => fat::fill(raw, &folder),
-        FileSystem::Ext4 => {
-            let mut mke2fs = Tree::tools()?.tool("mke2fs")?;
-            mke2fs.args(["-q", "-t", "ext4", "-d"]).arg(&folder);
-            capture(mke2fs.arg(raw.path())).map(drop)
+/// A size of filesystem that `folder` fills at most half.
+pub(super) fn size_for(folder: &Path) -> Result<u64> {
+    let (mut needed, mut folders) = (0u64, vec![folder.to_owned()]);
+    while let Some(folder) = folders.pop() {
+        for path in fat::entries(&folder)? {
+            let metadata = path.symlink_metadata()?;
+            needed = needed.saturating_add(FILE_OVERHEAD);
+            match metadata.is_dir() {
+                true => folders.push(path),
+                false => needed = needed.saturating_add(metadata.len()),
+            }
         }
-    };
-    filled.with_context(|| {
-        format!(
-            "cannot put {} on a disk of {}",
-            folder.display(),
-            Size(size)
-        )
-    })
+    }
+    let size = needed.saturating_mul(2).checked_next_multiple_of(MIN_SIZE);
+    Ok(size.context("the folder is too large")?.max(MIN_SIZE))
 }
 
-/// Roughly how much room the folder needs. Refuses what the filesystem would drop or rename.
-fn measure(folder: &Path, kind: FileSystem) -> Result<u64> {
-    let entries = fs::read_dir(folder).with_context(|| format!("cannot list {}", folder.display()));
-    let (mut total, mut names) = (0, HashSet::new());
-    for entry in entries? {
-        let path = entry?.path();
-        let metadata = path.symlink_metadata()?;
-        if kind == FileSystem::Fat {
-            fat::check(&path, &metadata, &mut names).with_context(|| {
-                format!("FAT cannot hold {} (ext4 can: --fs ext4)", path.display())
-            })?;
+/// Makes a filesystem in the empty QED image that `image` has open, and copies `folder` to it.
+pub(super) fn fill(
+    image: &Opened,
+    folder: &Path,
+    kind: FileSystem,
+    mut meter: Meter,
+) -> Result<()> {
+    let options = match kind {
+        FileSystem::Fat => {
+            MkfsOptions::new(NewFileSystem::Fat).root_entries(fat::root_slots(folder)?)
         }
-        total += FILE_OVERHEAD;
-        total += match metadata.is_dir() {
-            true => measure(&path, kind)?,
-            false => metadata.len(),
-        };
-    }
-    Ok(total)
+        FileSystem::Ext4 => MkfsOptions::new(NewFileSystem::Ext4),
+    };
+    image.wait(async {
+        let name = format!("{DISK}.qed");
+        let device = image
+            .storage
+            .open_device(&name, Access::Write)
+            .await
+            .map_err(text)?;
+        let made = quod_fs::mkfs_with(device.disk(), &options, &file_system_options()).await;
+        made.map_err(text)
+    })?;
+    let files = image.mount(None)?;
+    let copied = image.wait(put(&files, &folder.join("."), b"/", &mut meter));
+    meter.finish(copied)
 }

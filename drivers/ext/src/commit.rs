@@ -41,6 +41,7 @@ struct Commit<'a> {
 pub async fn run(state: &RefCell<State>, goal: Goal) -> Result {
     let mut commit = {
         let own = &mut *state.borrow_mut();
+        own.device.check()?;
         let Some(reserve) = &own.reserve else {
             return Ok(());
         };

@@ -212,7 +212,6 @@ impl Engine {
     }
 
     async fn commit_in_turn(self: &Rc<Self>, goal: Goal) -> Result {
-        self.device.check()?;
         self.is_committing.set(true);
         let engine = self.clone();
         self.device.disk.runtime().spawn_boxed(Box::pin(async move {
@@ -220,7 +219,7 @@ impl Engine {
                 engine.device.fail(quod_block::Error::driver(error));
             }
             if goal == Goal::Unmount {
-                // Reads may still be under way, and the caller may be about to close the disk.
+                // Transfers may still be under way, and the caller may be about to close the disk.
                 _ = engine.device.settle().await;
                 engine.state.borrow_mut().release_memory();
             }

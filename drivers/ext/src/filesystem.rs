@@ -150,8 +150,8 @@ impl FileSystem {
             .await
     }
 
-    /// Removes a name of a file, or an empty directory. With its last name a file is gone, and its
-    /// number must not be used again.
+    /// Removes a name of a file, or an empty directory. With its last name a file is gone: its
+    /// number gives [`Error::NotFound`], until a new file gets it.
     pub async fn remove(&self, directory: Ino, name: &[u8]) -> Result {
         let (mut search, mut emptiness) = (Search::new(directory, name), DirCursor::default());
         self.0

@@ -141,6 +141,17 @@ fn an_index_that_e2fsck_built_is_used_and_extended() {
 }
 
 #[test]
+fn the_number_of_a_removed_file_is_not_taken_for_damage() {
+    Rig::new("-t ext4", 8).with(async |files| {
+        let file = make(files, "f", b"x").await?;
+        files.remove(ROOT, b"f").await?;
+        assert_fails(files.metadata(file).await, "no such file");
+        assert_fails(files.write(file, 0, b"x").await, "no such file");
+        make(files, "g", b"x").await
+    });
+}
+
+#[test]
 fn a_call_that_makes_no_sense_changes_nothing() {
     let rig = Rig::new("-t ext4", 8);
     rig.image

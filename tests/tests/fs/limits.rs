@@ -79,6 +79,7 @@ fn absurd_claims_are_refused_by_name() {
             "sif file size 0x7000000000000000",
             "length is impossible",
         ),
+        (EXT4, "sif d size 0x10000000000", "directory's length"),
         (EXT2, "sif link size 0x7fffffff", "link's length"),
         (EXT4, "sif link size 0x8000000000000003", "link's length"),
         (EXT2, "freei file", "free inode"),
@@ -93,7 +94,6 @@ fn absurd_sizes_cost_no_memory() {
         (EXT4, "sif <8> size 0x10000000000"),
         (EXT4, "sif <2> size 0x10000000000"),
         (EXT4, "sif <2> size 0xfffffc00"),
-        (EXT4, "sif d size 0x10000000000"),
         (EXT2, "sif d blocks 0xfffffff0"),
     ] {
         let outcome = use_with(command, script);

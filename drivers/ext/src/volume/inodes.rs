@@ -166,9 +166,20 @@ impl Volume {
             Error::Corrupt("a directory names a reserved inode"),
         )?;
         let inode = self.any_inode(ino)?;
+        let raw = &inode.raw;
+        if raw.links_count == 0 {
+            // A caller may have found the file just before another removed it. That is no damage.
+            let was_removed = raw.dtime != 0 || self.summary.last_orphan == ino.0;
+            ensure!(
+                was_removed,
+                Error::Corrupt("an inode that is in use has no links")
+            )?;
+            return Err(Error::NotFound.into());
+        }
+        let has_entries = !inode.is_directory() || raw.size() > 0;
         ensure!(
-            inode.raw.links_count != 0,
-            Error::Corrupt("a directory names an inode that has been removed")
+            has_entries,
+            Error::Corrupt("a directory's length is impossible")
         )?;
         Ok(inode)
     }

@@ -117,6 +117,7 @@ impl Volume {
             ino != directory.ino && ino != Ino::ROOT,
             Error::Corrupt("a directory contains itself"),
         )?;
+        self.check_in_use(ino)?;
         self.changeable_inode(ino)
     }
 

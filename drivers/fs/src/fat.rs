@@ -297,7 +297,9 @@ impl Fat {
                         .len
                         .saturating_sub(at)
                         .min((sink.len() - done) as u64);
-                    if len > 0 && at < record.valid {
+                    if record.len > volume.geometry.size {
+                        return Err(damaged("a file is longer than its volume"));
+                    } else if len > 0 && at < record.valid {
                         let found = volume.map(&inode, at, len.min(record.valid - at))?;
                         place =
                             Some(found.ok_or(damaged(
@@ -413,10 +415,7 @@ impl Fat {
     pub async fn unmount(&self) -> Result {
         let mut guard = self.lock(false).await;
         let mut driver = guard.take().ok_or(Error::Unmounted)?;
-        let mut outcome = driver.commit().await;
-        if outcome.is_ok() {
-            outcome = self.cache.write_back(true).await;
-        }
+        let outcome = driver.commit().await;
         driver.finish_discards(0).await;
         self.cache.close().await;
         outcome

@@ -255,6 +255,12 @@ impl Mount {
             };
             match unattended.await {
                 Ok(()) | Err(Error::Unmounted) => {}
+                Err(Error::OutOfMemory { .. } | Error::Disk(quod_block::Error::OutOfMemory))
+                    if !self.abandoned.get() =>
+                {
+                    // The changes are still held, so it is tried again.
+                    drop(self.change());
+                }
                 Err(error) => log::error!("filesystem: {error}"),
             }
         }

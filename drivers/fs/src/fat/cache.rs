@@ -35,7 +35,9 @@ pub struct Cache {
     pub sector_bytes: u64,
     /// The disk's count of lost writes when it was mounted.
     losses: u64,
+    /// Whether anything has been written since the last flush, and whether there has been one.
     unflushed: Cell<bool>,
+    flushed: Cell<bool>,
 }
 
 impl Cache {
@@ -48,6 +50,7 @@ impl Cache {
             sector_bytes: info.block_size.into(),
             losses: info.losses,
             unflushed: Cell::new(false),
+            flushed: Cell::new(false),
         }
     }
 
@@ -163,18 +166,21 @@ impl Cache {
         .await
     }
 
-    /// Waits until the disk has acknowledged every earlier write. With `flush`, they are then
-    /// durable.
-    pub async fn write_back(&self, flush: bool) -> Result {
+    /// Makes every earlier write durable.
+    pub async fn flush(&self) -> Result {
         self.segments.borrow_mut().start_writing();
-        if flush && self.unflushed.take() {
+        if self.unflushed.take() {
+            self.flushed.set(true);
             // The disk holds a flush back until the requests before it are done.
             (self.requests).start(Request::flush(), Effect::Write, &Rc::default());
         }
         let writing = || self.requests.has_pending(Effect::Write);
         self.until(&mut |_| if writing() { Err(Halt::Wait) } else { Ok(()) })
             .await?;
-        if let Err(error) = self.disk().info().no_loss_since(self.losses) {
+        // A mount that has only read has lost nothing.
+        if self.flushed.get()
+            && let Err(error) = self.disk().info().no_loss_since(self.losses)
+        {
             self.requests.fail(error);
         }
         self.check_health()

@@ -146,27 +146,26 @@ impl Driver {
             || !self.volume.orphans.is_empty();
         if self.flagged {
             self.write_flag(true).await?;
-            cache.write_back(true).await?;
+            cache.flush().await?;
             self.write(Stage::Table).await?;
             if self.volume.table_first {
-                cache.write_back(true).await?;
+                cache.flush().await?;
             }
         }
         self.write(Stage::Directory).await?;
         if !self.volume.orphans.is_empty() {
-            cache.write_back(true).await?;
+            cache.flush().await?;
             self.free_orphans().await?;
             self.write(Stage::Table).await?;
         }
         if self.flagged {
             self.write_summary().await?;
         }
-        cache.write_back(true).await?;
+        cache.flush().await?;
         self.finish_discards(0).await;
         if self.flagged {
-            // A flag that a power cut leaves set costs only a warning, so this needs no flush.
             self.write_flag(false).await?;
-            cache.write_back(false).await?;
+            cache.flush().await?;
         }
         (self.flagged, self.volume.table_first) = (false, false);
         Ok(())

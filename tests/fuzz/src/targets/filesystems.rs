@@ -1,4 +1,4 @@
-//! Damaged FAT, exFAT and ext filesystems, through the libraries and our guards around them.
+//! Damaged FAT, exFAT and ext filesystems, through the whole file API.
 
 use quod_tests::Heap;
 use quod_tests::filesystems::damage;

@@ -1,19 +1,27 @@
 //! The commands, a file for each family.
 
 mod bench;
+mod content;
 mod control;
 mod copy;
 mod devices;
 mod files;
+mod find;
 mod fsbench;
+mod hard_links;
 mod help;
+mod list;
+mod losses;
 mod lsblk;
 mod mounts;
+mod permissions;
 mod qed;
 mod raw;
 #[cfg(feature = "pvscsi")]
 mod scsi;
 mod stream;
 mod table;
+mod tar;
+mod transfer;
 
 pub use table::COMMANDS;

@@ -2,11 +2,11 @@
 
 use alloc::{format, string::String, vec::Vec};
 
-use quod_fs::FileType;
-
-use super::{
-    Shell,
+use crate::{
     editor::Editor,
+    error::Result,
+    listing::Listing,
+    shell::Shell,
     syntax::{Statements, quote},
     text::escape,
 };
@@ -22,14 +22,18 @@ pub async fn complete(shell: &Shell, editor: &mut Editor, before: &str) {
     let word = closed.into_iter().flatten().flatten().flatten().next();
     let word = word.map(|word| word.text).unwrap_or_default();
 
-    let mut choices = if is_first {
-        shell.command_names().map(String::from).collect()
-    } else if let Some((directory, _)) = word.rsplit_once('/') {
-        let listed = shell.terminal.interruptible(paths(shell, directory)).await;
-        listed.unwrap_or_default()
+    let mut choices = Vec::new();
+    if is_first {
+        choices.extend(shell.command_names().map(String::from));
     } else {
-        Vec::from_iter(shell.storage.disks().into_iter().map(|(name, _)| name))
-    };
+        if !word.contains('/') {
+            choices.extend(shell.storage.disks().into_iter().map(|(name, _)| name));
+        }
+        if word.contains('/') || shell.directory.borrow().is_some() {
+            // What cannot be listed offers no choices.
+            _ = add_paths(shell, &word, &mut choices).await;
+        }
+    }
     // A name that needs escaping must not reach the terminal by way of the line.
     choices.retain(|choice| choice.starts_with(&word) && escape(choice) == *choice);
     choices.sort_unstable();
@@ -68,18 +72,20 @@ fn last_word(line: &str) -> (usize, bool) {
     (start, is_first)
 }
 
-/// Everything in `directory`, as whole paths. A directory's ends in a slash.
-async fn paths(shell: &Shell, directory: &str) -> Vec<String> {
-    let directory = format!("{directory}/");
-    let mounts = shell
-        .storage
-        .mount_points_in(&directory)
-        .unwrap_or_default();
-    let mut paths = Vec::from_iter(mounts.iter().map(|name| format!("{directory}{name}/")));
-    for entry in shell.storage.list(&directory).await.unwrap_or_default() {
-        let is_directory = entry.metadata.file_type == FileType::Directory;
-        let slash = if is_directory { "/" } else { "" };
-        paths.push(format!("{directory}{}{slash}", entry.name));
+/// Adds the paths that start with `word`. A directory's ends in a slash.
+async fn add_paths(shell: &Shell, word: &str, paths: &mut Vec<String>) -> Result {
+    let (directory, start) = word.split_at(word.rfind('/').map_or(0, |slash| slash + 1));
+    let path = shell.path(if directory.is_empty() { "." } else { directory });
+    let mut listing = Listing::open(shell, &path).await?;
+    while let Some(entry) = listing.next().await? {
+        if let Some(name) = str::from_utf8(&entry.name)
+            .ok()
+            .filter(|it| it.starts_with(start))
+        {
+            let slash = if entry.is_directory() { "/" } else { "" };
+            shell.ensure_memory((paths.len() * (word.len() + name.len() + 64)) as u64)?;
+            paths.push(format!("{directory}{name}{slash}"));
+        }
     }
-    paths
+    Ok(())
 }

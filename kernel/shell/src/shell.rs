@@ -1,7 +1,7 @@
 //! What every command works with, and finding the command that some words name.
 
 use alloc::{boxed::Box, rc::Rc, string::String, vec::Vec};
-use core::cell::Cell;
+use core::cell::{Cell, RefCell};
 
 use futures_util::future::LocalBoxFuture;
 use quod_runtime::yield_now;
@@ -35,6 +35,8 @@ pub struct Shell {
     pub(crate) machine: Rc<dyn Machine>,
     pub(crate) terminal: Rc<Terminal>,
     pub(crate) commands: &'static [Command],
+    /// The current directory, once there has been a `cd`.
+    pub(crate) directory: RefCell<Option<Vec<u8>>>,
     /// Set by the commands that end the shell.
     pub(crate) exit: Cell<Option<Exit>>,
     /// How many commands are running inside one another.
@@ -60,6 +62,7 @@ impl Shell {
             terminal: Rc::new(Terminal::new(machine.clone())),
             machine,
             commands,
+            directory: RefCell::new(None),
             exit: Cell::new(None),
             depth: Cell::new(0),
         }
@@ -121,8 +124,8 @@ impl Shell {
         self.terminal.check()
     }
 
-    /// Runs a storage call that Ctrl-C may abandon: any may have to wait for a disk to connect.
-    pub(crate) async fn attend<T>(
+    /// Runs a storage call, and drops it on Ctrl-C. Any of them may wait long for a disk.
+    pub(crate) async fn interruptible<T>(
         &self,
         call: impl Future<Output = quod_storage::Result<T>>,
     ) -> Result<T> {
@@ -130,7 +133,8 @@ impl Shell {
     }
 
     pub(crate) async fn device(&self, name: &str, access: Access) -> Result<Device> {
-        self.attend(self.storage.open_device(name, access)).await
+        self.interruptible(self.storage.open_device(name, access))
+            .await
     }
 
     /// Refuses a command whose buffers would leave the rest of the guest without memory.

@@ -5,15 +5,11 @@ use alloc::{rc::Rc, string::String, vec::Vec};
 use quod_block::Format;
 
 use crate::{
-    Error, Result, Storage,
-    claim::{Claim, Mode, Purpose},
-    error::About,
+    error::{About, Error, MAX_CHAIN_DEPTH, Result},
     formats::{Probe, format_of_qemu_name},
-    node::Node,
+    node::{Claim, Mode, Node, Purpose},
+    state::Storage,
 };
-
-/// The most images that may rest on one another.
-pub const MAX_CHAIN_DEPTH: usize = 32;
 
 /// Where an image's backing disk comes from, if it needs one.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -31,8 +27,6 @@ pub enum BackingChoice {
 }
 
 /// See [`Storage::set_backing_finder`].
-pub(crate) type Finder = Rc<dyn Fn(&Storage, &str, &str) -> core::result::Result<String, String>>;
-
 impl Storage {
     /// Has `finder` say which device an image's stored backing name stands for, at every depth of a
     /// chain. Otherwise the stored name must itself be that of a device.
@@ -122,8 +116,9 @@ impl Storage {
             return Err(Error::BackingLoop(host.name.clone()));
         }
         let purpose = Purpose::Backing(host.image_name(format));
-        let claim = self.claim(&node, Mode::Share, purpose).await?;
-        // What is copied up from it must not outlive it in a power cut.
+        let claim = self.claim(&node, Mode::Shared, purpose).await?;
+        // The image will copy data up from this device. Flush the device first, or a power cut could
+        // keep that copy while it loses the writes around it.
         let nodes = self.0.nodes.borrow().clone();
         for other in nodes.iter().rev() {
             if other.written.get() && node.stack().any(|under| under.overlaps(other)) {
@@ -137,7 +132,7 @@ impl Storage {
 /// What a new QED image stores in order to find `backing` again.
 pub(crate) fn stored_name(backing: &Node) -> quod_qed::Backing {
     let (name, raw) = match backing.image() {
-        // The name of an image stands for that image, so one inside it needs its own.
+        // Storing the host's name would lead to the outer image, so a nested one is named in full.
         Some(layer) if layer.host.image().is_some() => (&backing.name, false),
         // A fixed VHD starts with its content, which must not be taken for another image.
         Some(layer) => (&layer.host.name, layer.image.is_fixed_vhd()),

@@ -1,41 +1,16 @@
-//! Who uses which device, and who may join them.
+//! Locks on devices: which uses of one device may go on at the same time.
 
 use alloc::{
     boxed::Box,
     format,
     rc::{Rc, Weak},
-    string::String,
 };
 
-use crate::{Error, Result, Storage, node::Node};
-
-/// One use of a device. It ends when the last handle is dropped.
-pub(crate) struct Claim {
-    pub node: Rc<Node>,
-    pub mode: Mode,
-    purpose: Purpose,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Mode {
-    /// Reads whatever is there at the moment.
-    Look,
-    /// Reads, and relies on the data staying as it is.
-    Share,
-    /// Writes.
-    Own,
-}
-
-pub(crate) enum Purpose {
-    Device,
-    NewFileSystem,
-    /// A mount on this directory.
-    Mount(String),
-    /// It holds the image of this name.
-    Host(String),
-    /// It backs the image of this name.
-    Backing(String),
-}
+use crate::{
+    error::{Error, Result},
+    node::{Claim, Mode, Node, Purpose},
+    state::Storage,
+};
 
 impl Claim {
     fn excludes(&self, other: &Self) -> bool {
@@ -45,7 +20,7 @@ impl Claim {
             (Purpose::Mount(_), Purpose::Mount(_)) => true,
             _ => matches!(
                 (self.mode, other.mode),
-                (Mode::Own, Mode::Own | Mode::Share) | (Mode::Share, Mode::Own)
+                (Mode::Exclusive, Mode::Exclusive | Mode::Shared) | (Mode::Shared, Mode::Exclusive)
             ),
         };
         clash && self.node.overlaps(&other.node)
@@ -53,7 +28,7 @@ impl Claim {
 
     /// Whether it is the claim of a mount or an image that writes to `node`.
     pub fn is_layer_writing(&self, node: &Node) -> bool {
-        self.mode == Mode::Own
+        self.mode == Mode::Exclusive
             && matches!(self.purpose, Purpose::Mount(_) | Purpose::Host(_))
             && core::ptr::eq(self.node.as_ref(), node)
     }
@@ -92,18 +67,18 @@ impl Storage {
             if let Some(user) = image.as_ref().and_then(|image| self.user_of(image)) {
                 return Err(user.refusal(node));
             }
-            let image = image.filter(|image| may_give_way(image));
+            let image = image.filter(|image| may_close_by_itself(image));
             let image = image.ok_or_else(|| rival.refusal(node))?;
             drop(rival);
             Box::pin(self.tear_down(&image)).await?;
         }
         node.ensure_present()?;
-        if mode != Mode::Look && node.is_provisional() {
+        if mode != Mode::Unlocked && node.is_provisional() {
             let device = node.name.clone();
             let reason = "its partition table was open for writing".into();
             return Err(Error::InUse { device, reason });
         }
-        if mode == Mode::Own {
+        if mode == Mode::Exclusive {
             node.written.set(true);
             self.forget_partitions(node);
         }
@@ -114,11 +89,15 @@ impl Storage {
     }
 
     /// Claims `node` as its only writer, and makes it writable.
-    pub(crate) async fn own(&self, node: &Rc<Node>, purpose: Purpose) -> Result<Rc<Claim>> {
+    pub(crate) async fn claim_for_writing(
+        &self,
+        node: &Rc<Node>,
+        purpose: Purpose,
+    ) -> Result<Rc<Claim>> {
         if !node.may_be_written() {
             return Err(node.write_refusal());
         }
-        let claim = self.claim(node, Mode::Own, purpose).await?;
+        let claim = self.claim(node, Mode::Exclusive, purpose).await?;
         Box::pin(self.make_writable(node)).await?;
         Ok(claim)
     }
@@ -132,14 +111,14 @@ impl Storage {
 
     /// A claim that closing `node` would break.
     pub(crate) fn user_of(&self, node: &Node) -> Option<Rc<Claim>> {
-        self.find_claim(&|claim| claim.node.rests_on(node) && self.is_firm(claim))
+        self.find_claim(&|claim| claim.node.rests_on(node) && self.is_in_use(claim))
     }
 
-    /// Whether `claim` has a user who would miss it.
-    pub(crate) fn is_firm(&self, claim: &Claim) -> bool {
+    /// Whether `claim` must be respected. Those of an image that may close by itself need not be.
+    pub(crate) fn is_in_use(&self, claim: &Claim) -> bool {
         !self
             .image_behind(claim)
-            .is_some_and(|image| may_give_way(&image))
+            .is_some_and(|image| may_close_by_itself(&image))
     }
 
     /// The image that made `claim`, once it is open.
@@ -153,6 +132,7 @@ impl Storage {
     }
 }
 
-fn may_give_way(image: &Node) -> bool {
+/// An image that was opened on first use can be opened again just as it was, so it gives way.
+fn may_close_by_itself(image: &Node) -> bool {
     image.is_closing() || image.image().is_some_and(|layer| !layer.pinned)
 }

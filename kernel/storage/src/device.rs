@@ -1,22 +1,17 @@
 //! From a device's name to the device.
 
-use alloc::{boxed::Box, rc::Rc, string::String, vec::Vec};
+use alloc::{boxed::Box, rc::Rc, string::String};
 use core::{fmt, pin::Pin};
 
 use quod_block::{Disk, Format};
 use quod_qed::Header;
 
 use crate::{
-    Error, Result, Storage,
-    claim::{Claim, Mode, Purpose},
-    disks::is_disk_name,
-    error::About,
-    formats::format_of_suffix,
-    node::Node,
+    error::{About, Result},
+    name::{DeviceName, Step},
+    node::{Claim, Mode, Node, Purpose},
+    state::Storage,
 };
-
-/// The most images and partitions in one name.
-const MAX_STEPS: usize = 8;
 
 /// What a caller means to do with a device or a mount.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,32 +72,6 @@ impl fmt::Debug for Device {
     }
 }
 
-pub(crate) struct DeviceName<'a> {
-    pub disk: &'a str,
-    steps: Vec<Step>,
-}
-
-enum Step {
-    Image(Format),
-    Partition(u32),
-}
-
-impl<'a> DeviceName<'a> {
-    pub fn parse(name: &'a str) -> Result<Self> {
-        let step = |part: &str| match format_of_suffix(part) {
-            Some(format) => Some(Step::Image(format)),
-            None => part.strip_prefix('p')?.parse().ok().map(Step::Partition),
-        };
-        let mut parts = name.split('.');
-        let disk = parts.next().filter(|disk| is_disk_name(disk));
-        let steps: Option<_> = parts.by_ref().take(MAX_STEPS).map(step).collect();
-        match (disk, steps, parts.next()) {
-            (Some(disk), Some(steps), None) => Ok(Self { disk, steps }),
-            _ => Err(Error::BadName(name.into())),
-        }
-    }
-}
-
 impl Storage {
     /// Opens a disk, an image or a partition for raw access.
     ///
@@ -112,8 +81,8 @@ impl Storage {
     pub async fn open_device(&self, name: &str, access: Access) -> Result<Device> {
         let node = self.resolve(name, &[]).await?;
         Ok(Device(match access {
-            Access::Read => self.claim(&node, Mode::Look, Purpose::Device).await?,
-            Access::Write => self.own(&node, Purpose::Device).await?,
+            Access::Read => self.claim(&node, Mode::Unlocked, Purpose::Device).await?,
+            Access::Write => self.claim_for_writing(&node, Purpose::Device).await?,
         }))
     }
 

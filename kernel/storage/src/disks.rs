@@ -1,18 +1,19 @@
 //! The bottom of the stack: disks as they come, connect, fail and go.
 
 use alloc::{
-    rc::{Rc, Weak},
+    rc::Rc,
     string::{String, ToString},
     vec::Vec,
 };
-use core::{cmp::Ordering, fmt::Display};
+use core::fmt::{self, Display};
 
 use quod_block::Disk;
 
 use crate::{
-    Error, Result, Storage,
-    error::listing,
+    error::{Error, Result, listing},
+    name::{DeviceName, is_disk_name},
     node::{Layer, Node},
+    state::{DiskEntry, Storage},
 };
 
 /// How far a disk has got.
@@ -25,12 +26,6 @@ pub enum DiskState {
     Ready,
     /// It could not be connected, for this reason.
     Failed(String),
-}
-
-pub(crate) enum DiskEntry {
-    Connecting,
-    Ready(Rc<Node>),
-    Failed { reason: String, retry: Weak<()> },
 }
 
 /// While a driver keeps this, [`Storage::rebind`] can ask it to try a failed disk again.
@@ -48,7 +43,7 @@ impl Retry {
     }
 }
 
-/// What a driver's owner calls as disks come and go.
+/// The calls by which the kernel, or a host program, reports disks as they come and go.
 impl Storage {
     /// Begins or ends a search for disks. While any is under way, a call that names an unknown disk
     /// waits instead of failing.
@@ -91,7 +86,7 @@ impl Storage {
         if let Some(node) = self.node_named(name).filter(|_| is_disk_name(name)) {
             outcome = self.tear_down(&node).await;
         }
-        // If another call got there first, the name may already be a new disk's.
+        // Another call may have detached it meanwhile and a new disk taken the name. That one stays.
         if self.node_named(name).is_none() {
             self.0.disks.borrow_mut().remove(name);
             self.0.changed.notify();
@@ -139,7 +134,7 @@ impl Storage {
     /// Waits, with no time limit, until the disk under the device `name` has been plugged in and
     /// has connected or failed.
     pub async fn wait(&self, name: &str) -> Result {
-        let disk = crate::device::DeviceName::parse(name)?.disk;
+        let disk = DeviceName::parse(name)?.disk;
         let present = || match self.look_up(disk)? {
             Err(Error::NoSuchDisk { .. } | Error::Gone(_)) => None,
             outcome => Some(outcome.map(drop)),
@@ -182,12 +177,8 @@ impl Storage {
     }
 }
 
-pub(crate) fn is_disk_name(name: &str) -> bool {
-    !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric())
-}
-
-/// Sorts `xvdz` before `xvdaa`.
-pub(crate) fn natural_order(a: &str, b: &str) -> Ordering {
-    let key = |name: &str| (name.bytes().next(), name.len());
-    key(a).cmp(&key(b)).then(a.cmp(b))
+impl fmt::Debug for Storage {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_tuple("Storage").field(&self.disks()).finish()
+    }
 }

@@ -4,7 +4,8 @@ use alloc::{boxed::Box, string::String};
 
 use quod_fs::MAX_PATH;
 
-use crate::MAX_CHAIN_DEPTH;
+/// The most images that may rest on one another.
+pub const MAX_CHAIN_DEPTH: usize = 32;
 
 /// The result of a [`Storage`](crate::Storage) call.
 pub type Result<T = ()> = core::result::Result<T, Error>;

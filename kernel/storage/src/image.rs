@@ -7,12 +7,12 @@ use quod_block::Format;
 use quod_qed::{CheckReport, CreateOptions};
 
 use crate::{
-    Access, Device, Error, Result, Storage,
     backing::{BackingChoice, ensure_depth, stored_name},
-    claim::{Mode, Purpose},
-    error::About,
+    device::{Access, Device},
+    error::{About, Error, Result},
     formats::{ImageInfo, Probe, detect},
-    node::{ImageLayer, Layer, Node},
+    node::{ImageLayer, Layer, Mode, Node, Purpose},
+    state::Storage,
 };
 
 /// The table cache of an image. Those that are opened as its backing get less the deeper they lie.
@@ -57,7 +57,7 @@ impl Storage {
             return Err(error);
         }
         Ok(Device(
-            self.claim(&node, Mode::Look, Purpose::Device).await?,
+            self.claim(&node, Mode::Unlocked, Purpose::Device).await?,
         ))
     }
 
@@ -169,7 +169,7 @@ impl Storage {
                 && holder.disk.info().is_read_only()
             {
                 let purpose = Purpose::Host(holder.name.clone());
-                let claim = self.claim(&layer.host, Mode::Own, purpose).await?;
+                let claim = self.claim(&layer.host, Mode::Exclusive, purpose).await?;
                 image.make_writable().await.about(&layer.host.name)?;
                 holder.ensure_present()?;
                 layer.claims.borrow_mut().push(claim);
@@ -222,7 +222,7 @@ impl Storage {
             }
         }
         let purpose = Purpose::Host(name.clone());
-        let claim = self.claim(host, Mode::Share, purpose).await?;
+        let claim = self.claim(host, Mode::Shared, purpose).await?;
         // Only now is it certain that nobody changes the header.
         let probe = Probe::read(&host.disk, &host.name, format).await?;
         let parent = backing_node.as_ref().and_then(|node| node.image());

@@ -3,11 +3,14 @@
 //!
 //! | name | is |
 //! |---|---|
-//! | `xvda`, `sda` | a disk |
+//! | `xvda`, `sda` | a disk; `/dev/xvda` will do too |
 //! | `xvda.qed` | the QED image on it, opened on first use |
 //! | `xvda.qcow2`, `xvda.vhd` | an image of these formats on it, which is read-only |
 //! | `xvda.p1`, `xvda.qed.p1` | a partition of a disk or an image |
 //! | `/data/log` | a file under a mount point |
+//!
+//! The calls on files are named as in `std::fs`, and their errors name the path. Those that take
+//! `impl AsRef<[u8]>` also accept a path that is not UTF-8.
 //!
 //! A device has one writer at a time, be it a mount, an image or a [`Device`] opened with
 //! [`Access::Write`]. Anything that would pull data from under it gets [`Error::InUse`].
@@ -25,85 +28,31 @@ mod backing;
 mod claim;
 mod device;
 mod disks;
+mod entries;
 mod error;
 mod files;
 mod formats;
 mod image;
+mod locate;
 mod lost_writes;
+mod metadata;
 mod mount;
+mod name;
 mod node;
 mod partitions;
-mod path;
+pub mod path;
 mod sorted;
+mod state;
 mod teardown;
+mod trees;
 
-use alloc::{
-    rc::{Rc, Weak},
-    string::String,
-    vec::Vec,
-};
-use core::cell::{Cell, RefCell};
-use core::fmt;
-
-use quod_runtime::{Runtime, Signal};
-
-pub use backing::{BackingChoice, MAX_CHAIN_DEPTH};
+pub use backing::BackingChoice;
 pub use device::{Access, Device};
 pub use disks::{DiskState, Retry};
-pub use error::{About, Error, Result};
+pub use entries::ReadDir;
+pub use error::{About, Error, MAX_CHAIN_DEPTH, Result};
 pub use formats::{ImageInfo, StoredBacking, format_of_suffix, image_suffix};
 pub use image::ImageOptions;
-pub use mount::Mount;
-
-/// Every disk, image, partition and mount of one machine. Clones share them.
-#[derive(Clone)]
-pub struct Storage(Rc<State>);
-
-struct State {
-    runtime: Runtime,
-    fs_options: quod_fs::Options,
-    disks: RefCell<sorted::Sorted<disks::DiskEntry>>,
-    /// More disks may yet be announced, so a missing name is not yet an error.
-    scanning: Cell<usize>,
-    /// Notified when `disks` or `scanning` changes.
-    changed: Signal,
-    /// Oldest first, so each comes after everything that it rests on.
-    nodes: RefCell<Vec<Rc<node::Node>>>,
-    claims: RefCell<Vec<Weak<claim::Claim>>>,
-    backing_finder: RefCell<Option<backing::Finder>>,
-    mounts: RefCell<sorted::Sorted<mount::Mounted>>,
-    /// The cause of the first loss of accepted writes, whether or not a caller was told.
-    first_loss: RefCell<Option<String>>,
-    /// The first failure that no caller was waiting for. The next sync reports it.
-    unreported: Cell<Option<Error>>,
-}
-
-impl Storage {
-    /// A machine with no disks. Every mount starts from `fs_options`.
-    pub fn new(runtime: &Runtime, fs_options: quod_fs::Options) -> Self {
-        Self(Rc::new(State {
-            runtime: runtime.clone(),
-            fs_options,
-            disks: RefCell::new(sorted::Sorted::new(disks::natural_order)),
-            scanning: Cell::new(0),
-            changed: Signal::new(),
-            nodes: RefCell::default(),
-            claims: RefCell::default(),
-            backing_finder: RefCell::default(),
-            mounts: RefCell::new(sorted::Sorted::new(str::cmp)),
-            first_loss: RefCell::default(),
-            unreported: Cell::new(None),
-        }))
-    }
-
-    /// The runtime that its I/O runs on.
-    pub fn runtime(&self) -> &Runtime {
-        &self.0.runtime
-    }
-}
-
-impl fmt::Debug for Storage {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.debug_tuple("Storage").field(&self.disks()).finish()
-    }
-}
+pub use name::disk_of;
+pub use state::{Mount, Storage};
+pub use trees::Walk;

@@ -6,7 +6,11 @@
 
 use alloc::{boxed::Box, string::ToString};
 
-use crate::{About, Error, Result, Storage, node::Node};
+use crate::{
+    error::{About, Error, Result},
+    node::Node,
+    state::Storage,
+};
 
 /// The result of some work. If it is dropped before it is taken, because the caller stopped
 /// waiting, its failure is kept for the next sync.

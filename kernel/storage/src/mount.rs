@@ -9,46 +9,16 @@ use alloc::{
 };
 
 use futures_util::future::join;
-use quod_fs::{Contents, FileSystem, Kind, NewFileSystem};
+use quod_fs::{Contents, FileSystem, Kind, Made, MkfsOptions, NewFileSystem};
 
 use crate::{
-    Access, Error, Result, Storage,
-    claim::{Claim, Mode, Purpose},
-    error::{About, listing},
-    node::Node,
+    device::Access,
+    error::{About, Error, Result, listing},
+    node::{Mode, Node, Purpose},
     partitions::partition_name,
-    path::normalize,
+    path::normalize_text,
+    state::{Mount, Mounted, Storage},
 };
-
-/// A mounted filesystem. Dropping it leaves it mounted.
-#[derive(Clone, Debug)]
-pub struct Mount {
-    directory: String,
-    device: String,
-    file_system: FileSystem,
-}
-
-impl Mount {
-    /// Its mount point.
-    pub fn directory(&self) -> &str {
-        &self.directory
-    }
-
-    /// The device that holds it, such as `xvda.qed.p1`.
-    pub fn device(&self) -> &str {
-        &self.device
-    }
-
-    /// The filesystem, whose own paths start from the mount point.
-    pub fn file_system(&self) -> &FileSystem {
-        &self.file_system
-    }
-}
-
-pub(crate) struct Mounted {
-    pub mount: Mount,
-    claim: Rc<Claim>,
-}
 
 impl Storage {
     /// Mounts the filesystem on `device` at `directory`, which can be any path.
@@ -57,7 +27,7 @@ impl Storage {
     /// device or filesystem that cannot be written is mounted read-only whatever `access` says:
     /// [`FileSystem::read_only`] tells why.
     pub async fn mount(&self, device: &str, directory: &str, access: Access) -> Result<Mount> {
-        let directory = normalize(directory)?;
+        let directory = normalize_text(directory)?;
         self.ensure_vacant(&directory)?;
         let node = self.resolve(device, &[]).await?;
         let node = Box::pin(self.find_file_system(node)).await?;
@@ -79,12 +49,13 @@ impl Storage {
         let _busy = node.busy.lock().await;
         let (purpose, written_raw) = (Purpose::Mount(directory.clone()), node.written.get());
         let claim = if access == Access::Write && node.may_be_written() {
-            self.own(node, purpose).await?
+            self.claim_for_writing(node, purpose).await?
         } else {
-            self.claim(node, Mode::Share, purpose).await?
+            self.claim(node, Mode::Shared, purpose).await?
         };
         if written_raw {
-            // From here on syncs go through the mount, which knows only of its own changes.
+            // From here on a sync goes through the mount, which flushes only if it has changes of
+            // its own. So earlier raw writes are flushed now.
             node.disk.flush().await.about(&node.name)?;
         }
         let options = self.0.fs_options.clone().read_only(access == Access::Read);
@@ -116,7 +87,7 @@ impl Storage {
     ///
     /// It is unmounted even if the sync fails.
     pub async fn unmount(&self, directory: &str) -> Result {
-        let directory = normalize(directory)?;
+        let directory = normalize_text(directory)?;
         let node = self
             .0
             .mounts
@@ -145,14 +116,22 @@ impl Storage {
     ///
     /// Dropping the future does not stop the work, and the device stays in use until it ends.
     pub async fn make_file_system(&self, device: &str, kind: NewFileSystem) -> Result<Kind> {
+        Ok(self.mkfs(device, &MkfsOptions::new(kind)).await?.kind)
+    }
+
+    /// [`make_file_system`](Self::make_file_system) with options, such as a label. It also tells
+    /// what it overwrote.
+    pub async fn mkfs(&self, device: &str, what: &MkfsOptions) -> Result<Made> {
         let node = self.resolve(device, &[]).await?;
-        let claim = self.own(&node, Purpose::NewFileSystem).await?;
-        let options = self.0.fs_options.clone();
+        let claim = self
+            .claim_for_writing(&node, Purpose::NewFileSystem)
+            .await?;
+        let (what, options) = (what.clone(), self.0.fs_options.clone());
         let make = async move {
-            // A close of the disk waits for this.
+            // Holding this lock makes a close of the disk wait until the filesystem is complete.
             let _busy = node.busy.lock().await;
             node.ensure_present()?;
-            let made = quod_fs::mkfs(&node.disk, kind, &options).await;
+            let made = quod_fs::mkfs_with(&node.disk, &what, &options).await;
             drop(claim);
             made.about(&node.name)
         };
@@ -173,12 +152,7 @@ impl Storage {
         }
     }
 
-    pub(crate) fn not_mounted(&self, path: String) -> Error {
-        let mounted = listing(self.0.mounts.borrow().names());
-        Error::NotMounted { path, mounted }
-    }
-
-    pub(crate) fn ensure_vacant(&self, directory: &str) -> Result {
+    fn ensure_vacant(&self, directory: &str) -> Result {
         if self.0.mounts.borrow().get(directory).is_some() {
             return Err(Error::MountPoint(directory.into()));
         }

@@ -1,4 +1,4 @@
-//! One device in the stack, and how it relates to the others.
+//! One device in the stack, how it relates to the others, and the claims of its users.
 
 use alloc::{rc::Rc, string::String, vec::Vec};
 use core::cell::{Cell, RefCell};
@@ -8,8 +8,7 @@ use quod_block::{Disk, Format, partition::Table};
 use quod_runtime::Mutex;
 
 use crate::{
-    Error, Result, Storage,
-    claim::Claim,
+    error::{Error, Result},
     formats::{Image, image_suffix},
 };
 
@@ -57,6 +56,34 @@ pub(crate) enum TableState {
     /// Not read, or read while it could be written. Its partitions may only be looked at.
     Unread,
     Read(Option<Rc<Table>>),
+}
+
+/// One use of a device. It ends when the last handle is dropped.
+pub(crate) struct Claim {
+    pub node: Rc<Node>,
+    pub mode: Mode,
+    pub purpose: Purpose,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Mode {
+    /// Reads whatever is there at the moment.
+    Unlocked,
+    /// Reads, and relies on the data staying as it is.
+    Shared,
+    /// Writes.
+    Exclusive,
+}
+
+pub(crate) enum Purpose {
+    Device,
+    NewFileSystem,
+    /// A mount on this directory.
+    Mount(String),
+    /// It holds the image of this name.
+    Host(String),
+    /// It backs the image of this name.
+    Backing(String),
 }
 
 impl Node {
@@ -194,23 +221,5 @@ impl Node {
             return Err(Error::Gone(self.name.clone()));
         }
         Ok(())
-    }
-}
-
-impl Storage {
-    /// The newest node that `wanted` accepts.
-    pub(crate) fn find_node(&self, wanted: &dyn Fn(&Node) -> bool) -> Option<Rc<Node>> {
-        let nodes = self.0.nodes.borrow();
-        nodes.iter().rfind(|node| wanted(node)).cloned()
-    }
-
-    pub(crate) fn node_named(&self, name: &str) -> Option<Rc<Node>> {
-        self.find_node(&|node| node.name == name)
-    }
-
-    pub(crate) fn add_node(&self, name: String, disk: Disk, layer: Layer) -> Rc<Node> {
-        let node = Node::new(name, disk, layer);
-        self.0.nodes.borrow_mut().push(node.clone());
-        node
     }
 }

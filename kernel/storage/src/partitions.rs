@@ -5,10 +5,9 @@ use alloc::{format, rc::Rc, string::String, vec::Vec};
 use quod_block::{Extent, partition::Table};
 
 use crate::{
-    Error, Result, Storage,
-    claim::Mode,
-    error::{About, listing},
-    node::{Layer, Node, TableState},
+    error::{About, Error, Result, listing},
+    node::{Layer, Mode, Node, TableState},
+    state::Storage,
 };
 
 impl Storage {
@@ -54,14 +53,15 @@ impl Storage {
             return Ok(());
         }
         let is_partition = |part: &Node| part.name != node.name && part.is_part_of(node);
-        if let Some(user) = self.find_claim(&|c| c.mode != Mode::Look && is_partition(&c.node)) {
+        if let Some(user) = self.find_claim(&|c| c.mode != Mode::Unlocked && is_partition(&c.node))
+        {
             return Err(user.refusal(node));
         }
         self.forget_partitions(node);
         Ok(())
     }
 
-    /// Drops the partitions of `node`, none of which may be claimed except to look.
+    /// Drops the partitions of `node`, which may have no claims but unlocked ones.
     pub(crate) fn forget_partitions(&self, node: &Node) {
         node.table.replace(TableState::Unread);
         node.table_epoch.update(|epoch| epoch + 1);
@@ -78,7 +78,7 @@ impl Storage {
 
     async fn table(&self, node: &Node) -> Result<Option<Rc<Table>>> {
         let has_writer = || {
-            let claim = self.find_claim(&|c| c.mode == Mode::Own && node.is_part_of(&c.node));
+            let claim = self.find_claim(&|c| c.mode == Mode::Exclusive && node.is_part_of(&c.node));
             claim.is_some()
         };
         loop {
@@ -87,7 +87,8 @@ impl Storage {
             }
             let (epoch, had_writer) = (node.table_epoch.get(), has_writer());
             let table = Table::read(&node.disk).await.about(&node.name)?;
-            // Another reader got there first, or a writer came or went.
+            // What was read may be stale if another reader has stored a table meanwhile, or if a
+            // writer has come or gone, so it is read again.
             if epoch != node.table_epoch.get() || had_writer != has_writer() {
                 continue;
             }

@@ -2,7 +2,13 @@
 
 use alloc::{rc::Rc, string::String, vec::Vec};
 
-use crate::{Device, Result, Storage, error::About, lost_writes::Outcome, node::Node};
+use crate::{
+    device::Device,
+    error::{About, Result},
+    lost_writes::Outcome,
+    node::Node,
+    state::Storage,
+};
 
 impl Storage {
     /// Makes everything written so far durable, on every filesystem and device.

@@ -1,177 +1,204 @@
 //! `cp` and `mv`.
 
-use alloc::{format, string::String};
+use alloc::vec::Vec;
+use core::ops::ControlFlow;
 
-use quod_block::{ByteOffset, DeviceFlags};
-use quod_fs::{File, FileType};
-use quod_storage::{self as storage, About, Access, Device};
-
-use super::{
-    files::is_directory,
-    raw::zero_range,
-    stream::{Endpoint, chunk_size, in_parallel, is_path},
+use quod_fs::{Capability, Copied, CopyOptions, OpenOptions, SetMetadata};
+use quod_storage::{
+    About, Access, Mount,
+    path::{display, join, split_last},
 };
+
+use super::{losses::Losses, stream::Endpoint, transfer::transfer};
 use crate::{
-    Shell,
-    error::{Error, Result},
+    error::{Error, Result, Usage},
+    names::Name,
     progress::Progress,
+    shell::Shell,
     syntax::Arguments,
 };
 
-/// How much the filesystems copy between two updates of the progress line.
-const FILE_STEP: u64 = 8 << 20;
+/// The bits that a plain copy of a file takes from its source: all but set-id, sticky, and
+/// writing by others than the owner.
+const PLAIN_MODE: u16 = 0o755;
 
 pub async fn cp(shell: &Shell, mut arguments: Arguments) -> Result {
-    let (from, to) = (arguments.word("FROM")?, arguments.last("TO")?);
-    let source = Endpoint::source(shell, from).await?;
-    if is_path(&to) {
-        let to = destination(shell, source.name(), to).await;
-        return to_file(shell, &source, to).await;
-    }
-    ensure_fit(shell, &source, &to).await?;
-    let target = shell.device(&to, Access::Write).await?;
-    match &source {
-        Endpoint::Device(source) => between_devices(shell, source, &target).await,
-        file => stream(shell, file, Endpoint::Device(target)).await,
-    }
-}
-
-pub async fn mv(shell: &Shell, mut arguments: Arguments) -> Result {
-    let (from, to) = (arguments.word("FROM")?, arguments.last("TO")?);
-    let to = destination(shell, &from, to).await;
-    let crossing = match shell.storage.rename(&from, &to).await {
-        Err(crossing @ storage::Error::CrossesMounts(..)) => crossing,
-        outcome => return Ok(outcome?),
-    };
-    if shell.storage.metadata(&from).await?.file_type != FileType::File {
-        return Err(crossing.into());
-    }
-    to_file(
-        shell,
-        &Endpoint::source(shell, from.clone()).await?,
-        to.clone(),
-    )
-    .await?;
-    // The original goes only once the copy would survive a power cut.
-    let (mount, _) = shell.storage.locate(&to)?;
-    mount.file_system().sync().await.about(&to)?;
-    Ok(shell.storage.remove(&from).await?)
-}
-
-/// `to`, or the name of `from` inside it if it is a directory.
-async fn destination(shell: &Shell, from: &str, to: String) -> String {
-    if !to.ends_with('/') && !is_directory(shell, &to).await {
-        return to;
-    }
-    let name = from
-        .trim_end_matches('/')
-        .rsplit('/')
-        .next()
-        .unwrap_or(from);
-    format!("{}/{name}", to.trim_end_matches('/'))
-}
-
-async fn to_file(shell: &Shell, source: &Endpoint, path: String) -> Result {
-    let existing = match shell.storage.open(&path).await {
-        Ok(file) => Some(file),
-        Err(error) if error.is_not_found() => None,
-        Err(error) => return Err(error.into()),
-    };
-    let onto_itself = match source {
-        Endpoint::File(file, _) => existing.as_ref().is_some_and(|old| old.is_same_file(file)),
-        Endpoint::Device(device) => {
-            let (mount, _) = shell.storage.locate(&path)?;
-            shell
-                .device(mount.device(), Access::Read)
-                .await?
-                .reaches(device)
+    let letters = arguments.letters("arR");
+    let (from, to) = arguments.sources_and_target()?;
+    let (sources, to) = (shell.names(&from).await?, shell.name(&to).await);
+    let to = match to {
+        Name::Path(path) => path,
+        Name::Device(device) => {
+            let only = <[_; 1]>::try_from(sources);
+            let [from] = only.map_err(|_| Usage::Conflict("a device takes only one FROM"))?;
+            return to_device(shell, &Endpoint::source(shell, from).await?, &device).await;
         }
     };
-    if onto_itself {
-        return Err(Error::CopyOntoItself(source.name().into(), path));
+    let is_inside = goes_inside(shell, &to, sources.len()).await?;
+    let (mut losses, is_alone) = (Losses::default(), sources.len() == 1);
+    for from in sources {
+        shell.checkpoint().await?;
+        match from {
+            Name::Path(from) if !letters.is_empty() => {
+                let options = CopyOptions::new().preserve(letters.contains('a'));
+                // `cp -r DIR NEW/` makes NEW, where for a file the slash demands that it exists.
+                let is_new = !shell.is_directory(&to).await && shell.is_directory(&from).await;
+                let copy = destination(&from, &to, is_inside && !(is_new && is_alone));
+                losses.add_copy(&copy_tree(shell, &from, &copy, options).await?);
+            }
+            from => {
+                let name = match &from {
+                    Name::Device(device) => destination(device.as_bytes(), &to, is_inside),
+                    Name::Path(path) if shell.is_directory(path).await => {
+                        return Err(Error::NeedsRecursion(display(path)));
+                    }
+                    Name::Path(path) => destination(path, &to, is_inside),
+                };
+                to_file(shell, &Endpoint::source(shell, from).await?, &name).await?;
+            }
+        }
     }
-    let is_new = existing.is_none();
-    drop(existing);
-
-    let size = source.size().await?;
-    let file = shell.storage.create(&path).await?;
-    let outcome = match source {
-        Endpoint::File(from, name) => between_files(shell, (from, name), (file, &path), size).await,
-        Endpoint::Device(_) => stream(shell, source, Endpoint::File(file, path.clone())).await,
-    };
-    if outcome.is_err() && is_new {
-        // Half a copy could be taken for a whole one. The first error is the one to report.
-        _ = shell.storage.remove(&path).await;
-    }
-    outcome
+    losses.report(shell, &to)
 }
 
-async fn between_files(shell: &Shell, from: (&File, &str), to: (File, &str), size: u64) -> Result {
-    let progress = Progress::new(shell, size);
-    let mut offset = 0;
-    while offset < size {
-        let step = to.0.copy_from(from.0, offset, FILE_STEP.min(size - offset));
-        let copied = shell.terminal.interruptible(step).await?;
-        let copied = copied.about(&format!("{} to {}", from.1, to.1))?;
-        if copied == 0 {
-            return Err(Error::Shrank(from.1.into()));
+pub async fn mv(shell: &Shell, arguments: Arguments) -> Result {
+    let (from, to) = arguments.sources_and_target()?;
+    let (sources, to) = (shell.paths(&from).await?, shell.path(&to));
+    let is_inside = goes_inside(shell, &to, sources.len()).await?;
+    for from in &sources {
+        shell.checkpoint().await?;
+        let to = destination(from, &to, is_inside);
+        match shell.storage.rename_bytes(&from[..], &to[..]).await {
+            Err(crossing @ quod_storage::Error::CrossesMounts(..)) => {
+                // Only files move between filesystems, as a directory could end up half in each.
+                let is_file = shell.storage.metadata_bytes(&from[..]).await?.is_file();
+                is_file.then_some(()).ok_or(crossing)?;
+                move_across(shell, from, &to).await?;
+            }
+            outcome => outcome?,
         }
-        offset += copied;
-        progress.advance(copied)?;
     }
     Ok(())
 }
 
-/// Refuses a copy to the device `name` that could not end well.
-async fn ensure_fit(shell: &Shell, source: &Endpoint, name: &str) -> Result {
+async fn move_across(shell: &Shell, from: &[u8], to: &[u8]) -> Result {
+    let mut losses = Losses::default();
+    // A symbolic link to a file arrives as that file.
+    let file = shell.storage.canonicalize(from).await?;
+    losses.add_copy(&copy_tree(shell, &file, to, CopyOptions::new()).await?);
+    // Nearly every move to FAT rounds a time, which is not worth a line each.
+    losses.ignore(Capability::ExactTimes);
+    losses.report(shell, to)?;
+    // The original goes only once the copy would survive a power cut.
+    let (mount, _) = shell.storage.locate_bytes(to)?;
+    mount.file_system().sync().await.about(&display(to))?;
+    Ok(shell.storage.remove_file(from).await?)
+}
+
+/// Whether `count` things go inside the directory `to`, as opposed to one taking that name.
+pub async fn goes_inside(shell: &Shell, to: &[u8], count: usize) -> Result<bool> {
+    let is_inside = to.ends_with(b"/") || shell.is_directory(to).await;
+    if count > 1 && !is_inside {
+        return Err(Error::NotADirectory(display(to)));
+    }
+    Ok(is_inside)
+}
+
+pub fn destination(from: &[u8], to: &[u8], is_inside: bool) -> Vec<u8> {
+    match split_last(from).1 {
+        _ if !is_inside => to.into(),
+        // These have no name of their own, so their content goes into `to` itself.
+        b"" | b"." | b".." => join(to, b"."),
+        name => join(to, name),
+    }
+}
+
+async fn copy_tree(shell: &Shell, from: &[u8], to: &[u8], options: CopyOptions) -> Result<Copied> {
+    warn_of_mounts(shell, from)?;
+    let (progress, mut counted) = (Progress::of_tree(shell), Copied::default());
+    let mut report = |step: &quod_fs::Progress<'_>| {
+        if let Some(what) = step.skipped {
+            progress.erase();
+            Losses::print_left_out(shell, step.path, what);
+        }
+        let earlier = core::mem::replace(&mut counted, *step.copied);
+        let (entries, bytes) = (
+            counted.entries - earlier.entries,
+            counted.bytes - earlier.bytes,
+        );
+        // An interruption is dealt with below, which need not wait for the next report.
+        _ = progress.advance_tree(entries, bytes);
+        ControlFlow::Continue(())
+    };
+    shell
+        .interruptible(shell.storage.copy_tree(from, to, options, &mut report))
+        .await
+}
+
+/// Says which filesystems a command on the tree `path` will not enter, and returns them.
+pub fn warn_of_mounts(shell: &Shell, path: &[u8]) -> Result<Vec<Mount>> {
+    shell.storage.locate_bytes(path)?;
+    let mounts = shell.storage.mounts_below(path)?;
+    for mount in &mounts {
+        let directory = mount.directory();
+        shell.print(format_args!(
+            "warning: {directory} is another filesystem, and is left out"
+        ));
+    }
+    Ok(mounts)
+}
+
+async fn to_file(shell: &Shell, source: &Endpoint, path: &[u8]) -> Result {
+    let (mount, _) = shell.storage.locate_bytes(path)?;
+    let existing = Endpoint::existing_file(shell, path).await?;
+    let onto_itself = match source {
+        Endpoint::File(file, _) => existing.as_ref().is_some_and(|old| old.is_same_file(file)),
+        Endpoint::Device(device) => {
+            let holder = shell.device(mount.device(), Access::Read).await?;
+            holder.reaches(device)
+        }
+    };
+    let name = display(path);
+    if onto_itself {
+        return Err(Error::CopyOntoItself(source.name().into(), name));
+    }
+    let is_new = existing.is_none();
+    drop(existing);
+
+    let options = OpenOptions::new().create(true).truncate(true);
+    let file = shell.storage.open_with(path, options).await?;
+    let supports = |what| mount.file_system().supports(what);
+    let outcome = async {
+        if let Endpoint::File(original, original_name) = source
+            && is_new
+            && supports(Capability::Modes)
+        {
+            let mode = original.metadata().await.about(original_name)?.mode & PLAIN_MODE;
+            let changed = file.set_metadata(SetMetadata::new().mode(mode)).await;
+            changed.about(&name)?;
+        }
+        let target = Endpoint::File(file, name);
+        transfer(shell, source, &target, supports(Capability::Holes)).await
+    };
+    let outcome = outcome.await;
+    if outcome.is_err() && is_new {
+        // Half a copy could be taken for a whole one. The first error is the one to report.
+        _ = shell.storage.remove_file(path).await;
+    }
+    outcome
+}
+
+async fn to_device(shell: &Shell, source: &Endpoint, name: &str) -> Result {
     let target = shell.device(name, Access::Read).await?;
     if matches!(source, Endpoint::Device(device) if target.reaches(device)) {
         return Err(Error::CopyOntoItself(source.name().into(), name.into()));
     }
     let (size, room) = (source.size().await?, target.disk().info().size());
     if size > room {
-        return Err(Error::DoesNotFit(
-            source.name().into(),
-            size,
-            name.into(),
-            room,
-        ));
+        let (from, to) = (source.name().into(), name.into());
+        return Err(Error::DoesNotFit(from, size, to, room));
     }
-    Ok(())
-}
-
-async fn between_devices(shell: &Shell, source: &Device, target: &Device) -> Result {
-    let keeps_holes = target
-        .disk()
-        .info()
-        .flags
-        .contains(DeviceFlags::NATIVE_ZERO);
-    let size = source.disk().info().size();
-    in_parallel(shell, 0..size, chunk_size(shell) as u64, async |part| {
-        let (offset, length) = (ByteOffset(part.start), (part.end - part.start) as usize);
-        let buffer = source
-            .disk()
-            .pool()
-            .take(length)
-            .await
-            .about(source.name())?;
-        let read = source.disk().read_into(offset, &buffer, 0, length).await;
-        read.about(source.name())?;
-        if keeps_holes && buffer.is_zero(0, length) {
-            return zero_range(target, part).await;
-        }
-        let written = target.disk().write_from(offset, &buffer, 0, length).await;
-        Ok(written.about(target.name())?)
-    })
-    .await
-}
-
-async fn stream(shell: &Shell, source: &Endpoint, target: Endpoint) -> Result {
-    let size = source.size().await?;
-    let progress = Progress::new(shell, size);
-    let write = async |offset, bytes: &[u8]| {
-        target.write_at(offset, bytes).await?;
-        progress.advance(bytes.len() as u64)
-    };
-    source.pump(shell, 0..size, usize::MAX, write).await
+    drop(target);
+    let target = Endpoint::Device(shell.device(name, Access::Write).await?);
+    transfer(shell, source, &target, false).await
 }

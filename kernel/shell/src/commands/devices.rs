@@ -89,7 +89,7 @@ pub async fn wait(shell: &Shell, mut arguments: Arguments) -> Result {
 
 pub async fn rebind(shell: &Shell, arguments: Arguments) -> Result {
     let name = arguments.last("DEV")?;
-    shell.attend(shell.storage.rebind(&name)).await
+    shell.interruptible(shell.storage.rebind(&name)).await
 }
 
 pub async fn ramdisk(shell: &Shell, mut arguments: Arguments) -> Result {

@@ -1,170 +1,105 @@
-//! Commands on files and directories.
+//! Commands that make and remove files, directories and links, and move among them.
 
-use alloc::{format, string::String, vec, vec::Vec};
-
-use quod_fs::{FileType, Metadata};
-use quod_runtime::yield_now;
-use quod_storage::{self as storage, About};
-use sha2::{Digest, Sha256};
-
-use super::stream::Endpoint;
-use crate::{
-    Shell,
-    error::{Result, Usage},
-    progress::Progress,
-    syntax::Arguments,
-    text::{ContentEscaper, Size},
+use quod_fs::OpenOptions;
+use quod_storage::{
+    About,
+    path::{display, normalize, split_last},
 };
 
-pub async fn ls(shell: &Shell, arguments: Arguments) -> Result {
-    let paths = if arguments.is_empty() {
-        vec!["/".into()]
-    } else {
-        arguments.list("PATH")?
+use super::copy::{destination, goes_inside};
+use crate::{
+    error::{Error, Result, Usage},
+    shell::Shell,
+    syntax::Arguments,
+};
+
+pub async fn cd(shell: &Shell, mut arguments: Arguments) -> Result {
+    let word = arguments.optional_word()?;
+    arguments.finish()?;
+    let path = match word {
+        Some(word) => normalize(&shell.only_path(&word).await?)?,
+        None => b"/".into(),
     };
-    for path in &paths {
-        if paths.len() > 1 {
-            shell.print(format_args!("{path}:"));
+    if path != b"/" && !shell.leads_to_mount(&path) {
+        let metadata = shell
+            .interruptible(shell.storage.metadata_bytes(&path[..]))
+            .await?;
+        if !metadata.is_dir() {
+            return Err(Error::NotADirectory(display(&path)));
         }
-        list(shell, path).await?;
     }
+    shell.directory.replace(Some(path));
     Ok(())
 }
 
-async fn list(shell: &Shell, path: &str) -> Result {
-    let mount_points = shell.storage.mount_points_in(path)?;
-    for name in &mount_points {
-        shell.print(format_args!("{:>9}  {:19}  {name}/", "-", "-"));
-    }
-    let entries = match shell
-        .terminal
-        .interruptible(shell.storage.list(path))
-        .await?
-    {
-        Ok(entries) => entries,
-        Err(storage::Error::File(_, quod_fs::Error::NotADirectory)) => {
-            let metadata = shell.storage.metadata(path).await?;
-            return show(shell, path, path, &metadata).await;
-        }
-        // The way to a mount point need not exist on any filesystem.
-        Err(error) if error.is_not_found() && !mount_points.is_empty() => Vec::new(),
-        Err(storage::Error::NotMounted { path, .. }) if path == "/" || !mount_points.is_empty() => {
-            Vec::new()
-        }
-        Err(error) => return Err(error.into()),
-    };
-    for entry in entries
-        .iter()
-        .filter(|entry| !mount_points.contains(&entry.name))
-    {
-        let path = format!("{path}/{}", entry.name);
-        show(shell, &path, &entry.name, &entry.metadata).await?;
-        yield_now().await;
-        shell.terminal.check()?;
-    }
-    Ok(())
-}
-
-async fn show(shell: &Shell, path: &str, name: &str, metadata: &Metadata) -> Result {
-    let (size, suffix) = match metadata.file_type {
-        FileType::File => (format!("{}", Size(metadata.len)), String::new()),
-        FileType::Directory => ("-".into(), "/".into()),
-        FileType::Symlink => {
-            let (mount, inner) = shell.storage.locate(path)?;
-            let target = mount.file_system().read_link(&inner).await.about(path)?;
-            ("-".into(), format!(" -> {target}"))
-        }
-        _ => ("-".into(), String::new()),
-    };
-    shell.print(format_args!(
-        "{size:>9}  {}  {name}{suffix}",
-        metadata.modified
-    ));
-    Ok(())
-}
-
-pub async fn cat(shell: &Shell, arguments: Arguments) -> Result {
-    for path in arguments.list("PATH")? {
-        let file = Endpoint::File(shell.attend(shell.storage.open(&path)).await?, path);
-        let mut escaper = ContentEscaper::default();
-        // Small pieces, since a console is slow and Ctrl-C is seen only between them.
-        let print = async |_, piece: &[u8]| {
-            shell.terminal.write(&escaper.push(piece));
-            Ok(())
-        };
-        file.pump(shell, 0..file.size().await?, 4096, print).await?;
-        shell.terminal.write(&escaper.finish());
-        shell.terminal.start_line();
-    }
+pub async fn pwd(shell: &Shell, arguments: Arguments) -> Result {
+    arguments.finish()?;
+    shell.print(format_args!("{}", display(&shell.current_directory())));
     Ok(())
 }
 
 pub async fn write(shell: &Shell, mut arguments: Arguments) -> Result {
-    let path = arguments.word("PATH")?;
+    let path = shell.path(&arguments.word("PATH")?);
     if arguments.is_empty() {
         return Err(Usage::Missing("TEXT").into());
     }
     // Not interruptible: that could leave the file emptied and not yet written.
-    Ok(shell
-        .storage
-        .write(&path, arguments.rest().join(" "))
-        .await?)
+    let options = OpenOptions::new().create(true).truncate(true);
+    let file = shell.storage.open_with(&path[..], options).await?;
+    let written = file
+        .write_at(0, arguments.rest().join(" ").as_bytes())
+        .await;
+    Ok(written.about(&display(&path))?)
 }
 
 pub async fn mkdir(shell: &Shell, mut arguments: Arguments) -> Result {
     let parents = arguments.flag("-p");
-    for path in arguments.list("PATH")? {
-        if !parents {
-            shell.storage.create_dir(&path).await?;
-            continue;
+    for word in arguments.words("PATH")? {
+        let path = shell.path(&word.text);
+        match parents {
+            true => shell.storage.create_dir_all(&path[..]).await?,
+            false => shell.storage.create_dir_bytes(&path[..]).await?,
         }
-        let (mount, inner) = shell.storage.locate(&path)?;
-        let mut path = String::from(mount.directory().trim_end_matches('/'));
-        for name in inner.split('/').filter(|name| !name.is_empty()) {
-            path.extend(["/", name]);
-            if !is_directory(shell, &path).await {
-                shell.storage.create_dir(&path).await?;
+    }
+    Ok(())
+}
+
+pub async fn rm(shell: &Shell, mut arguments: Arguments) -> Result {
+    let letters = arguments.letters("frR");
+    let (is_recursive, storage) = (letters.contains(['r', 'R']), &shell.storage);
+    for path in shell.paths(&arguments.words("PATH")?).await? {
+        shell.checkpoint().await?;
+        let path = path.as_slice();
+        // A slip such as `rm -r .. /x` for `rm -r ../x` would cost a whole tree.
+        if is_recursive && matches!(split_last(path).1, b"." | b"..") {
+            return Err(Usage::invalid("PATH", display(path), "a name, not . or .."));
+        }
+        let remove = async {
+            match storage.symlink_metadata(path).await {
+                Err(error) if error.is_not_found() && letters.contains('f') => Ok(()),
+                Err(error) => Err(error),
+                Ok(metadata) if !metadata.is_dir() => storage.remove_file(path).await,
+                Ok(_) if is_recursive => storage.remove_dir_all(path).await,
+                Ok(_) => storage.remove_dir(path).await,
             }
-        }
+        };
+        shell.interruptible(remove).await?;
     }
     Ok(())
 }
 
-/// Whether `path` is a directory, or a link to one.
-pub async fn is_directory(shell: &Shell, path: &str) -> bool {
-    let metadata = shell.storage.metadata(path).await;
-    metadata.is_ok_and(|metadata| metadata.file_type == FileType::Directory)
-}
-
-pub async fn rm(shell: &Shell, arguments: Arguments) -> Result {
-    for path in arguments.list("PATH")? {
-        shell.attend(shell.storage.remove(&path)).await?;
-    }
-    Ok(())
-}
-
-pub async fn sha256(shell: &Shell, mut arguments: Arguments) -> Result {
-    let name = arguments.word("PATH-or-DEV")?;
-    let mut range = None;
-    if !arguments.is_empty() {
-        range = Some((arguments.size("OFFSET")?, arguments.size("LENGTH")?));
-    }
-    arguments.finish()?;
-    let source = Endpoint::source(shell, name).await?;
-    let range = match range {
-        Some((offset, length)) => source.range(offset, length).await?,
-        None => 0..source.size().await?,
+pub async fn ln(shell: &Shell, mut arguments: Arguments) -> Result {
+    let is_symbolic = arguments.flag("-s");
+    let target = arguments.optional_word()?.ok_or(Usage::Missing("TARGET"))?;
+    let link = shell.path(&arguments.last("LINK")?);
+    let target = match is_symbolic {
+        true => target.text.into_bytes(),
+        false => shell.only_path(&target).await?,
     };
-
-    let mut hasher = Sha256::new();
-    let progress = Progress::new(shell, range.end - range.start);
-    let hash = async |_, piece: &[u8]| {
-        hasher.update(piece);
-        progress.advance(piece.len() as u64)
-    };
-    source.pump(shell, range, 64 * 1024, hash).await?;
-    drop(progress);
-    let digest = String::from_iter(hasher.finalize().iter().map(|byte| format!("{byte:02x}")));
-    shell.print(format_args!("{digest}  {}", source.name()));
+    let link = destination(&target, &link, goes_inside(shell, &link, 1).await?);
+    match is_symbolic {
+        true => shell.storage.symlink(&target[..], &link[..]).await?,
+        false => shell.storage.hard_link(&target[..], &link[..]).await?,
+    }
     Ok(())
 }

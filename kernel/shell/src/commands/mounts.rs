@@ -6,8 +6,8 @@ use alloc::{
     vec,
 };
 
-use quod_fs::{NewFileSystem, ReadOnly};
-use quod_storage::{About, Access, Mount};
+use quod_fs::{Contents, MkfsOptions, NewFileSystem, ReadOnly};
+use quod_storage::{About, Access, Mount, path::display};
 
 use crate::{
     Shell,
@@ -31,8 +31,9 @@ pub async fn mount(shell: &Shell, mut arguments: Arguments) -> Result {
         Access::Write
     };
     let (device, directory) = (arguments.word("DEV")?, arguments.last("DIR")?);
+    let directory = display(&shell.path(&directory));
     let mount = shell
-        .attend(shell.storage.mount(&device, &directory, access))
+        .interruptible(shell.storage.mount(&device, &directory, access))
         .await?;
     let surprise = |reason: &ReadOnly| !matches!(reason, ReadOnly::Requested);
     if shell.terminal.is_interactive() || mount.file_system().read_only().is_some_and(surprise) {
@@ -57,27 +58,31 @@ fn describe(shell: &Shell, mount: &Mount) {
 
 pub async fn umount(shell: &Shell, arguments: Arguments) -> Result {
     let name = arguments.last("DIR")?;
+    let path = display(&shell.path(&name));
     // A device's name will do, if only one mount is on it.
+    let device = name.strip_prefix("/dev/").unwrap_or(&name);
     let mounts = shell.storage.mounts();
     let mut on_device = mounts.iter().filter(|mount| {
-        let rest = mount.device().strip_prefix(&name);
+        let rest = mount.device().strip_prefix(device);
         rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
     });
     let directory = match (on_device.next(), on_device.next()) {
-        (Some(only), None) => only.directory(),
-        _ => &name,
+        (Some(only), None) if mounts.iter().all(|it| it.directory() != name) => only.directory(),
+        _ => &path,
     };
     Ok(shell.storage.unmount(directory).await?)
 }
 
 pub async fn sync(shell: &Shell, arguments: Arguments) -> Result {
     arguments.finish()?;
-    shell.attend(shell.storage.sync()).await
+    shell.interruptible(shell.storage.sync()).await
 }
 
 pub async fn df(shell: &Shell, arguments: Arguments) -> Result {
+    const ROOM: usize = 5;
     arguments.finish()?;
-    let mut rows = vec![["DEVICE", "TYPE", "SIZE", "USED", "FREE", "MOUNT"].map(String::from)];
+    let mut rows =
+        vec![["DEVICE", "TYPE", "SIZE", "USED", "FREE", "ROOM", "MOUNT"].map(String::from)];
     for mount in shell.storage.mounts() {
         let file_system = mount.file_system();
         let space = shell.terminal.interruptible(file_system.space()).await?;
@@ -88,14 +93,24 @@ pub async fn df(shell: &Shell, arguments: Arguments) -> Result {
             Size(space.total).to_string(),
             Size(space.total.saturating_sub(space.free)).to_string(),
             Size(space.free).to_string(),
+            space.room.map_or("-".into(), |room| Size(room).to_string()),
             mount.directory().into(),
         ]);
     }
-    shell.print_table(&rows, &[2, 3, 4]);
+    if rows[1..].iter().all(|row| row[ROOM] == "-") {
+        // No mount is thin, so the mount points move into that column.
+        for row in &mut rows {
+            row[ROOM] = core::mem::take(&mut row[ROOM + 1]);
+        }
+        shell.print_table(&rows, &[2, 3, 4]);
+    } else {
+        shell.print_table(&rows, &[2, 3, 4, ROOM]);
+    }
     Ok(())
 }
 
 pub async fn mkfs(shell: &Shell, mut arguments: Arguments) -> Result {
+    let label = arguments.option("--label")?.or(arguments.option("-L")?);
     let word = arguments.word("the type")?;
     let kind = match word.as_str() {
         "fat" => NewFileSystem::Fat,
@@ -103,9 +118,16 @@ pub async fn mkfs(shell: &Shell, mut arguments: Arguments) -> Result {
         _ => return Err(Usage::invalid("the type", word, "fat or ext4")),
     };
     let device = arguments.last("DEV")?;
+    let mut options = MkfsOptions::new(kind);
+    if let Some(label) = &label {
+        options = options.label(label);
+    }
     let made = shell
-        .attend(shell.storage.make_file_system(&device, kind))
+        .interruptible(shell.storage.mkfs(&device, &options))
         .await?;
-    shell.print(format_args!("{device}: made {made}"));
+    if !matches!(made.replaced, Contents::Blank) {
+        shell.print(format_args!("{device}: overwrote {}", made.replaced));
+    }
+    shell.print(format_args!("{device}: made {}", made.kind));
     Ok(())
 }

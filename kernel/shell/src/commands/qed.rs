@@ -19,7 +19,7 @@ pub async fn open(shell: &Shell, mut arguments: Arguments) -> Result {
         .backing(backing.map_or(BackingChoice::Stored, BackingChoice::Device));
     let host = holder(shell, arguments.last("DEV")?).await?;
     shell
-        .attend(shell.storage.open_image(&host, &options))
+        .interruptible(shell.storage.open_image(&host, &options))
         .await?;
     Ok(())
 }
@@ -49,7 +49,9 @@ pub async fn check(shell: &Shell, mut arguments: Arguments) -> Result {
     let report = if repair {
         shell.storage.repair_image(&host).await?
     } else {
-        shell.attend(shell.storage.check_image(&host)).await?
+        shell
+            .interruptible(shell.storage.check_image(&host))
+            .await?
     };
     for line in report.to_string().lines() {
         shell.print(format_args!("{line}"));

@@ -15,7 +15,7 @@ use crate::{
 
 /// The step of an operation that moves no data: small enough to interrupt, and a multiple of
 /// every QED cluster size.
-const LONG_STEP: u64 = 1 << 30;
+pub const LONG_STEP: u64 = 1 << 30;
 
 pub async fn fill(shell: &Shell, mut arguments: Arguments) -> Result {
     let name = arguments.word("DEV")?;
@@ -101,7 +101,7 @@ pub async fn discard(shell: &Shell, mut arguments: Arguments) -> Result {
 pub async fn flush(shell: &Shell, arguments: Arguments) -> Result {
     let device = shell.device(&arguments.last("DEV")?, Access::Read).await?;
     shell
-        .attend(async { device.disk().flush().await.about(device.name()) })
+        .interruptible(async { device.disk().flush().await.about(device.name()) })
         .await
 }
 

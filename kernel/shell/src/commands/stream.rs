@@ -4,20 +4,20 @@ use alloc::{string::String, vec::Vec};
 use core::{cell::Cell, ops::Range};
 
 use futures_util::future::{join, join_all};
-use quod_block::ByteOffset;
-use quod_fs::File;
-use quod_runtime::yield_now;
-use quod_storage::{About, Access, Device};
+use quod_block::{Buffer, ByteOffset, Extent, Sector};
+use quod_fs::{File, OpenOptions};
+use quod_storage::{About, Access, Device, path::display};
 
 use crate::{
-    Shell,
     error::{Error, Result},
+    names::Name,
     progress::Progress,
+    shell::Shell,
     text::Size,
 };
 
-/// How many chunks [`in_parallel`] keeps in flight.
-const LANES: usize = 4;
+/// How many chunks are kept in flight.
+pub const LANES: usize = 4;
 
 /// A file with its path, or a device.
 pub enum Endpoint {
@@ -25,20 +25,31 @@ pub enum Endpoint {
     Device(Device),
 }
 
-pub fn is_path(name: &str) -> bool {
-    name.contains('/')
-}
-
 impl Endpoint {
     /// Opens the file or device `name` for reading.
-    pub async fn source(shell: &Shell, name: String) -> Result<Self> {
-        Ok(if is_path(&name) {
-            Self::File(shell.attend(shell.storage.open(&name)).await?, name)
-        } else {
-            let device = shell.device(&name, Access::Read).await?;
-            shell.attend(shell.storage.sync_contents(&device)).await?;
-            Self::Device(device)
+    pub async fn source(shell: &Shell, name: Name) -> Result<Self> {
+        Ok(match name {
+            Name::Path(path) => {
+                let file = shell.storage.open_with(&path[..], OpenOptions::new());
+                Self::File(shell.interruptible(file).await?, display(&path))
+            }
+            Name::Device(name) => {
+                let device = shell.device(&name, Access::Read).await?;
+                shell
+                    .interruptible(shell.storage.sync_contents(&device))
+                    .await?;
+                Self::Device(device)
+            }
         })
+    }
+
+    /// The file at `path`, or `None` if there is nothing of that name.
+    pub async fn existing_file(shell: &Shell, path: &[u8]) -> Result<Option<File>> {
+        match shell.storage.open_with(path, OpenOptions::new()).await {
+            Ok(file) => Ok(Some(file)),
+            Err(error) if error.is_not_found() => Ok(None),
+            Err(error) => Err(error.into()),
+        }
     }
 
     pub fn name(&self) -> &str {
@@ -83,28 +94,101 @@ impl Endpoint {
         Ok(())
     }
 
-    /// Gives `range` to `sink` in order, each piece of up to `piece` bytes with its offset, while
-    /// the next chunk is being read.
-    pub async fn pump(
+    /// Makes a file `size` bytes long. A device stays as it is.
+    pub async fn extend_to(&self, size: u64) -> Result {
+        if let Self::File(file, path) = self {
+            file.set_len(size).await.about(path)?;
+        }
+        Ok(())
+    }
+
+    /// Where the run at `offset` ends, and whether it is known to read as zeroes. The end is after
+    /// `offset` and at most `size`, and the next run may be of the same kind.
+    pub async fn run_at(&self, offset: u64, size: u64) -> Result<(u64, bool)> {
+        let (end, is_hole) = match self {
+            Self::File(file, path) => match file.next_data(offset).await.about(path)? {
+                Some(data) if data.start <= offset => (data.end, false),
+                Some(data) => (data.start, true),
+                None => (size, true),
+            },
+            Self::Device(device) => {
+                let block = u64::from(device.disk().info().block_size);
+                let (start, blocks) = (Sector(offset / block), size / block - offset / block);
+                let found = device.disk().allocation(Extent { start, blocks }).await;
+                let found = found.about(device.name())?;
+                ((start.0 + found.blocks) * block, found.is_zero)
+            }
+        };
+        Ok((end.max(offset + 1).min(size), is_hole))
+    }
+
+    /// A buffer that its disk uses without a copy.
+    pub async fn buffer(&self, size: usize) -> Result<Buffer> {
+        Ok(match self {
+            Self::File(file, path) => file.buffer(size).await.about(path)?,
+            Self::Device(device) => device.disk().pool().take(size).await.about(device.name())?,
+        })
+    }
+
+    pub async fn read_into(&self, offset: u64, buffer: &Buffer, length: usize) -> Result {
+        match self {
+            Self::File(file, path) => {
+                if file
+                    .read_into(offset, buffer, 0, length)
+                    .await
+                    .about(path)?
+                    < length
+                {
+                    return Err(Error::Changed(path.clone()));
+                }
+            }
+            Self::Device(device) => {
+                let read = device
+                    .disk()
+                    .read_into(ByteOffset(offset), buffer, 0, length);
+                read.await.about(device.name())?;
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn write_from(&self, offset: u64, buffer: &Buffer, length: usize) -> Result {
+        match self {
+            Self::File(file, path) => file
+                .write_from(offset, buffer, 0, length)
+                .await
+                .about(path)?,
+            Self::Device(device) => {
+                let written = device
+                    .disk()
+                    .write_from(ByteOffset(offset), buffer, 0, length);
+                written.await.about(device.name())?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives `range` to `sink` in order, in pieces of up to `piece` bytes, while the next chunk is
+    /// being read.
+    pub async fn read_all(
         &self,
         shell: &Shell,
         range: Range<u64>,
         piece: usize,
-        mut sink: impl AsyncFnMut(u64, &[u8]) -> Result,
+        sink: &mut dyn FnMut(&[u8]) -> Result,
     ) -> Result {
         let chunk = chunk_size(shell) as u64;
         let (mut current, mut next) = (Vec::new(), Vec::new());
         let mut offset = range.start;
         while offset < range.end {
-            let ahead = offset + current.len() as u64;
-            let read = self.read(ahead, chunk.min(range.end - ahead) as usize, &mut next);
+            offset += current.len() as u64;
+            next.clear();
+            let read = self.read_onto(offset, chunk.min(range.end - offset) as usize, &mut next);
             let consume = async {
                 for bytes in current.chunks(piece) {
                     // The read only makes progress while other tasks get their turn.
-                    yield_now().await;
-                    shell.terminal.check()?;
-                    sink(offset, bytes).await?;
-                    offset += bytes.len() as u64;
+                    shell.checkpoint().await?;
+                    sink(bytes)?;
                 }
                 Ok(())
             };
@@ -115,14 +199,19 @@ impl Endpoint {
         Ok(())
     }
 
-    async fn read(&self, offset: u64, length: usize, into: &mut Vec<u8>) -> Result {
-        let reserved = into.try_reserve_exact(length.saturating_sub(into.len()));
+    /// Adds the `length` bytes at `offset` to the end of `bytes`.
+    pub async fn read_onto(&self, offset: u64, length: usize, bytes: &mut Vec<u8>) -> Result {
+        if length == 0 {
+            return Ok(());
+        }
+        let (start, reserved) = (bytes.len(), bytes.try_reserve_exact(length));
         reserved.map_err(|_| Error::NoMemory(Size(length as u64)))?;
-        into.resize(length, 0);
+        bytes.resize(start + length, 0);
+        let into = &mut bytes[start..];
         match self {
             Self::File(file, path) => {
                 if file.read_at(offset, into).await.about(path)? < length {
-                    return Err(Error::Shrank(path.clone()));
+                    return Err(Error::Changed(path.clone()));
                 }
             }
             Self::Device(device) => {

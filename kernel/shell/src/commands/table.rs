@@ -2,7 +2,10 @@
 
 use alloc::boxed::Box;
 
-use super::{bench, control, copy, devices, files, fsbench, help, lsblk, mounts, qed, raw};
+use super::{
+    bench, content, control, copy, devices, files, find, fsbench, help, list, lsblk, mounts,
+    permissions, qed, raw, tar,
+};
 use crate::shell::Command;
 
 macro_rules! commands {
@@ -26,31 +29,65 @@ pub static COMMANDS: &[Command] = commands! {
     "sync" "" => mounts::sync,
         "Make everything written so far durable.";
     "df" "" => mounts::df,
-        "Show the space on each filesystem.";
-    "mkfs" "fat|ext4 DEV" => mounts::mkfs,
+        "Show the space on each filesystem.\n\
+         ROOM is what a thin image under it can still take, which may be less than FREE.";
+    "mkfs" "fat|ext4 DEV [--label TEXT]" => mounts::mkfs,
         "Make an empty filesystem.\n\
          Overwrites DEV. For a filesystem inside an image, name the image: xvda.qed.";
-    "ls" "[PATH...]" => files::ls,
-        "List a directory.";
-    "cat" "PATH..." => files::cat,
+    "cd" "[DIR]" => files::cd,
+        "Change the current directory.";
+    "pwd" "" => files::pwd,
+        "Print the current directory.";
+    "ls" "[-l] [-d] [PATH...]" => list::ls,
+        "List a directory.\n\
+         -l adds modes, links and owners. -d shows a directory itself.";
+    "stat" "PATH..." => list::stat,
+        "Show metadata and extended attributes.";
+    "find" "[PATH...] [-name PATTERN] [-type LETTER] [-maxdepth N]" => find::find,
+        "List a whole tree.\n\
+         LETTER is f, d, l, c, b, p or s.";
+    "du" "[-s] [PATH...]" => find::du,
+        "Show the space that each directory takes.\n\
+         -s shows only the total of each PATH.";
+    "cat" "PATH..." => content::cat,
         "Print files.\n\
          Control characters, and bytes that are not UTF-8, are shown as escapes.";
+    "hexdump" "PATH-or-DEV [OFFSET LENGTH]" => content::hexdump,
+        "Print bytes in hexadecimal.\n\
+         A * stands for rows that repeat the one before.";
+    "sha256" "PATH-or-DEV [OFFSET LENGTH]" => content::sha256,
+        "Print a SHA-256 checksum.";
     "write" "PATH TEXT" => files::write,
         "Create or replace a file.\n\
          Adds no newline. Inside double quotes, \\n is one.";
     "mkdir" "[-p] PATH..." => files::mkdir,
         "Make directories.\n\
          -p also makes the parents, and accepts a directory that exists.";
-    "rm" "PATH..." => files::rm,
-        "Remove files and empty directories.";
-    "mv" "FROM TO" => copy::mv,
+    "ln" "[-s] TARGET LINK" => files::ln,
+        "Make a hard or, with -s, symbolic link.";
+    "chmod" "[-R] MODE PATH..." => permissions::chmod,
+        "Change modes.\n\
+         MODE is octal, or like u+x or go-w,a+rX. -R changes a whole tree.";
+    "chown" "[-R] [UID][:GID] PATH..." => permissions::chown,
+        "Change owners.\n\
+         UID and GID are numbers. -R changes a whole tree.";
+    "rm" "[-r] [-f] PATH..." => files::rm,
+        "Remove files and empty directories.\n\
+         -r removes whole trees. -f accepts a path that does not exist.";
+    "mv" "FROM... TO" => copy::mv,
         "Rename or move.\n\
          Moves into TO if that is a directory. Only files move between filesystems.";
-    "cp" "FROM TO" => copy::cp,
-        "Copy a file or a device.\n\
-         Either side is a path or a device. Copies into TO if that is a directory.";
-    "sha256" "PATH-or-DEV [OFFSET LENGTH]" => files::sha256,
-        "Print a SHA-256 checksum.";
+    "cp" "[-r|-a] FROM... TO" => copy::cp,
+        "Copy files, trees or devices.\n\
+         Either side is a path or a device. Copies into TO if that is a directory.\n\
+         -r copies trees, and -a also keeps owners, times, attributes and hard links.\n\
+         `cp -a /from/. /to` copies what is in /from, and not /from itself.";
+    "tar c" "PATH TO" => tar::create,
+        "Write a tree as a tar archive.\n\
+         TO is a file or a device, and is overwritten. Names are relative to PATH.";
+    "tar x" "FROM PATH" => tar::extract,
+        "Extract a tar archive into a directory.\n\
+         FROM is a file or a device. Nothing outside PATH is changed.";
     "lsblk" "" => lsblk::lsblk,
         "List disks, images and partitions.";
     "inspect" "DEV" => devices::inspect,

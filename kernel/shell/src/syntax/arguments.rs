@@ -74,12 +74,35 @@ impl Arguments {
         Some(value)
     }
 
-    /// Takes the next positional argument, if there is one.
-    pub fn optional(&mut self) -> Result<Option<String>> {
-        match self.0.pop_front().map(|word| word.text) {
-            Some(word) if word.starts_with('-') => Err(Usage::Unexpected(word)),
+    /// Takes the one-letter flags in `known` from any position, alone or joined as in `-rf`, and
+    /// returns their letters.
+    pub fn letters(&mut self, known: &str) -> String {
+        let mut taken = String::new();
+        self.0.retain(|word| {
+            let letters = word.text.strip_prefix('-').unwrap_or_default();
+            let is_flag = !letters.is_empty() && letters.chars().all(|c| known.contains(c));
+            taken += if is_flag { letters } else { "" };
+            !is_flag
+        });
+        taken
+    }
+
+    /// Takes the next positional argument, if there is one, with what it knows of its wildcards.
+    pub fn optional_word(&mut self) -> Result<Option<Word>> {
+        match self.0.pop_front() {
+            Some(word) if word.text.starts_with('-') => Err(Usage::Unexpected(word.text)),
             word => Ok(word),
         }
+    }
+
+    /// Takes the next positional argument, if there is one.
+    pub fn optional(&mut self) -> Result<Option<String>> {
+        Ok(self.optional_word()?.map(|word| word.text))
+    }
+
+    /// Takes the next word, even if it starts with a dash.
+    pub fn any_word(&mut self, what: &'static str) -> Result<String> {
+        Ok(self.0.pop_front().ok_or(Usage::Missing(what))?.text)
     }
 
     /// Takes the next positional argument, which the usage line calls `what`.
@@ -95,12 +118,28 @@ impl Arguments {
     }
 
     /// Takes one or more positional arguments, and leaves none.
-    pub fn list(mut self, what: &'static str) -> Result<Vec<String>> {
-        let mut words = Vec::from([self.word(what)?]);
-        while let Some(word) = self.optional()? {
+    pub fn words(mut self, what: &'static str) -> Result<Vec<Word>> {
+        let mut words = Vec::from([self.optional_word()?.ok_or(Usage::Missing(what))?]);
+        while let Some(word) = self.optional_word()? {
             words.push(word);
         }
         Ok(words)
+    }
+
+    /// [`words`](Self::words) as text.
+    pub fn list(self, what: &'static str) -> Result<Vec<String>> {
+        Ok(self
+            .words(what)?
+            .into_iter()
+            .map(|word| word.text)
+            .collect())
+    }
+
+    /// Takes `FROM... TO`, and leaves nothing.
+    pub fn sources_and_target(self) -> Result<(Vec<Word>, String)> {
+        let mut words = self.words("FROM")?;
+        let target = words.pop().filter(|_| !words.is_empty());
+        Ok((words, target.ok_or(Usage::Missing("TO"))?.text))
     }
 
     pub fn size(&mut self, what: &'static str) -> Result<u64> {

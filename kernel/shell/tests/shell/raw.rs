@@ -35,7 +35,7 @@ fn a_mistaken_command_names_the_mistake_and_writes_nothing() {
         ("frobnicate xvda", "unknown command \"frobnicate\""),
         ("qed frob xvda", "unknown command \"qed frob\""),
         ("qed", "`help qed`"),
-        ("rm -r /d", "did not expect \"-r\"; usage: rm"),
+        ("rm -x /d", "did not expect \"-x\"; usage: rm"),
         ("fill xvdq 0 1 1", "no disk xvdq; disks present: xvda, xvdb"),
         ("fill xvda.raw 0 1 1", "not a device name"),
         ("fill xvda.qed 0 1 1", "not a QED image"),

@@ -144,12 +144,20 @@ pub struct Console {
     output: RefCell<Vec<u8>>,
     input: RefCell<VecDeque<u8>>,
     reader: RefCell<Option<Waker>>,
+    /// The memory to report as free, if not 12 MiB.
+    pub memory_free: Cell<Option<u64>>,
+    interrupt_after: Cell<Option<&'static str>>,
 }
 
 impl Console {
     pub fn type_keys(&self, keys: &str) {
         self.input.borrow_mut().extend(keys.bytes());
         self.reader.take().into_iter().for_each(Waker::wake);
+    }
+
+    /// Types Ctrl-C and `exit` as soon as `text` is printed.
+    pub fn interrupt_after(&self, text: &'static str) {
+        self.interrupt_after.set(Some(text));
     }
 
     pub fn take(&self) -> String {
@@ -160,6 +168,11 @@ impl Console {
 impl Machine for Console {
     fn write(&self, bytes: &[u8]) {
         self.output.borrow_mut().extend(bytes);
+        let is_printed = |text| String::from_utf8_lossy(bytes).contains(text);
+        if self.interrupt_after.get().is_some_and(is_printed) {
+            self.interrupt_after.take();
+            self.type_keys("\x03exit\r");
+        }
     }
 
     fn poll_read(&self, context: &mut Context<'_>, buffer: &mut [u8]) -> Poll<usize> {
@@ -175,7 +188,7 @@ impl Machine for Console {
     fn counters(&self) -> Counters {
         let mut counters = Counters::default();
         counters.heap_allocations = ALLOCATIONS.get();
-        counters.memory_free = 12 * MIB;
+        counters.memory_free = self.memory_free.get().unwrap_or(12 * MIB);
         counters
     }
 

@@ -36,6 +36,9 @@ fn seeds() -> Vec<Vec<u8>> {
         "0-- bench xvda xvdb rw=randwrite bs=4k iodepth=2 runtime=0.01 verify=1 once=1 offset=4k size=16k",
         "1\u{feff}# note\r\nmkfs fat xvda\r\nmount xvda /d\nmkdir -p /d/a/b; write '/d/é x' \"a\\n\"; ls /d; df",
         "1mkfs fat xvda; mount xvda /; write /a b; cp /a /c; mv /c /d; cat /d; rm /a; sync; umount /",
+        "1mkfs fat /dev/xvda -L é; mount xvda /d; cd /d; mkdir -p a/b; write a/b/c d; cp -a a/. e; ls -l ?/*; stat e; du",
+        "1mkfs fat xvda; mount xvda /; write a b; tar c / xvdb; fill xvdb 9 1 0; try tar x xvdb /t; find -name '*a'; rm -rf /*",
+        "1mkfs fat xvda; mount xvda /; write /a b; chmod -R a-w /a; chown 0:0 /a; hexdump xvda 1 0.1k; try ln -s a /b; exit",
         "1ramdisk ram0 8k --block-size 4k; wait ram0.p1 .5; time repeat 2 sleep 1; rebind xvda; help qed",
         "2ech\t x\x1b[D\x7fé\r\x1b[A\x01\x0b\x17ls /\t\x03inspect x\ta\rqed close xvda\x1bb\x15reboot\r",
     ];

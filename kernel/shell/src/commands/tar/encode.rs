@@ -1,0 +1,162 @@
+//! From a member to its headers.
+
+use alloc::{format, string::ToString, vec::Vec};
+use core::ops::Range;
+
+use quod_fs::{Special, Timestamp};
+
+use super::format::{
+    ATTRIBUTE_KEY, BLOCK, CHECKSUM, GID, Header, Kind, LINK, MAGIC, MAJOR, MINOR, MODE, MTIME,
+    Member, NAME, SIZE, TYPE, UID, USTAR, checksum, padding,
+};
+
+/// The blocks that come before the member's data: pax records for whatever a ustar header cannot
+/// hold, and then that header. `None` for a socket, which has no form in an archive.
+pub fn headers(member: &Member) -> Option<Vec<u8>> {
+    let (flag, major, minor) = match member.kind {
+        Kind::File => (b'0', 0, 0),
+        Kind::HardLink => (b'1', 0, 0),
+        Kind::Symlink => (b'2', 0, 0),
+        Kind::Special(Special::CharDevice { major, minor }) => (b'3', major, minor),
+        Kind::Special(Special::BlockDevice { major, minor }) => (b'4', major, minor),
+        Kind::Directory => (b'5', 0, 0),
+        Kind::Special(Special::Fifo) => (b'6', 0, 0),
+        Kind::Special(_) => return None,
+    };
+    let (mut header, mut records) = (blank(flag), Vec::new());
+    if let Some(size) = member.sparse_size {
+        add_record(&mut records, b"GNU.sparse.major", b"1");
+        add_record(&mut records, b"GNU.sparse.minor", b"0");
+        add_record(&mut records, b"GNU.sparse.name", &member.name);
+        add_record(
+            &mut records,
+            b"GNU.sparse.realsize",
+            size.to_string().as_bytes(),
+        );
+        // A reader that does not know these records would take the map for content. This name
+        // keeps what it extracts from being taken for the real file.
+        put_text(
+            &mut header,
+            NAME,
+            &[b"GNUSparseFile.0/", &member.name[..]].concat(),
+        );
+    } else if !put_text(&mut header, NAME, &member.name) {
+        add_record(&mut records, b"path", &member.name);
+    }
+    if !put_text(&mut header, LINK, &member.link) {
+        add_record(&mut records, b"linkpath", &member.link);
+    }
+    for (field, key, value) in [
+        (UID, "uid", member.uid.into()),
+        (GID, "gid", member.gid.into()),
+        (SIZE, "size", member.stored),
+    ] {
+        if !put_octal(&mut header, field, value) {
+            add_record(&mut records, key.as_bytes(), value.to_string().as_bytes());
+        }
+    }
+    put_octal(&mut header, MODE, member.mode.into());
+    // Linux's numbers have 12 and 20 bits, so they fit.
+    put_octal(&mut header, MAJOR, major.into());
+    put_octal(&mut header, MINOR, minor.into());
+    let seconds = u64::try_from(member.modified.unix_seconds());
+    let fits = seconds.is_ok_and(|seconds| put_octal(&mut header, MTIME, seconds));
+    if !fits || member.modified.nanoseconds() != 0 {
+        add_time(&mut records, b"mtime", member.modified);
+    }
+    if let Some(accessed) = member.accessed {
+        add_time(&mut records, b"atime", accessed);
+    }
+    for (name, value) in &member.attributes {
+        add_record(&mut records, &attribute_key(name), value);
+    }
+
+    let mut blocks = Vec::new();
+    if !records.is_empty() {
+        let mut extended = blank(b'x');
+        put_text(&mut extended, NAME, b"./PaxHeader");
+        put_octal(&mut extended, SIZE, records.len() as u64);
+        blocks.extend_from_slice(&sealed(extended));
+        blocks.extend_from_slice(&records);
+        blocks.extend_from_slice(&[0; BLOCK][..padding(records.len() as u64)]);
+    }
+    blocks.extend_from_slice(&sealed(header));
+    Some(blocks)
+}
+
+fn blank(flag: u8) -> Header {
+    let mut header = [0; BLOCK];
+    for field in [MODE, UID, GID, SIZE, MTIME] {
+        put_octal(&mut header, field, 0);
+    }
+    header[TYPE] = flag;
+    header[MAGIC].copy_from_slice(USTAR);
+    header
+}
+
+fn sealed(mut header: Header) -> Header {
+    let sum = checksum(&header, i64::from);
+    header[CHECKSUM].copy_from_slice(format!("{sum:06o}\0 ").as_bytes());
+    header
+}
+
+/// Stores as much of `text` as fits, and says whether that was all.
+fn put_text(header: &mut Header, field: Range<usize>, text: &[u8]) -> bool {
+    let length = text.len().min(field.len());
+    header[field][..length].copy_from_slice(&text[..length]);
+    length == text.len()
+}
+
+/// Stores `value` if it fits, and says whether it did.
+fn put_octal(header: &mut Header, field: Range<usize>, value: u64) -> bool {
+    let digits = field.len() - 1;
+    let text = format!("{value:0digits$o}");
+    text.len() == digits && put_text(header, field, text.as_bytes())
+}
+
+/// A record is `LENGTH KEY=VALUE\n`, and its length counts its own digits.
+fn add_record(records: &mut Vec<u8>, key: &[u8], value: &[u8]) {
+    let digits = |number: usize| number.ilog10() as usize + 1;
+    let rest = key.len() + value.len() + 3;
+    let length = rest + digits(rest + digits(rest));
+    for part in [length.to_string().as_bytes(), b" ", key, b"=", value, b"\n"] {
+        records.extend_from_slice(part);
+    }
+}
+
+/// A time is a decimal number, so before 1970 its fraction counts backwards as its seconds do.
+fn add_time(records: &mut Vec<u8>, key: &[u8], time: Timestamp) {
+    let text = match (time.unix_seconds(), time.nanoseconds()) {
+        (seconds, 0) => seconds.to_string(),
+        (seconds @ 0.., nanoseconds) => format!("{seconds}.{nanoseconds:09}"),
+        (seconds, nanoseconds) => format!("-{}.{:09}", -(seconds + 1), 1_000_000_000 - nanoseconds),
+    };
+    add_record(records, key, text.as_bytes());
+}
+
+/// A key ends at its first `=`, so one in the attribute's name is escaped, and so is the escape.
+fn attribute_key(name: &[u8]) -> Vec<u8> {
+    let mut key = Vec::from(ATTRIBUTE_KEY);
+    for &byte in name {
+        match byte {
+            b'%' => key.extend_from_slice(b"%25"),
+            b'=' => key.extend_from_slice(b"%3D"),
+            _ => key.push(byte),
+        }
+    }
+    key
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_record_counts_its_own_length_across_each_power_of_ten() {
+        for length in 0..1100 {
+            let mut record = Vec::new();
+            add_record(&mut record, b"k", &b"v".repeat(length));
+            assert!(record.starts_with(format!("{} k=", record.len()).as_bytes()));
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! Making, reading, renaming and removing the entries of directories.
+
+use alloc::{format, vec::Vec};
+
+use quod_fs::{Entry, FileSystem, Special};
+
+use crate::{
+    error::{About, Error, Result},
+    locate::AtPath,
+    path::{display, join},
+    state::Storage,
+};
+
+/// The entries of a directory, read as they are asked for, in the order in which they are stored.
+#[derive(Debug)]
+pub struct ReadDir {
+    entries: quod_fs::ReadDir,
+    path: Vec<u8>,
+}
+
+impl ReadDir {
+    /// The next entry, or `None` after the last. There is none for `.` or `..`.
+    pub async fn next(&mut self) -> Result<Option<Entry>> {
+        self.entries.next().await.at(&self.path)
+    }
+}
+
+impl Storage {
+    /// The entries of a directory, by name.
+    pub async fn list(&self, path: &str) -> Result<Vec<Entry>> {
+        let (mount, inner) = self.locate(path)?;
+        mount.file_system().list(&inner).await.about(path)
+    }
+
+    /// Reads a directory of any size, with little memory.
+    pub async fn read_dir(&self, path: impl AsRef<[u8]>) -> Result<ReadDir> {
+        let path = path.as_ref();
+        let (file_system, inner) = self.split(path)?;
+        let entries = file_system.read_dir(inner).await.at(path)?;
+        let path = path.into();
+        Ok(ReadDir { entries, path })
+    }
+
+    /// Creates a directory inside one that exists.
+    pub async fn create_dir(&self, path: &str) -> Result {
+        self.create_dir_bytes(path.as_bytes()).await
+    }
+
+    /// [`create_dir`](Self::create_dir) for a path that need not be UTF-8.
+    pub async fn create_dir_bytes(&self, path: impl AsRef<[u8]>) -> Result {
+        let path = path.as_ref();
+        let (file_system, inner) = self.split(path)?;
+        file_system.create_dir_bytes(inner).await.at(path)
+    }
+
+    /// Creates a directory and those above it, up to its mount point, unless they exist.
+    pub async fn create_dir_all(&self, path: impl AsRef<[u8]>) -> Result {
+        let path = path.as_ref();
+        let (file_system, inner) = self.split(path)?;
+        file_system.create_dir_all(inner).await.at(path)
+    }
+
+    /// Creates a symbolic link at `link`. `target` is stored as it is, and when it is followed, `/`
+    /// means the root of the link's own filesystem.
+    pub async fn symlink(&self, target: impl AsRef<[u8]>, link: impl AsRef<[u8]>) -> Result {
+        let link = link.as_ref();
+        let (file_system, inner) = self.split(link)?;
+        file_system.symlink(target.as_ref(), inner).await.at(link)
+    }
+
+    /// What a symbolic link holds.
+    pub async fn read_link(&self, path: impl AsRef<[u8]>) -> Result<Vec<u8>> {
+        let path = path.as_ref();
+        let (file_system, inner) = self.split(path)?;
+        file_system.read_link_bytes(inner).await.at(path)
+    }
+
+    /// The same place as `path`, by a path with no symbolic link, `.` or `..` in it.
+    pub async fn canonicalize(&self, path: impl AsRef<[u8]>) -> Result<Vec<u8>> {
+        let path = path.as_ref();
+        let (mount, inner) = self.locate_bytes(path)?;
+        let inner = mount.file_system().canonicalize(inner).await.at(path)?;
+        Ok(join(mount.directory().as_bytes(), &inner))
+    }
+
+    /// Gives `original` another name on the same filesystem. A symbolic link is not followed.
+    pub async fn hard_link(&self, original: impl AsRef<[u8]>, link: impl AsRef<[u8]>) -> Result {
+        let (original, link) = (original.as_ref(), link.as_ref());
+        let ((source, old), (target, new)) = (self.split(original)?, self.split(link)?);
+        ensure_same(&source, &target, original, link)?;
+        between(source.hard_link(old, new).await, original, link)
+    }
+
+    /// Creates a device node, a pipe or a socket, with the mode 0644.
+    pub async fn create_special(&self, path: impl AsRef<[u8]>, special: Special) -> Result {
+        let path = path.as_ref();
+        let (file_system, inner) = self.split(path)?;
+        file_system.create_special(inner, special).await.at(path)
+    }
+
+    /// Removes a file or an empty directory.
+    pub async fn remove(&self, path: &str) -> Result {
+        let (file_system, inner) = self.split_removable(path.as_bytes())?;
+        file_system.remove(&display(&inner)).await.about(path)
+    }
+
+    /// Removes anything but a directory.
+    pub async fn remove_file(&self, path: impl AsRef<[u8]>) -> Result {
+        let path = path.as_ref();
+        let (file_system, inner) = self.split_removable(path)?;
+        file_system.remove_file(inner).await.at(path)
+    }
+
+    /// Removes an empty directory.
+    pub async fn remove_dir(&self, path: impl AsRef<[u8]>) -> Result {
+        let path = path.as_ref();
+        let (file_system, inner) = self.split_removable(path)?;
+        file_system.remove_dir(inner).await.at(path)
+    }
+
+    /// Renames within one filesystem, replacing a file at `to`.
+    pub async fn rename(&self, from: &str, to: &str) -> Result {
+        self.rename_bytes(from.as_bytes(), to.as_bytes()).await
+    }
+
+    /// [`rename`](Self::rename) for paths that need not be UTF-8.
+    pub async fn rename_bytes(&self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Result {
+        let (from, to) = (from.as_ref(), to.as_ref());
+        let (source, old) = self.split_removable(from)?;
+        let (target, new) = self.split_removable(to)?;
+        ensure_same(&source, &target, from, to)?;
+        between(source.rename_bytes(old, new).await, from, to)
+    }
+}
+
+fn ensure_same(source: &FileSystem, target: &FileSystem, from: &[u8], to: &[u8]) -> Result {
+    if !source.is_same(target) {
+        return Err(Error::CrossesMounts(display(from), display(to)));
+    }
+    Ok(())
+}
+
+/// Names both paths in an error, since either may be its cause.
+fn between(outcome: quod_fs::Result, from: &[u8], to: &[u8]) -> Result {
+    outcome.map_err(|error| Error::File(format!("{} to {}", display(from), display(to)), error))
+}

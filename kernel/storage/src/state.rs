@@ -1,0 +1,120 @@
+//! What a [`Storage`] holds. The other files each add one family of calls to it.
+
+use alloc::{
+    rc::{Rc, Weak},
+    string::String,
+    vec::Vec,
+};
+use core::cell::{Cell, RefCell};
+
+use quod_block::Disk;
+use quod_fs::FileSystem;
+use quod_runtime::{Runtime, Signal};
+
+use crate::{
+    error::Error,
+    name::natural_order,
+    node::{Claim, Layer, Node},
+    sorted::Sorted,
+};
+
+/// Every disk, image, partition and mount of one machine. Clones share them.
+#[derive(Clone)]
+pub struct Storage(pub(crate) Rc<State>);
+
+pub(crate) struct State {
+    pub runtime: Runtime,
+    pub fs_options: quod_fs::Options,
+    pub disks: RefCell<Sorted<DiskEntry>>,
+    /// More disks may yet be announced, so a missing name is not yet an error.
+    pub scanning: Cell<usize>,
+    /// Notified when `disks` or `scanning` changes.
+    pub changed: Signal,
+    /// Oldest first, so each comes after everything that it rests on.
+    pub nodes: RefCell<Vec<Rc<Node>>>,
+    pub claims: RefCell<Vec<Weak<Claim>>>,
+    pub backing_finder: RefCell<Option<Finder>>,
+    pub mounts: RefCell<Sorted<Mounted>>,
+    /// The cause of the first loss of accepted writes, whether or not a caller was told.
+    pub first_loss: RefCell<Option<String>>,
+    /// The first failure that no caller was waiting for. The next sync reports it.
+    pub unreported: Cell<Option<Error>>,
+}
+
+pub(crate) enum DiskEntry {
+    Connecting,
+    Ready(Rc<Node>),
+    Failed { reason: String, retry: Weak<()> },
+}
+
+pub(crate) type Finder = Rc<dyn Fn(&Storage, &str, &str) -> core::result::Result<String, String>>;
+
+/// A mounted filesystem. Dropping it leaves it mounted.
+#[derive(Clone, Debug)]
+pub struct Mount {
+    pub(crate) directory: String,
+    pub(crate) device: String,
+    pub(crate) file_system: FileSystem,
+}
+
+impl Mount {
+    /// Its mount point.
+    pub fn directory(&self) -> &str {
+        &self.directory
+    }
+
+    /// The device that holds it, such as `xvda.qed.p1`.
+    pub fn device(&self) -> &str {
+        &self.device
+    }
+
+    /// The filesystem, whose own paths start from the mount point.
+    pub fn file_system(&self) -> &FileSystem {
+        &self.file_system
+    }
+}
+
+pub(crate) struct Mounted {
+    pub mount: Mount,
+    pub claim: Rc<Claim>,
+}
+
+impl Storage {
+    /// A machine with no disks. Every mount starts from `fs_options`.
+    pub fn new(runtime: &Runtime, fs_options: quod_fs::Options) -> Self {
+        Self(Rc::new(State {
+            runtime: runtime.clone(),
+            fs_options,
+            disks: RefCell::new(Sorted::new(natural_order)),
+            scanning: Cell::new(0),
+            changed: Signal::new(),
+            nodes: RefCell::default(),
+            claims: RefCell::default(),
+            backing_finder: RefCell::default(),
+            mounts: RefCell::new(Sorted::new(str::cmp)),
+            first_loss: RefCell::default(),
+            unreported: Cell::new(None),
+        }))
+    }
+
+    /// The runtime that its I/O runs on.
+    pub fn runtime(&self) -> &Runtime {
+        &self.0.runtime
+    }
+
+    /// The newest node that `wanted` accepts.
+    pub(crate) fn find_node(&self, wanted: &dyn Fn(&Node) -> bool) -> Option<Rc<Node>> {
+        let nodes = self.0.nodes.borrow();
+        nodes.iter().rfind(|node| wanted(node)).cloned()
+    }
+
+    pub(crate) fn node_named(&self, name: &str) -> Option<Rc<Node>> {
+        self.find_node(&|node| node.name == name)
+    }
+
+    pub(crate) fn add_node(&self, name: String, disk: Disk, layer: Layer) -> Rc<Node> {
+        let node = Node::new(name, disk, layer);
+        self.0.nodes.borrow_mut().push(node.clone());
+        node
+    }
+}

@@ -1,34 +1,55 @@
-//! Checks QED against many simulated power cuts.
+//! Checks QED, or with `--files` the ext filesystems, against many simulated power cuts.
 //!
-//! `cargo run -p quod-tests --example crash_soak -- [STATES [FIRST_SEED]]`
+//! `cargo run -p quod-tests --example crash_soak -- [--files] [STATES [FIRST_SEED]]`
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::thread;
 
 use anyhow::{Context, Result, anyhow};
 use quod_tests::crash::sweep_with_cluster_size;
+use quod_tests::filesystems::power;
 
-const DEFAULT_STATES: u64 = 1_000_000;
 /// Past the seeds that the ordinary tests use.
 const DEFAULT_SEED: u64 = 1000;
-const REPORT_EVERY: u64 = 50_000;
+
+fn sweep_qed(seed: u64) -> Result<u64, String> {
+    // States with the default cluster size take far longer to check, so they are fewer.
+    sweep_with_cluster_size(seed, if seed % 16 == 15 { 64 << 10 } else { 4 << 10 })
+}
 
 fn main() -> Result<()> {
-    let number = |position: usize, default| match std::env::args().nth(position) {
-        Some(text) => text
-            .parse()
-            .context("usage: crash_soak [STATES [FIRST_SEED]]"),
-        None => Ok(default),
+    let mut arguments = std::env::args().skip(1).peekable();
+    let (sweep, default_states): (fn(u64) -> _, _) = match arguments.next_if_eq("--files") {
+        Some(_) => (power::sweep, 200_000),
+        None => (sweep_qed, 1_000_000),
     };
-    let (wanted, mut seed) = (number(1, DEFAULT_STATES)?, number(2, DEFAULT_SEED)?);
-    let mut states = 0;
-    while states < wanted {
-        let before = states;
-        // States with the default cluster size take far longer to check, so they are fewer.
-        let cluster = if seed % 16 == 15 { 64 << 10 } else { 4 << 10 };
-        states += sweep_with_cluster_size(seed, cluster).map_err(|why| anyhow!(why))?;
-        seed = seed.wrapping_add(1);
-        if states / REPORT_EVERY > before / REPORT_EVERY {
-            eprintln!("{states} crash states ...");
+    let mut number = |default: u64| {
+        let given = arguments.next().map_or(Ok(default), |text| text.parse());
+        given.context("usage: crash_soak [--files] [STATES [FIRST_SEED]]")
+    };
+    let (wanted, seed) = (number(default_states)?, number(DEFAULT_SEED)?);
+    let (states, seed) = (AtomicU64::new(0), AtomicU64::new(seed));
+    let report_every = (wanted / 20).max(1);
+
+    let work = || {
+        while states.load(Relaxed) < wanted {
+            // A bad state ends the other threads' work too.
+            let more =
+                sweep(seed.fetch_add(1, Relaxed)).inspect_err(|_| states.store(wanted, Relaxed))?;
+            let before = states.fetch_add(more, Relaxed);
+            if (before + more) / report_every > before / report_every {
+                eprintln!("{} crash states ...", before + more);
+            }
         }
-    }
+        Ok::<_, String>(())
+    };
+    let count = thread::available_parallelism()?.get();
+    thread::scope(|scope| {
+        let threads = Vec::from_iter((0..count).map(|_| scope.spawn(work)));
+        (threads.into_iter()).try_for_each(|it| it.join().unwrap_or(Err("a panic".into())))
+    })
+    .map_err(|why| anyhow!(why))?;
+    let (states, seed) = (states.into_inner(), seed.into_inner());
     println!("{states} crash states, all sound; the next seed is {seed}");
     Ok(())
 }

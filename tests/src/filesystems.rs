@@ -3,8 +3,11 @@
 pub mod damage;
 mod disk;
 mod image;
+pub mod power;
+mod template;
 mod workload;
 
 pub use disk::{Access, FileDisk, ROUND_TRIP};
 pub use image::{Image, Tree};
+pub use template::Template;
 pub use workload::Workload;

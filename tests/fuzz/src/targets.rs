@@ -2,6 +2,7 @@
 
 mod blkif;
 mod boot;
+mod ext;
 mod filesystems;
 mod images;
 mod partitions;
@@ -16,6 +17,7 @@ use crate::Target;
 pub const TARGETS: &[Target] = &[
     // Filesystems.
     filesystems::MOUNT,
+    ext::INODES,
     // Xen and its backends.
     xenstore::REPLIES,
     blkif::HANDSHAKE,

@@ -136,12 +136,22 @@ impl CrashDisk {
         self.recorder.contents.borrow().clone()
     }
 
+    /// For each moment so far, the bytes that were then written or discarded, or `None` for a flush.
+    pub fn requests(&self) -> Vec<Option<Range<usize>>> {
+        let bytes = |event: &Event| match event {
+            Event::Write { offset, bytes } => Some(*offset..offset + bytes.len()),
+            Event::Flush => None,
+        };
+        self.recorder.log.borrow().iter().map(bytes).collect()
+    }
+
     /// Its history from the start. The disk cannot be written while this exists.
     pub fn replay(&self) -> Replay<'_> {
         Replay {
             log: self.recorder.log.borrow(),
             durable: self.recorder.initial.clone(),
             unflushed: 0..0,
+            ignored_flush: None,
         }
     }
 }
@@ -151,14 +161,21 @@ pub struct Replay<'a> {
     log: Ref<'a, Vec<Event>>,
     durable: Vec<u8>,
     unflushed: Range<Cut>,
+    ignored_flush: Option<Cut>,
 }
 
 impl Replay<'_> {
+    /// The same history, had the flush at `cut` done nothing.
+    pub fn without_flush(mut self, cut: Cut) -> Self {
+        self.ignored_flush = Some(cut);
+        self
+    }
+
     /// Moves on to `cut`.
     pub fn advance_to(&mut self, cut: Cut) {
         assert!(cut >= self.unflushed.end, "a replay only runs forwards");
         for index in self.unflushed.end..cut {
-            if let Event::Flush = self.log[index] {
+            if matches!(self.log[index], Event::Flush) && self.ignored_flush != Some(index) {
                 for (offset, bytes) in writes(&self.log[self.unflushed.start..index]) {
                     self.durable[offset..][..bytes.len()].copy_from_slice(bytes);
                 }

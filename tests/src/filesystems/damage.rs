@@ -1,16 +1,13 @@
 //! Damaged filesystems through the whole mount path, in a small guest's heap. Any error is right;
 //! a panic, a hang or running out of memory is not.
 
-use std::cell::RefCell;
-use std::collections::BTreeMap;
-use std::rc::Rc;
 use std::sync::LazyLock;
 
+use quod_block::Disk;
 use quod_block::runtime::Runtime;
-use quod_block::{Disk, Driver, Info, Pool, Transfer};
 use quod_fs::{FileSystem, FileType, Options, Result};
 
-use super::{FileDisk, Image};
+use super::{FileDisk, Image, Template};
 use crate::Heap;
 use crate::Run;
 
@@ -20,18 +17,11 @@ pub const HEAP_BYTES: usize = 10 << 20;
 /// The bit of the first byte that has [`survive`] mount read-only.
 pub const READ_ONLY: u8 = 0x80;
 
-const SECTOR: usize = 512;
 /// All file data is this, so that it can be told from metadata.
 const FILLER: u8 = 0x5a;
-const EXT: &str = "mke2fs -N 128 -U 01234567-89ab-4def-8123-456789abcdef \
+/// mke2fs, making the same small filesystem each time.
+pub const EXT: &str = "mke2fs -N 128 -U 01234567-89ab-4def-8123-456789abcdef \
                    -E hash_seed=01234567-89ab-4def-8123-456789abcdef";
-
-/// A sound filesystem, and the places where damage to it matters.
-struct Template {
-    bytes: Vec<u8>,
-    /// The start of each 32 bytes that are not all alike.
-    places: Vec<usize>,
-}
 
 /// Checksums would stop most damage at the door, so most of these have none.
 static TEMPLATES: LazyLock<Vec<Template>> = LazyLock::new(|| {
@@ -59,40 +49,29 @@ static TEMPLATES: LazyLock<Vec<Template>> = LazyLock::new(|| {
                 true,
             ),
         ]
-        .map(|(command, mib, crashed): (String, _, _)| Template::new(&command, mib, crashed)),
+        .map(|(command, mib, crashed): (String, _, _)| template(&command, mib, crashed)),
     )
 });
 
-impl Template {
-    fn new(command: &str, mib: u64, crashed: bool) -> Self {
-        let image = Image::blank(mib << 20);
-        let mut make = image.command(command);
-        make.env("E2FSPROGS_FAKE_TIME", "1000000000").run();
-        if command.starts_with("mke2fs") {
-            let long = "./".repeat(40);
-            image.debugfs(&format!("symlink link d/e\nsymlink long {long}big"));
-        }
-        let runtime = Runtime::simulated();
-        let (disk, _) = FileDisk::open(&runtime, &image.path(), SECTOR as u32);
-        let bytes = runtime.run(async {
-            let files = FileSystem::mount(&disk, &options()).await?;
-            populate(&files).await?;
-            files.sync().await?;
-            let before = image.bytes();
-            files.unmount().await?;
-            Result::<_>::Ok(if crashed { before } else { image.bytes() })
-        });
-        let bytes = bytes.unwrap();
-        let used = bytes
-            .chunks(4096)
-            .enumerate()
-            .filter(|(_, page)| **page != [0; 4096]);
-        let places = used.flat_map(|(page, _)| (page * 4096..(page + 1) * 4096).step_by(32));
-        let places = places
-            .filter(|&at| bytes[at..at + 32] != [bytes[at]; 32])
-            .collect();
-        Self { bytes, places }
+fn template(command: &str, mib: u64, crashed: bool) -> Template {
+    let image = Image::blank(mib << 20);
+    let mut make = image.command(command);
+    make.env("E2FSPROGS_FAKE_TIME", "1000000000").run();
+    if command.starts_with("mke2fs") {
+        let long = "./".repeat(40);
+        image.debugfs(&format!("symlink link d/e\nsymlink long {long}big"));
     }
+    let runtime = Runtime::simulated();
+    let (disk, _) = FileDisk::open(&runtime, &image.path(), 512);
+    let bytes = runtime.run(async {
+        let files = FileSystem::mount(&disk, &options()).await?;
+        populate(&files).await?;
+        files.sync().await?;
+        let before = image.bytes();
+        files.unmount().await?;
+        Result::<_>::Ok(if crashed { before } else { image.bytes() })
+    });
+    Template::new(bytes.unwrap())
 }
 
 async fn populate(files: &FileSystem) -> Result<()> {
@@ -121,28 +100,14 @@ pub fn template_count() -> u8 {
 }
 
 /// Damages a filesystem and uses it. The first byte of `input` picks one, and by its top bit a
-/// read-only mount. Each eight after that are a change: a place, an offset from it, a width, and up to four bytes to put there.
+/// read-only mount. The rest is for [`Template::damaged`].
 pub fn survive(input: &[u8]) {
     let Some((&choice, changes)) = input.split_first() else {
         return;
     };
     let template = &TEMPLATES[usize::from(choice & !READ_ONLY) % TEMPLATES.len()];
     let runtime = Runtime::simulated();
-    let driver = Rc::new(Overlay {
-        base: &template.bytes,
-        changed: RefCell::default(),
-        pool: Pool::new(&runtime),
-    });
-    for [low, high, offset, width, bytes @ ..] in changes.as_chunks::<8>().0 {
-        let place = usize::from(u16::from_le_bytes([*low, *high])) % template.places.len();
-        let start = template.places[place] + usize::from(offset % 64);
-        for (at, &byte) in (start..).zip(&bytes[..1 << (width % 3)]) {
-            let mut sector = driver.sector(at / SECTOR);
-            sector[at % SECTOR] = byte;
-            driver.changed.borrow_mut().insert(at / SECTOR, sector);
-        }
-    }
-    let (disk, read_only) = (Disk::new(&runtime, driver), choice & READ_ONLY != 0);
+    let (disk, read_only) = (template.damaged(&runtime, changes), choice & READ_ONLY != 0);
     let outcome = use_thoroughly(&runtime, &disk, read_only);
     assert!(!read_only || disk.stats().write.count == 0);
     assert!(changes.len() >= 8 || outcome.is_ok(), "{outcome:?}");
@@ -205,69 +170,4 @@ async fn tour(files: &FileSystem) -> Result<()> {
         outcome = outcome.and(files.remove(path).await);
     }
     outcome
-}
-
-/// A template with some sectors changed.
-struct Overlay {
-    base: &'static [u8],
-    changed: RefCell<BTreeMap<usize, [u8; SECTOR]>>,
-    pool: Pool,
-}
-
-impl Overlay {
-    fn sector(&self, index: usize) -> [u8; SECTOR] {
-        let base = || {
-            self.base
-                .as_chunks()
-                .0
-                .get(index)
-                .copied()
-                .unwrap_or([0; SECTOR])
-        };
-        self.changed
-            .borrow()
-            .get(&index)
-            .copied()
-            .unwrap_or_else(base)
-    }
-}
-
-impl Driver for Overlay {
-    fn info(&self) -> Info {
-        Info::new(SECTOR as u32, (self.base.len() / SECTOR) as u64)
-    }
-
-    fn pool(&self) -> Pool {
-        self.pool.clone()
-    }
-
-    async fn read(&self, transfer: Transfer) -> quod_block::Result {
-        let (first, end) = (
-            transfer.extent.start.0 as usize,
-            transfer.extent.end().0 as usize,
-        );
-        let base = &self.base[first * SECTOR..end * SECTOR];
-        transfer.buffer.write(transfer.offset, base);
-        for (index, sector) in self.changed.borrow().range(first..end) {
-            (transfer.buffer).write(transfer.offset + (index - first) * SECTOR, sector);
-        }
-        Ok(())
-    }
-
-    async fn write(&self, transfer: Transfer) -> quod_block::Result {
-        // These sectors come out of the limited heap, so the disk fills up before that does.
-        if self.changed.borrow().len() > 2048 {
-            return Err(quod_block::Error::OutOfMemory);
-        }
-        for index in 0..transfer.length / SECTOR {
-            let mut sector = [0; SECTOR];
-            (transfer.buffer).read(transfer.offset + index * SECTOR, &mut sector);
-            (self.changed.borrow_mut()).insert(transfer.extent.start.0 as usize + index, sector);
-        }
-        Ok(())
-    }
-
-    async fn flush(&self) -> quod_block::Result {
-        Ok(())
-    }
 }

@@ -1,233 +1,154 @@
-//! Power cuts under the whole stack, with unflushed sectors lost at random: writes are both
-//! reordered and torn.
+//! Power cuts under the whole stack. `crash_soak --files` runs the same simulator for longer.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
+use std::ops::Range;
 
-use quod_block::runtime::Runtime;
-use quod_block::{ByteOffset, Disk};
-use quod_fs::{FileSystem, NewFileSystem, mkfs};
-use quod_qed::{Image as Qed, OpenOptions};
-use quod_tests::crash::{CrashDisk, Cut, STALE};
-use quod_tests::filesystems::{Image, Tree, Workload};
-use quod_tests::{Rng, Run};
+use quod_tests::crash::Cut;
+use quod_tests::filesystems::Image;
+use quod_tests::filesystems::power::{Format, Setup, Trial};
 
-use crate::rig::{EXT3, EXT4, FAT, Rig, assert_same, options, seeds, tree};
+use crate::rig::seeds;
 
-const STEPS: usize = 70;
-const CUTS: usize = 24;
-
-/// The filesystem after one step of a workload.
-struct Moment {
-    model: Tree,
-    touched: Vec<String>,
-    /// When the step began.
-    began: Cut,
-    /// When a sync after it returned.
-    synced: Option<Cut>,
+fn record(setup: Setup) -> Trial {
+    let mut trial = Trial::new(setup);
+    trial.work();
+    trial
 }
 
-/// A workload's trace on a disk that holds a filesystem inside a QED image.
-struct History {
-    medium: CrashDisk,
-    moments: Vec<Moment>,
+fn survives(setup: Setup) {
+    let states = record(setup).crash_everywhere();
+    assert!(states.unwrap_or_else(|why| panic!("{why}")) > 30);
 }
 
-fn in_qed(image: &Image) -> Image {
-    let converted = Image::blank(0);
-    let mut convert = image.command("qemu-img convert -O qed -o cluster_size=16k,table_size=2");
-    convert.arg(converted.path()).run();
-    converted
-}
-
-async fn open(disk: &Disk) -> Qed {
-    let image = Qed::open(disk, &OpenOptions::default()).await;
-    image.unwrap()
-}
-
-impl History {
-    fn record(image: &Image, block_size: u32, seed: u64) -> Self {
-        let mut initial = in_qed(image).bytes();
-        initial.extend(vec![STALE; 3 << 20]);
-        let runtime = Runtime::simulated();
-        let medium = CrashDisk::new(&runtime, initial, block_size, seed);
-        let (mut workload, mut rng) = (Workload::new(seed, 32 << 10), Rng::with_seed(seed));
-        let mut moments = Vec::new();
-        runtime.run(async {
-            let image = open(&medium.disk()).await;
-            let files = FileSystem::mount(image.disk(), &options()).await;
-            let files = files.unwrap();
-            for _ in 0..STEPS {
-                let began = medium.now();
-                let touched = workload.step(&files).await.unwrap();
-                let sync = rng.u8(..4) == 0;
-                if sync {
-                    files.sync().await.unwrap();
-                }
-                moments.push(Moment {
-                    model: workload.model.clone(),
-                    touched,
-                    began,
-                    synced: sync.then(|| medium.now()),
-                });
-            }
-            files.unmount().await.unwrap();
-            image.close().await.unwrap();
-        });
-        Self { medium, moments }
+fn short(seed: u64) -> Setup {
+    Setup {
+        steps: 12,
+        ..Setup::new(seed)
     }
+}
 
-    /// Shows `judge` the filesystem as it is after power cuts here and there.
-    fn cut(&self, seed: u64, mut judge: impl FnMut(Cut, &[u8])) {
-        let (end, mut rng) = (self.medium.now(), Rng::with_seed(seed));
-        // The first change and the unmount are short, and have protocols of their own.
-        let mut cuts: BTreeSet<_> = (0..CUTS).map(|_| rng.usize(..=end)).collect();
-        cuts.extend([
-            rng.usize(..12),
-            end - rng.usize(..12),
-            end - rng.usize(..30),
-        ]);
-        let mut replay = self.medium.replay();
-        for cut in cuts {
-            println!("seed {seed}, cut {cut} of {end}");
-            replay.advance_to(cut);
-            let runtime = Runtime::simulated();
-            let survivor = CrashDisk::new(&runtime, replay.crash(&mut rng), 512, seed);
-            let content = runtime.run(async {
-                let image = open(&survivor.direct()).await;
-                let mut content = vec![0; image.disk().info().size() as usize];
-                let read = image.disk().read_at(ByteOffset(0), &mut content).await;
-                read.unwrap();
-                image.close().await.unwrap();
-                content
+#[test]
+fn ext_survives_on_a_raw_disk_and_inside_qed() {
+    survives(short(0));
+    survives(short(1));
+}
+
+#[test]
+fn ext_without_a_journal_is_sound_or_asks_for_a_check() {
+    survives(Setup {
+        format: Format::Ext2,
+        ..short(0)
+    });
+}
+
+#[test]
+fn fat_and_exfat_keep_what_was_synced() {
+    for seed in seeds().flat_map(|seed| [2 * seed, 2 * seed + 1]) {
+        for format in [Format::Fat, Format::ExFat] {
+            survives(Setup {
+                format,
+                ..Setup::new(seed)
             });
-            runtime.cancel_all();
-            judge(cut, &content);
-        }
-    }
-
-    /// What was last synced by `cut`, and the moments that had begun since.
-    fn since_sync(&self, cut: Cut) -> (Tree, &[Moment]) {
-        let done = |moment: &Moment| moment.synced.is_some_and(|synced| synced <= cut);
-        let synced = self.moments.iter().rposition(done);
-        let later = &self.moments[synced.map_or(0, |index| index + 1)..];
-        (
-            synced.map_or(Tree::new(), |index| self.moments[index].model.clone()),
-            &later[..later.partition_point(|moment| moment.began <= cut)],
-        )
-    }
-
-    /// What has not been touched since the last sync must be as it was then.
-    fn durable(&self, cut: Cut) -> Tree {
-        let (mut synced, later) = self.since_sync(cut);
-        for path in later.iter().flat_map(|moment| &moment.touched) {
-            synced.remove(path);
-        }
-        synced
-    }
-
-    /// Panics unless all that was durable is there, and every byte of every file is one that this
-    /// file, under some name, has had in that place since.
-    fn judge(&self, cut: Cut, found: &Tree) {
-        for (path, content) in self.durable(cut) {
-            assert!(found.get(&path) == Some(&content), "{path} was synced");
-        }
-        let (synced, later) = self.since_sync(cut);
-        let models = || later.iter().map(|moment| &moment.model).chain([&synced]);
-        for (path, content) in found {
-            assert!(models().any(|model| model.contains_key(path)), "{path}");
-            let Some(content) = content else { continue };
-            if models().any(|model| {
-                model
-                    .get(path)
-                    .is_some_and(|it| it.as_ref() == Some(content))
-            }) {
-                continue;
-            }
-            // Data is not journaled, so it may be newer than the name that leads to it.
-            let mut names = BTreeSet::from([path]);
-            for moment in later {
-                if moment.touched.iter().any(|name| names.contains(name)) {
-                    names.extend(&moment.touched);
-                }
-            }
-            let versions: Vec<_> = models()
-                .flat_map(|model| names.iter().filter_map(|name| model.get(*name)?.as_ref()))
-                .collect();
-            for (at, byte) in content.iter().enumerate() {
-                let known =
-                    *byte == 0 || versions.iter().any(|version| version.get(at) == Some(byte));
-                assert!(known, "{path} has foreign data at {at}");
-            }
         }
     }
 }
 
-/// Both our recovery and e2fsck's replay must leave nothing to mend, and the same files.
-fn survives(image: &Image, block_size: u32, salt: u64) {
-    for seed in seeds().map(|seed| seed << 8 | salt) {
-        let history = History::record(image, block_size, seed);
-        let mut compared = 0;
-        history.cut(seed, |cut, content| {
-            let ours = Rig::over(Image::holding(content), 512);
-            let found = ours.with(tree);
-            history.judge(cut, &found);
-            ours.image.check();
+/// A flush in a history, with the writes since the one before it.
+struct Flush {
+    at: Cut,
+    writes: Vec<Range<usize>>,
+}
 
-            let theirs = Image::holding(content);
-            if !has_torn_superblock(&theirs) {
-                theirs.command("e2fsck -p -E journal_only").run();
-                theirs.check();
-                assert_same(&theirs.tree().unwrap(), &found);
-                compared += 1;
-            }
-        });
-        assert!(compared >= CUTS / 2, "e2fsck judged only {compared} cuts");
+/// Sorts a trial's flushes by why they were made, as told from the writes around them.
+fn flushes_by_reason(trial: &Trial) -> BTreeMap<&'static str, Vec<Cut>> {
+    let (mut flushes, mut writes) = (Vec::new(), Vec::new());
+    for (at, request) in trial.medium.requests().into_iter().enumerate() {
+        match request {
+            Some(write) => writes.push(write),
+            None => flushes.push(Flush {
+                at,
+                writes: std::mem::take(&mut writes),
+            }),
+        }
+    }
+    let image = Image::holding(&trial.medium.contents());
+    let journal = image.debugfs("blocks <8>");
+    let journal = journal.lines().last().unwrap().split_whitespace();
+    let journal = Vec::from_iter(journal.map(|block| block.parse::<usize>().unwrap() * 1024));
+    let header = image.block_of("<8>", 0) as usize * 1024;
+    let is_log = |write: &Range<usize>| write.start != header && journal.contains(&write.start);
+    let writes_log = |flush: &Flush| flush.writes.iter().any(is_log);
+    let only = |flush: &Flush, at| flush.writes.iter().map(|it| it.start).eq([at]);
+
+    let (mut reasons, mut before) = (BTreeMap::<_, Vec<_>>::new(), "");
+    for (index, flush) in flushes.iter().enumerate() {
+        let empties_log = flushes
+            .get(index + 1)
+            .is_some_and(|next| only(next, header));
+        let is_unmount = index + 3 >= flushes.len();
+        // No trial is long enough for a checkpoint before its replay, so that comes first.
+        let is_replay = !reasons.contains_key("the log is empty after a replay");
+        before = match before {
+            _ if index + 1 == flushes.len() => "the filesystem is marked as clean",
+            "before a commit block" => "after a commit block",
+            _ if writes_log(flush) => "before a commit block",
+            _ if only(flush, header) && is_replay => "the log is empty after a replay",
+            // At an unmount the log is not used again, so nothing depends on that flush.
+            _ if only(flush, header) && is_unmount => continue,
+            _ if only(flush, header) => "the log is empty after a checkpoint",
+            _ if empties_log && is_replay => "replayed blocks are in their places",
+            _ if empties_log => "logged blocks are in their places",
+            _ => continue,
+        };
+        reasons.entry(before).or_default().push(flush.at);
+    }
+    reasons
+}
+
+/// Whether some crash state is bad if the flush at `removed` does nothing.
+fn is_caught(trial: &Trial, removed: Cut, salts: Range<u64>) -> bool {
+    let requests = trial.medium.requests();
+    let is_flush = |at: &Cut| requests[*at].is_none();
+    // Just before the next flush, the most writes are at risk.
+    let cut = (removed + 1..requests.len()).find(is_flush);
+    let cut = cut.unwrap_or(requests.len());
+    let mut replay = trial.medium.replay().without_flush(removed);
+    replay.advance_to(cut);
+    salts
+        .into_iter()
+        .any(|salt| trial.judge(&replay, cut, salt).is_err())
+}
+
+#[test]
+fn the_simulator_catches_each_of_the_journals_flushes_being_removed() {
+    let trial = record(Setup {
+        steps: 160,
+        ..Setup::new(0)
+    });
+    let reasons = flushes_by_reason(&trial);
+    assert_eq!(reasons.len(), 7, "{reasons:?}");
+    for (reason, flushes) in reasons {
+        // Some faults show only if a write is torn in just the right place, which takes many tries.
+        let mut tries = flushes.iter().cycle().zip(0..100);
+        let caught =
+            tries.any(|(&flush, round)| is_caught(&trial, flush, 4 * round..4 * round + 4));
+        assert!(caught, "nothing needs the flush: {reason}");
     }
 }
 
-/// e2fsck mends such a superblock only from a backup, and with a full check.
-fn has_torn_superblock(image: &Image) -> bool {
-    let output = image.command("dumpe2fs -h").output().unwrap();
-    String::from_utf8_lossy(&output.stderr).contains("Superblock checksum")
-}
-
 #[test]
-fn ext4_with_1k_blocks() {
-    survives(&Image::make(EXT4, 4), 512, 1);
-}
-
-#[test]
-fn ext4_with_4k_blocks_on_4kn() {
-    survives(&Image::make(&format!("{EXT4} -b 4096"), 8), 4096, 2);
-}
-
-/// Its journal has checksums, as one has that Linux has used.
-#[test]
-fn ext4_from_our_mkfs() {
-    let rig = Rig::over(Image::blank(8 << 20), 512);
-    let made = mkfs(&rig.disk, NewFileSystem::Ext4, &rig.options);
-    rig.runtime.run(made).unwrap();
-    survives(&rig.image, 512, 3);
-}
-
-#[test]
-fn ext3() {
-    survives(&Image::make(EXT3, 4), 512, 4);
-}
-
-/// FAT has no journal, so only what was synced and then left alone is safe.
-#[test]
-fn fat_keeps_what_was_synced() {
-    for seed in seeds() {
-        let history = History::record(&Image::make(FAT, 4), 512, seed);
-        history.cut(seed, |cut, content| {
-            Rig::over(Image::holding(content), 512).with(async |files| {
-                for (path, content) in history.durable(cut) {
-                    let Some(content) = content else { continue };
-                    assert!(files.read(&path).await? == content, "{path} was synced");
-                }
-                Ok(())
-            });
-        });
+fn the_simulator_catches_each_flush_being_removed_without_a_journal() {
+    let trial = record(Setup {
+        format: Format::Ext2,
+        ..short(0)
+    });
+    let requests = trial.medium.requests();
+    let flushes = Vec::from_iter((0..requests.len()).filter(|at| requests[*at].is_none()));
+    // After the mark that it is in use, before the mark that it is clean, and after that.
+    let [first, .., last_but_one, last] = flushes[..] else {
+        panic!("{flushes:?}");
+    };
+    for flush in [first, last_but_one, last] {
+        assert!(is_caught(&trial, flush, 0..100), "{flush} of {flushes:?}");
     }
 }

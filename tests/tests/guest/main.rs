@@ -9,6 +9,7 @@ mod images;
 mod kernel;
 mod lab;
 mod lifecycle;
+mod linux;
 mod main_job;
 mod pvscsi;
 mod qed;
@@ -23,6 +24,7 @@ fn main() -> std::process::ExitCode {
         lab::SCENARIOS,
         lifecycle::SCENARIOS,
         filesystems::SCENARIOS,
+        linux::SCENARIOS,
         main_job::SCENARIOS,
         shell::SCENARIOS,
         qed::SCENARIOS,

@@ -1,0 +1,166 @@
+//! The kinds of filesystem and disk that trials run on.
+
+use std::error::Error;
+
+use quod_block::{ByteOffset, Disk};
+use quod_fs::{FileSystem, NewFileSystem, Options};
+use quod_qed::{Image as Qed, OpenOptions};
+use quod_runtime::Runtime;
+
+use super::Verdict;
+use crate::Run;
+use crate::crash::{CrashDisk, STALE};
+use crate::filesystems::Image;
+
+/// Who makes the filesystem.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    /// mke2fs with these options, on this many MiB.
+    Ext(&'static str, usize),
+    /// mke2fs, with no journal.
+    Ext2,
+    /// Quod's own `mkfs`.
+    OwnExt4,
+    /// mkfs.fat.
+    Fat,
+    /// mkfs.exfat.
+    ExFat,
+}
+
+impl Format {
+    pub(super) fn is_ext(self) -> bool {
+        self.is_journaled() || self == Self::Ext2
+    }
+
+    pub(super) fn is_journaled(self) -> bool {
+        matches!(self, Self::Ext(..) | Self::OwnExt4)
+    }
+}
+
+/// Their number is odd, so that each in turn is tried both raw and inside QED.
+const JOURNALED: [Format; 7] = [
+    Format::Ext("-t ext4", 3),
+    Format::Ext("-t ext3", 3),
+    Format::Ext("-t ext4 -O inline_data,meta_bg,^resize_inode -g 512", 3),
+    Format::Ext("-t ext4 -O ^metadata_csum,^64bit,^orphan_file,uninit_bg", 3),
+    Format::Ext("-t ext4 -b 4096", 8),
+    Format::Ext("-t ext3 -I 128 -O ^dir_index", 3),
+    Format::OwnExt4,
+];
+
+/// All that decides a trial.
+#[derive(Clone, Copy, Debug)]
+pub struct Setup {
+    /// For every random choice.
+    pub seed: u64,
+    /// The filesystem.
+    pub format: Format,
+    /// Whether it lies in a QED image.
+    pub in_qed: bool,
+    /// The disk's block size. Sectors of 512 bytes are torn apart all the same.
+    pub block_size: u32,
+    /// How many changes the workload makes.
+    pub steps: usize,
+}
+
+impl Setup {
+    /// A journaled filesystem. Any fourteen seeds in a row give each one, raw and inside QED.
+    pub fn new(seed: u64) -> Self {
+        Self {
+            seed,
+            format: JOURNALED[seed as usize % JOURNALED.len()],
+            in_qed: seed % 2 == 1,
+            block_size: if seed % 5 == 4 { 4096 } else { 512 },
+            // Only a long trial fills the log, and so has a checkpoint in the middle.
+            steps: if seed % 11 == 10 { 160 } else { 40 },
+        }
+    }
+
+    /// The disk before the trial. Its free space holds bytes that no file may ever show.
+    pub(super) fn disk(&self) -> Vec<u8> {
+        let stale = |mib: usize| vec![STALE; mib << 20];
+        let made = |command: &str, mib| {
+            let image = Image::holding(&stale(mib));
+            image.command(command).run();
+            image
+        };
+        // A fixed hash seed keeps directories, and so the whole trial, repeatable.
+        let mke2fs =
+            "mke2fs -qF -N 256 -E nodiscard,hash_seed=01234567-89ab-cdef-0123-456789abcdef";
+        let image = match self.format {
+            Format::Ext(options, mib) => made(&format!("{mke2fs} {options}"), mib),
+            Format::Ext2 => made(&format!("{mke2fs} -t ext2"), 2),
+            Format::Fat => made("mkfs.fat", 3),
+            Format::ExFat => made("mkfs.exfat -c 512 -b 4096", 3),
+            Format::OwnExt4 => {
+                let runtime = Runtime::simulated();
+                let medium = CrashDisk::new(&runtime, stale(8), 512, self.seed);
+                let (disk, options) = (medium.direct(), options());
+                let made = runtime.run(quod_fs::mkfs(&disk, NewFileSystem::Ext4, &options));
+                made.unwrap();
+                Image::holding(&medium.contents())
+            }
+        };
+        if !self.in_qed {
+            return image.bytes();
+        }
+        let converted = Image::blank(0);
+        let mut convert = image.command("qemu-img convert -O qed -o cluster_size=16k,table_size=2");
+        convert.arg(converted.path()).run();
+        [converted.bytes(), stale(2)].concat()
+    }
+
+    /// Mounts the filesystem on `disk`, runs `body`, and closes everything again.
+    pub(super) async fn mounted<T>(
+        &self,
+        disk: Disk,
+        body: impl AsyncFnOnce(&FileSystem) -> Result<T, Box<dyn Error>>,
+    ) -> Verdict<T> {
+        self.opened(disk, async |disk| {
+            let files = FileSystem::mount(disk, &options()).await?;
+            let value = body(&files).await?;
+            files.unmount().await?;
+            Ok(value)
+        })
+        .await
+    }
+
+    /// The bytes of the filesystem on a disk that holds `state`.
+    pub(super) fn unwrap(&self, state: Vec<u8>) -> Verdict<Vec<u8>> {
+        if !self.in_qed {
+            return Ok(state);
+        }
+        let runtime = Runtime::simulated();
+        let medium = CrashDisk::new(&runtime, state, 512, self.seed);
+        let content = runtime.run(self.opened(medium.direct(), async |disk| {
+            let mut content = vec![0; disk.info().size() as usize];
+            disk.read_at(ByteOffset(0), &mut content).await?;
+            Ok(content)
+        }));
+        runtime.cancel_all();
+        content
+    }
+
+    /// Runs `body` on the disk that holds the filesystem: `disk`, or the image on it.
+    pub(super) async fn opened<T>(
+        &self,
+        disk: Disk,
+        body: impl AsyncFnOnce(&Disk) -> Result<T, Box<dyn Error>>,
+    ) -> Verdict<T> {
+        let done = async {
+            if !self.in_qed {
+                return body(&disk).await;
+            }
+            let image = Qed::open(&disk, &OpenOptions::default()).await?;
+            let value = body(image.disk()).await?;
+            image.close().await?;
+            Ok(value)
+        };
+        done.await.map_err(|error| error.to_string())
+    }
+}
+
+/// The smallest cache, so that small trials evict.
+pub(super) fn options() -> Options {
+    Options::default().cache_bytes(0)
+}

@@ -16,7 +16,7 @@ use crate::format::geometry::Run;
 use crate::format::inode::Time;
 use crate::role::Role;
 use crate::step::{Step, ensure};
-use crate::{Error, Ino, SetMetadata};
+use crate::{Error, FileType, Ino, SetMetadata};
 
 impl Volume {
     /// The block of attributes, which other inodes may share.
@@ -157,6 +157,12 @@ impl Volume {
         ensure!(
             value.len() <= self.geometry.block_size.times(2),
             Error::AttributeTooLarge,
+        )?;
+        // Linux would list such an attribute, and then refuse to read it.
+        let is_plain = matches!(inode.file_type, FileType::File | FileType::Directory);
+        ensure!(
+            is_plain || !name.starts_with(b"user."),
+            Error::Invalid("only files and directories can have user attributes"),
         )?;
         let encoded;
         if key.is_acl() {

@@ -3,9 +3,9 @@
 //! Each way installs the tool from what is committed, in an empty folder. It then makes an
 //! appliance, tests it, runs it twice on Xen with one disk, and bundles it.
 
-use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Stdio};
+use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 
@@ -42,12 +42,16 @@ pub fn main(mut args: Args) -> Result<ExitCode> {
     let clone = scratch.path().join("quod");
     let mut git = Command::new("git");
     capture(git.arg("clone").arg(project.root()).arg(&clone))?;
+    let target = match env::var_os("CARGO_TARGET_DIR") {
+        Some(folder) => std::path::absolute(folder)?,
+        None => scratch.path().join("target"),
+    };
     for way in args.ways {
         println!("== Installing from {way:?}");
         let folder = tempfile::tempdir_in(&scratch)?;
         let user = User {
             home: folder.path().to_owned(),
-            target: scratch.path().join("target"),
+            target: target.clone(),
         };
         match way {
             Way::Git => user.install_from_git(&clone)?,

@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use quod_fs::{FileSystem, Metadata, OpenOptions};
 use quod_shell::text::{LongListing, Size};
+use quod_storage::path::join;
 
 use super::file::open_locked;
 use super::inner::{self, About, PIECE_BYTES, printable};
@@ -143,7 +144,7 @@ async fn list(files: &FileSystem, path: &[u8], long: bool) -> Result<()> {
         let mut entries = files.read_dir(path).await.about(path)?;
         while let Some(entry) = entries.next().await.about(path)? {
             let name = entry.name_bytes().to_vec();
-            rows.push((inner::join(path, &name), name, entry.metadata));
+            rows.push((join(path, &name), name, entry.metadata));
         }
     } else {
         let metadata = files.symlink_metadata(path).await.about(path)?;

@@ -8,11 +8,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use quod_fs::{Capability, FileSystem, Kind, OpenOptions, SetMetadata, Special, Timestamp};
+use quod_storage::path::{join, split_last};
 use rustix::buffer::spare_capacity;
 use rustix::io::Errno;
 
 use super::fat;
-use super::inner::{PIECE_BYTES, join, last_name, printable};
+use super::inner::{PIECE_BYTES, last_name, printable};
 use super::meter::Meter;
 use super::task::text;
 use crate::sparse;
@@ -157,8 +158,7 @@ impl Insertion<'_> {
     ) -> Result<()> {
         let mut draft = to.to_vec();
         if exists {
-            draft.truncate(to.iter().rposition(|&byte| byte == b'/').unwrap_or(0));
-            draft.extend(b"/.quod-put");
+            draft = join(split_last(to).0, b".quod-put");
             while self.files.symlink_metadata(&draft).await.is_ok() {
                 draft.push(b'_');
             }

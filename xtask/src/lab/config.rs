@@ -2,6 +2,8 @@
 
 use std::path::PathBuf;
 
+use crate::disk::guest_name;
+
 /// Where a guest's kernel is.
 #[derive(Clone, Debug)]
 pub enum Kernel {
@@ -74,7 +76,7 @@ impl Config {
         if disk.vdev.is_none() {
             let mut names = (0..).map(|index| match disk.backend {
                 Backend::Scsi => format!("0:0:0:{index}"),
-                _ => xvd_name(index),
+                _ => guest_name("xvd", index),
             });
             disk.vdev = names.find(|name| self.disks.iter().all(|other| other.name() != name));
         }
@@ -99,14 +101,6 @@ impl Config {
         let commands = self.commands.iter().map(|text| format!("-- {text}"));
         let words: Vec<_> = self.options.iter().cloned().chain(commands).collect();
         words.join(" ")
-    }
-}
-
-fn xvd_name(index: usize) -> String {
-    let letter = char::from(b'a' + (index % 26) as u8);
-    match index / 26 {
-        0 => format!("xvd{letter}"),
-        rest => format!("{}{letter}", xvd_name(rest - 1)),
     }
 }
 
@@ -223,6 +217,7 @@ mod tests {
             .disk(Disk::scsi("e"));
         let names: Vec<_> = config.disks.iter().map(Disk::name).collect();
         assert_eq!(names, ["xvdb", "0:0:0:0", "xvda", "xvdc", "0:0:0:1"]);
-        assert_eq!([25, 26, 701].map(xvd_name), ["xvdz", "xvdaa", "xvdzz"]);
+        let later = [25, 26, 701].map(|index| guest_name("xvd", index));
+        assert_eq!(later, ["xvdz", "xvdaa", "xvdzz"]);
     }
 }

@@ -19,9 +19,8 @@ bitflags::bitflags! {
 pub(crate) enum Operation {
     Read,
     Write,
-    Trim {
-        secure: bool,
-    },
+    Trim,
+    SecureTrim,
     Zero,
     Flush,
     /// Nothing but its barrier.
@@ -29,8 +28,14 @@ pub(crate) enum Operation {
 }
 
 impl Operation {
+    /// How many there are.
+    pub(crate) const COUNT: usize = Self::Drain as usize + 1;
+
     pub(crate) fn changes_data(self) -> bool {
-        matches!(self, Self::Write | Self::Trim { .. } | Self::Zero)
+        matches!(
+            self,
+            Self::Write | Self::Trim | Self::SecureTrim | Self::Zero
+        )
     }
 }
 
@@ -79,12 +84,12 @@ impl Request {
     /// Tells the device that these blocks are no longer needed. What they hold afterwards is up
     /// to the device.
     pub fn trim(start: Sector, blocks: u64) -> Self {
-        Self::new(Operation::Trim { secure: false }, start, blocks)
+        Self::new(Operation::Trim, start, blocks)
     }
 
     /// A trim that makes the old content unrecoverable, or else fails.
     pub fn secure_trim(start: Sector, blocks: u64) -> Self {
-        Self::new(Operation::Trim { secure: true }, start, blocks)
+        Self::new(Operation::SecureTrim, start, blocks)
     }
 
     /// Makes these blocks read as zeroes.
@@ -138,10 +143,12 @@ impl Request {
         let has = |flag| info.flags.contains(flag);
         match self.operation {
             operation if operation.changes_data() && info.is_read_only() => Err(Error::ReadOnly),
-            Operation::Trim { secure: true } if !has(DeviceFlags::SECURE_TRIM) => {
+            Operation::SecureTrim if !has(DeviceFlags::SECURE_TRIM) => {
                 Err(Error::Unsupported("secure discard"))
             }
-            Operation::Trim { .. } if !has(DeviceFlags::TRIM) => Err(Error::Unsupported("discard")),
+            Operation::Trim | Operation::SecureTrim if !has(DeviceFlags::TRIM) => {
+                Err(Error::Unsupported("discard"))
+            }
             _ => Ok(()),
         }
     }

@@ -110,11 +110,7 @@ impl Tally {
 /// The running totals behind a disk's [`Stats`].
 #[derive(Default)]
 pub(crate) struct Totals {
-    read: Tally,
-    write: Tally,
-    trim: Tally,
-    zero: Tally,
-    flush: Tally,
+    by_operation: [Tally; Operation::COUNT],
     barrier_before: Tally,
     barrier_after: Tally,
 }
@@ -122,15 +118,11 @@ pub(crate) struct Totals {
 impl Totals {
     #[inline]
     pub(crate) fn record(&mut self, sample: &Sample) {
-        let tally = match sample.operation {
-            Operation::Read => &mut self.read,
-            Operation::Write => &mut self.write,
-            Operation::Trim { .. } => &mut self.trim,
-            Operation::Zero => &mut self.zero,
-            Operation::Flush => &mut self.flush,
-            Operation::Drain => return,
+        let operation = match sample.operation {
+            Operation::SecureTrim => Operation::Trim,
+            operation => operation,
         };
-        tally.add(sample);
+        self.by_operation[operation as usize].add(sample);
     }
 
     pub(crate) fn record_barriers(&mut self, flags: Flags, sample: &Sample) {
@@ -146,12 +138,13 @@ impl Totals {
     }
 
     pub(crate) fn stats(&self) -> Stats {
+        let of = |operation: Operation| self.by_operation[operation as usize].stats();
         Stats {
-            read: self.read.stats(),
-            write: self.write.stats(),
-            trim: self.trim.stats(),
-            zero: self.zero.stats(),
-            flush: self.flush.stats(),
+            read: of(Operation::Read),
+            write: of(Operation::Write),
+            trim: of(Operation::Trim),
+            zero: of(Operation::Zero),
+            flush: of(Operation::Flush),
             barrier_before: self.barrier_before.stats(),
             barrier_after: self.barrier_after.stats(),
         }

@@ -123,7 +123,9 @@ async fn execute<D: Driver>(driver: &D, queue: &dyn Dispatcher, piece: &Piece) -
             }
         }
         // The rarer operations are boxed, so that they do not add to the size of every worker.
-        (Operation::Trim { secure }, _) => Box::pin(driver.trim(request.extent, secure)).await?,
+        (Operation::Trim | Operation::SecureTrim, _) => {
+            Box::pin(driver.trim(request.extent, operation == Operation::SecureTrim)).await?;
+        }
         (Operation::Zero, _) if info.flags.contains(DeviceFlags::NATIVE_ZERO) => {
             Box::pin(driver.zero(request.extent)).await?;
         }

@@ -108,7 +108,7 @@ impl Cache {
         self.slices.len()
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn position(&self, key: Key) -> Result<usize, usize> {
         self.slices.binary_search_by_key(&key, |slice| slice.key)
     }
@@ -126,7 +126,11 @@ impl Cache {
     /// One entry, if its slice is loaded. It is inlined, since most requests need nothing else.
     #[inline(always)]
     pub fn entry(&mut self, key: Key, index: usize) -> Option<u64> {
-        let position = self.position(key).ok()?;
+        // While all slices up to this one are cached, its key is its position, and needs no search.
+        let position = match self.slices.get(key.0 as usize) {
+            Some(slice) if slice.key == key => key.0 as usize,
+            _ => self.position(key).ok()?,
+        };
         let slice = self.slices.get_mut(position).filter(|it| !it.loading)?;
         self.clock += 1;
         slice.last_used = self.clock;

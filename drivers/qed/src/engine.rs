@@ -51,6 +51,8 @@ pub(crate) struct Engine {
     lower: Disk,
     /// That disk as it was when the image was opened.
     lower_at_open: Info,
+    /// Where on it a data cluster could then start.
+    cluster_starts: Range<u64>,
     backing: Option<Disk>,
     /// Taken once, so that a backing disk that vanishes gives errors and not zeroes.
     backing_bytes: u64,
@@ -97,6 +99,7 @@ impl Engine {
         Rc::new_cyclic(|this| Self {
             this: this.clone(),
             lower_at_open: lower.info(),
+            cluster_starts: header.layout.cluster_starts(lower.info().size()),
             lower,
             backing_bytes: backing.as_ref().map_or(0, |disk| disk.info().size()),
             backing,
@@ -229,7 +232,7 @@ impl Engine {
 }
 
 fn bytes_of(extent: Extent) -> Range<u64> {
-    extent.start.0 * SECTOR_BYTES..extent.end().0 * SECTOR_BYTES
+    extent.start.0 * SECTOR_BYTES..(extent.start.0 + extent.blocks) * SECTOR_BYTES
 }
 
 impl Driver for Engine {

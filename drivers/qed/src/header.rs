@@ -221,6 +221,12 @@ impl Layout {
         self.l1..self.l1 + self.geometry.table_bytes()
     }
 
+    /// The offsets after the L1 table at which an aligned cluster passes [`Self::check_target`].
+    pub fn cluster_starts(&self, disk_bytes: u64) -> Range<u64> {
+        let whole_clusters = self.geometry.cluster_of(disk_bytes);
+        self.l1_bytes().end.max(self.header_end)..self.geometry.offset_of(whole_clusters)
+    }
+
     /// The bytes of the table or cluster that an entry points to, if it may.
     pub fn target(&self, owner: Owner, offset: u64, disk_bytes: u64) -> Result<Range<u64>> {
         let len = match owner {
@@ -238,7 +244,6 @@ impl Layout {
     }
 
     /// Checks that an entry may point to `len` bytes at `offset`.
-    #[inline(always)]
     pub fn check_target(&self, offset: u64, len: u64, disk_bytes: u64) -> Result<(), Fault> {
         self.check_bounds(offset, len, disk_bytes)?;
         if offset < self.l1_bytes().end && self.l1 < offset + len {

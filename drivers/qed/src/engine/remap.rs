@@ -45,10 +45,9 @@ impl Engine {
             .cache
             .borrow_mut()
             .entry(key, index_in_slice(cluster))?;
-        // The entries that name no cluster fail this too, as they point into the header.
-        let (size, disk_bytes) = (geometry.cluster_size(), self.lower_at_open.size());
-        self.layout.check_target(entry, size, disk_bytes).ok()?;
-        Some(entry + (bytes.start - geometry.offset_of(cluster)))
+        // The entries that name no cluster fail this too, as they would point into the header.
+        let is_valid = geometry.is_aligned(entry) && self.cluster_starts.contains(&entry);
+        is_valid.then(|| entry + (bytes.start - geometry.offset_of(cluster)))
     }
 
     #[inline(never)]

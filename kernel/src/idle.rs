@@ -112,7 +112,9 @@ impl Idle {
 
     /// Says whether an event or a response came while it was worth spinning for one.
     fn poll(&mut self, runtime: &Runtime) -> bool {
-        if self.poll_nanoseconds == 0 || !self.backoff.should_poll(processor_is_shared) {
+        // A backend shows itself only while it has requests to work on.
+        let is_shared = || runtime.has_pollers().then(processor_is_shared);
+        if self.poll_nanoseconds == 0 || !self.backoff.should_poll(is_shared) {
             return false;
         }
         // With the upcall marked as pending, Xen notes an event without interrupting this vCPU.

@@ -49,7 +49,8 @@ impl Durability {
         self.sent.update(|sent| sent + 1);
         let covered = self.written.get();
         flush.await.inspect_err(|error| {
-            // The backend's own refusal, as against the end of the link.
+            // The backend itself failed the flush, and may have dropped what it could not write. If
+            // the link ended instead, the next connection notes the loss.
             if matches!(error, Error::Block(_)) {
                 self.note_loss_if_dirty();
             }

@@ -94,7 +94,8 @@ impl Connection {
                 outcome => outcome?,
             }
             if self.suspended.get() {
-                // The answer may have come after the suspend gave up on it and marked the pages.
+                // A suspend marks the pages for the migration to copy. If it stopped waiting for this
+                // request, the backend may have filled them since, so they are marked again.
                 let spans = data.buffer.spans(data.offset, data.length);
                 spans.for_each(|span| span.page.memory().mark_dirty());
             }

@@ -212,6 +212,11 @@ impl Runtime {
         self.0.pollers.add(poller);
     }
 
+    /// Whether any device is being polled, and so has work under way.
+    pub fn has_pollers(&self) -> bool {
+        self.0.pollers.any(|_| true)
+    }
+
     /// The longest that any polled device has now owed answers and given none.
     pub fn longest_stall(&self) -> Duration {
         let since = self.0.pollers.earliest(|poller| poller.silent_since());

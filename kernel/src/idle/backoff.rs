@@ -27,18 +27,22 @@ impl Backoff {
         }
     }
 
-    /// Whether to poll in this wait. `is_shared` costs a few exits, and is seldom called.
-    pub fn should_poll(&mut self, is_shared: impl FnOnce() -> bool) -> bool {
+    /// Whether to poll in this wait. `is_shared` costs a few exits, and is seldom called. If it
+    /// cannot tell now, it is asked again in the next wait.
+    pub fn should_poll(&mut self, is_shared: impl FnOnce() -> Option<bool>) -> bool {
         if self.waits_until_poll > 0 {
             self.waits_until_poll -= 1;
             return false;
         }
         if self.polls_until_check == 0 {
-            if is_shared() {
-                self.waits_until_poll = SHARED_PENALTY;
-                return false;
+            match is_shared() {
+                None => return true,
+                Some(true) => {
+                    self.waits_until_poll = SHARED_PENALTY;
+                    return false;
+                }
+                Some(false) => self.polls_until_check = POLLS_PER_CHECK,
             }
-            self.polls_until_check = POLLS_PER_CHECK;
         }
         self.polls_until_check -= 1;
         true
@@ -66,7 +70,7 @@ mod tests {
         for _ in 0..10_000 {
             let is_shared = || {
                 checks += 1;
-                shared
+                Some(shared)
             };
             if backoff.should_poll(is_shared) {
                 polls += 1;
@@ -87,6 +91,13 @@ mod tests {
         assert!(polls <= POLLS_PER_CHECK && checks <= 10, "{polls} {checks}");
         assert_eq!(run(&mut backoff, true, true).0, 0);
         assert!(run(&mut backoff, false, true).0 >= 10_000 - SHARED_PENALTY);
+    }
+
+    #[test]
+    fn a_check_that_cannot_tell_is_made_again() {
+        let mut backoff = Backoff::new();
+        assert!(backoff.should_poll(|| None));
+        assert!(!backoff.should_poll(|| Some(true)));
     }
 
     #[test]

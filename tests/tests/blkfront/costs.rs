@@ -1,9 +1,13 @@
 //! What a request costs, and that a connection leaves nothing behind.
 
+use std::alloc::Layout;
+use std::time::Duration;
+
 use quod_blkfront::{Blkfront, Options};
-use quod_runtime::Pause;
+use quod_block::{Error, Request, Sector};
+use quod_runtime::{PAGE_SIZE, Pause};
 use quod_tests::fake::Host;
-use quod_tests::fake::blkback::Personality;
+use quod_tests::fake::blkback::{Personality, Verdict};
 use quod_tests::{Heap, load};
 
 use crate::rig::{Rig, XVDA, assert_nothing_held};
@@ -55,6 +59,49 @@ fn at_depth_32_there_is_under_one_notification_and_one_event_for_ten_requests() 
         load(&rig.disk, &rig.disk.buffer(4096).await.unwrap(), 2000).await;
         let counts: [u32; 2] = [rig.inspect("notifications"), rig.inspect("events")];
         assert!(counts.iter().all(|&count| count < 200), "{counts:?}");
+    });
+}
+
+#[test]
+fn a_guest_that_polls_gets_no_event_and_one_that_halts_does() {
+    Host::run(async |host| {
+        let rig = Rig::xvda(host, Personality::blkback()).await;
+        let (runtime, buffer) = (&host.runtime, rig.disk.buffer(4096).await.unwrap());
+        // A new ring asks for an event at its first response.
+        rig.round_trip(4096).await;
+        rig.back.on_request(|_| Verdict::Hold);
+        for halts in [false, true] {
+            host.settle().await;
+            let events: u32 = rig.inspect("events");
+            let read = rig.disk.queue(Request::read(Sector(0), 8, &buffer, 0));
+            while runtime.turn_unarmed() == Pause::Busy {}
+            assert!(runtime.has_pollers() && !runtime.pollers_have_work());
+            assert!(!(halts && runtime.arm_pollers()));
+            rig.back.release();
+            while runtime.turn_unarmed() == Pause::Busy {}
+            assert!(read.is_done() && !runtime.has_pollers());
+            assert_eq!(rig.inspect::<u32>("events"), events + u32::from(halts));
+        }
+    });
+}
+
+#[test]
+fn a_wait_for_memory_outlasts_the_stall_that_holds_it() {
+    Host::run(async |host| {
+        let rig = Rig::xvda(host, Personality::blkback()).await;
+        let pool = rig.disk.pool();
+        let only_page = pool.take(PAGE_SIZE).await.unwrap();
+        Heap::refuse(Layout::from_size_align(PAGE_SIZE, PAGE_SIZE).ok());
+        let without_a_stall = pool.take(PAGE_SIZE).await;
+
+        rig.back
+            .on_request(|_| Verdict::Delay(Duration::from_secs(60)));
+        drop(rig.disk.queue(Request::read(Sector(0), 8, &only_page, 0)));
+        drop(only_page);
+        let with_a_stall = pool.take(PAGE_SIZE).await;
+        Heap::refuse(None);
+        assert!(matches!(without_a_stall, Err(Error::OutOfMemory)));
+        with_a_stall.unwrap();
     });
 }
 

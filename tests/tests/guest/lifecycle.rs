@@ -288,7 +288,7 @@ fn data_read_ahead_survives_live_migration(lab: &Lab) -> Result<()> {
         output += &operator.guest.wait_for("/d/noise\n")?;
     }
     let mut sums = output
-        .split_whitespace()
+        .split(|character: char| !character.is_ascii_hexdigit())
         .filter(|word| word.len() == 64)
         .peekable();
     assert!(

@@ -14,7 +14,7 @@ pub fn is_injected(result: &Result) -> bool {
     matches!(result, Err(error) if error.cause::<Injected>().is_some())
 }
 
-struct Device {
+struct ManualDriver {
     info: Info,
     pool: Pool,
     held: RefCell<Vec<String>>,
@@ -22,7 +22,7 @@ struct Device {
     answered: Signal,
 }
 
-impl Device {
+impl ManualDriver {
     async fn hold(&self, call: String) -> Result {
         self.held.borrow_mut().push(call.clone());
         let answer = || {
@@ -43,7 +43,7 @@ fn name(verb: &str, extent: Extent) -> String {
     format!("{verb} {}+{}", extent.start.0, extent.blocks)
 }
 
-impl Driver for Device {
+impl Driver for ManualDriver {
     fn info(&self) -> Info {
         self.info
     }
@@ -74,7 +74,7 @@ pub struct Manual {
     pub runtime: Runtime,
     pub disk: Disk,
     pub buffer: Buffer,
-    device: Rc<Device>,
+    device: Rc<ManualDriver>,
 }
 
 impl Manual {
@@ -87,7 +87,7 @@ impl Manual {
         let mut info = Info::new(512, 4096);
         info.max_transfer = Some(4096);
         adjust(&mut info);
-        let device = Rc::new(Device {
+        let device = Rc::new(ManualDriver {
             info,
             pool: Pool::new(&runtime),
             held: RefCell::default(),

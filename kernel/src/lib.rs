@@ -43,6 +43,7 @@ mod lifecycle;
 mod memory;
 pub mod options;
 mod power;
+mod result;
 mod supervisor;
 mod system;
 mod tally;
@@ -63,7 +64,5 @@ pub use quod_scsifront as scsifront;
 pub use quod_shell as shell;
 pub use quod_storage as storage;
 pub use quod_storage::{Access, Storage};
+pub use result::Result;
 pub use system::System;
-
-/// What an appliance's `main` returns. `?` turns any error into this one.
-pub type Result<T = ()> = core::result::Result<T, alloc::boxed::Box<dyn core::error::Error>>;

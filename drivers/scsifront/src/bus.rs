@@ -16,18 +16,15 @@ use quod_frontend::{Boxed, Connection, Error, Link, Protocol, Shape};
 use quod_runtime::Signal;
 use quod_xen::{Device, State, XEN_IO_PROTO_ABI_X86_64, Xen};
 
-use crate::Options;
 use crate::abi::SG_TABLESIZE;
 use crate::listing::{Entry, UNITS, list};
+use crate::options::{MAX_SEGMENTS, Options};
 use crate::probe::probe;
 use crate::requests::WIRE;
 use crate::unit::{Phase, Unit};
 
-/// The most pages in a command, whatever the backend offers.
-pub(crate) const MAX_SEGMENTS: usize = 1024;
-
-/// The names in a directory count towards xenstore's 2 KiB for a guest's node. Units beyond these
-/// go without a state on our side, which scsiback never reads.
+/// The names in a directory count towards xenstore's 2 KiB for a guest's node. So we write our
+/// own state only for the units whose names fit in this many bytes. scsiback never reads it.
 const ACKNOWLEDGED_NAME_BYTES: usize = 1024;
 
 pub(crate) struct Bus {
@@ -35,7 +32,8 @@ pub(crate) struct Bus {
     pub(crate) number: u32,
     options: Options,
     link: RefCell<Option<Rc<Link>>>,
-    /// In order of address. A closed unit stays while it is listed, so as not to come back as new.
+    /// In order of address. A closed unit stays while it is listed, or the next listing would
+    /// take it for a new one.
     units: RefCell<Vec<Rc<Unit>>>,
     has_news: Cell<bool>,
     news: Signal,
@@ -233,7 +231,7 @@ impl Bus {
         match state {
             // It has started afresh, and knows nothing of our ring.
             State::Initialising | State::InitWait | State::Initialised => Err(Error::BackendClosed),
-            // Closing the last of the recalled units brings us back here.
+            // This is called again when the last unit that dom0 wants back has been closed.
             State::Reconfiguring if !self.recall(&self.list(device).await?) => {
                 let entries = self.reconfigure(device).await?;
                 self.adopt(device, &link, &entries).await

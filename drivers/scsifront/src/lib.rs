@@ -38,6 +38,7 @@ mod driver;
 mod error;
 mod listing;
 mod lun;
+mod options;
 mod probe;
 mod requests;
 pub mod scsi;
@@ -48,35 +49,17 @@ use alloc::rc::Rc;
 use alloc::vec::Vec;
 use core::cell::RefCell;
 
-use quod_frontend::{Connection, Timeouts};
+use quod_frontend::Connection;
 use quod_xen::Xen;
 
 pub use crate::address::Address;
 use crate::bus::Bus;
 pub use crate::error::Error;
 pub use crate::lun::{Lun, Payload};
+pub use crate::options::Options;
 
 /// The xenbus class of these devices.
 pub const CLASS: &str = "vscsi";
-
-/// The most that a host asks of its backend. It gets less where the backend offers less.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Options {
-    /// Pages in one command, up to 1024. With 26 or fewer, no command uses a granted list.
-    pub max_segments: usize,
-    /// How long the backend may take.
-    pub timeouts: Timeouts,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            max_segments: bus::MAX_SEGMENTS,
-            timeouts: Timeouts::default(),
-        }
-    }
-}
 
 /// One paravirtual SCSI host.
 pub struct Scsifront {

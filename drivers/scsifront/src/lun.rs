@@ -95,7 +95,7 @@ impl Lun {
         self.execute_or_abort(cdb, payload, pending()).await
     }
 
-    /// [`execute`](Self::execute)s a command, and asks the backend to abort it when `impatience`
+    /// [`execute`](Self::execute)s a command, and asks the backend to abort it when `abort_signal`
     /// ends. The result is the command's own if the abort came too late, and otherwise
     /// [`HostStatus::Aborted`].
     ///
@@ -105,16 +105,16 @@ impl Lun {
         &self,
         cdb: Cdb,
         payload: Payload<'_>,
-        impatience: impl Future<Output = ()>,
+        abort_signal: impl Future<Output = ()>,
     ) -> Result<usize, Error> {
         let link = self.connection.enter().await?;
         let _admitted = self.unit.admit().await;
         self.unit.check_reachable()?;
         let sent = Cell::new(None);
         let command = pin!(self.send(&link, cdb, payload, &sent));
-        // One turn lets a command that need not queue reach the ring first.
-        let impatience = pin!(join(impatience, yield_now()));
-        let command = match select(command, impatience).await {
+        // Yielding once lets the command reach the ring, if it has room, before it is aborted.
+        let abort_signal = pin!(join(abort_signal, yield_now()));
+        let command = match select(command, abort_signal).await {
             Either::Left((outcome, _)) => return outcome,
             Either::Right((_, command)) => command,
         };
@@ -169,7 +169,7 @@ impl Lun {
     /// Resets the unit. Its commands get five seconds to end first, since Linux's backend does not
     /// recover from aborting one; the disk then sends its own again.
     ///
-    /// If the future is dropped, the reset may still happen, and its victims time out.
+    /// If the future is dropped, the reset may still happen, and the commands that it ends time out.
     pub async fn reset(&self) -> Result<(), Error> {
         let link = self.connection.enter().await?;
         let _alone = self

@@ -15,7 +15,7 @@ use crate::Error;
 use crate::scsi::{BlockLimits, Capacity, Cdb, DeviceKind, Inquiry, Mode, Provisioning};
 use crate::unit::{Medium, Unit};
 
-/// What each question asks for. Old devices know no longer INQUIRY than the first.
+/// The lengths of the replies that are asked for. Old devices fail an INQUIRY for over 36 bytes.
 const INQUIRY_LENGTH: u16 = 36;
 const PAGE_LENGTH: u8 = 64;
 const CAPACITY_10_LENGTH: usize = 8;
@@ -29,9 +29,11 @@ const LINUX_TARGET: &str = "LIO-ORG";
 /// An UNMAP of more bytes could outlast its deadline.
 const MAX_UNMAP_BYTES: u32 = 1 << 30;
 
-/// Probes `unit`. Only a failure of the link is an error; the unit keeps its own as its defect.
+/// Probes `unit`. Only a failure of the link is an error; a failure of the unit is stored as
+/// its `defect`.
 pub(crate) async fn probe(unit: &Unit, link: &Link) -> Result<(), quod_frontend::Error> {
-    // While it is stale, the attentions that the probe itself collects ask for no other probe.
+    // The unit stays marked as stale meanwhile, so that a unit attention which the probe itself
+    // receives does not start another probe.
     unit.stale.set(true);
     let outcome = Probe { unit, link }.medium().await;
     unit.stale.set(false);
@@ -194,7 +196,7 @@ impl Probe<'_> {
         Ok(None)
     }
 
-    /// `None` means that the device does not know the question, or that `parse` found no answer.
+    /// `None` means that the device does not support the command, or that `parse` found no answer.
     async fn ask<T>(&self, cdb: Cdb, length: usize, parse: Parser<T>) -> Result<Option<T>, Error> {
         let mut reply = vec![0; length];
         match Box::pin(self.fetch(cdb, &mut reply)).await {

@@ -46,7 +46,7 @@ impl Nexus {
         }
     }
 
-    /// Runs a command once, and says how many bytes it moved. `sent` learns its id.
+    /// Runs a command once, and says how many bytes it moved. `sent` is set to its id, for an abort.
     pub(crate) async fn command(
         &self,
         link: &Link,
@@ -84,7 +84,7 @@ impl Nexus {
     /// Resets the unit, which ends the commands that it has.
     pub(crate) async fn reset(&self, link: &Link) -> Result<(), Error> {
         let call = link.begin().await?;
-        // Those sent after the reset are not its victims.
+        // The reset does not end commands that are sent after it.
         let victims = self.running.borrow().clone();
         if exchange(call, &mut self.request(ACT_SCSI_RESET))
             .await?

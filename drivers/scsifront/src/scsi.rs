@@ -6,6 +6,7 @@ mod capacity;
 mod cdb;
 mod inquiry;
 mod mode;
+mod reply;
 mod sense;
 mod status;
 
@@ -15,13 +16,3 @@ pub use inquiry::{BlockLimits, DeviceKind, Inquiry, Provisioning};
 pub use mode::Mode;
 pub use sense::{Sense, SenseKey};
 pub use status::{HostStatus, Status};
-
-/// The `N` bytes at `offset`, if the reply is long enough to hold them.
-fn field<const N: usize>(reply: &[u8], offset: usize) -> Option<[u8; N]> {
-    reply.get(offset..)?.first_chunk().copied()
-}
-
-/// As much of `reply` as its own header says is valid.
-fn clip(reply: &[u8], length: usize) -> &[u8] {
-    &reply[..length.min(reply.len())]
-}

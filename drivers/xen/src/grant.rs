@@ -63,7 +63,7 @@ struct Quarantined {
     pages: Option<Rc<Pages>>,
     /// The quarantined ring that names it, for as long as that is mapped.
     named_in: Option<GrantRef>,
-    /// A ring that counts as mapped until it has every response.
+    /// For QEMU's backend: the ring, which is treated as mapped until every request is answered.
     owed: Option<Box<FrontRing>>,
 }
 
@@ -242,7 +242,7 @@ impl Shared {
     }
 
     fn retry_quarantine(&self) {
-        // A ring comes just before the references that it names.
+        // In the list, each quarantined ring is followed by the references that its requests name.
         let mut mapped_ring = None;
         self.quarantine.borrow_mut().retain_mut(|entry| {
             entry.owed.take_if(|ring| ring.is_answered());

@@ -7,6 +7,7 @@ mod connection;
 mod exchange;
 mod tree;
 mod watch;
+mod watches;
 mod wire;
 
 use alloc::rc::Rc;

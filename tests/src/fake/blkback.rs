@@ -5,6 +5,7 @@ mod medium;
 mod personality;
 mod queue;
 mod request;
+mod serve;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -124,16 +125,6 @@ impl Blkback {
     pub fn pause(&self, paused: bool) {
         self.paused.set(paused);
         self.script_changed.notify();
-    }
-
-    /// Serves what waits in its rings even though it is paused, as a backend does whose I/O thread
-    /// wakes before it has looked at xenstore.
-    pub fn take_late_requests(self: &Rc<Self>) {
-        for queue in self.queues() {
-            while let Some(slot) = queue.ring.take() {
-                queue.start(self, &slot);
-            }
-        }
     }
 
     /// Its queues, while it is connected.

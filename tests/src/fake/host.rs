@@ -47,7 +47,7 @@ impl Host {
             runtime,
             hypervisor,
         };
-        host.store.start(&host);
+        host.spawn(host.store.start(&host.runtime, &host.hypervisor));
         let result = host.runtime.run(Box::pin(test(&host)));
         host.runtime.cancel_all();
         result
@@ -86,7 +86,7 @@ impl Host {
         self.xen.suspend().await.expect("xenstore goes quiet");
         self.hypervisor.replace_domain();
         self.domain_ended.notify();
-        self.store.start(self);
+        self.spawn(self.store.start(&self.runtime, &self.hypervisor));
         let restored = restore();
         self.xen
             .resume(Resumed::NewDomain)

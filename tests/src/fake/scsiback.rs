@@ -2,6 +2,7 @@
 
 mod bus;
 mod ring;
+mod serve;
 mod target;
 
 use std::cell::{Cell, RefCell};
@@ -12,12 +13,9 @@ use std::time::Duration;
 use quod_runtime::Signal;
 use quod_xen::{DomainId, State};
 
-pub use self::ring::{ABORT, COMMAND, RESET, Request, Response, Ring};
+pub use self::ring::{ABORT, COMMAND, Place, RESET, Request, Response, Ring};
 pub use self::target::Target;
 use super::{Backend, Host};
-
-/// A unit's channel, target and number.
-pub type Place = [u16; 3];
 
 /// What to do with a command. Data moves when it is answered, not before.
 #[derive(Clone, Debug)]

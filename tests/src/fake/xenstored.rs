@@ -9,11 +9,11 @@ use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use quod_runtime::{Pages, Signal};
+use quod_runtime::{Pages, Runtime, Signal};
 
 use self::daemon::Daemon;
 pub(super) use self::nodes::Permission;
-use super::{Channel, Host};
+use super::{Channel, FakeHypervisor};
 
 const RING: u32 = 1024;
 const REQ_CONS: usize = 2048;
@@ -37,23 +37,27 @@ impl Xenstored {
     /// How long the daemon takes to react to an event.
     pub const LATENCY: Duration = Duration::from_millis(1);
 
-    /// Starts afresh for the guest's present domain.
-    pub(super) fn start(self: &Rc<Self>, host: &Host) {
-        let domain = host.hypervisor.domain();
+    /// Starts afresh for the guest's present domain, and returns the daemon's task.
+    pub(super) fn start(
+        self: &Rc<Self>,
+        runtime: &Runtime,
+        hypervisor: &Rc<FakeHypervisor>,
+    ) -> impl Future<Output = ()> + use<> {
+        let domain = hypervisor.domain();
         let home = format!("/local/domain/{domain}");
         self.daemon.replace(Daemon {
             home: home.clone(),
             ..Daemon::default()
         });
-        let ring = Rc::new(host.hypervisor.store_end());
+        let ring = Rc::new(hypervisor.store_end());
         self.ring.replace(Some(ring.clone()));
         self.make_directory(&home, Permission::Read);
         self.make_directory("data", Permission::Write);
         self.make_directory("control", Permission::Write);
         self.write("domid", domain);
 
-        let (store, runtime) = (self.clone(), host.runtime.clone());
-        host.spawn(async move {
+        let (store, runtime) = (self.clone(), runtime.clone());
+        async move {
             let ((page, channel), mut input) = (&*ring, Vec::new());
             loop {
                 channel.wait().await;
@@ -63,7 +67,7 @@ impl Xenstored {
                     store.changed.notify();
                 }
             }
-        });
+        }
     }
 
     /// A node's value.

@@ -1,6 +1,6 @@
 //! Replies to READ CAPACITY.
 
-use super::field;
+use super::reply::field;
 
 /// The size of a medium.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

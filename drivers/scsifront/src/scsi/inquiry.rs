@@ -2,7 +2,7 @@
 
 use alloc::string::String;
 
-use super::{clip, field};
+use super::reply::{clip, field};
 
 /// What sits at an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,6 +1,6 @@
 //! Replies to MODE SENSE.
 
-use super::{clip, field};
+use super::reply::{clip, field};
 
 /// What a disk's mode data says about writing to it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

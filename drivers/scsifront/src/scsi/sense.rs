@@ -2,7 +2,7 @@
 
 use core::fmt;
 
-use super::{clip, field};
+use super::reply::{clip, field};
 
 /// The class of a failure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -2,7 +2,7 @@
 
 use alloc::string::String;
 
-use crate::Error;
+use crate::{Error, State};
 
 /// How much of a bad value an error quotes.
 const QUOTED_BYTES: usize = 40;
@@ -57,5 +57,25 @@ impl Value {
                 .map_err(|_| self.invalid("a number"))
         };
         self.text().map(parse).transpose()
+    }
+}
+
+impl TryFrom<&Value> for State {
+    type Error = Error;
+
+    /// A missing key is [`State::Unknown`].
+    fn try_from(value: &Value) -> Result<Self, Error> {
+        Ok(match value.optional::<u64>()?.unwrap_or(0) {
+            0 => Self::Unknown,
+            1 => Self::Initialising,
+            2 => Self::InitWait,
+            3 => Self::Initialised,
+            4 => Self::Connected,
+            5 => Self::Closing,
+            6 => Self::Closed,
+            7 => Self::Reconfiguring,
+            8 => Self::Reconfigured,
+            _ => return Err(value.invalid("a xenbus state")),
+        })
     }
 }

@@ -12,11 +12,11 @@ use core::time::Duration;
 use quod_runtime::{Runtime, Signal};
 
 use super::exchange::Exchange;
-use super::watch::Watches;
+use super::watches::Watches;
 use super::wire::Wire;
 use crate::abi::{
     XENSTORE_ABS_PATH_MAX, XENSTORE_PAYLOAD_MAX, XS_ERROR, XS_TRANSACTION_END,
-    XS_TRANSACTION_START, XS_WATCH_EVENT,
+    XS_TRANSACTION_START, XS_WATCH, XS_WATCH_EVENT,
 };
 use crate::{Error, Hypervisor, Refusal};
 
@@ -29,7 +29,8 @@ pub struct Connection {
     hypervisor: Rc<dyn Hypervisor>,
     wire: RefCell<Wire>,
     exchange: RefCell<Exchange>,
-    /// Once the stream is out of step nothing later in it can be believed.
+    /// Why the connection is unusable. After one malformed message, there is no telling where the
+    /// next begins.
     broken: RefCell<Option<Error>>,
     server: Cell<Option<Waker>>,
     progress: Signal,
@@ -87,7 +88,7 @@ impl Connection {
             }
         }
 
-        let unless_quiet = ResumeOnDrop(self);
+        let resume_on_failure = ResumeOnDrop(self);
         self.exchange.borrow_mut().suspending = true;
         let quiet = self
             .progress
@@ -99,7 +100,7 @@ impl Connection {
             .timeout(DEADLINE, quiet)
             .await
             .map_err(timeout)?;
-        core::mem::forget(unless_quiet);
+        core::mem::forget(resume_on_failure);
         Ok(())
     }
 
@@ -111,7 +112,8 @@ impl Connection {
     pub fn enter_new_domain(&self) -> Result<(), Error> {
         self.wire.replace(Wire::connect(&*self.hypervisor)?);
         self.broken.take();
-        self.watches.register_again(self);
+        self.watches
+            .register_again(|entry| self.post(XS_WATCH, 0, &entry.path, &entry.wire_token()));
         Ok(())
     }
 

@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 
-use super::Response;
+use super::ring::Response;
 use crate::fake::blkback::Medium;
 
 /// A device behind a [`Scsiback`](super::Scsiback).

@@ -4,7 +4,10 @@
 .set CR0_PE_MP_NE_WP_PG, 0x80010023
 .set CR4_PAE_OSFXSR_OSXMMEXCPT, 0x620
 .set MSR_EFER, 0xc0000080
-.set EFER_LME_NXE, 0x900
+.set EFER_LME, 0x100
+.set EFER_NXE, 0x800
+.set CPUID_EXTENDED_FEATURES, 0x80000001
+.set CPUID_NX_BIT, 20
 .set PRESENT_WRITABLE, 0x03
 .set HUGE, 0x80
 
@@ -32,8 +35,17 @@ quod_enter_long_mode:
     mov %eax, %cr4
     mov $.Llevel4, %eax
     mov %eax, %cr3
-    mov $MSR_EFER, %ecx
-    mov $EFER_LME_NXE, %eax
+
+    # A guest's CPU policy can hide NX, and turning it on would then fault.
+    mov %ebx, %edi
+    mov $CPUID_EXTENDED_FEATURES, %eax
+    cpuid
+    mov %edi, %ebx
+    mov $EFER_LME, %eax
+    bt $CPUID_NX_BIT, %edx
+    jnc 4f
+    or $EFER_NXE, %eax
+4:  mov $MSR_EFER, %ecx
     xor %edx, %edx
     wrmsr
     mov $CR0_PE_MP_NE_WP_PG, %eax

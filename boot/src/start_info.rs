@@ -6,7 +6,7 @@ use core::{iter, str};
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, KnownLayout};
 
-use crate::PAGE_SIZE;
+use crate::layout::PAGE_SIZE;
 
 #[cfg(test)]
 mod tests;
@@ -14,7 +14,12 @@ mod tests;
 const MAGIC: u32 = 0x336e_c578;
 const RAM: u32 = 1;
 const MAX_COMMAND_LINE: u64 = 64 << 10;
-const MAX_MAP_ENTRIES: u32 = 128;
+/// The most entries that a memory map may have.
+pub const MAX_MAP_ENTRIES: u32 = 128;
+/// Bytes in an entry of the map that `XENMEM_memory_map` gives.
+pub const E820_ENTRY_SIZE: usize = 20;
+/// Bytes in an entry of the start info's own map.
+const TABLE_ENTRY_SIZE: usize = 24;
 /// One-to-one mapping reaches no further than the lower half of the address space.
 const ADDRESS_LIMIT: u64 = 1 << 47;
 
@@ -44,19 +49,18 @@ struct Module {
     reserved: U64,
 }
 
-/// `struct hvm_memmap_table_entry`.
-#[derive(Debug, FromBytes, Immutable, KnownLayout)]
+/// An E820 entry, which is also the front of `struct hvm_memmap_table_entry`.
+#[derive(FromBytes, Immutable, KnownLayout)]
 #[repr(C)]
 struct MapEntry {
     addr: U64,
     size: U64,
     r#type: U32,
-    reserved: U32,
 }
 
 const _: () = assert!(size_of::<Header>() == 56);
 const _: () = assert!(size_of::<Module>() == 32);
-const _: () = assert!(size_of::<MapEntry>() == 24);
+const _: () = assert!(size_of::<MapEntry>() == E820_ENTRY_SIZE);
 
 /// Why the start info cannot be used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -68,8 +72,8 @@ pub enum Error {
     /// The magic number is wrong.
     #[error("the start info has the magic number {0:#x}; boot this kernel as a PVH guest")]
     NotPvh(u32),
-    /// The loader is older than version 1 of the start info, or gave an empty map.
-    #[error("the loader gave no memory map; Xen 4.12 and later do")]
+    /// The start info has no memory map, and none was to be had in its place.
+    #[error("neither the loader nor Xen gave a memory map")]
     NoMemoryMap,
     /// The memory map has this many entries, which is too many.
     #[error("the memory map has {0} entries, and the limit is {MAX_MAP_ENTRIES}")]
@@ -87,8 +91,9 @@ pub enum Error {
 pub struct StartInfo<'a> {
     command_line: &'a str,
     module: Option<&'a [u8]>,
-    map: &'a [MapEntry],
-    /// Where the three above lie.
+    map: &'a [u8],
+    map_entry_size: usize,
+    /// Where the map, the command line and the module lie.
     borrowed: [Range<u64>; 3],
 }
 
@@ -99,6 +104,17 @@ impl<'a> StartInfo<'a> {
         address: u64,
         memory: impl Fn(Range<u64>) -> Option<&'a [u8]>,
     ) -> Result<Self, Error> {
+        Self::parse_or_ask(address, memory, || &[])
+    }
+
+    /// Like [`parse`](Self::parse), but calls `ask_for_map` if the start info has no memory map,
+    /// as on XCP-ng and XenServer. That gives entries of [`E820_ENTRY_SIZE`], in memory that
+    /// belongs to the kernel.
+    pub fn parse_or_ask(
+        address: u64,
+        memory: impl Fn(Range<u64>) -> Option<&'a [u8]>,
+        ask_for_map: impl FnOnce() -> &'a [u8],
+    ) -> Result<Self, Error> {
         let read = |what, start: u64, len: u64| {
             let range = start.checked_add(len).map(|end| start..end);
             let found = range.and_then(|range| Some((memory(range.clone())?, range)));
@@ -107,18 +123,26 @@ impl<'a> StartInfo<'a> {
 
         let (header, _) = read("start info", address, size_of::<Header>() as u64)?;
         let header = Header::ref_from_bytes(header).map_err(|_| Error::Unreadable("start info"))?;
-        let entries = header.memmap_entries.get();
         if header.magic != MAGIC {
             return Err(Error::NotPvh(header.magic.get()));
-        } else if header.version == 0 || entries == 0 {
-            return Err(Error::NoMemoryMap);
-        } else if entries > MAX_MAP_ENTRIES {
-            return Err(Error::LongMemoryMap(entries));
         }
 
-        let map_len = u64::from(entries) * size_of::<MapEntry>() as u64;
-        let (map, map_at) = read("memory map", header.memmap_paddr.get(), map_len)?;
-        let map = FromBytes::ref_from_bytes(map).map_err(|_| Error::Unreadable("memory map"))?;
+        // Version 0 ends before the map's fields.
+        let (map_entry_size, (map, map_at)) =
+            match (header.version.get(), header.memmap_entries.get()) {
+                (0, _) | (_, 0) => (E820_ENTRY_SIZE, (ask_for_map(), 0..0)),
+                (_, entries @ ..=MAX_MAP_ENTRIES) => {
+                    let len = u64::from(entries) * TABLE_ENTRY_SIZE as u64;
+                    (
+                        TABLE_ENTRY_SIZE,
+                        read("memory map", header.memmap_paddr.get(), len)?,
+                    )
+                }
+                (_, entries) => return Err(Error::LongMemoryMap(entries)),
+            };
+        if map.is_empty() {
+            return Err(Error::NoMemoryMap);
+        }
 
         let (text, text_at) = match header.cmdline_paddr.get() {
             0 => (&[][..], 0..0),
@@ -134,22 +158,25 @@ impl<'a> StartInfo<'a> {
             }
         };
 
-        let (module, module_at) = if header.nr_modules == 0 {
-            (None, 0..0)
-        } else {
+        let module_at = |index: u64| {
             let len = size_of::<Module>() as u64;
-            let (list, _) = read("module list", header.modlist_paddr.get(), len)?;
-            let first =
-                Module::ref_from_bytes(list).map_err(|_| Error::Unreadable("module list"))?;
-            let (bytes, at) = read("boot module", first.paddr.get(), first.size.get())?;
-            (Some(bytes), at)
+            let at = header.modlist_paddr.get().saturating_add(index * len);
+            let entry = Module::ref_from_bytes(read("module list", at, len)?.0);
+            let entry = entry.map_err(|_| Error::Unreadable("module list"))?;
+            read("boot module", entry.paddr.get(), entry.size.get())
         };
+        let mut found = (header.nr_modules > 0).then(|| module_at(0)).transpose()?;
+        if header.nr_modules > 1 && found.as_ref().is_some_and(|(first, _)| is_elf(first)) {
+            found = Some(module_at(1)?);
+        }
+        let (module, module_at) = found.unzip();
 
         Ok(Self {
             command_line: str::from_utf8(text).map_err(|_| Error::CommandLineEncoding)?,
             module,
             map,
-            borrowed: [map_at, text_at, module_at],
+            map_entry_size,
+            borrowed: [map_at, text_at, module_at.unwrap_or_default()],
         })
     }
 
@@ -158,7 +185,8 @@ impl<'a> StartInfo<'a> {
         self.command_line
     }
 
-    /// The first boot module, which `ramdisk=` names in an xl configuration.
+    /// The boot module, which `ramdisk=` names in an xl configuration. Of several it is the first,
+    /// unless that is an ELF file: XCP-ng's boot loader puts the kernel itself before the ramdisk.
     pub fn module(&self) -> Option<&'a [u8]> {
         self.module
     }
@@ -190,10 +218,16 @@ impl<'a> StartInfo<'a> {
 
     /// The map's regions that are RAM, or those that are not. They may overlap, in any order.
     fn regions(&self, ram: bool) -> impl Iterator<Item = Range<u64>> {
-        (self.map.iter())
+        (self.map.chunks_exact(self.map_entry_size))
+            .filter_map(|entry| Some(MapEntry::ref_from_prefix(entry).ok()?.0))
             .filter(move |entry| (entry.r#type == RAM) == ram)
             .map(|entry| entry.addr.get()..entry.addr.get().saturating_add(entry.size.get()))
     }
+}
+
+/// Whether a boot module is an ELF file, and so a kernel and no script.
+pub fn is_elf(module: &[u8]) -> bool {
+    module.starts_with(b"\x7fELF")
 }
 
 fn round_down(address: u64) -> u64 {

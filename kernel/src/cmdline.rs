@@ -1,4 +1,15 @@
 //! The kernel's command line: `[key=value ...] [-- command; command; ...]`.
+//!
+//! Toolstacks take every guest for Linux, and put words of their own before the user's. Those are
+//! skipped. They are known by name, so that a misspelt option is still an error.
+
+/// The parameters of Linux that toolstacks, their templates and boot loaders are known to add.
+const LINUX_PARAMETERS: &str = "apparmor audit boot clocksource console crashkernel earlycon \
+    earlyprintk elevator graphical init initrd iommu ip loglevel mitigations modules noresume \
+    nomodeset nopat panic quiet resume rhgb ro root rootdelay rootflags rootfstype rootwait rw \
+    security selinux splash swiotlb utf8 vga video xencons BOOT_IMAGE";
+/// Those of its initramfs and of its Xen support.
+const LINUX_PREFIXES: [&str; 2] = ["rd_", "xen_"];
 
 /// A word before `--` that is not an option.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -22,7 +33,7 @@ impl<'a> CommandLine<'a> {
                 let commands = after.trim();
                 return Ok(Self { options, commands });
             }
-            if word.starts_with('=') || !word.contains('=') {
+            if (word.starts_with('=') || !word.contains('=')) && !is_for_linux(word) {
                 return Err(NotAnOption(word.into()));
             }
             rest = after;
@@ -33,16 +44,26 @@ impl<'a> CommandLine<'a> {
         })
     }
 
-    /// Each option's key and value, in order.
+    /// Each option's key and value, in order, without those that are meant for Linux.
     pub fn options(&self) -> impl Iterator<Item = (&'a str, &'a str)> + use<'a> {
         let words = self.options.split_whitespace();
-        words.filter_map(|word| word.split_once('='))
+        words
+            .filter(|word| !is_for_linux(word))
+            .filter_map(|word| word.split_once('='))
     }
 
     /// What follows `--`, unless that is nothing.
     pub fn commands(&self) -> Option<&'a str> {
         Some(self.commands).filter(|commands| !commands.is_empty())
     }
+}
+
+/// Whether `word` is one of Linux's parameters. A dotted key is one of a module or of systemd.
+fn is_for_linux(word: &str) -> bool {
+    let key = word.split_once('=').map_or(word, |(key, _)| key);
+    key.contains('.')
+        || LINUX_PREFIXES.iter().any(|prefix| key.starts_with(prefix))
+        || LINUX_PARAMETERS.split(' ').any(|known| known == key)
 }
 
 fn first_word(text: &str) -> Option<(&str, &str)> {
@@ -61,6 +82,20 @@ mod tests {
         let line = CommandLine::parse(" a=1\tb=--  -- echo c=2 -- d ").unwrap();
         assert_eq!(Vec::from_iter(line.options()), [("a", "1"), ("b", "--")]);
         assert_eq!(line.commands(), Some("echo c=2 -- d"));
+    }
+
+    #[test]
+    fn words_for_linux_are_skipped_but_only_before_the_commands() {
+        let text = "root=/dev/mapper/dmroot ro nomodeset console=hvc0 rd_NO_PLYMOUTH \
+            rd.plymouth.enable=0 log=info xen_privcmd.unrestricted xen_scrub_pages=0 \
+            swiotlb=2048 pol=0.5 -- echo ro";
+        let line = CommandLine::parse(text).unwrap();
+        assert_eq!(
+            Vec::from_iter(line.options()),
+            [("log", "info"), ("pol", "0.5")]
+        );
+        assert_eq!(line.commands(), Some("echo ro"));
+        assert!(CommandLine::parse("ro cat a.txt").is_err());
     }
 
     #[test]

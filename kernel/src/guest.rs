@@ -1,7 +1,9 @@
 //! From the boot code to an appliance's `main`. This module is public only for the macros' sake.
 
+use core::slice;
+
 pub use quod_boot::Image;
-use quod_boot::StartInfo;
+use quod_boot::{E820_ENTRY_SIZE, MAX_MAP_ENTRIES, StartInfo};
 use quod_runtime::{Instant, Runtime};
 
 use crate::cmdline::CommandLine;
@@ -11,8 +13,8 @@ use crate::idle::Idle;
 pub use crate::memory::Allocator;
 use crate::options::Options;
 pub use crate::system::Main;
-use crate::xen::clock;
-use crate::{backtrace, console, cpu, domain, exceptions, fatal, memory, supervisor};
+use crate::xen::{clock, hypercall};
+use crate::{backtrace, balloon, console, cpu, domain, exceptions, fatal, memory, supervisor};
 
 /// Makes a `#![no_std]`, `#![no_main]` crate into a kernel that runs the given
 /// `async fn(System) -> Result`, and declares `extern crate alloc` for it.
@@ -95,16 +97,15 @@ pub unsafe fn start(image: &Image, start_info: u64, entry_tsc: u64, main: Main) 
     or_refuse(domain::join());
     clock::start(entry_tsc);
 
-    // SAFETY: nothing is allocated until `memory::init`, which spares what `info` keeps.
-    let info = or_refuse(StartInfo::parse(start_info, |at| unsafe {
-        memory::physical(at)
-    }));
     // SAFETY: the caller's promise.
-    or_refuse(unsafe { memory::init(image, &info) });
+    let info = unsafe { take_memory(image, start_info) };
 
     let command_line = or_refuse(CommandLine::parse(info.command_line()));
     let options = or_refuse(Options::parse(command_line.options()));
     console::start_logging(options.log);
+    if !memory::has_nx() {
+        log::warn!("this CPU has no NX, so data cannot be made non-executable");
+    }
     log::debug!("{} KiB of memory are free", memory::usage().free >> 10);
 
     let runtime = Runtime::new(|| Instant::from_nanos(clock::now()));
@@ -116,6 +117,26 @@ pub unsafe fn start(image: &Image, start_info: u64, entry_tsc: u64, main: Main) 
     loop {
         idle.pause(&runtime, runtime.turn_unarmed());
     }
+}
+
+/// Reads the start info, and starts the allocator on the RAM that it leaves free.
+///
+/// # Safety
+/// As for [`start`], and this must be called once.
+unsafe fn take_memory(image: &Image, start_info: u64) -> StartInfo<'static> {
+    const MAP_SIZE: usize = MAX_MAP_ENTRIES as usize * E820_ENTRY_SIZE;
+    static mut XENS_MAP: [u8; MAP_SIZE] = [0; _];
+    // SAFETY: this runs once, so nothing else refers to the static.
+    let buffer = unsafe { slice::from_raw_parts_mut((&raw mut XENS_MAP).cast(), MAP_SIZE) };
+    let info = or_refuse(StartInfo::parse_or_ask(
+        start_info,
+        // SAFETY: nothing is allocated until `memory::init`, which spares what `info` keeps.
+        |at| unsafe { memory::physical(at) },
+        || hypercall::memory_map(buffer).unwrap_or_default(),
+    ));
+    // SAFETY: the caller's promise, and the allocator gets nothing above the limit.
+    or_refuse(unsafe { memory::init(image, &info, balloon::fit_to_reservation(image, &info)) });
+    info
 }
 
 fn or_refuse<T>(result: Result<T, impl core::fmt::Display>) -> T {

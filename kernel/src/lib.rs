@@ -29,6 +29,7 @@ extern crate alloc;
 extern crate std;
 
 mod backtrace;
+mod balloon;
 pub mod cmdline;
 mod console;
 mod cpu;

@@ -18,6 +18,7 @@ use self::frames::Frames;
 use self::heap::Heap;
 pub use self::heap::Usage;
 use self::paging::Access;
+pub use self::paging::has_nx;
 
 const MIB: u64 = 1 << 20;
 /// The least free memory in which a disk can be connected and mounted.
@@ -38,12 +39,16 @@ pub enum Shortage {
     Exhausted { free: u64, total: u64 },
 }
 
-/// Takes charge of the free RAM, and gives each part of the kernel the access that it needs.
+/// Takes charge of the free RAM below `limit`, and gives each part of the kernel the access that it needs.
 ///
 /// # Safety
 /// The arguments must describe this machine, and this must be called once.
-pub unsafe fn init(image: &Image, info: &StartInfo) -> Result<(), Shortage> {
-    let free = || info.free_memory(image.extent());
+pub unsafe fn init(image: &Image, info: &StartInfo, limit: u64) -> Result<(), Shortage> {
+    let free = || {
+        (info.free_memory(image.extent()))
+            .take_while(|ram| ram.start < limit)
+            .map(|ram| ram.start..ram.end.min(limit))
+    };
     let (bytes, end) = free().fold((0, 0), |(sum, _), ram| (sum + ram.end - ram.start, ram.end));
     let words = Frames::words_for(end as usize);
     let bitmap_bytes = ((words * size_of::<u64>()) as u64).next_multiple_of(PAGE_SIZE);

@@ -7,7 +7,7 @@ use std::process::{ExitCode, Stdio};
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 
-use crate::pack::pack;
+use crate::pack::{as_i386, pack};
 use crate::process::die_with_thread;
 use crate::project::{Project, cargo};
 
@@ -107,7 +107,8 @@ pub(crate) fn main(choice: Choice) -> Result<ExitCode> {
 }
 
 /// Builds the kernel and returns its path: `target/quod/quod.elf` for the stock appliance, and
-/// otherwise the binary's name in that folder. Its [symbols](symbols_of) are beside it.
+/// otherwise the binary's name in that folder. Its [symbols](symbols_of) and its copy
+/// [for HVM guests](for_hvm) are beside it.
 pub fn kernel(project: &Project, args: &Args) -> Result<PathBuf> {
     let built = compile(project, args)?;
     let name = match &args.example {
@@ -116,7 +117,13 @@ pub fn kernel(project: &Project, args: &Args) -> Result<PathBuf> {
     };
     let kernel = project.output().join(format!("{}.elf", name.display()));
     let linked = fs::read(&built)?;
-    for (path, content) in [(&symbols_of(&kernel), &linked), (&kernel, &pack(&linked)?)] {
+    let packed = pack(&linked)?;
+    let files = [
+        (&symbols_of(&kernel), &linked),
+        (&for_hvm(&kernel), &as_i386(&packed)),
+        (&kernel, &packed),
+    ];
+    for (path, content) in files {
         // Replaced whole, since another run may be reading it.
         let copy = tempfile::NamedTempFile::new_in(project.output())?;
         fs::write(&copy, content)?;
@@ -129,6 +136,11 @@ pub fn kernel(project: &Project, args: &Args) -> Result<PathBuf> {
 /// Where the ELF file with the symbols of `kernel` is kept: `NAME.debug` beside `NAME.elf`.
 pub fn symbols_of(kernel: &Path) -> PathBuf {
     kernel.with_extension("debug")
+}
+
+/// Where the copy of `kernel` for `type = "hvm"` is kept: `NAME.hvm` beside `NAME.elf`.
+pub fn for_hvm(kernel: &Path) -> PathBuf {
+    kernel.with_extension("hvm")
 }
 
 fn compile(project: &Project, args: &Args) -> Result<PathBuf> {

@@ -1,9 +1,11 @@
 //! Compresses a linked kernel into an ELF that expands itself, so that code can be built for speed
 //! and still ship small. `boot/src/unpack.s` is the other half.
 
+use std::mem::offset_of;
+
 use anyhow::{Context, Result, bail, ensure};
 use lz4::block::{CompressionMode, compress};
-use object::elf::{FileHeader64, PF_R, PF_W, PT_LOAD, PT_NOTE, ProgramHeader64};
+use object::elf::{EM_386, FileHeader64, PF_R, PF_W, PT_LOAD, PT_NOTE, ProgramHeader64};
 use object::read::elf::{FileHeader, ProgramHeader};
 use object::{LittleEndian as Le, U16, U32, U64, bytes_of, bytes_of_slice};
 
@@ -102,6 +104,16 @@ pub fn pack(linked: &[u8]) -> Result<Vec<u8>> {
         &packed,
     ]
     .concat())
+}
+
+/// The same packed kernel, labelled as a program for i386, which its entry code is.
+///
+/// An HVM guest's kernel is loaded by Xen's QEMU, which is built for i386 and refuses any other.
+pub fn as_i386(packed: &[u8]) -> Vec<u8> {
+    let mut relabelled = packed.to_vec();
+    let machine = EM_386.to_le_bytes();
+    relabelled[offset_of!(Header, e_machine)..][..machine.len()].copy_from_slice(&machine);
+    relabelled
 }
 
 /// Makes all calls to one function the same bytes, which compress better.

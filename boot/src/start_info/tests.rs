@@ -69,6 +69,53 @@ fn free_memory_avoids_all_that_is_in_use_whatever_the_order_of_the_map() {
 }
 
 #[test]
+fn a_start_info_without_a_map_takes_xens_packed_one() {
+    let entry = |address: u64, size: u64, kind: u32| {
+        [
+            &address.to_le_bytes()[..],
+            &size.to_le_bytes(),
+            &kind.to_le_bytes(),
+        ]
+        .concat()
+    };
+    let packed = [
+        entry(0, 0x2_0000, RAM),
+        entry(0x1_0000, 1, 3),
+        entry(1 << 32, 0x1000, RAM),
+    ]
+    .concat();
+    for (at, value) in [(HEADER + 48, 0), (HEADER, MAGIC.into())] {
+        let mut memory = loaded(&[[0, 1 << 20, 1]]);
+        put(&mut memory, at, &[value]);
+        let read = |range: Range<u64>| memory.get(range.start as usize..range.end as usize);
+        let info = StartInfo::parse_or_ask(HEADER as u64, read, || &packed).unwrap();
+        let free: Vec<_> = info.free_memory(0..0x8000).collect();
+        assert_eq!(
+            free,
+            [
+                0x8000..0x1_0000,
+                0x1_1000..0x2_0000,
+                1 << 32..(1 << 32) + 0x1000
+            ]
+        );
+    }
+}
+
+#[test]
+fn a_kernel_that_comes_before_the_ramdisk_is_passed_over() {
+    let mut memory = loaded(&[[0, 1 << 20, 1]]);
+    put(&mut memory, HEADER + 8, &[2 << 32]);
+    put(&mut memory, MODULES + 32, &[0x9000, 2]);
+    memory[0x9000..][..2].copy_from_slice(b"ls");
+    assert_eq!(parse(&memory).unwrap().module(), Some(&b"sync"[..]));
+
+    memory[MODULE..][..4].copy_from_slice(b"\x7fELF");
+    let info = parse(&memory).unwrap();
+    assert_eq!(info.module(), Some(&b"ls"[..]));
+    assert!(info.free_memory(0..0).all(|free| !free.contains(&0x9000)));
+}
+
+#[test]
 fn each_fault_has_its_own_error() {
     let cases = [
         (HEADER, 7, Error::NotPvh(7)),

@@ -4,8 +4,9 @@ use core::ops::Range;
 use core::ptr;
 
 use quod_boot::{MAPPED_AT_ENTRY, PAGE_SIZE};
+use spin::Once;
 use x86_64::instructions::tlb;
-use x86_64::registers::control::Cr3;
+use x86_64::registers::control::{Cr3, Efer, EferFlags};
 use x86_64::structures::paging::page_table::PageTableEntry;
 use x86_64::structures::paging::{PageSize, PageTable, PageTableFlags as Flags, Size2MiB};
 use x86_64::{PhysAddr, VirtAddr};
@@ -16,7 +17,7 @@ const HUGE: u64 = Size2MiB::SIZE;
 /// An entry that leads to a table allows everything, and leaves the decision to the last level.
 const TABLE: Flags = Flags::PRESENT.union(Flags::WRITABLE);
 
-/// What a page may be used for. No choice is both writable and executable.
+/// What a page may be used for. No choice is both writable and executable, given NX.
 #[derive(Clone, Copy)]
 pub enum Access {
     None,
@@ -29,10 +30,26 @@ impl Access {
     fn flags(self) -> Flags {
         match self {
             Self::None => Flags::empty(),
-            Self::Read => Flags::PRESENT | Flags::NO_EXECUTE,
-            Self::Write => Flags::PRESENT | Flags::WRITABLE | Flags::NO_EXECUTE,
+            Self::Read => Flags::PRESENT | no_execute(),
+            Self::Write => Flags::PRESENT | Flags::WRITABLE | no_execute(),
             Self::Execute => Flags::PRESENT,
         }
+    }
+}
+
+/// Whether pages can be made non-executable. The entry point turns that on if the CPU has NX.
+pub fn has_nx() -> bool {
+    // Reading the register is an exit to Xen.
+    static HAS_NX: Once<bool> = Once::new();
+    *HAS_NX.call_once(|| Efer::read().contains(EferFlags::NO_EXECUTE_ENABLE))
+}
+
+/// Without NX the flag is a reserved bit, and a page that has it faults on any access.
+fn no_execute() -> Flags {
+    if has_nx() {
+        Flags::NO_EXECUTE
+    } else {
+        Flags::empty()
     }
 }
 
@@ -61,9 +78,10 @@ pub unsafe fn protect(pages: Range<u64>, access: Access) -> Option<()> {
 
 /// Makes every writable page of the entry point's mapping non-executable.
 pub fn forbid_executing_data() {
-    let seal = |entry: &mut PageTableEntry| {
+    let no_execute = no_execute();
+    let forbid = |entry: &mut PageTableEntry| {
         if entry.flags().contains(Flags::WRITABLE) {
-            entry.set_flags(entry.flags() | Flags::NO_EXECUTE);
+            entry.set_flags(entry.flags() | no_execute);
         }
     };
     // Walking down once for each directory, and not for each entry, shortens the boot.
@@ -72,9 +90,9 @@ pub fn forbid_executing_data() {
         .take((MAPPED_AT_ENTRY >> 30) as usize);
     for entry in directories.flat_map(|directory| table_at(directory.addr()).iter_mut()) {
         if entry.flags().contains(Flags::HUGE_PAGE) {
-            seal(entry);
+            forbid(entry);
         } else {
-            table_at(entry.addr()).iter_mut().for_each(seal);
+            table_at(entry.addr()).iter_mut().for_each(forbid);
         }
     }
     tlb::flush_all();

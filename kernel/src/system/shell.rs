@@ -26,7 +26,11 @@ impl System {
             next_poll: RefCell::default(),
         };
         let shell = Shell::new(self.storage().clone(), Rc::new(machine));
-        let run = pin!(shell.run(self.arguments(), self.boot_module()));
+        // XCP-ng's boot loader passes the kernel's own file as a boot module.
+        let script = self
+            .boot_module()
+            .filter(|module| !quod_boot::is_elf(module));
+        let run = pin!(shell.run(self.arguments(), script));
         let exit = match select(run, pin!(self.shutdown_requested())).await {
             Either::Left((exit, _)) => exit,
             Either::Right(((), run)) => {

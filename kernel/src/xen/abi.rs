@@ -11,7 +11,10 @@ pub const HVM_PARAM_CONSOLE_PFN: u32 = 17;
 pub const HVM_PARAM_CONSOLE_EVTCHN: u32 = 18;
 pub const HVM_PARAM_CALLBACK_TYPE_VECTOR: u64 = 2;
 
+pub const XENMEM_DECREASE_RESERVATION: u32 = 1;
+pub const XENMEM_CURRENT_RESERVATION: u32 = 3;
 pub const XENMEM_ADD_TO_PHYSMAP: u32 = 7;
+pub const XENMEM_MEMORY_MAP: u32 = 9;
 pub const XENMAPSPACE_SHARED_INFO: u32 = 0;
 pub const XENMAPSPACE_GRANT_TABLE: u32 = 1;
 
@@ -37,6 +40,23 @@ pub struct XenAddToPhysmap {
     pub space: u32,
     pub idx: u64,
     pub gpfn: u64,
+}
+
+/// `struct xen_memory_reservation`.
+#[repr(C)]
+pub struct XenMemoryReservation {
+    pub extent_start: *const u64,
+    pub nr_extents: u64,
+    pub extent_order: u32,
+    pub mem_flags: u32,
+    pub domid: u16,
+}
+
+/// `struct xen_memory_map`.
+#[repr(C)]
+pub struct XenMemoryMap {
+    pub nr_entries: u32,
+    pub buffer: *mut u8,
 }
 
 /// `struct gnttab_query_size`.
@@ -69,6 +89,8 @@ pub struct VcpuSetSingleshotTimer {
 
 const _: () = assert!(size_of::<XenHvmParam>() == 16);
 const _: () = assert!(size_of::<XenAddToPhysmap>() == 24);
+const _: () = assert!(size_of::<XenMemoryReservation>() == 32);
+const _: () = assert!(size_of::<XenMemoryMap>() == 16);
 const _: () = assert!(size_of::<GnttabQuerySize>() == 16);
 const _: () = assert!(size_of::<VcpuRunstateInfo>() == 48);
 const _: () = assert!(size_of::<VcpuSetSingleshotTimer>() == 16);

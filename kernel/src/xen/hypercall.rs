@@ -8,6 +8,7 @@ use core::arch::x86_64::__cpuid;
 use core::ptr;
 use core::sync::atomic::{AtomicU8, Ordering};
 
+use quod_boot::E820_ENTRY_SIZE;
 use quod_xen::{DomainId, Errno, Frame, Port, Resumed};
 use xen_sys as sys;
 
@@ -118,6 +119,43 @@ pub fn set_parameter(index: u32, value: u64) -> Result<(), Errno> {
     access_parameter(abi::HVMOP_SET_PARAM, index, value).map(drop)
 }
 
+const MEMORY_OP: u32 = sys::__HYPERVISOR_memory_op;
+
+/// Fills the front of `buffer` with the E820 map that the toolstack gave Xen, and returns that part.
+pub fn memory_map(buffer: &mut [u8]) -> Result<&[u8], Errno> {
+    let room = (buffer.len() / E820_ENTRY_SIZE) as u32;
+    let mut argument = abi::XenMemoryMap {
+        nr_entries: room,
+        buffer: buffer.as_mut_ptr(),
+    };
+    // SAFETY: the command writes at most that many entries, and their number into the structure.
+    unsafe { operation(MEMORY_OP, abi::XENMEM_MEMORY_MAP, &mut argument) }?;
+    Ok(&buffer[..argument.nr_entries.min(room) as usize * E820_ENTRY_SIZE])
+}
+
+/// How many pages of the host's memory belong to this domain.
+pub fn current_reservation() -> Result<u64, Errno> {
+    let mut domain = DOMID_SELF;
+    // SAFETY: the command only reads a domain id.
+    unsafe { operation(MEMORY_OP, abi::XENMEM_CURRENT_RESERVATION, &mut domain) }
+}
+
+/// Gives Xen back 2^`order` frames from each of `firsts`, and says for how many that worked.
+///
+/// # Safety
+/// Nothing may use those frames again.
+pub unsafe fn decrease_reservation(firsts: &[u64], order: u32) -> Result<u64, Errno> {
+    let mut argument = abi::XenMemoryReservation {
+        extent_start: firsts.as_ptr(),
+        nr_extents: firsts.len() as u64,
+        extent_order: order,
+        mem_flags: 0,
+        domid: DOMID_SELF,
+    };
+    // SAFETY: the command only reads the structure and its list, and the caller gives up the frames.
+    unsafe { operation(MEMORY_OP, abi::XENMEM_DECREASE_RESERVATION, &mut argument) }
+}
+
 /// Puts `page` at `frame`.
 ///
 /// # Safety
@@ -136,7 +174,7 @@ pub unsafe fn place(page: XenPage, frame: Frame) -> Result<(), Errno> {
         gpfn: frame.0,
     };
     // SAFETY: the structure is the command's, and the caller gives up the frame.
-    unsafe { operation(sys::__HYPERVISOR_memory_op, command, &mut argument) }.map(drop)
+    unsafe { operation(MEMORY_OP, command, &mut argument) }.map(drop)
 }
 
 /// The most frames that the grant table may have.

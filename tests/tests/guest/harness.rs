@@ -69,7 +69,9 @@ impl Lab {
         if !kernels.contains_key(args) {
             // A copy, since the same binary with other features is built to the same path.
             let copy = self.shared.logs.join(format!("{}.elf", kernels.len()));
-            std::fs::copy(build::kernel(&self.shared.project, args)?, &copy)?;
+            let built = build::kernel(&self.shared.project, args)?;
+            std::fs::copy(build::for_hvm(&built), build::for_hvm(&copy))?;
+            std::fs::copy(built, &copy)?;
             kernels.insert(args.clone(), copy);
         }
         Ok(kernels[args].clone())

@@ -29,7 +29,7 @@ scenarios![
 ];
 
 /// A guest that takes the `steps` of the `faults` example.
-fn faults(lab: &Lab, steps: &str) -> Result<Config> {
+pub fn faults(lab: &Lab, steps: &str) -> Result<Config> {
     let kernel = lab.kernel(&build::Args {
         example: Some("faults".into()),
         features: Some("fat".into()),

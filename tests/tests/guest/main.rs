@@ -5,6 +5,7 @@ mod harness;
 
 mod blkfront;
 mod examples;
+mod hosts;
 mod images;
 mod kernel;
 mod lab;
@@ -21,6 +22,7 @@ fn main() -> std::process::ExitCode {
     harness::main(&[
         examples::SCENARIOS,
         kernel::SCENARIOS,
+        hosts::SCENARIOS,
         lab::SCENARIOS,
         lifecycle::SCENARIOS,
         filesystems::SCENARIOS,

@@ -3,10 +3,11 @@
 use futures_util::FutureExt;
 use futures_util::future::join_all;
 use quod_ext::{Error, FileSystem, Ino, Result};
-use quod_tests::filesystems::ROUND_TRIP;
+use quod_tests::filesystems::{ROUND_TRIP, Tree};
 use quod_tests::{Rng, Run, assert_fails, random_bytes};
 
-use crate::rig::{ROOT, Rig, content, find, make};
+use crate::model::Model;
+use crate::rig::{ROOT, Rig, assert_same, content, find, make, tree};
 
 /// Where the data of a file lies, as ranges of bytes.
 async fn data_ranges(files: &FileSystem, file: Ino) -> Result<Vec<(u64, u64)>> {
@@ -246,6 +247,29 @@ fn a_call_may_be_dropped_at_any_moment() {
                     files.set_len(file, 0).await?;
                 }
             }
+            Ok(())
+        });
+    }
+}
+
+#[test]
+fn tasks_that_work_at_once_do_not_disturb_each_other() {
+    for arguments in ["-t ext4 -b 4096", "-t ext3 -b 1024"] {
+        let rig = Rig::new(arguments, 48);
+        rig.with(async |files| {
+            let work = async |seed| {
+                let (mut model, mut rng) = (Model::new(Tree::new(), seed), Rng::with_seed(seed));
+                for _ in 0..200 {
+                    model.act(files, &rig.disk).await.unwrap();
+                    rig.runtime.sleep(ROUND_TRIP * rng.u32(..5) / 4).await;
+                    if rng.u8(..50) == 0 {
+                        files.shrink();
+                    }
+                }
+                model.tree
+            };
+            let expected = join_all((0..6).map(work)).await.into_iter().flatten();
+            assert_same(&tree(files).await?, &expected.collect());
             Ok(())
         });
     }

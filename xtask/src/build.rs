@@ -45,6 +45,7 @@ const FAST_PACKAGES: &[(&str, &str)] = &[
     ("scsifront", "'s'"),
     ("xen", "'s'"),
     ("qed", "'s'"),
+    ("ext", "'s'"),
 ];
 
 /// Which kernel to build. The default is the stock appliance, or the crate's own outside Quod.

@@ -15,6 +15,7 @@ mod inodes;
 mod mapping;
 mod names;
 mod orphans;
+mod recent_names;
 mod sealing;
 
 use alloc::vec::Vec;
@@ -54,6 +55,7 @@ pub struct Volume {
     pub now: Timestamp,
     hasher: Hasher,
     allocator: allocation::Allocator,
+    recent: recent_names::RecentNames,
     /// The blocks that the running transaction has freed.
     freed: Vec<Freed>,
     /// The summary as it was before this attempt.
@@ -73,6 +75,7 @@ impl Volume {
             cache: Cache::new(&geometry, cache_bytes),
             hasher: Hasher::new(&superblock),
             allocator: Default::default(),
+            recent: Default::default(),
             freed: Vec::new(),
             now: Timestamp::default(),
             summary_before: summary,
@@ -91,6 +94,7 @@ impl Volume {
 
     /// Ends a step, adding the superblock to the transaction if the step has changed it.
     pub fn end(&mut self) -> Step {
+        self.recent.forget_absent();
         if self.summary != self.summary_before {
             let (block, _) = self.geometry.superblock_place();
             self.cache.edit(block, Role::Superblock, 0, 0)?;

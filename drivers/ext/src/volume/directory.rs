@@ -6,6 +6,7 @@ use alloc::vec::Vec;
 use super::Volume;
 use super::hash_tree::{Key, names_in};
 use super::inodes::{Inode, Mapping};
+use super::recent_names::Gap;
 use crate::arithmetic::Arithmetic;
 use crate::format::bytes::{part, part_mut, put, word};
 use crate::format::dir_entry::{self, Entry, HEADER_SIZE, Target};
@@ -39,9 +40,9 @@ pub struct Search<'a> {
     pub directory: Ino,
     pub name: &'a [u8],
     /// Without an index, the first block that may have the name.
-    next_block: u64,
-    /// A block and, in it, an entry with room for the name after it.
-    gap: Option<(u64, usize)>,
+    pub(super) next_block: u64,
+    /// Where the name would fit.
+    pub(super) gap: Option<Gap>,
 }
 
 impl<'a> Search<'a> {
@@ -249,6 +250,7 @@ impl Volume {
 
     /// Makes an entry stand for `target`. The directory must then be stored.
     pub(super) fn redirect(&mut self, directory: &mut Inode, found: Found, target: Target) -> Step {
+        self.recent.forget(found.target.ino);
         let Some(number) = found.block else {
             let mut content = self.inline_content(directory)?;
             dir_entry::set_target(

@@ -65,18 +65,28 @@ fn check_name(name: &[u8]) -> Step {
 
 impl Volume {
     pub fn lookup(&mut self, search: &mut Search) -> Step<Option<Ino>> {
+        let name = search.name;
+        if let Some(ino) = self.recent.find(search.directory, name) {
+            return Ok(Some(ino));
+        }
         let directory = self.directory(search.directory)?;
-        ensure!(search.name.len() <= dir_entry::MAX_NAME, Error::NameTooLong)?;
-        let ino = match search.name {
-            b"." => directory.ino,
-            b".." => self.parent(&directory)?,
-            _ => match self.find(&directory, search)? {
-                Some(found) => found.target.ino,
-                None => return Ok(None),
-            },
+        ensure!(name.len() <= dir_entry::MAX_NAME, Error::NameTooLong)?;
+        match name {
+            b"." => return Ok(Some(directory.ino)),
+            b".." => return self.parent(&directory).map(Some),
+            _ => {}
+        }
+        // The directory may have changed since an earlier attempt searched its first blocks.
+        let is_one_search = search.next_block == 0;
+        let Some(found) = self.find(&directory, search)? else {
+            self.recent
+                .note_absent(directory.ino, name, search.gap.filter(|_| is_one_search));
+            return Ok(None);
         };
-        self.check_in_use(ino)?;
-        Ok(Some(ino))
+        self.check_in_use(found.target.ino)?;
+        self.recent
+            .note_present(directory.ino, name, found.target.ino);
+        Ok(Some(found.target.ino))
     }
 
     pub fn read_link(&mut self, ino: Ino) -> Step<Vec<u8>> {
@@ -103,8 +113,15 @@ impl Volume {
 
     /// The directory in which a name is to be made.
     fn find_vacant(&mut self, search: &mut Search) -> Step<Inode> {
-        let (directory, found) = self.find_to_change(search)?;
-        ensure!(found.is_none(), Error::AlreadyExists)?;
+        let directory = self.directory(search.directory)?;
+        check_name(search.name)?;
+        match self.recent.gap_for(directory.ino, search.name) {
+            None => ensure!(
+                self.find(&directory, search)?.is_none(),
+                Error::AlreadyExists
+            )?,
+            known => search.gap = known,
+        }
         ensure!(!directory.is_protected(), Error::Protected)?;
         Ok(directory)
     }

@@ -17,6 +17,7 @@ mod qed;
 mod released;
 mod shell;
 mod tool;
+mod trees;
 
 fn main() -> std::process::ExitCode {
     harness::main(&[
@@ -34,6 +35,7 @@ fn main() -> std::process::ExitCode {
         pvscsi::SCENARIOS,
         blkfront::SCENARIOS,
         tool::SCENARIOS,
+        trees::SCENARIOS,
         released::SCENARIOS,
         // One line for each file of scenarios.
     ])

@@ -19,6 +19,15 @@ pub enum Sink<'a> {
     Buffer(&'a Buffer, usize, usize),
 }
 
+impl Sink<'_> {
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Slice(bytes) => bytes.len(),
+            Self::Buffer(.., len) => *len,
+        }
+    }
+}
+
 impl Source<'_> {
     pub fn len(&self) -> u64 {
         match *self {
@@ -55,13 +64,6 @@ impl Source<'_> {
 
 #[cfg(any(feature = "fat", feature = "exfat"))]
 impl Sink<'_> {
-    pub fn len(&self) -> usize {
-        match self {
-            Self::Slice(bytes) => bytes.len(),
-            Self::Buffer(.., len) => *len,
-        }
-    }
-
     /// Fills `len` bytes at `offset` from `source`, from its byte `from` on.
     pub fn copy_in(&mut self, offset: usize, source: &Buffer, from: usize, len: usize) {
         match self {

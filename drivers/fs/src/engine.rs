@@ -131,6 +131,13 @@ impl Engine {
         dispatch!(self, driver => driver.create(place, new).await)
     }
 
+    /// Whether [`create`](Self::create) and [`remove_name`](Self::remove_name) find out for
+    /// themselves whether a name exists, so that looking it up first would be done twice.
+    #[inline(always)]
+    pub fn checks_names(&self) -> bool {
+        dispatch!(self, _ => false, _ => true)
+    }
+
     /// Removes `node`, which is at `place`.
     #[cfg_attr(not(any(feature = "fat", feature = "exfat")), expect(unused_variables))]
     pub async fn remove(&self, place: Place<'_>, node: &Node) -> Result {
@@ -203,6 +210,11 @@ impl Engine {
 impl Engine {
     pub async fn read_link(&self, link: &Node) -> Result<Vec<u8>> {
         dispatch!(self, _ => Err(Error::NotALink), ext => ext.read_link(link).await)
+    }
+
+    /// Removes whatever is at `place`, in a format that [checks names](Self::checks_names).
+    pub async fn remove_name(&self, place: Place<'_>) -> Result {
+        dispatch!(self, _ => Err(Error::NotFound), ext => ext.remove(place).await)
     }
 
     pub async fn link(&self, place: Place<'_>, node: &Node) -> Result {

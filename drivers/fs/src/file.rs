@@ -188,8 +188,9 @@ impl File {
     }
 
     async fn read(&self, offset: u64, sink: Sink<'_>) -> Result<usize> {
-        // A series of calls that the cache answers must not starve other tasks.
-        yield_now().await;
+        if self.mount().is_turn_due(sink.len() as u64) {
+            yield_now().await;
+        }
         let (engine, node) = self.parts()?;
         engine.read(node, offset, sink).await
     }
@@ -197,8 +198,9 @@ impl File {
     async fn write(&self, offset: u64, source: Source<'_>) -> Result {
         if source.len() == 0 {
             return Ok(());
+        } else if self.mount().is_turn_due(source.len()) {
+            yield_now().await;
         }
-        yield_now().await;
         let ((engine, node), _changing) = (self.parts()?, self.mount().change()?);
         engine.write(node, offset, source).await
     }

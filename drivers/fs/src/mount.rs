@@ -44,6 +44,17 @@ impl Open {
     }
 }
 
+/// The directories that the last path led through, which the next need not look up again.
+///
+/// Following any path replaces or empties it, and it never holds that path's last name. So it
+/// cannot hold a directory that a call goes on to remove or move.
+#[derive(Default)]
+pub struct Trail {
+    /// From the root down, each with the length of `canonical` up to it.
+    pub ancestors: Vec<(Node, usize)>,
+    pub canonical: Vec<u8>,
+}
+
 pub struct Mount {
     pub runtime: Runtime,
     pub kind: Kind,
@@ -58,6 +69,9 @@ pub struct Mount {
     /// Held from finding a file's end until the write there.
     pub appending: Mutex<()>,
     open: RefCell<Vec<Weak<Open>>>,
+    pub trail: Cell<Trail>,
+    /// How many small reads and writes there have been since other tasks had a turn.
+    small_calls: Cell<u8>,
     sync_at: Cell<Option<Instant>>,
     /// No caller can reach it any more.
     abandoned: Cell<bool>,
@@ -114,6 +128,8 @@ impl Mount {
             names: Mutex::new(()),
             appending: Mutex::new(()),
             open: RefCell::default(),
+            trail: Cell::default(),
+            small_calls: Cell::new(0),
             sync_at: Cell::new(None),
             abandoned: Cell::new(false),
             changed: Signal::new(),
@@ -145,6 +161,13 @@ impl Mount {
         })
     }
 
+    /// Whether other tasks should have a turn before a read or write of `len` bytes. The cache may
+    /// answer a long series of them without ever waiting.
+    pub fn is_turn_due(&self, len: u64) -> bool {
+        self.small_calls.update(|count| (count + 1) % 16);
+        self.small_calls.get() == 0 || len > 16 << 10
+    }
+
     /// Begins a change, unless none is allowed.
     pub fn change(&self) -> Result<Changing<'_>> {
         match &self.read_only {
@@ -172,6 +195,13 @@ impl Mount {
         });
         all.push(Rc::downgrade(&open));
         open
+    }
+
+    pub fn has_any_open(&self) -> bool {
+        self.open
+            .borrow()
+            .iter()
+            .any(|open| open.strong_count() > 0)
     }
 
     pub fn is_open(&self, node: &Node) -> bool {

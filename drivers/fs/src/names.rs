@@ -8,7 +8,7 @@ use crate::metadata::FileType;
 use crate::mount::{Locked, Open};
 use crate::node::{New, Node};
 use crate::options::OpenOptions;
-use crate::path::{Location, Resolved, find, resolve};
+use crate::path::{Location, Resolved, find, resolve, resolve_parent};
 
 /// What a removal may take.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,6 +44,19 @@ pub async fn create(engine: &Locked<'_>, location: &Location, new: New<'_>) -> R
 }
 
 pub async fn open(engine: &Locked<'_>, location: &Location, how: OpenOptions) -> Result<Rc<Open>> {
+    // A file that is to start empty is most often new.
+    if engine.checks_names() && (how.create_new || how.create && how.truncate) {
+        let parent = resolve_parent(engine, location).await?;
+        if let (false, Ok(_changing)) = (parent.names_directory, engine.mount.change()) {
+            match engine.create(parent.place()?, New::File).await {
+                Ok(file) => return Ok(engine.mount.open(file)),
+                // The name may exist, and then these do not matter.
+                Err(Error::AlreadyExists | Error::Protected | Error::NoSpace) => {}
+                Err(Error::Disk(quod_block::Error::NoRoom)) => {}
+                Err(error) => return Err(error),
+            }
+        }
+    }
     let target = resolve(engine, location, !how.no_follow && !how.create_new).await?;
     let file = match &target.found {
         Some((file, metadata)) if !how.create_new => {
@@ -80,6 +93,13 @@ pub async fn link(engine: &Locked<'_>, original: &Location, link: &Location) -> 
 }
 
 pub async fn remove(engine: &Locked<'_>, location: &Location, removal: Removal) -> Result {
+    if engine.checks_names() && removal == Removal::Either && !engine.mount.has_any_open() {
+        // Nothing depends on what the name stands for.
+        let parent = resolve_parent(engine, location).await?;
+        if let (false, Ok(_changing)) = (parent.names_directory, engine.mount.change()) {
+            return engine.remove_name(parent.place()?).await;
+        }
+    }
     let target = resolve(engine, location, false).await?;
     let (node, metadata) = target.existing()?;
     match (removal, metadata.is_dir()) {

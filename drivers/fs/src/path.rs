@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 
 use crate::error::{Error, MAX_PATH, Result};
 use crate::metadata::{FileType, Metadata};
-use crate::mount::{Locked, Open};
+use crate::mount::{Locked, Open, Trail};
 use crate::node::{Node, Place};
 
 /// How many symbolic links one path may lead through, as on Linux.
@@ -89,12 +89,53 @@ impl Resolved {
     }
 }
 
+impl Location {
+    /// The deepest directory of the last path that this one also leads through, by its place in
+    /// `trail`. A name must follow it.
+    fn shortcut(&self, trail: &Trail) -> Option<usize> {
+        trail.ancestors.iter().rposition(|&(_, len)| {
+            let rest = self.path.strip_prefix(&trail.canonical[..=len]);
+            rest.is_some_and(|rest| rest.first().is_some_and(|&byte| byte != b'/'))
+        })
+    }
+}
+
+/// How far [`follow_path`] goes with a path's last name.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum LastName {
+    /// It is not looked up.
+    Skip,
+    LookUp,
+    /// If it is a symbolic link, that is followed.
+    Follow,
+}
+
 /// Walks to `location`. Only its last name may be missing, and a link there is followed if `follow`.
-pub async fn resolve(engine: &Locked<'_>, location: &Location, follow: bool) -> Result<Resolved> {
-    let mut directory = match &location.start {
-        Some(open) => open.node()?.clone(),
-        None => engine.root(),
-    };
+pub fn resolve<'a>(
+    engine: &'a Locked<'_>,
+    location: &'a Location,
+    follow: bool,
+) -> impl Future<Output = Result<Resolved>> {
+    follow_path(
+        engine,
+        location,
+        if follow {
+            LastName::Follow
+        } else {
+            LastName::LookUp
+        },
+    )
+}
+
+/// Walks to the directory that holds the last name of `location`, and does not look that name up.
+pub fn resolve_parent<'a>(
+    engine: &'a Locked<'_>,
+    location: &'a Location,
+) -> impl Future<Output = Result<Resolved>> {
+    follow_path(engine, location, LastName::Skip)
+}
+
+async fn follow_path(engine: &Locked<'_>, location: &Location, last: LastName) -> Result<Resolved> {
     let mut walked = Resolved {
         ancestors: Vec::new(),
         canonical: Vec::with_capacity(location.path.len() + 1),
@@ -102,9 +143,22 @@ pub async fn resolve(engine: &Locked<'_>, location: &Location, follow: bool) -> 
         found: None,
         names_directory: true,
     };
+    let mut trail = engine.mount.trail.take();
+    let mut directory = match (&location.start, location.shortcut(&trail)) {
+        (Some(open), _) => open.node()?.clone(),
+        (None, Some(depth)) => {
+            let (directory, len) = trail.ancestors[depth].clone();
+            walked
+                .ancestors
+                .extend_from_slice(&trail.ancestors[..depth]);
+            walked.canonical.extend_from_slice(&trail.canonical[..len]);
+            directory
+        }
+        (None, None) => engine.root(),
+    };
     // What is left of the path, once a link has put its target in front of that.
     let mut rewritten;
-    let (mut rest, mut links) = (&location.path[..], 0);
+    let (mut rest, mut links) = (&location.path[walked.canonical.len()..], 0);
     while let Some(start) = rest.iter().position(|&byte| byte != b'/') {
         let tail = &rest[start..];
         let (name, after) = tail.split_at(tail.iter().take_while(|&&byte| byte != b'/').count());
@@ -119,12 +173,16 @@ pub async fn resolve(engine: &Locked<'_>, location: &Location, follow: bool) -> 
             continue;
         }
         let is_last = after.iter().all(|&byte| byte == b'/');
-        let found = engine
-            .lookup(Place {
-                directory: &directory,
-                name,
-            })
-            .await?;
+        let mut found = None;
+        if !is_last || last != LastName::Skip {
+            found = engine
+                .lookup(Place {
+                    directory: &directory,
+                    name,
+                })
+                .await?;
+        }
+        let follow = last == LastName::Follow;
         match found
             .as_ref()
             .map(|(node, metadata)| (node, metadata.file_type))
@@ -156,6 +214,11 @@ pub async fn resolve(engine: &Locked<'_>, location: &Location, follow: bool) -> 
         if is_last {
             (walked.ends_in_name, walked.names_directory) = (true, !after.is_empty());
             walked.found = found;
+            if location.start.is_none() {
+                trail.ancestors.clone_from(&walked.ancestors);
+                trail.canonical.clone_from(&walked.canonical);
+                engine.mount.trail.set(trail);
+            }
             return Ok(walked);
         }
         directory = found.ok_or(Error::NotFound)?.0;

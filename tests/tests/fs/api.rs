@@ -295,3 +295,24 @@ fn a_disk_without_a_filesystem_says_what_it_holds() {
         assert_fails(rig.mount(), found);
     }
 }
+
+#[test]
+fn a_path_never_leads_through_a_directory_that_has_gone() {
+    for command in EACH {
+        Rig::new(command, 8).with(async |files| {
+            files.create_dir_all("/a/b").await?;
+            files.write("/a/b/f", b"first").await?;
+            files.rename("/a", "/moved").await?;
+            assert_fails(files.read("/a/b/f").await, "no such file");
+            assert_fails(files.read("/moved/bb/f").await, "no such file");
+            assert_eq!(files.read("/moved/b/../b/f").await?, b"first");
+            files.remove("/moved/b/f").await?;
+            files.remove("/moved/b/").await?;
+            assert_fails(files.create("/moved/b/f").await, "no such file");
+            files.write("/moved/b", b"a file now").await?;
+            assert_fails(files.create("/moved/b/f").await, "not a directory");
+            assert_fails(files.remove("/moved/b/").await, "not a directory");
+            Ok(())
+        });
+    }
+}

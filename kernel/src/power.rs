@@ -45,7 +45,8 @@ impl Power {
         self.requested.get().unwrap_or(Ending::PowerOff)
     }
 
-    /// Waits for a request. Unless the future is dropped first, `main` is then left to return.
+    /// Waits for a request. While the future exists, and once it has finished, the kernel waits for
+    /// `main` to return instead of dropping it.
     pub fn listen(self: &Rc<Self>) -> impl Future<Output = ()> + use<> {
         self.listeners.update(|listeners| listeners + 1);
         let listener = Listener(self.clone());

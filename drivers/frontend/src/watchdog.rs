@@ -40,6 +40,7 @@ impl Watchdog {
     pub(crate) fn tick(&mut self, name: &str, age: u32) -> Result<(), Error> {
         // The request may have been sent just before its first tick, so that one does not count.
         let silence = self.period().saturating_mul(age.saturating_sub(1));
+        // The first test matters for a limit so short that its ticks round down to nothing.
         if age > FEWEST_TICKS && silence >= self.limit {
             return Err(Error::Silent(self.limit));
         }

@@ -5,7 +5,7 @@
 //! - Freed small blocks wait in a list for their size class, so the common case is a push or a pop.
 //!
 //! Page-aligned layouts are I/O pages, whose users can wait or make do with fewer. They are refused
-//! while a reserve is still left for the allocations that cannot fail gracefully.
+//! once only a reserve is left, which is kept for allocations whose failure would be a panic.
 
 mod arenas;
 #[cfg(test)]

@@ -45,7 +45,8 @@ async fn watch(connection: Weak<Connection>, link: Rc<Link>, device: Rc<Device>)
             return;
         }
         if let Err(error) = follow(&connection, &link, &device).await {
-            // A suspend that could not wait for us has taken the backend away; the resume mends it.
+            // The guest was suspended while we were talking to the backend, which is now gone.
+            // Resuming will connect to the new one, so this is no failure.
             if connection.suspended.get() {
                 continue;
             }
@@ -83,7 +84,8 @@ async fn follow(connection: &Connection, link: &Link, device: &Device) -> Result
         connection.changed.notify();
     }
     match state {
-        // It serves requests until we close, which lets the kernel write everything out first.
+        // A backend that is being detached serves requests until we close, so the kernel can
+        // still write everything out.
         State::Closing if detached => Ok(()),
         _ => Err(Error::BackendClosed),
     }

@@ -34,6 +34,7 @@ struct Undo {
     at: u64,
     len: usize,
     bytes: [u8; LONGEST],
+    dirty: [u8; 2],
 }
 
 pub struct Pages {
@@ -109,6 +110,7 @@ impl Pages {
             at,
             len: bytes.len(),
             bytes: [0; LONGEST],
+            dirty: page.dirty,
         };
         undo.bytes[..bytes.len()].copy_from_slice(target);
         target.copy_from_slice(bytes);
@@ -124,11 +126,15 @@ impl Pages {
         self.undo.clear();
     }
 
-    /// Undoes the changes since the last [`keep`](Self::keep).
+    /// Undoes the changes since the last [`keep`](Self::keep). Their sectors are clean again too:
+    /// one may lie in a cluster that stays free, and a commit would write it over a file's data.
     pub fn roll_back(&mut self) {
-        while let Some(Undo { at, len, bytes }) = self.undo.pop() {
-            if let Ok(page) = self.page(at) {
-                page.bytes[(at % PAGE) as usize..][..len].copy_from_slice(&bytes[..len]);
+        while let Some(undo) = self.undo.pop() {
+            if let Ok(page) = self.page(undo.at) {
+                let target = &mut page.bytes[(undo.at % PAGE) as usize..][..undo.len];
+                target.copy_from_slice(&undo.bytes[..undo.len]);
+                page.dirty = undo.dirty;
+                self.dirty_pages -= usize::from(undo.dirty == [0; 2]);
             }
         }
     }
@@ -205,5 +211,28 @@ impl Pages {
     pub fn shrink(&mut self) {
         self.held.retain(|page| page.dirty != [0; 2]);
         self.undo = Vec::new();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{PAGE, Pages, Stage};
+
+    #[test]
+    fn what_is_undone_is_not_written() {
+        let mut pages = Pages::new(0);
+        for number in 0..2 {
+            pages.insert(number, alloc::vec![0; PAGE as usize]);
+        }
+        assert!(pages.write(0, b"kept", Stage::Directory).is_ok());
+        pages.keep();
+        for at in [1, 1024, PAGE, PAGE + 512] {
+            assert!(pages.write(at, b"undone", Stage::Directory).is_ok());
+        }
+        pages.roll_back();
+        assert_eq!(pages.dirty_pages, 1);
+        assert_eq!(pages.dirty_sectors(Stage::Directory), 1);
+        let (at, bytes) = pages.next_dirty(Stage::Directory, 0).unwrap();
+        assert_eq!((at, &bytes[..7]), (0, &b"kept\0\0\0"[..]));
     }
 }

@@ -46,6 +46,7 @@ const FAST_PACKAGES: &[(&str, &str)] = &[
     ("xen", "'s'"),
     ("qed", "'s'"),
     ("ext", "'s'"),
+    ("images", "'s'"),
 ];
 
 /// Which kernel to build. The default is the stock appliance, or the crate's own outside Quod.

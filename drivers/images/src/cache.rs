@@ -19,9 +19,16 @@ struct Piece {
 pub(crate) struct Cache {
     /// Sorted by key.
     pieces: Vec<Piece>,
+    /// By a hash of the key, where a piece was last found. That saves most lookups their search.
+    hints: [u16; 256],
     piece_bytes: usize,
     capacity: usize,
     clock: u64,
+}
+
+#[inline(never)]
+fn search(pieces: &[Piece], key: u64) -> Option<usize> {
+    pieces.binary_search_by_key(&key, |piece| piece.key).ok()
 }
 
 impl Cache {
@@ -29,6 +36,7 @@ impl Cache {
     pub fn new(piece_bytes: usize, capacity: usize) -> Self {
         Self {
             pieces: Vec::new(),
+            hints: [0; _],
             piece_bytes,
             capacity,
             clock: 0,
@@ -39,9 +47,20 @@ impl Cache {
         self.pieces.len()
     }
 
+    #[inline]
     pub fn get(&mut self, key: u64) -> Option<&[u8]> {
-        let position = self.pieces.binary_search_by_key(&key, |piece| piece.key);
-        let piece = &mut self.pieces[position.ok()?];
+        // Fibonacci hashing spreads both offsets of pages and numbers of clusters.
+        let hint = &mut self.hints[(key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as usize];
+        let mut position = usize::from(*hint);
+        if self
+            .pieces
+            .get(position)
+            .is_none_or(|piece| piece.key != key)
+        {
+            position = search(&self.pieces, key)?;
+            *hint = position as u16;
+        }
+        let piece = self.pieces.get_mut(position)?;
         self.clock += 1;
         piece.last_used = self.clock;
         Some(&piece.bytes)

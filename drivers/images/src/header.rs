@@ -95,6 +95,7 @@ pub(crate) fn zeroes(length: usize) -> Result<Vec<u8>> {
 }
 
 /// Fails unless a disk of `disk_bytes` has `length` bytes at `offset`.
+#[inline]
 pub(crate) fn check_within(offset: u64, length: u64, disk_bytes: u64) -> Result {
     match offset.checked_add(length) {
         Some(end) if end <= disk_bytes => Ok(()),

@@ -70,6 +70,7 @@ impl Reader {
 
     /// The disk that stores the start of `run` as it is, and those bytes of that disk. Unless the
     /// run is compressed, the rest of it is zeroes.
+    #[inline]
     fn source(&self, run: &Run) -> Option<(&Disk, Range<u64>)> {
         let Range { start, end } = run.bytes;
         match run.mapping {

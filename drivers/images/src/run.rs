@@ -33,6 +33,7 @@ pub(crate) struct Run {
 
 impl Run {
     /// The bytes of `wanted` before `end`.
+    #[inline]
     pub fn until(end: u64, wanted: &Range<u64>, mapping: Mapping) -> Self {
         Self {
             bytes: wanted.start..wanted.end.min(end),
@@ -40,6 +41,7 @@ impl Run {
         }
     }
 
+    #[inline]
     pub fn length(&self) -> u64 {
         self.bytes.end - self.bytes.start
     }
@@ -80,17 +82,24 @@ pub(crate) struct Tables<'a> {
 impl Tables<'_> {
     /// The bytes from `offset` to the end of its page or of the disk. Disks and pages are whole
     /// sectors, so an entry that is aligned to its own size is there in full.
+    #[inline]
     pub fn at(&mut self, offset: u64) -> Result<&[u8], Miss> {
         check_within(offset, 1, self.disk_bytes)?;
         let start = offset - offset % PAGE_BYTES;
-        let page = self.pages.get(start).ok_or(Miss::Page(start))?;
+        let Some(page) = self.pages.get(start) else {
+            return Err(Miss::Page(start));
+        };
         let end = (self.disk_bytes - start).min(PAGE_BYTES);
         Ok(&page[(offset - start) as usize..end as usize])
     }
 
     /// The table entry at `offset`, which is a multiple of its size.
+    #[inline]
     pub fn entry<const BYTES: usize>(&mut self, offset: u64) -> Result<[u8; BYTES], Miss> {
         let entry = self.at(offset)?.first_chunk();
-        Ok(*entry.ok_or(Error::PastEnd(offset))?)
+        match entry {
+            Some(entry) => Ok(*entry),
+            None => Err(Error::PastEnd(offset).into()),
+        }
     }
 }

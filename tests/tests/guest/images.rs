@@ -5,12 +5,15 @@ use std::fs::{self, File};
 use anyhow::{Result, ensure};
 use quod_tests::images::{Vhd, Workshop, mixed_bytes};
 use quod_tests::{Run, tool};
+use quod_xtask::build;
 use quod_xtask::lab::Disk;
 
 use crate::harness::{Lab, scenarios};
+use crate::tool::quod;
 
 scenarios![Xen: [
     a_cloud_image_takes_an_overlay,
+    the_cloud_image_example_runs_as_written,
     every_kind_reads_as_its_judge_does_in_16_mib,
 ]];
 
@@ -67,13 +70,41 @@ fn a_cloud_image_takes_an_overlay(lab: &Lab) -> Result<()> {
     lab.download(&copy, shop.path("copy"))?;
     shop.run("qemu-img compare xvda copy");
     lab.download(&overlay, shop.path("overlay"))?;
-    shop.write("p1", &shop.content("overlay", "qed")[12 << 20..44 << 20]);
+    assert_eq!(hostname_by_qemu(&shop, "overlay"), "quod");
+    Ok(())
+}
+
+/// The host name in a QED overlay on the cloud image, whose root filesystem must be clean.
+fn hostname_by_qemu(shop: &Workshop, overlay: &str) -> String {
+    shop.write("p1", &shop.content(overlay, "qed")[12 << 20..44 << 20]);
     shop.run("e2fsck -fn p1");
     let mut debugfs = tool("debugfs");
-    debugfs
-        .args(["-R", "cat /etc/hostname"])
-        .arg(shop.path("p1"));
-    assert_eq!(debugfs.run().trim(), "quod");
+    debugfs.args(["-R", "cat /etc/hostname"]);
+    debugfs.arg(shop.path("p1")).run().trim().into()
+}
+
+/// The commands of docs/images.md.
+fn the_cloud_image_example_runs_as_written(lab: &Lab) -> Result<()> {
+    let shop = Workshop::default();
+    make_cloud_image(&shop, "debian.qcow2")?;
+    let before = shop.read("debian.qcow2");
+    let command = |line: &str| {
+        let mut command = quod(&Vec::from_iter(line.split(' ')));
+        command.current_dir(shop.path(""));
+        command
+    };
+    let listing = command("disk ls debian.qcow2 /etc").run();
+    assert!(listing.contains("hostname"), "{listing}");
+    let name = command("disk cat debian.qcow2 /etc/hostname").run();
+    assert_eq!(name, "debian\n");
+    command("disk create mine.qed --backing debian.qcow2").run();
+    let job = "qed open xvdb --backing xvda; mount xvdb.qed.p1 /d; write /d/etc/hostname quod";
+    command("run --input debian.qcow2 --disk mine.qed --kernel")
+        .arg(lab.kernel(&build::Args::default())?)
+        .args(["--", job])
+        .run();
+    assert_eq!(hostname_by_qemu(&shop, "mine.qed"), "quod");
+    ensure!(shop.read("debian.qcow2") == before, "the base changed");
     Ok(())
 }
 
@@ -139,6 +170,9 @@ fn every_kind_reads_as_its_judge_does_in_16_mib(lab: &Lab) -> Result<()> {
     shop.io("xvdk", [format!("write -P 7 {} 512", place(0))]);
     job.extend((0..160).map(|index| format!("sha256 xvdj.qcow2 {} 512\n", place(index))));
     job += &format!("sha256 xvdk.vhd {} 512\n", place(0));
+    // This ends only because what is unallocated is not read.
+    job += "qed create xvdl 1T; cp xvdk.vhd xvdl.qed\n";
+    job += &format!("sha256 xvdl.qed {} 512\n", place(0));
     job += "bench xvdc.vhd rw=randread iodepth=8 runtime=0.2\n";
 
     let mut config = lab.quod()?.memory(16).ramdisk(&lab.write(job)?);
@@ -151,13 +185,14 @@ fn every_kind_reads_as_its_judge_does_in_16_mib(lab: &Lab) -> Result<()> {
             disk
         });
     }
+    config = config.disk(Disk::blkback(&lab.blank(4 * MIB)?));
     let outcome = lab.run(&config)?.success()?;
     for line in &expected {
         outcome.shows(line)?;
     }
     shop.write("sevens", [7; 512]);
     let sevens = &shop.run("sha256sum sevens")[..64];
-    assert_eq!(outcome.console.matches(sevens).count(), 161);
+    assert_eq!(outcome.console.matches(sevens).count(), 162);
     let copied = outcome.json()[0]["bytes_copied_per_request"].as_f64();
     assert_eq!(copied, Some(0.0));
     Ok(())

@@ -74,7 +74,7 @@ impl Qcow2 {
                 false => self.cluster(word(index)?, start..end),
             })
         };
-        let mut run = run_at(bytes.start).ok_or(Error::PastEnd(l2_offset))??;
+        let mut run = run_at(bytes.start).unwrap_or_else(|| Err(Error::PastEnd(l2_offset)))?;
         // A bad entry further on is reported when it is the first, so all before it can be read.
         while run.bytes.end < end
             && let Some(Ok(next)) = run_at(run.bytes.end)
@@ -84,6 +84,7 @@ impl Qcow2 {
     }
 
     /// The start of `bytes`, as far as the end of the cluster with this L2 entry.
+    #[inline]
     fn cluster(&self, entry: u64, bytes: Range<u64>) -> Result<Run> {
         let within = self.within_cluster(bytes.start);
         let mapping = if entry & COMPRESSED != 0 {

@@ -48,6 +48,7 @@ impl Lookup {
     }
 
     /// The first run of `bytes`, if the cache can tell.
+    #[inline]
     pub fn cached_run(&self, bytes: &Range<u64>) -> Result<Run, Miss> {
         let mut tables = Tables {
             pages: &mut self.pages.borrow_mut(),

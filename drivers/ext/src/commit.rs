@@ -109,7 +109,8 @@ impl Commit<'_> {
 
     async fn commit(&mut self) -> Result {
         if self.state.borrow().volume.cache.dirty_count == 0 {
-            return self.outbox.flush().await;
+            // Every write changes an inode, so there is no file data to make durable either.
+            return self.device.settle().await;
         }
         let journal = self.journal(|journal| (journal.format, journal.sequence));
         if !self.state.borrow().is_marked {
@@ -236,7 +237,8 @@ impl Commit<'_> {
             .put(self.locate(0)?, superblock.as_bytes())
             .await?;
         // If the old log were partly overwritten while it still counted, a replay would put only its
-        // first transactions over newer blocks.
+        // first transactions over newer blocks. And at an unmount, e2fsck objects to a filesystem
+        // that is marked as clean while its log is not empty.
         self.outbox.flush().await
     }
 }

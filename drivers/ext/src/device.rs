@@ -96,10 +96,6 @@ impl Device {
         _ = self.failure.set(cause);
     }
 
-    pub fn has_unflushed_writes(&self) -> bool {
-        self.losses_before_writes.get().is_some()
-    }
-
     /// Starts to move `run` to or from `buffer`, from its byte `at` on.
     pub fn start(
         self: &Rc<Self>,
@@ -161,7 +157,7 @@ impl Device {
         if let Some(cause) = self.failure.get() {
             return Err(cause.clone());
         }
-        if !self.has_unflushed_writes() {
+        if self.losses_before_writes.get().is_none() {
             self.losses_before_writes.set(Some(self.disk.info().losses));
         }
         let outcome = self.disk.write_from(offset, buffer, at, length).await;

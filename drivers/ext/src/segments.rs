@@ -80,10 +80,6 @@ impl Segments {
         }
     }
 
-    pub fn is_dirty(&self) -> bool {
-        self.list.iter().any(|segment| segment.dirty.is_some())
-    }
-
     /// Starts to write all that has changed.
     pub fn write_out(&mut self) {
         self.list

@@ -54,8 +54,6 @@ impl State {
     /// Whether a sync would write anything.
     pub fn is_dirty(&self) -> bool {
         self.volume.cache.dirty_count > 0
-            || self.segments.is_dirty()
-            || self.device.has_unflushed_writes()
     }
 
     /// Attempts a step that changes nothing.

@@ -93,8 +93,7 @@ fn flushes_by_reason(trial: &Trial) -> BTreeMap<&'static str, Vec<Cut>> {
             "before a commit block" => "after a commit block",
             _ if writes_log(flush) => "before a commit block",
             _ if only(flush, header) && is_replay => "the log is empty after a replay",
-            // At an unmount the log is not used again, so nothing depends on that flush.
-            _ if only(flush, header) && is_unmount => continue,
+            _ if only(flush, header) && is_unmount => "the log is empty at the unmount",
             _ if only(flush, header) => "the log is empty after a checkpoint",
             _ if empties_log && is_replay => "replayed blocks are in their places",
             _ if empties_log => "logged blocks are in their places",
@@ -126,7 +125,7 @@ fn the_simulator_catches_each_of_the_journals_flushes_being_removed() {
         ..Setup::new(0)
     });
     let reasons = flushes_by_reason(&trial);
-    assert_eq!(reasons.len(), 7, "{reasons:?}");
+    assert_eq!(reasons.len(), 8, "{reasons:?}");
     for (reason, flushes) in reasons {
         // Some faults show only if a write is torn in just the right place, which takes many tries.
         let mut tries = flushes.iter().cycle().zip(0..100);

@@ -1,6 +1,6 @@
 //! `ls` and `stat`.
 
-use alloc::{format, string::String, vec};
+use alloc::{format, string::String, vec, vec::Vec};
 
 use quod_fs::{FileType, Metadata, Special, Timestamp};
 use quod_storage::path::{display, join};
@@ -23,6 +23,7 @@ pub async fn ls(shell: &Shell, mut arguments: Arguments) -> Result {
         let words = arguments.words("PATH")?;
         (shell.paths(&words).await?, words.len() > 1)
     };
+    let mut directories = Vec::new();
     for path in &paths {
         shell.checkpoint().await?;
         // As on Unix, `-l` and `-d` show a symbolic link itself, unless a slash follows it.
@@ -34,18 +35,33 @@ pub async fn ls(shell: &Shell, mut arguments: Arguments) -> Result {
         let single = found
             .ok()
             .filter(|found| !found.is_dir() || letters.contains('d'));
-        if (has_headings && !is_long) || (single.is_none() && paths.len() > 1) {
+        // Files come first, so that none seems to be part of the directory before it. That cannot
+        // happen where every path has a heading.
+        if has_headings && !is_long {
             shell.print(format_args!("{}:", display(path)));
-        }
-        if single.is_some() {
-            show(shell, path, path, single, is_long).await?;
+        } else if single.is_none() {
+            directories.push(path);
             continue;
         }
-        let mut listing = Listing::open(shell, path).await?;
-        while let Some(entry) = listing.next().await? {
-            let path = join(path, &entry.name);
-            show(shell, &path, &entry.name, entry.metadata, is_long).await?;
+        match single {
+            Some(_) => show(shell, path, path, single, is_long).await?,
+            None => show_directory(shell, path, is_long).await?,
         }
+    }
+    for path in directories {
+        if paths.len() > 1 {
+            shell.print(format_args!("{}:", display(path)));
+        }
+        show_directory(shell, path, is_long).await?;
+    }
+    Ok(())
+}
+
+async fn show_directory(shell: &Shell, path: &[u8], is_long: bool) -> Result {
+    let mut listing = Listing::open(shell, path).await?;
+    while let Some(entry) = listing.next().await? {
+        let path = join(path, &entry.name);
+        show(shell, &path, &entry.name, entry.metadata, is_long).await?;
     }
     Ok(())
 }

@@ -56,6 +56,8 @@ fn wildcards_match_names_in_any_part_of_a_path() {
     assert_eq!(rig.ok("sha256 b/*").lines().count(), 2);
     rig.fails("cat b/*.none", "/d/b/*.none: no such file");
     rig.fails("cat 'b/*'", "/d/b/*: no such file");
+    let listing = rig.ok("write c 5; ls *; rm c");
+    assert!(listing.contains("  /d/c\n/d/a:\n"), "{listing}");
     rig.fails("cd *", "matches 2 paths");
     rig.fails("cp b/* a/x.txt", "not a directory");
     assert_eq!(

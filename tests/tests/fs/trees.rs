@@ -148,7 +148,8 @@ fn a_copy_keeps_everything() {
             "Links: 2",
             "user.origin",
             "259:70000",
-            "1969",
+            // 1969-07-20 and 123,456,789 ns, as they are stored.
+            "mtime: 0xff267880:1d6f3454",
         ] {
             assert!(facts.contains(fact), "{fact}: {facts}");
         }

@@ -288,6 +288,24 @@ fn a_bad_archive_is_named_and_leaves_no_half_file() {
 }
 
 #[test]
+fn on_fat_no_member_takes_the_place_of_one_in_another_case() {
+    let rig = mounted();
+    let members = [
+        member(b'0', "Dir/x", b"upper"),
+        member(b'0', "dir/x", b"lower"),
+        member(b'1', "one", b"dir/x"),
+        member(b'0', "Dir/X", b"other"),
+        member(b'1', "two", b"Dir/X"),
+    ];
+    store(&rig, &members);
+    rig.fails(
+        "mkfs fat xvdb; mount xvdb /f; tar x /d/a.tar /f",
+        "lacks 4 of the entries",
+    );
+    assert_eq!(rig.ok("find /f -type f; cat /f/Dir/x"), "/f/Dir/x\nupper\n");
+}
+
+#[test]
 fn attributes_that_linux_lacks_are_reported() {
     let rig = mounted();
     let foreign = records(&["SCHILY.xattr.com.apple.quarantine=1"]);

@@ -91,7 +91,10 @@ impl Extractor<'_> {
     async fn add(&mut self, decoded: &Decoded, path: &[u8], target: &FileSystem) -> Result {
         let member = &decoded.member;
         if path != self.root {
-            self.enter(split_last(path).0, &member.name).await?;
+            if !self.enter(split_last(path).0, &member.name).await? {
+                self.leave_out(path, Capability::Names);
+                return Ok(());
+            }
         } else if member.kind == Kind::Directory {
             self.leave_directory().await?;
             return self.describe(decoded, path, target).await;
@@ -105,7 +108,7 @@ impl Extractor<'_> {
         };
         if let Some(what) = needs.filter(|&what| !target.supports(what)) {
             self.leave_out(path, what);
-        } else if !target.supports(Capability::Names) && self.exists_in_other_case(path).await? {
+        } else if self.exists_in_other_case(path).await? {
             self.leave_out(path, Capability::Names);
         } else if member.kind == Kind::HardLink {
             self.link(member, path, target).await?;
@@ -123,7 +126,10 @@ impl Extractor<'_> {
 
     /// FAT takes `readme` for `README`, and the one must not silently replace the other.
     async fn exists_in_other_case(&self, path: &[u8]) -> Result<bool> {
-        if self.storage.symlink_metadata(path).await.is_err() {
+        let (mount, _) = self.storage.locate_bytes(path)?;
+        if mount.file_system().supports(Capability::Names)
+            || self.storage.symlink_metadata(path).await.is_err()
+        {
             return Ok(false);
         }
         let (directory, name) = split_last(path);
@@ -146,7 +152,8 @@ impl Extractor<'_> {
     }
 
     /// Makes `wanted` the current directory, and creates it and those above it if need be.
-    async fn enter(&mut self, wanted: &[u8], member: &[u8]) -> Result {
+    /// Returns false if another directory has the name of one of them in another case.
+    async fn enter(&mut self, wanted: &[u8], member: &[u8]) -> Result<bool> {
         // Members only replace what is inside the current directory, so the way to it stays good.
         let mut reached = Vec::from(self.directory.as_ref().map_or(self.root, |it| &it.0));
         while within(wanted, &reached).is_none() {
@@ -158,6 +165,9 @@ impl Extractor<'_> {
             .filter(|name| !name.is_empty())
         {
             let next = join(&reached, name);
+            if self.exists_in_other_case(&next).await? {
+                return Ok(false);
+            }
             match self.storage.symlink_metadata(&next[..]).await {
                 Ok(metadata) if metadata.is_dir() => {}
                 Ok(metadata) if metadata.is_symlink() => {
@@ -172,7 +182,7 @@ impl Extractor<'_> {
             }
             reached = next;
         }
-        self.change_directory(wanted).await
+        self.change_directory(wanted).await.map(|()| true)
     }
 
     async fn change_directory(&mut self, path: &[u8]) -> Result {
@@ -264,16 +274,30 @@ impl Extractor<'_> {
     }
 
     async fn link(&mut self, member: &Member, path: &[u8], target: &FileSystem) -> Result {
+        let can_link = target.supports(Capability::HardLinks);
         let original = self.path_of(&member.link)?;
         let (directory, name) = split_last(&original);
-        let original = join(&self.storage.canonicalize(directory).await?, name);
+        let original = match self.storage.canonicalize(directory).await {
+            Ok(directory) => join(&directory, name),
+            // A directory that FAT could not keep. The original is found missing below.
+            Err(error) if error.is_not_found() && !can_link => original.clone(),
+            Err(error) => return Err(error.into()),
+        };
         if within(&original, self.root).is_none() {
             return Err(escapes(
                 &member.name,
                 "it is a hard link to something outside",
             ));
         }
-        let can_link = target.supports(Capability::HardLinks);
+        // If the original was left out for its case, its name now finds some other file.
+        let mut part = &original[..];
+        while part.len() > self.root.len() {
+            if self.exists_in_other_case(part).await? {
+                self.leave_out(path, Capability::Names);
+                return Ok(());
+            }
+            part = split_last(part).0;
+        }
         match self.storage.symlink_metadata(&original[..]).await {
             // GNU tar stores a file that it was given twice as a link to itself.
             Ok(_) if original == path => return Ok(()),

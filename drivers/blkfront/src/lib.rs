@@ -67,6 +67,9 @@ pub struct Blkfront {
 impl Blkfront {
     /// The disk that xenstore lists as `device/vbd/ID`. It is empty and fails every request until
     /// its [`connection`](Self::connection) is connected.
+    // Inlined so that the handshake and the other futures are compiled in the kernel, for size. The
+    // path of an ordinary request has no future, and stays in this crate, which is built for speed.
+    #[inline]
     pub fn new(xen: &Xen, id: &str, options: Options) -> Result<Self, Error> {
         let number = id.parse().ok();
         let name = number.and_then(name::of_device);

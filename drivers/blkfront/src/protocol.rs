@@ -9,7 +9,9 @@ use crate::backend::Backend;
 use crate::handshake;
 use crate::kind::Kind;
 
+// These are `#[inline]` for the same reason as `Blkfront::new`.
 impl Protocol for Backend {
+    #[inline]
     fn connect<'a>(
         &'a self,
         connection: &'a Connection,
@@ -20,6 +22,7 @@ impl Protocol for Backend {
     }
 
     /// A backend announces a new size by saying `Connected` again.
+    #[inline]
     fn backend_changed<'a>(&'a self, device: &'a Device, state: State) -> Boxed<'a> {
         Box::pin(async move {
             if matches!(
@@ -44,6 +47,7 @@ impl Protocol for Backend {
         self.durability.is_dirty()
     }
 
+    #[inline]
     fn quiesce<'a>(&'a self, link: &'a Link) -> Boxed<'a> {
         Box::pin(async move {
             if self.is_dirty() {

@@ -232,6 +232,8 @@ impl Partition {
     /// overlaps another or lies outside the disk is refused.
     ///
     /// [`Disk::rebind`] on the result reads the table again and takes the partition's new size.
+    // Inlined so that the slice's futures are compiled in the caller's crate, for size.
+    #[inline]
     pub fn open(&self) -> Result<Disk> {
         match self.flaw {
             Some(flaw) => Err(flaw.into()),

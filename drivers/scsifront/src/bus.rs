@@ -268,6 +268,7 @@ async fn probe_all(
 }
 
 impl Protocol for Bus {
+    #[inline]
     fn connect<'a>(
         &'a self,
         connection: &'a Connection,
@@ -277,6 +278,7 @@ impl Protocol for Bus {
         Box::pin(self.handshake(connection, device, state))
     }
 
+    #[inline]
     fn backend_changed<'a>(&'a self, device: &'a Device, state: State) -> Boxed<'a> {
         Box::pin(self.follow(device, state))
     }
@@ -286,6 +288,7 @@ impl Protocol for Bus {
         units.iter().any(|unit| unit.durability.is_dirty())
     }
 
+    #[inline]
     fn quiesce<'a>(&'a self, link: &'a Link) -> Boxed<'a> {
         Box::pin(async move {
             let dirty = self

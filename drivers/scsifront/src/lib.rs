@@ -73,6 +73,9 @@ pub struct Scsifront {
 impl Scsifront {
     /// The host that xenstore lists as `device/vscsi/ID`. It has no units until its
     /// [`connection`](Self::connection) is connected.
+    // Inlined, like the `Protocol`'s methods, so that their futures are compiled in the kernel,
+    // which is built for size.
+    #[inline]
     pub fn new(xen: &Xen, id: &str, options: Options) -> Result<Self, Error> {
         let number = id.parse().map_err(|_| Error::BadHostNumber(id.into()))?;
         let bus = Rc::new(Bus::new(xen, number, options));

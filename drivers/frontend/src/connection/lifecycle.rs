@@ -2,6 +2,10 @@
 //!
 //! Each of these starts when it is called and runs as a task of its own, so that a caller who
 //! stops waiting cannot leave the device half-way.
+//!
+//! The functions that make those tasks are `#[inline]` for the sake of size. A future's code is
+//! compiled in the crate that boxes it, and that should be the kernel, which is built for size,
+//! and not this crate, which is built for speed.
 
 use alloc::boxed::Box;
 use alloc::format;
@@ -26,6 +30,7 @@ impl Connection {
     /// disconnects, so that everything is negotiated afresh. Requests wait meanwhile. A backend that
     /// [would not come back](super::Protocol::can_reconnect) is only flushed.
     #[must_use = "it goes on by itself, but only awaiting it tells when and how it ended"]
+    #[inline]
     pub fn connect(self: &Rc<Self>) -> Outcome {
         self.change(|this| {
             Box::pin(async move {
@@ -52,6 +57,7 @@ impl Connection {
     /// [`WritesLost`](quod_block::Error::WritesLost) if the backend is gone and was not flushed.
     /// What an earlier connection lost is reported only by a flush of the disk.
     #[must_use = "it goes on by itself, but only awaiting it tells when and how it ended"]
+    #[inline]
     pub fn close(self: &Rc<Self>) -> Outcome {
         self.change(|this| {
             Box::pin(async move {
@@ -67,6 +73,7 @@ impl Connection {
     /// Holds new requests back until [`resume`](Self::resume), lets those in flight finish, and
     /// flushes. It waits only so long: what is then still in flight is sent again afterwards.
     #[must_use = "it goes on by itself, but only awaiting it tells when and how it ended"]
+    #[inline]
     pub fn suspend(self: &Rc<Self>) -> Task<()> {
         let this = self.clone();
         self.xen.runtime().spawn(async move {
@@ -89,6 +96,7 @@ impl Connection {
     /// Lets requests go on, after connecting to the new backend if the domain is new. It waits for
     /// a device that the toolstack has yet to attach there, as long as for a handshake.
     #[must_use = "it goes on by itself, but only awaiting it tells when and how it ended"]
+    #[inline]
     pub fn resume(self: &Rc<Self>, how: Resumed) -> Outcome {
         let this = self.clone();
         self.xen.runtime().spawn(async move {
@@ -106,6 +114,7 @@ impl Connection {
     }
 
     /// Runs `step` with requests held back, once no suspend or other change is under way.
+    #[inline]
     fn change(self: &Rc<Self>, step: for<'a> fn(&'a Rc<Self>) -> Boxed<'a>) -> Outcome {
         let this = self.clone();
         self.xen.runtime().spawn(async move {

@@ -11,6 +11,7 @@ use super::Connection;
 use crate::{Error, Link};
 
 /// Starts a task that lasts as long as the connection's present link.
+#[inline]
 pub(super) fn start(connection: &Rc<Connection>) {
     if let (Ok(link), Some(device)) = (
         connection.link.borrow().clone(),

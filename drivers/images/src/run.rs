@@ -82,7 +82,7 @@ pub(crate) struct Tables<'a> {
 impl Tables<'_> {
     /// The bytes from `offset` to the end of its page or of the disk. Disks and pages are whole
     /// sectors, so an entry that is aligned to its own size is there in full.
-    #[inline]
+    #[inline(always)]
     pub fn at(&mut self, offset: u64) -> Result<&[u8], Miss> {
         check_within(offset, 1, self.disk_bytes)?;
         let start = offset - offset % PAGE_BYTES;
@@ -94,7 +94,7 @@ impl Tables<'_> {
     }
 
     /// The table entry at `offset`, which is a multiple of its size.
-    #[inline]
+    #[inline(always)]
     pub fn entry<const BYTES: usize>(&mut self, offset: u64) -> Result<[u8; BYTES], Miss> {
         let entry = self.at(offset)?.first_chunk();
         match entry {

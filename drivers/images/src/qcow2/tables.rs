@@ -60,31 +60,43 @@ impl Qcow2 {
             return Err(corrupt("an L2 table is not aligned to a cluster", bytes.start).into());
         }
         let index = (bytes.start - (table << self.table_span_bits())) >> self.cluster_bits;
-        let words = tables.at(l2_offset + (index << self.entry_bits()))?;
-        let words = words.as_chunks::<8>().0;
-
+        let entries = tables.at(l2_offset + (index << self.entry_bits()))?;
         let end = bytes.end.min(table_end);
-        let first_cluster = bytes.start >> self.cluster_bits;
-        // What the entries in this page say about the bytes from `start` on, if they say anything.
-        let run_at = |start: u64| {
-            let index = ((start >> self.cluster_bits) - first_cluster) as usize;
-            let word = |index: usize| words.get(index).map(|&word| u64::from_be_bytes(word));
-            Some(match self.has_subclusters {
-                true => self.subclusters(word(2 * index)?, word(2 * index + 1)?, start..end),
-                false => self.cluster(word(index)?, start..end),
-            })
-        };
-        let mut run = run_at(bytes.start).unwrap_or_else(|| Err(Error::PastEnd(l2_offset)))?;
-        // A bad entry further on is reported when it is the first, so all before it can be read.
-        while run.bytes.end < end
-            && let Some(Ok(next)) = run_at(run.bytes.end)
-            && run.join(&next)
-        {}
+        let mut run = self.first_entry(entries, bytes.start..end)?;
+        if run.bytes.end < end {
+            self.extend(&mut run, entries, end);
+        }
         Ok(run)
     }
 
+    /// Lengthens `run`, whose L2 entry is the first of `entries`, as far towards `end` as they
+    /// continue it. A bad entry is reported when it is the first, so all before it can be read.
+    #[inline(never)]
+    fn extend(&self, run: &mut Run, entries: &[u8], end: u64) {
+        let first_cluster = run.bytes.start >> self.cluster_bits;
+        while run.bytes.end < end {
+            let index = (run.bytes.end >> self.cluster_bits) - first_cluster;
+            let rest = entries.get((index << self.entry_bits()) as usize..);
+            match self.first_entry(rest.unwrap_or_default(), run.bytes.end..end) {
+                Ok(next) if run.join(&next) => {}
+                _ => break,
+            }
+        }
+    }
+
+    /// The start of `bytes`, as the first of the L2 `entries` maps it.
+    #[inline(always)]
+    fn first_entry(&self, entries: &[u8], bytes: Range<u64>) -> Result<Run> {
+        let number = |word: &[u8; 8]| u64::from_be_bytes(*word);
+        match (entries.as_chunks().0, self.has_subclusters) {
+            ([entry, ..], false) => self.cluster(number(entry), bytes),
+            ([entry, bitmap, ..], true) => self.subclusters(number(entry), number(bitmap), bytes),
+            _ => Err(corrupt("an L2 table is cut short", bytes.start)),
+        }
+    }
+
     /// The start of `bytes`, as far as the end of the cluster with this L2 entry.
-    #[inline]
+    #[inline(always)]
     fn cluster(&self, entry: u64, bytes: Range<u64>) -> Result<Run> {
         let within = self.within_cluster(bytes.start);
         let mapping = if entry & COMPRESSED != 0 {

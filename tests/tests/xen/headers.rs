@@ -215,12 +215,18 @@ fn compare_struct<'a>(theirs: &str, lines: impl Iterator<Item = &'a str>) -> Str
             .unwrap();
         match kind.trim_matches(['[', ']']).split_once("; ") {
             Some((element, length)) => write!(fields, "{element} {field}[{}]; ", translate(length)),
+            None if kind.starts_with('*') => write!(fields, "void *{field}; "),
             None => write!(fields, "{kind} {field}; "),
         }
         .unwrap();
         if !field.contains("pad") {
+            // Xen has one array, indexed by a `RUNSTATE_*`, where we have a field for each.
+            let member = match field.strip_prefix("time_") {
+                Some(state) => format!("time[RUNSTATE_{state}]"),
+                None => field.into(),
+            };
             let same =
-                |measure| format!("{measure}({ours}, {field}) == {measure}({theirs}, {field})");
+                |measure| format!("{measure}({ours}, {field}) == {measure}({theirs}, {member})");
             let (place, size) = (same("offsetof").replace('(', "(struct "), same("SIZE"));
             writeln!(
                 checks,

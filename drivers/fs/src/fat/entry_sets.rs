@@ -16,6 +16,9 @@ use crate::probe::number;
 
 /// The type bits of an entry that is in use and follows another.
 const SECONDARY: u8 = 0xc0;
+/// The most slots that a set may have after its name. A rename needs up to five sets in memory at
+/// once. Longer ones, scattered over small clusters, could keep evicting each other for ever.
+const MOST_EXTENSIONS: usize = 16;
 
 /// How many slots the set that starts with `first` claims to have.
 pub fn claimed_slots(first: &RawEntry) -> usize {
@@ -58,6 +61,8 @@ pub fn decode(slots: &[RawEntry], mut link: Link, after_crash: bool) -> Attempt<
         || rest.iter().any(|slot| slot[0] & SECONDARY != SECONDARY)
     {
         return Ok(Item::Other(*file));
+    } else if extensions(slots).len() > MOST_EXTENSIONS {
+        return Err(damaged("a directory entry has too many vendor extensions"));
     } else if !after_crash && u64::from(set_checksum(slots)) != number(&file[2..4]) {
         return Err(damaged("a directory entry has the wrong checksum"));
     }
@@ -131,4 +136,20 @@ pub fn store(slots: &mut [RawEntry], record: &Record) {
 pub fn label(slot: &RawEntry) -> Option<String> {
     let len = usize::from(slot[1]).min(MAX_LABEL_UNITS);
     (slot[0] == ENTRY_LABEL).then(|| text([slot].into_iter(), len))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_set_too_long_to_keep_in_memory_is_damage() {
+        for (count, is_file) in [(MOST_EXTENSIONS, true), (MOST_EXTENSIONS + 1, false)] {
+            let mut slots = encode("name", &|unit| unit, &alloc::vec![[0xe0; 32]; count]);
+            store(&mut slots, &Record::default());
+            let decoded = decode(&slots, Link::default(), false);
+            assert_eq!(matches!(decoded, Ok(Item::File(..))), is_file);
+            assert_eq!(decoded.is_ok(), is_file);
+        }
+    }
 }

@@ -38,6 +38,8 @@ impl Transfer {
 /// Where the bytes of an extent lie on another disk; see [`Driver::map`].
 #[derive(Clone, Copy, Debug)]
 pub struct Remap<'a> {
+    // The one reference from drivers back up to disks. Stacking is recursive by nature, and hiding
+    // the type would cost every remapped request an indirect call.
     pub(crate) disk: &'a Disk,
     pub(crate) offset: ByteOffset,
 }

@@ -4,13 +4,15 @@ use std::collections::HashMap;
 use std::fs;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 /// On a quiet machine a thread of QEMU waits for a processor under about 3% of the time.
 const MOST_WAITING: f64 = 0.05;
+/// How many the lab's QEMU emulates.
+const PROCESSORS: usize = 2;
 /// Linux gives processor times in hundredths of a second, each rounded by itself.
 const TICK: Duration = Duration::from_millis(10);
-const ROUNDING_TICKS: u64 = 3;
+const ROUNDING_TICKS: u32 = 3;
 
 /// What is to have the machine to itself.
 #[derive(Clone, Copy)]
@@ -38,7 +40,7 @@ fn is_disturbed(before: &Losses, after: &Losses, elapsed: Duration) -> bool {
     after.iter().any(|(name, total)| {
         let lost = total.saturating_sub(before.get(name).copied().unwrap_or_default());
         let is_in_ticks = !name.starts_with("thread");
-        let rounding = TICK * u32::from(is_in_ticks) * ROUNDING_TICKS as u32;
+        let rounding = TICK * u32::from(is_in_ticks) * ROUNDING_TICKS;
         lost > elapsed.mul_f64(MOST_WAITING) + rounding
     })
 }
@@ -54,16 +56,24 @@ fn losses(subject: Subject) -> Result<Losses> {
     match subject {
         Subject::Nothing => return Ok(losses),
         Subject::Qemu(pid) => {
+            let mut threads = Vec::new();
             for thread in fs::read_dir(format!("/proc/{pid}/task"))? {
                 let thread = thread?;
                 // A thread may end while we look.
                 if let Ok(figures) = fs::read_to_string(thread.path().join("schedstat")) {
-                    let name = format!("thread {}", thread.file_name().display());
-                    losses.insert(name, Duration::from_nanos(sum(&figures, &[1])?));
+                    let (ran, waited) = (sum(&figures, &[0])?, sum(&figures, &[1])?);
+                    threads.push((ran, waited, thread.file_name()));
                 }
             }
             let none = "this kernel keeps no schedstat, so disturbed runs cannot be told";
-            losses.keys().next().context(none)?;
+            ensure!(!threads.is_empty(), none);
+            // The busiest are the emulated processors. The others wait for those on any machine
+            // that has no more cores than they need.
+            threads.sort_unstable();
+            for (_, waited, id) in threads.iter().rev().take(PROCESSORS) {
+                let name = format!("thread {}", id.display());
+                losses.insert(name, Duration::from_nanos(*waited));
+            }
         }
         Subject::Ourselves => {
             let own = fs::read_to_string("/proc/self/stat")?;

@@ -112,7 +112,9 @@ fn line(row: &Row, sides: &BTreeSet<Side>, is_intel: bool) -> Cells {
     }
     for side in DIVISORS {
         if let Some(ratio) = row.ratio(side) {
-            let text = match (repeats(row, side), ratio < 0.1) {
+            // An image's targets are within hundredths of the raw disk.
+            let is_fine = ratio < 0.1 || side == Side::Raw;
+            let text = match (repeats(row, side), is_fine) {
                 (false, _) => "does not repeat".to_owned(),
                 (true, true) => format!("{ratio:.3}"),
                 (true, false) => format!("{ratio:.2}"),

@@ -25,6 +25,9 @@ const RUSTFLAGS: &[&str] = &[
     "-Crelro-level=off",
     // Backtraces follow these. They also shorten the stack accesses of async state machines.
     "-Cforce-frame-pointers=yes",
+    // Every async function starts by branching on its state. For a few states, comparisons take
+    // less room than a table.
+    "-Cllvm-args=-min-jump-table-entries=16",
 ];
 const PROFILE: &[&str] = &[
     "inherits='release'",

@@ -60,25 +60,28 @@ pub fn random(seed: u64, count: usize) -> Vec<Operation> {
     Vec::from_iter((0..count).map(|_| Operation::random(&mut rng)))
 }
 
-fn random_path(rng: &mut Rng) -> Vec<u8> {
-    let depth = [1, 1, 2, 2, 2, 3][rng.usize(..6)];
-    // The first three names are the likeliest to be directories.
-    let name = |level| NAMES[rng.usize(..if level < depth { 3 } else { NAMES.len() })];
-    Vec::from_iter((1..=depth).map(name)).join(&b'/')
+/// The first two names are mostly directories, and the others mostly not.
+fn random_path(rng: &mut Rng, for_directory: bool) -> Vec<u8> {
+    let mut names = Vec::from_iter((0..rng.usize(..2)).map(|_| NAMES[rng.usize(..2)]));
+    names.push(match rng.u8(..8) {
+        0 => NAMES[rng.usize(..NAMES.len())],
+        _ if for_directory => NAMES[rng.usize(..2)],
+        _ => NAMES[rng.usize(2..NAMES.len())],
+    });
+    names.join(&b'/')
 }
 
 impl Operation {
     fn random(rng: &mut Rng) -> Self {
         let verb = VERBS[rng.usize(..VERBS.len())];
-        let mut path = random_path(rng);
-        if verb == "mkdir" && rng.bool() {
-            path = NAMES[rng.usize(..3)].into();
-        }
+        let for_directory = matches!(verb, "mkdir" | "rmdir" | "fill" | "thin")
+            || verb == "rename" && rng.u8(..4) == 0;
+        let path = random_path(rng, for_directory);
         let other = match verb {
             "setxattr" | "removexattr" => {
                 ["user.a", "trusted.b", "security.c"][rng.usize(..3)].into()
             }
-            _ => random_path(rng),
+            _ => random_path(rng, for_directory),
         };
         // The largest offsets need a triple indirect block where blocks have 1 KiB.
         let furthest = [100, 20_000, 400_000, 80_000_000][rng.usize(..4)];

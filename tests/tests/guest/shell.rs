@@ -133,7 +133,7 @@ fn xl_console_is_a_terminal(lab: &Lab) -> Result<()> {
         ("nonsense\r", "error: unknown command \"nonsense\""),
         ("sha256 xvdb\r", " of 1 TiB (0%)"),
         ("\x03", "error: sha256: interrupted\nquod> "),
-        ("help cp\r", "usage: cp FROM TO"),
+        ("help cp\r", "usage: cp [-r|-a] FROM... TO"),
     ] {
         terminal.send(keys.as_bytes());
         guest.wait_for(answer)?;

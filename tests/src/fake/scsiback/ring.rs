@@ -37,7 +37,7 @@ pub struct Request {
 /// What a backend answers.
 #[derive(Clone, Debug, Default)]
 pub struct Response {
-    /// The request's id. A [`Verdict::Answer`] gets the right one.
+    /// The request's id. A [`Verdict::Answer`](super::Verdict::Answer) gets the right one.
     pub id: u16,
     /// The device's and the host's status.
     pub result: i32,

@@ -3,6 +3,7 @@
 use alloc::boxed::Box;
 use alloc::rc::Rc;
 use core::cell::{Cell, RefCell};
+use core::pin::Pin;
 use core::time::Duration;
 
 use quod_block::runtime::{Permit, Semaphore, Signal, yield_now};
@@ -17,6 +18,10 @@ use crate::{Error, Result};
 
 /// A thin disk is asked for room in aligned pieces of this size, which saves asking for each block.
 const ROOM_BYTES: usize = 64 << 10;
+
+/// The code of an `async fn` is compiled again in each crate that awaits it. A plain function that
+/// returns this is compiled once, here.
+type Boxed<'a> = Pin<Box<dyn Future<Output = Result> + 'a>>;
 
 pub struct Engine {
     pub device: Rc<Device>,
@@ -90,7 +95,7 @@ impl Engine {
                     needs_turn = true;
                     continue;
                 }
-                Err(Stop::Needs(need)) => Box::pin(self.meet(need)).await,
+                Err(Stop::Needs(need)) => self.meet(need).await,
             };
             match outcome {
                 Ok(()) => {}
@@ -98,7 +103,7 @@ impl Engine {
                     // The running transaction holds memory, room in the log and freed blocks.
                     (needs_turn, has_relieved) = (true, turn.is_some());
                     if has_relieved {
-                        Box::pin(self.relieve(&error)).await?;
+                        self.relieve(&error).await?;
                     }
                 }
                 Err(error) => return Err(error),
@@ -127,25 +132,30 @@ impl Engine {
         turn
     }
 
-    async fn meet(self: &Rc<Self>, need: Need) -> Result {
-        match need {
-            Need::Blocks(run) => match self.load(run).await {
-                // A bad sector among the blocks that were read ahead must not fail the step.
-                Err(Error::Disk(_)) if run.count > 1 => self.load(Run { count: 1, ..run }).await,
-                outcome => outcome,
-            },
-            Need::Room(run) => self.reserve(run).await,
-            Need::EndOf(transfer) => {
-                _ = self.device.wait(&transfer).await;
-                Ok(())
+    #[inline(never)]
+    fn meet<'a>(self: &'a Rc<Self>, need: Need) -> Boxed<'a> {
+        Box::pin(async move {
+            match need {
+                Need::Blocks(mut run) => loop {
+                    match self.load(run).await {
+                        // A bad sector among the blocks that were read ahead must not fail the step.
+                        Err(Error::Disk(_)) if run.count > 1 => run.count = 1,
+                        outcome => break outcome,
+                    }
+                },
+                Need::Room(run) => self.reserve(run).await,
+                Need::EndOf(transfer) => {
+                    _ = self.device.wait(&transfer).await;
+                    Ok(())
+                }
+                Need::ResultOf(transfer) => self.device.wait(&transfer).await,
+                Need::Commit => self.commit_in_turn(Goal::Commit).await,
+                Need::Retry => {
+                    yield_now().await;
+                    Ok(())
+                }
             }
-            Need::ResultOf(transfer) => self.device.wait(&transfer).await,
-            Need::Commit => self.commit_in_turn(Goal::Commit).await,
-            Need::Retry => {
-                yield_now().await;
-                Ok(())
-            }
-        }
+        })
     }
 
     async fn load(&self, wanted: Run) -> Result {
@@ -191,13 +201,16 @@ impl Engine {
         Ok(())
     }
 
-    async fn relieve(self: &Rc<Self>, shortage: &Error) -> Result {
-        self.commit_in_turn(Goal::Checkpoint).await?;
-        if let Error::OutOfMemory { .. } = shortage {
-            self.state.borrow_mut().shrink();
-            self.device.disk.pool().shrink();
-        }
-        Ok(())
+    #[inline(never)]
+    fn relieve<'a>(self: &'a Rc<Self>, shortage: &'a Error) -> Boxed<'a> {
+        Box::pin(async move {
+            self.commit_in_turn(Goal::Checkpoint).await?;
+            if let Error::OutOfMemory { .. } = shortage {
+                self.state.borrow_mut().shrink();
+                self.device.disk.pool().shrink();
+            }
+            Ok(())
+        })
     }
 
     /// Reaches `goal`, after the changes that were asked for earlier.
@@ -212,6 +225,16 @@ impl Engine {
     }
 
     async fn commit_in_turn(self: &Rc<Self>, goal: Goal) -> Result {
+        self.start_commit(goal);
+        self.committed
+            .wait_until(|| !self.is_committing.get())
+            .await;
+        self.device.check()
+    }
+
+    /// It is a plain function for the same reason as those that return a [`Boxed`].
+    #[inline(never)]
+    fn start_commit(self: &Rc<Self>, goal: Goal) {
         self.is_committing.set(true);
         let engine = self.clone();
         self.device.disk.runtime().spawn_boxed(Box::pin(async move {
@@ -226,10 +249,6 @@ impl Engine {
             engine.is_committing.set(false);
             engine.committed.notify();
         }));
-        self.committed
-            .wait_until(|| !self.is_committing.get())
-            .await;
-        self.device.check()
     }
 }
 

@@ -187,7 +187,7 @@ impl Cache {
             });
         }
         if count >= self.peak {
-            memory::check_headroom(PURPOSE)?;
+            memory::check_headroom(0, PURPOSE)?;
             self.peak = count.plus((32_usize << 10).over(self.geometry.block_size));
         }
         let block = Box::new(Block {

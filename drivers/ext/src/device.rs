@@ -1,7 +1,7 @@
 //! The disk, in blocks of the filesystem, with a record of the transfers that are under way.
 
 use alloc::boxed::Box;
-use alloc::collections::{BTreeMap, VecDeque};
+use alloc::collections::VecDeque;
 use alloc::rc::Rc;
 use alloc::vec::Vec;
 use core::cell::{Cell, OnceCell, RefCell};
@@ -39,24 +39,25 @@ impl Transfer {
     }
 }
 
-/// The newest content of a block, while it is only in the journal.
-#[derive(Clone, Copy)]
+/// A block's content in the journal. Copies are ordered by their block, and then the newest first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct LoggedCopy {
+    /// The block that it stands for.
+    pub home: u64,
+    /// How many blocks the log can have after it.
+    pub later: u32,
+    /// The transaction that it belongs to.
+    pub sequence: u32,
     /// Where the copy lies.
     pub block: u64,
     pub tag: Tag,
-    /// The transaction that it belongs to.
-    pub sequence: u32,
 }
-
-/// Copies, by the blocks that they stand for.
-pub type LoggedCopies = BTreeMap<u64, LoggedCopy>;
 
 pub struct Device {
     pub disk: Disk,
     pub block_size: usize,
-    /// How a read-only mount sees a journal that it may not replay.
-    pub overlay: OnceCell<LoggedCopies>,
+    /// How a read-only mount sees a journal that it may not replay. The copies are in order.
+    pub overlay: OnceCell<Vec<LoggedCopy>>,
     under_way: RefCell<Vec<Rc<Transfer>>>,
     finished: Signal,
     /// The first write or flush that failed. Nothing is written after it.
@@ -130,7 +131,9 @@ impl Device {
     }
 
     async fn read(&self, run: Run, buffer: &Buffer, at: usize) -> quod_block::Result {
-        let mut copies = (self.overlay.get()).map(|overlay| overlay.range(run.start..run.end()));
+        let overlay = self.overlay.get().map_or(&[][..], Vec::as_slice);
+        let first = overlay.partition_point(|copy| copy.home < run.start);
+        let mut copies = overlay.get(first..).unwrap_or_default().iter();
         let (mut from, mut at_copy, mut escaped) = (run, at, false);
         loop {
             let (offset, length) = (self.offset(from.start), self.bytes(from.count));
@@ -138,11 +141,11 @@ impl Device {
             if escaped {
                 buffer.write(at_copy, &ESCAPED_START);
             }
-            let Some((home, copy)) = copies.as_mut().and_then(Iterator::next) else {
+            let Some(copy) = copies.next().filter(|copy| copy.home < run.end()) else {
                 return Ok(());
             };
             (from, escaped) = (Run::new(copy.block, 1), copy.tag.escaped);
-            at_copy = at.plus(self.bytes(home.minus(run.start)));
+            at_copy = at.plus(self.bytes(copy.home.minus(run.start)));
         }
     }
 

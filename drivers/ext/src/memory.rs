@@ -25,10 +25,10 @@ pub fn zeroes(length: usize, purpose: &'static str) -> Result<Vec<u8>> {
     Ok(vector)
 }
 
-/// Fails unless the heap has some memory to spare.
-pub fn check_headroom(purpose: &'static str) -> Result {
+/// Fails unless the heap can give `bytes` bytes, and still have some to spare.
+pub fn check_headroom(bytes: usize, purpose: &'static str) -> Result {
     let mut trial = Vec::new();
-    reserve(&mut trial, HEADROOM, purpose)?;
+    reserve(&mut trial, bytes.plus(HEADROOM), purpose)?;
     // The compiler may otherwise drop the allocation, and assume that it succeeded.
     core::hint::black_box(&mut trial);
     Ok(())

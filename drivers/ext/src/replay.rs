@@ -3,6 +3,7 @@
 //! Only the last copy of each block matters. If the log has copies of more blocks than memory can
 //! list, it is replayed in several passes, each for a range of block numbers.
 
+use alloc::collections::BinaryHeap;
 use alloc::rc::Rc;
 use alloc::vec::Vec;
 
@@ -10,7 +11,7 @@ use quod_block::Buffer;
 use zerocopy::IntoBytes;
 
 use crate::arithmetic::Arithmetic;
-use crate::device::{Direction, LoggedCopies, LoggedCopy};
+use crate::device::{Direction, LoggedCopy};
 use crate::engine::Engine;
 use crate::format::bytes::copy_prefix;
 use crate::format::geometry::Run;
@@ -21,10 +22,66 @@ use crate::volume::Inode;
 use crate::{Error, Result, journal, memory};
 
 const PURPOSE: &str = "the journal's list of blocks";
-/// About how much memory one copy takes in a list.
-const BYTES_PER_COPY: usize = 80;
-/// The most copies that a read-only mount keeps a list of.
-const MOST_OVERLAID: usize = 1 << 19;
+/// The position of the journal's superblock, where no copy can lie.
+const REVOKED: u64 = 0;
+/// How many copies a list has room for at first.
+const FIRST_CAPACITY: usize = 256;
+/// The most memory in which a read-only mount lists copies.
+const MOST_OVERLAY_BYTES: usize = 64 << 20;
+
+/// The newest copy of each block from `from` on, as far as they fit in `memory` bytes.
+///
+/// Copies are added at the end, and sorted only when the vector is full. A `BTreeMap` would add
+/// several KiB to the kernel.
+struct List {
+    copies: Vec<LoggedCopy>,
+    from: u64,
+    /// The block from which it has left copies out.
+    left_out: Option<u64>,
+    memory: usize,
+}
+
+impl List {
+    #[inline(never)]
+    fn add(&mut self, copy: LoggedCopy) {
+        let capacity = self.copies.capacity();
+        if self.copies.len() == capacity {
+            self.sort();
+            let bytes = capacity.times(2 * size_of::<LoggedCopy>());
+            if let Some(&LoggedCopy { home, .. }) = self.copies.get(capacity / 2) {
+                let more = capacity.times(2).minus(self.copies.len());
+                let has_grown = bytes <= self.memory
+                    && memory::check_headroom(bytes, PURPOSE).is_ok()
+                    && self.copies.try_reserve_exact(more).is_ok();
+                if !has_grown {
+                    self.left_out = Some(home);
+                    self.copies.truncate(capacity / 2);
+                }
+            }
+        }
+        if (self.from..self.left_out.unwrap_or(u64::MAX)).contains(&copy.home) {
+            self.copies.push(copy);
+        }
+    }
+
+    /// Puts the copies in order, and drops all but the newest of each block.
+    #[inline(never)]
+    fn sort(&mut self) {
+        self.copies = BinaryHeap::from(core::mem::take(&mut self.copies)).into_sorted_vec();
+        self.copies.dedup_by_key(|copy| copy.home);
+    }
+
+    /// In a sorted list, marks the copy of `home` unless it is from after transaction `sequence`.
+    fn revoke(&mut self, home: u64, sequence: u32) {
+        let index = self.copies.partition_point(|copy| copy.home < home);
+        if let Some(copy) = self.copies.get_mut(index)
+            && copy.home == home
+            && sequence.wrapping_sub(copy.sequence).cast_signed() >= 0
+        {
+            copy.block = REVOKED;
+        }
+    }
+}
 
 /// A place in the log.
 #[derive(Clone, Copy)]
@@ -155,15 +212,23 @@ impl<'a> Log<'a> {
         Ok(record)
     }
 
-    /// The copies to replay of the lowest blocks from `from` on, up to `most` of them, each with
-    /// its position in the log. The second result is the block from which it has left copies out.
-    async fn copies(&mut self, from: u64, mut most: usize) -> Result<(LoggedCopies, Option<u64>)> {
-        let (mut copies, mut left_out) = (LoggedCopies::new(), None);
+    /// The copies to replay of the lowest blocks from `from` on, as many as fit in `memory` bytes,
+    /// each with its position in the log.
+    async fn list(&mut self, from: u64, memory: usize) -> Result<List> {
+        let mut list = List {
+            copies: Vec::with_capacity(FIRST_CAPACITY),
+            from,
+            left_out: None,
+            memory,
+        };
         let (mut cursor, mut has_revocations) = (self.start(), false);
         let blocks = self.engine.state.borrow().volume.geometry.blocks;
         while cursor.sequence != self.end {
             let Cursor {
-                position, sequence, ..
+                position,
+                sequence,
+                left,
+                ..
             } = cursor;
             let tags = match self.next(&mut cursor).await? {
                 Some(Record::Descriptor(tags)) => tags,
@@ -173,69 +238,57 @@ impl<'a> Log<'a> {
                 }
                 None => break,
             };
-            if memory::check_headroom(PURPOSE).is_err() {
-                most = copies.len().max(tags.len());
-            }
             for (index, tag) in (1..).zip(tags) {
                 if tag.home >= blocks {
                     return Err(Error::Corrupt(
                         "the journal has a block from outside the filesystem",
                     ));
                 }
-                if (from..left_out.unwrap_or(blocks)).contains(&tag.home) {
-                    let block = self.after(position, index);
-                    copies.insert(
-                        tag.home,
-                        LoggedCopy {
-                            block,
-                            tag,
-                            sequence,
-                        },
-                    );
-                }
-                if copies.len() > most {
-                    left_out = copies.pop_last().map(|(home, _)| home);
-                }
+                list.add(LoggedCopy {
+                    home: tag.home,
+                    later: left.minus(index) as u32,
+                    sequence,
+                    block: self.after(position, index),
+                    tag,
+                });
             }
         }
+        list.sort();
         cursor = self.start();
         while has_revocations && cursor.sequence != self.end {
-            let Some(record) = self.next(&mut cursor).await? else {
-                break;
-            };
-            let Record::Revocation(homes) = record else {
-                continue;
-            };
-            let is_revoked =
-                |copy: &LoggedCopy| cursor.sequence.wrapping_sub(copy.sequence).cast_signed() >= 0;
-            for home in homes {
-                if copies.get(&home).is_some_and(is_revoked) {
-                    copies.remove(&home);
+            match self.next(&mut cursor).await? {
+                Some(Record::Revocation(homes)) => {
+                    (homes.iter()).for_each(|home| list.revoke(*home, cursor.sequence));
                 }
+                Some(_) => {}
+                None => break,
             }
         }
-        Ok((copies, left_out))
+        list.copies.retain(|copy| copy.block != REVOKED);
+        Ok(list)
     }
 
     /// Whether replaying would write `block`.
     pub async fn has_copy_of(&mut self, block: u64) -> Result<bool> {
-        Ok(self.copies(block, 1).await?.0.contains_key(&block))
+        let list = self.list(block, 0).await?;
+        Ok(list.copies.first().is_some_and(|copy| copy.home == block))
     }
 
     /// Leaves the disk as it is, and makes reads of it see the copies in the log.
     pub async fn overlay(&mut self) -> Result {
-        let (mut copies, left_out) = self.copies(0, MOST_OVERLAID).await?;
-        if left_out.is_some() {
-            let bytes = (self.superblock.maxlen.get() as usize).times(BYTES_PER_COPY) as u64;
+        let mut list = self.list(0, MOST_OVERLAY_BYTES).await?;
+        if list.left_out.is_some() {
+            let length = self.superblock.maxlen.get() as usize;
             return Err(Error::OutOfMemory {
                 purpose: PURPOSE,
-                bytes,
+                bytes: length.times(2 * size_of::<LoggedCopy>()) as u64,
             });
         }
-        for copy in copies.values_mut() {
+        for copy in &mut list.copies {
             copy.block = self.locate(copy.block).await?;
         }
-        _ = self.engine.device.overlay.set(copies);
+        list.copies.shrink_to_fit();
+        _ = self.engine.device.overlay.set(list.copies);
         Ok(())
     }
 
@@ -248,13 +301,14 @@ impl<'a> Log<'a> {
         let mut outbox = Outbox::new(device, &device.disk.pool().take(RESERVE_BYTES).await?, 0);
         let mut next_pass = Some(0);
         while let Some(from) = next_pass {
-            let copies;
-            (copies, next_pass) = self.copies(from, memory / BYTES_PER_COPY).await?;
+            let list = self.list(from, memory).await?;
+            next_pass = list.left_out;
             for LoggedCopy {
                 block,
                 tag,
                 sequence,
-            } in copies.values()
+                ..
+            } in &list.copies
             {
                 self.read(*block).await?;
                 self.format.verify(&self.block, *tag, *sequence)?;

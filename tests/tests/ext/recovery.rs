@@ -136,9 +136,9 @@ fn files_that_linux_had_open_when_they_were_removed_are_freed() {
 
 #[test]
 fn a_log_with_more_blocks_than_memory_can_list_is_replayed_in_passes() {
-    const BLOCKS: u64 = 4000;
+    const BLOCKS: u64 = 5000;
     let rig = Rig::new(
-        "-t ext4 -b 1024 -J size=5 -O sparse_super2 -E num_backup_sb=0",
+        "-t ext4 -b 1024 -J size=8 -O sparse_super2 -E num_backup_sb=0",
         32,
     );
     let new = random_bytes(1, (BLOCKS as usize) << 10);
@@ -146,7 +146,15 @@ fn a_log_with_more_blocks_than_memory_can_list_is_replayed_in_passes() {
     rig.image.stage("new", &new);
     let [first, last] = [0, BLOCKS - 1].map(|index| rig.image.block_of("f", index));
     assert_eq!(last - first, BLOCKS - 1);
-    rig.image
-        .debugfs(&format!("jo -c\njw -b {first}-{last} new\njc"));
-    assert!(rig.with(async |files| content(files, find(files, "f").await?).await) == new);
+    // Older copies lie on both sides of where the first pass ends.
+    let (from, to) = (first + 1000, first + 2999);
+    rig.image.stage("old", &[2; 2000 << 10]);
+    rig.image.debugfs(&format!(
+        "jo -c\njw -b {from}-{to} old\njc\njo -c\njw -b {first}-{last} new\njc"
+    ));
+    recover_each_way(&rig, |rig| {
+        let files = rig.mount().unwrap();
+        let found = async { content(&files, find(&files, "f").await?).await };
+        assert!(rig.runtime.run(found).unwrap() == new);
+    });
 }

@@ -32,7 +32,7 @@ const SAME_UUID: u16 = 2;
 const LAST_TAG: u16 = 8;
 
 /// Describes one copy in the log.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Tag {
     /// Where the block belongs in the filesystem.
     pub home: u64,

@@ -141,7 +141,7 @@ fn needs_check(superblock: &Superblock) -> Option<ReadOnly> {
 
 /// Replays the journal, on the disk or else in memory, and starts again from what that leaves.
 async fn recover(engine: &Rc<Engine>, options: &Options) -> Result<Rc<Engine>> {
-    let (device, mut log) = (&engine.device, Log::open(engine).await?);
+    let device = &engine.device;
     let (is_intact, (block, at), may_write) = {
         let State {
             volume, read_only, ..
@@ -152,11 +152,17 @@ async fn recover(engine: &Rc<Engine>, options: &Options) -> Result<Rc<Engine>> {
             read_only.is_none(),
         )
     };
+    if may_write {
+        // After a crash that left the power on, the end of the log, or the note that it is empty,
+        // may be only in the disk's cache. Nothing may be written on the strength of that.
+        device.disk.flush().await?;
+    }
+    let mut log = Log::open(engine).await?;
     // A power cut can tear the superblock, but only while the log has a copy of it.
     if !is_intact && !log.has_copy_of(block).await? {
         return Err(BAD_CHECKSUM);
     }
-    match may_write && !log.was_aborted() {
+    match may_write && log.fault.is_none() {
         true => log.replay(options.metadata_bytes()).await?,
         false => log.overlay().await?,
     }
@@ -170,9 +176,8 @@ async fn recover(engine: &Rc<Engine>, options: &Options) -> Result<Rc<Engine>> {
     superblock.is_intact().then_some(()).ok_or(BAD_CHECKSUM)?;
     let recovered = start(&device.disk, Some(device), superblock, options)?;
     if device.overlay.get().is_some() {
-        let aborted = ReadOnly::NeedsCheck("its journal records an error");
         let reason = engine.state.borrow().read_only.clone();
-        recovered.state.borrow_mut().read_only = Some(reason.unwrap_or(aborted));
+        recovered.state.borrow_mut().read_only = reason.or(log.fault.map(ReadOnly::NeedsCheck));
     }
     Ok(recovered)
 }

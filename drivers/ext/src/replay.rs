@@ -91,6 +91,8 @@ struct Cursor {
     sequence: u32,
     /// How many more blocks the log can have.
     left: u64,
+    /// The first transaction so far in which a record has a wrong checksum.
+    broken: Option<u32>,
 }
 
 /// A journal that is open for reading.
@@ -104,6 +106,8 @@ pub struct Log<'a> {
     block: Vec<u8>,
     /// The first transaction that was not committed.
     end: u32,
+    /// Why the log must be left for e2fsck, if so.
+    pub fault: Option<&'static str>,
 }
 
 impl<'a> Log<'a> {
@@ -134,19 +138,15 @@ impl<'a> Log<'a> {
             buffer: device.disk.pool().take(device.block_size).await?,
             block: memory::zeroes(device.block_size, PURPOSE)?,
             end: superblock.sequence.get(),
+            fault: (superblock.errno != 0).then_some("its journal records an error"),
             engine,
             inode,
             superblock,
         };
         let mut cursor = log.start();
         while log.next(&mut cursor).await?.is_some() {}
-        log.end = cursor.sequence;
+        log.end = cursor.broken.unwrap_or(cursor.sequence);
         Ok(log)
-    }
-
-    /// Whether Linux gave up on the filesystem while it wrote this log.
-    pub fn was_aborted(&self) -> bool {
-        self.superblock.errno != 0
     }
 
     fn start(&self) -> Cursor {
@@ -160,6 +160,7 @@ impl<'a> Log<'a> {
             position: start,
             sequence: self.superblock.sequence.get(),
             left: if start == 0 { 0 } else { length.minus(first) },
+            broken: None,
         }
     }
 
@@ -201,6 +202,13 @@ impl<'a> Log<'a> {
         }
         self.read(cursor.position).await?;
         let record = self.format.read(&self.block, cursor.sequence)?;
+        if record.is_some() && !self.format.is_intact(&self.block) {
+            cursor.broken.get_or_insert(cursor.sequence);
+        } else if cursor.broken.is_some() && matches!(record, Some(Record::Commit)) {
+            // A power cut can tear a record, but not one that a commit block came after. Emptying
+            // this log would lose synced changes, some of which may be in their places already.
+            self.fault = Some("its journal is damaged");
+        }
         let mut length = 1;
         match &record {
             Some(Record::Descriptor(tags)) => length = (tags.len() as u64).plus(1),

@@ -1,11 +1,15 @@
 //! What a power cut leaves: a journal to replay, and orphans.
 
 use futures_util::FutureExt;
+use quod_block::ByteOffset;
+use quod_block::runtime::Runtime;
+use quod_ext::{FileSystem, ReadOnly};
+use quod_tests::crash::CrashDisk;
 use quod_tests::filesystems::Image;
-use quod_tests::{Run, random_bytes};
+use quod_tests::{Rng, Run, random_bytes};
 
 use crate::model::Model;
-use crate::rig::{ROOT, Rig, assert_same, content, find, make, tree};
+use crate::rig::{ROOT, Rig, assert_same, content, find, make, options, tree};
 
 /// What a power cut would leave of the rig now, once for each way to recover it.
 fn recover_each_way(rig: &Rig, judge: impl Fn(&Rig)) {
@@ -157,4 +161,73 @@ fn a_log_with_more_blocks_than_memory_can_list_is_replayed_in_passes() {
         let found = async { content(&files, find(&files, "f").await?).await };
         assert!(rig.runtime.run(found).unwrap() == new);
     });
+}
+
+/// A filesystem of 1 KiB blocks whose log has a transaction for each of `names`, which makes a file.
+fn with_a_transaction_for_each(names: &[&str]) -> Rig {
+    let rig = Rig::new("-t ext4 -b 1024", 4);
+    let files = rig.mount().unwrap();
+    for name in names {
+        rig.runtime.run(make(&files, name, b"x")).unwrap();
+        rig.runtime.run(files.sync()).unwrap();
+    }
+    rig
+}
+
+/// Where the descriptors and commit blocks of that log lie, in bytes.
+fn records(image: &Image) -> Vec<usize> {
+    let (bytes, start) = (image.bytes(), image.debugfs("blocks <8>"));
+    let blocks = start.lines().last().unwrap().split_whitespace().skip(1);
+    let places = blocks.map(|block| block.parse::<usize>().unwrap() << 10);
+    Vec::from_iter(places.filter(|at| bytes[*at..].starts_with(&[0xc0, 0x3b, 0x39, 0x98])))
+}
+
+#[test]
+fn a_log_that_is_only_in_the_disks_cache_is_made_durable_before_it_is_replayed() {
+    let image = with_a_transaction_for_each(&["a"]).image;
+    let (mut bytes, commit) = (image.bytes(), records(&image)[1]);
+    let commit_block = bytes[commit..][..1024].to_vec();
+    bytes[commit..][..1024].fill(0);
+
+    let runtime = Runtime::simulated();
+    let medium = CrashDisk::new(&runtime, bytes, 512, 1);
+    let disk = medium.direct();
+    // The guest crashed between writing the commit block and flushing it.
+    let written = disk.write_at(ByteOffset(commit as u64), &commit_block);
+    runtime.run(written).unwrap();
+    runtime.run(FileSystem::mount(&disk, &options())).unwrap();
+
+    let requests = medium.requests();
+    let after_a_home_block = (3..).find(|at| requests[*at].is_none()).unwrap();
+    let (mut replay, mut rng) = (medium.replay(), Rng::with_seed(1));
+    replay.advance_to(after_a_home_block);
+    for _ in 0..10 {
+        let crashed = Image::holding(&replay.crash(&mut rng));
+        crashed.command("e2fsck -p -E journal_only").run();
+        crashed.check();
+    }
+}
+
+#[test]
+fn damage_within_the_log_is_not_taken_for_its_end() {
+    let whole = with_a_transaction_for_each(&["a", "b", "c"]).image;
+    let records = records(&whole);
+    assert_eq!(records.len(), 6);
+    for (index, record) in records.iter().enumerate().skip(2) {
+        let rig = Rig::over(Image::holding(&whole.bytes()), 512);
+        rig.image.patch(*record as u64 + 900, b"damage");
+        let files = rig.mount().unwrap();
+        let found = rig.runtime.run(tree(&files)).unwrap();
+        assert_eq!(found.len(), index / 2);
+        rig.runtime.run(files.unmount()).unwrap();
+        if index == 5 {
+            // That is how a power cut can leave the last commit block.
+            assert_eq!(files.read_only(), None);
+            rig.image.check();
+        } else {
+            let reason = ReadOnly::NeedsCheck("its journal is damaged");
+            assert_eq!(files.read_only(), Some(reason));
+            assert_eq!(rig.disk.stats().write.count, 0);
+        }
+    }
 }

@@ -17,6 +17,7 @@ const DESCRIPTOR: u32 = 1;
 const COMMIT: u32 = 2;
 const REVOCATION: u32 = 5;
 
+const KIND_AT: usize = 4;
 const HEADER_SIZE: usize = 12;
 const UUID_SIZE: usize = 16;
 const REVOKED_AT: usize = 16;
@@ -104,15 +105,17 @@ impl LogFormat {
         Some((at, self.seed?.around(block, at..at.plus(4)).0.into()))
     }
 
-    /// Decodes `block`, unless it is not a whole record of transaction `sequence`.
+    /// Whether the record in `block` has the right checksum, or needs none.
+    pub fn is_intact(&self, block: &[u8]) -> bool {
+        let word = |at| get::<U32>(block, at).unwrap_or_default();
+        (self.checksum(block, word(KIND_AT).get()))
+            .is_none_or(|(at, right)| matches(word(at), right))
+    }
+
+    /// Decodes `block`, unless it is not a record of transaction `sequence`. It may be torn.
     pub fn read(&self, block: &[u8], sequence: u32) -> Result<Option<Record>> {
         let [magic, kind, found] = get::<[U32; 3]>(block, 0)?.map(U32::get);
         if magic != MAGIC || found != sequence {
-            return Ok(None);
-        }
-        if let Some((at, right)) = self.checksum(block, kind)
-            && !matches(get(block, at)?, right)
-        {
             return Ok(None);
         }
         Ok(match kind {

@@ -128,7 +128,9 @@ impl FileSystem {
         self.0.inspect(|state| state.volume.read_link(link)).await
     }
 
-    /// Makes a file of any type, under a name that `directory` does not have yet.
+    /// Makes a file of any type, under a name that `directory` does not have yet. If that is
+    /// set-group-id, the file gets its group instead of the one in `access`, and a directory also
+    /// gets that bit.
     pub async fn create(
         &self,
         directory: Ino,

@@ -134,7 +134,8 @@ pub struct Metadata {
     pub created: Option<Timestamp>,
     /// The device, if it is a device node, and otherwise zeroes.
     pub device: DeviceNumber,
-    /// Whether it is marked immutable or append-only, which forbids every change.
+    /// Whether it is marked immutable or append-only, which forbids every change. Only an
+    /// append-only directory still takes new names.
     pub protected: bool,
 }
 

@@ -6,7 +6,7 @@ use alloc::vec;
 use core::ops::Range;
 use core::time::Duration;
 
-use quod_block::{ByteOffset, Disk, Request, Sector, Signature};
+use quod_block::{ByteOffset, Disk, Format, Request, Sector};
 use zerocopy::IntoBytes;
 
 use self::layout::Layout;
@@ -55,7 +55,7 @@ pub async fn mkfs(disk: &Disk, identity: &Identity<'_>) -> Result {
     };
 
     // The old signatures go first, so that a power cut cannot leave them over new content.
-    zero(disk, 0..Signature::REACH as u64).await?;
+    zero(disk, 0..Format::REACH as u64).await?;
     zero(disk, info.size().minus(TAIL)..info.size()).await?;
     flush().await?;
     // In the journal, old content could pass for a transaction.

@@ -294,3 +294,23 @@ fn inline_files_keep_their_content_and_attributes_as_they_change() {
         files.remove(ROOT, b"link").await
     });
 }
+
+#[test]
+fn a_set_group_id_directory_passes_on_its_group() {
+    let rig = Rig::new("-t ext4", 8);
+    (rig.image).debugfs("mkdir d\nsif d mode 042775\nsif d gid 70000");
+    rig.with(async |files| {
+        let shared = find(files, "d").await?;
+        let inner = files
+            .create(shared, b"e", NewFile::Directory, ACCESS)
+            .await?;
+        files.create(inner, b"f", NewFile::File, ACCESS).await
+    });
+    for (path, mode) in [("d/e", " 02755 "), ("d/e/f", " 0755 ")] {
+        let facts = rig.image.debugfs(&format!("stat {path}"));
+        assert!(
+            facts.contains(mode) && facts.contains("Group: 70000"),
+            "{facts}"
+        );
+    }
+}

@@ -196,3 +196,27 @@ fn a_call_that_makes_no_sense_changes_nothing() {
         Ok(())
     });
 }
+
+#[test]
+fn an_append_only_directory_gains_names_and_loses_none() {
+    let rig = Rig::new("-t ext4", 8);
+    (rig.image).debugfs("mkdir d\nsif d flags 0x80020\nmkdir fixed\nsif fixed flags 0x80010");
+    rig.with(async |files| {
+        let (open, fixed) = (find(files, "d").await?, find(files, "fixed").await?);
+        let file = make(files, "f", b"").await?;
+        assert_fails(files.link(fixed, b"f", file).await, "immutable");
+        assert_fails(files.rename(ROOT, b"f", fixed, b"f").await, "immutable");
+        files.create(open, b"made", NewFile::File, ACCESS).await?;
+        files.link(open, b"linked", file).await?;
+        assert_fails(files.remove(open, b"made").await, "append-only");
+        assert_fails(files.rename(open, b"made", open, b"n").await, "append-only");
+        assert_fails(files.rename(ROOT, b"f", open, b"made").await, "append-only");
+        files.rename(ROOT, b"f", open, b"moved").await
+    });
+    let listed = rig.image.debugfs("ls d");
+    assert!(
+        ["made", "linked", "moved"]
+            .iter()
+            .all(|it| listed.contains(it))
+    );
+}

@@ -19,6 +19,8 @@ pub const EXTRA_SIZE: u16 = 32;
 pub const MAP_SIZE: usize = 60;
 /// The part of `mode` that is not the file's type.
 pub const PERMISSIONS: u16 = 0o7777;
+/// In `mode`: what is made in this directory belongs to its group.
+pub const SET_GROUP_ID: u16 = 0o2000;
 
 /// Bits of `flags`.
 pub const IMMUTABLE: u32 = 0x10;

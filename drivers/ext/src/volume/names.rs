@@ -9,7 +9,7 @@ use crate::arithmetic::Arithmetic;
 use crate::format::bytes::{copy_prefix, part};
 use crate::format::dir_entry::{self, Target};
 use crate::format::features::Features;
-use crate::format::inode::{MAP_SIZE, PROJECT_INHERIT};
+use crate::format::inode::{IMMUTABLE, MAP_SIZE, PROJECT_INHERIT, SET_GROUP_ID};
 use crate::role::Role;
 use crate::step::{Step, ensure};
 use crate::{Access, Error, FileType, Ino, NewFile};
@@ -122,7 +122,7 @@ impl Volume {
             )?,
             known => search.gap = known,
         }
-        ensure!(!directory.is_protected(), Error::Protected)?;
+        ensure!(!directory.raw.has(IMMUTABLE), Error::Protected)?;
         Ok(directory)
     }
 
@@ -163,8 +163,14 @@ impl Volume {
         }
     }
 
-    pub fn create(&mut self, search: &mut Search, new: NewFile, access: Access) -> Step<Ino> {
+    pub fn create(&mut self, search: &mut Search, new: NewFile, mut access: Access) -> Step<Ino> {
         let mut directory = self.find_vacant(search)?;
+        if directory.raw.mode.get() & SET_GROUP_ID != 0 {
+            access.gid = directory.raw.gid();
+            if matches!(new, NewFile::Directory) {
+                access.mode |= SET_GROUP_ID;
+            }
+        }
         let mut inode = self.new_inode(new.file_type(), access.mode)?;
         inode.raw.set_owner(access.uid, access.gid);
         inode.raw.links_count.set(1);
@@ -296,7 +302,7 @@ impl Volume {
         if existing.is_some_and(|existing| existing.target.ino == moved.ino) {
             return Ok(());
         }
-        ensure!(!destination.is_protected(), Error::Protected)?;
+        ensure!(!destination.raw.has(IMMUTABLE), Error::Protected)?;
         let changes_parent = moved.is_directory() && source.ino != destination.ino;
         if changes_parent {
             self.check_not_above(moved.ino, ascent)?;

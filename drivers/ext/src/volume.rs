@@ -107,6 +107,10 @@ impl Volume {
         self.cache.roll_back();
         self.allocator.roll_back();
         self.summary = self.summary_before;
+        if self.cache.dirty_count == 0 {
+            // No commit would take these out of an empty transaction, which they could fill.
+            self.freed.clear();
+        }
     }
 
     /// How many blocks of memory the running transaction takes.

@@ -220,3 +220,21 @@ fn an_append_only_directory_gains_names_and_loses_none() {
             .all(|it| listed.contains(it))
     );
 }
+
+#[test]
+fn a_filesystem_that_does_not_say_how_it_hashes_is_told() {
+    let rig = Rig::new("-t ext4 -b 1024", 8);
+    rig.image.debugfs("ssv flags 0");
+    rig.with(async |files| {
+        let file = make(files, "f", b"").await?;
+        for index in 0..60 {
+            files.link(ROOT, &name(index), file).await?;
+        }
+        Ok(())
+    });
+    assert!(
+        rig.image
+            .debugfs("stats")
+            .contains(" signed_directory_hash")
+    );
+}

@@ -14,7 +14,8 @@ pub const MAGIC: u16 = 0xef53;
 /// In `state`: cleanly unmounted, and known to have errors.
 pub const STATE_VALID: u16 = 1;
 pub const STATE_ERRORS: u16 = 2;
-/// In `flags`: directory hashes take the bytes of a name as unsigned.
+/// In `flags`: directory hashes take the bytes of a name as signed, or as unsigned.
+pub const SIGNED_HASH: u32 = 1;
 pub const UNSIGNED_HASH: u32 = 2;
 /// The only `checksum_type`.
 pub const CHECKSUM_CRC32C: u8 = 1;

@@ -8,7 +8,7 @@ use crate::Ino;
 use crate::arithmetic::Arithmetic;
 use crate::format::bytes::put;
 use crate::format::features::Features;
-use crate::format::superblock::{STATE_VALID, Superblock};
+use crate::format::superblock::{SIGNED_HASH, STATE_VALID, Superblock, UNSIGNED_HASH};
 use crate::format::{bitmap, inode};
 use crate::role::{Bitmap, Role};
 use crate::step::Step;
@@ -54,6 +54,10 @@ impl Volume {
             superblock.rev_level.set(1);
             superblock.first_ino.set(self.geometry.first_ino);
             superblock.inode_size.set(self.geometry.inode_size as u16);
+        }
+        if self.geometry.has(Features::DIR_INDEX) && superblock.flags.get() & UNSIGNED_HASH == 0 {
+            // With neither flag Linux chooses one, and might then miss names that are not ASCII.
+            superblock.flags.set(superblock.flags.get() | SIGNED_HASH);
         }
         superblock.seal_like(&self.superblock);
         self.superblock = superblock;

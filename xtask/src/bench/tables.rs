@@ -6,7 +6,7 @@ use super::results::{Results, Row, Side, Unit, median};
 use super::targets;
 use crate::lab::INSTRUCTIONS_PER_SECOND;
 
-/// How far the ratio in any one run may be from the ratio of the medians, if it is to be printed.
+/// How far the ratio in any one run may be from the ratio of the medians, for that to stand alone.
 const MOST_SPREAD: f64 = 0.15;
 /// The sides that Quod's figure is divided by.
 const DIVISORS: [Side; 5] = [
@@ -114,11 +114,11 @@ fn line(row: &Row, sides: &BTreeSet<Side>, is_intel: bool) -> Cells {
         if let Some(ratio) = row.ratio(side) {
             // An image's targets are within hundredths of the raw disk.
             let is_fine = ratio < 0.1 || side == Side::Raw;
-            let text = match (repeats(row, side), is_fine) {
-                (false, _) => "does not repeat".to_owned(),
-                (true, true) => format!("{ratio:.3}"),
-                (true, false) => format!("{ratio:.2}"),
-            };
+            let digits = if is_fine { 3 } else { 2 };
+            let mut text = format!("{ratio:.digits$}");
+            if let Some([least, most]) = extremes(row, side).filter(|_| !repeats(row, side)) {
+                text += &format!(" ({least:.digits$} to {most:.digits$})");
+            }
             let heading = match each {
                 Some(_) => format!("{side} / Quod"),
                 None => format!("Quod / {side}"),
@@ -129,7 +129,9 @@ fn line(row: &Row, sides: &BTreeSet<Side>, is_intel: bool) -> Cells {
     if let Some((side, target)) = targets::of(&row.name, is_intel)
         && let Some(ratio) = row.ratio(side)
     {
-        let verdict = match (target.is_met_by(ratio), repeats(row, side)) {
+        let in_every_run = |ends: [f64; 2]| ends.iter().all(|&end| target.is_met_by(end));
+        let is_sure = repeats(row, side) || extremes(row, side).is_some_and(in_every_run);
+        let verdict = match (target.is_met_by(ratio), is_sure) {
             (false, _) => "**missed**",
             (true, true) => "met",
             (true, false) => "not shown",
@@ -141,14 +143,19 @@ fn line(row: &Row, sides: &BTreeSet<Side>, is_intel: bool) -> Cells {
 
 /// Whether Quod's ratio to `side` was much the same in every run.
 pub fn repeats(row: &Row, side: Side) -> bool {
-    let runs = row.runs(Side::Quod).zip(row.runs(side));
-    runs.zip(row.ratio(side))
-        .is_some_and(|((quod, other), ratio)| {
-            // The sides need not have had as many runs, if they were measured apart.
-            let pairs = quod.iter().cycle().zip(other.iter().cycle());
-            let mut pairs = pairs.take(quod.len().max(other.len()));
-            pairs.all(|(quod, other)| (quod / other / ratio - 1.0).abs() <= MOST_SPREAD)
-        })
+    let ends = extremes(row, side).zip(row.ratio(side));
+    ends.is_some_and(|(ends, ratio)| {
+        (ends.iter()).all(|end| (end / ratio - 1.0).abs() <= MOST_SPREAD)
+    })
+}
+
+/// The lowest and the highest of Quod's ratios to `side` within one run.
+fn extremes(row: &Row, side: Side) -> Option<[f64; 2]> {
+    let (quod, other) = row.runs(Side::Quod).zip(row.runs(side))?;
+    // The sides need not have had as many runs, if they were measured apart.
+    let pairs = quod.iter().cycle().zip(other.iter().cycle());
+    let ratios = (pairs.take(quod.len().max(other.len()))).map(|(quod, other)| quod / other);
+    Some([ratios.clone().reduce(f64::min)?, ratios.reduce(f64::max)?])
 }
 
 fn instructions(seconds: f64) -> f64 {
@@ -217,12 +224,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_ratio_is_to_the_better_linux_and_is_printed_only_if_it_repeats() {
+    fn a_ratio_is_to_the_better_linux_and_has_its_range_unless_it_repeats() {
         let mut results = Results::new(true, "abc");
         for (row, quod) in [
             ("blkback/randread", [40e3, 40e3]),
             ("blkback/randwrite", [30e3, 30e3]),
             ("blkback/random", [30e3, 60e3]),
+            ("blkback/randrw", [50e3, 90e3]),
         ] {
             for rate in quod {
                 results.add(Side::Quod, Sample::new(row, Unit::Requests, rate));
@@ -231,11 +239,12 @@ mod tests {
             results.add(Side::LinuxTuned, Sample::new(row, Unit::Requests, 20e3));
         }
         let expected = "\
-| work              | instructions | Quod        | Linux     | Linux tuned | Linux / Quod    | target        |
-| ----------------- | ------------ | ----------- | --------- | ----------- | --------------- | ------------- |
-| blkback/randread  | a request    | 10,000 ±0%  | 4,000,000 | 20,000      | 2.00            | 2: met        |
-| blkback/randwrite | a request    | 13,300 ±0%  | 4,000,000 | 20,000      | 1.50            | 2: **missed** |
-| blkback/random    | a request    | 10,000 ±34% | 4,000,000 | 20,000      | does not repeat | 2: not shown  |
+| work              | instructions | Quod        | Linux     | Linux tuned | Linux / Quod        | target        |
+| ----------------- | ------------ | ----------- | --------- | ----------- | ------------------- | ------------- |
+| blkback/randread  | a request    | 10,000 ±0%  | 4,000,000 | 20,000      | 2.00                | 2: met        |
+| blkback/randwrite | a request    | 13,300 ±0%  | 4,000,000 | 20,000      | 1.50                | 2: **missed** |
+| blkback/random    | a request    | 10,000 ±34% | 4,000,000 | 20,000      | 2.25 (1.50 to 3.00) | 2: not shown  |
+| blkback/randrw    | a request    | 6,220 ±29%  | 4,000,000 | 20,000      | 3.50 (2.50 to 4.50) | 2: met        |
 
 Measured on abc.
 ";

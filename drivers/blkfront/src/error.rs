@@ -8,6 +8,8 @@ use quod_block::Sector;
 /// [`cause`](quod_block::Error::cause); failures of the connection are [`quod_frontend::Error`]s.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
+// A tag of a whole word lets `?` move it in words, which takes far less code.
+#[repr(usize)]
 pub enum Error {
     /// The device's id is in none of Xen's schemes for numbering disks.
     #[error("vbd {0:?} is not a disk number that Xen defines")]

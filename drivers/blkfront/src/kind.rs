@@ -32,7 +32,7 @@ impl Kind {
     pub(crate) fn of(device: &Device, keys: &Keys) -> Self {
         if device.is_qdisk() {
             Self::Qdisk
-        } else if device.backend_path().contains("/vbd3/") {
+        } else if device.backend_path().split('/').any(|part| part == "vbd3") {
             Self::Tapdisk
         } else if keys.physical_sector_size {
             Self::Linux

@@ -1,5 +1,9 @@
 //! Reads and writes at any byte offset, staged through the disk's own pages.
 
+use alloc::boxed::Box;
+
+use quod_runtime::Boxed;
+
 use crate::{Buffer, ByteOffset, Disk, Error, Request, Result, Sector};
 
 /// The most bytes that one call stages at once.
@@ -74,64 +78,80 @@ impl Disk {
         whole.then(|| (Sector(offset.0 / block), length / block))
     }
 
-    async fn staged_read(&self, offset: ByteOffset, length: usize, copy: Copier<'_>) -> Result {
-        let mut cursor = Cursor::new(self, offset, length)?;
-        if length == 0 {
-            return Ok(());
-        }
-        let _budget = self.0.staging.budget.acquire(cursor.stage_size()).await;
-        let stage = self
-            .pool()
-            .take_up_to(cursor.stage_size(), cursor.block)
-            .await?;
-        while cursor.left() > 0 {
-            let (sector, skip) = cursor.position();
-            let step = cursor.left().min(stage.size() - skip);
-            let blocks = (skip + step).div_ceil(cursor.block) as u64;
-            self.queue(Request::read(sector, blocks, &stage, 0)).await?;
-            copy(&stage, skip, cursor.done, step);
-            cursor.done += step;
-        }
-        Ok(())
+    #[inline(never)]
+    fn staged_read<'a>(
+        &'a self,
+        offset: ByteOffset,
+        length: usize,
+        copy: Copier<'a>,
+    ) -> Boxed<'a, Result> {
+        Box::pin(async move {
+            let mut cursor = Cursor::new(self, offset, length)?;
+            if length == 0 {
+                return Ok(());
+            }
+            let _budget = self.0.staging.budget.acquire(cursor.stage_size()).await;
+            let stage = self
+                .pool()
+                .take_up_to(cursor.stage_size(), cursor.block)
+                .await?;
+            while cursor.left() > 0 {
+                let (sector, skip) = cursor.position();
+                let step = cursor.left().min(stage.size() - skip);
+                let blocks = (skip + step).div_ceil(cursor.block) as u64;
+                self.queue(Request::read(sector, blocks, &stage, 0)).await?;
+                copy(&stage, skip, cursor.done, step);
+                cursor.done += step;
+            }
+            Ok(())
+        })
     }
 
-    async fn staged_write(&self, offset: ByteOffset, length: usize, copy: Copier<'_>) -> Result {
-        let mut cursor = Cursor::new(self, offset, length)?;
-        if self.info().is_read_only() {
-            return Err(Error::ReadOnly);
-        }
-        if length == 0 {
-            return Ok(());
-        }
-        let _budget = self.0.staging.budget.acquire(cursor.stage_size()).await;
-        let stage = self
-            .pool()
-            .take_up_to(cursor.stage_size(), cursor.block)
-            .await?;
-        while cursor.left() > 0 {
-            let (sector, skip) = cursor.position();
-            let blocks = cursor.left().min(stage.size()) / cursor.block;
-            if skip == 0 && blocks > 0 {
-                copy(&stage, 0, cursor.done, blocks * cursor.block);
-                self.queue(Request::write(sector, blocks as u64, &stage, 0))
-                    .await?;
-                cursor.done += blocks * cursor.block;
-                continue;
+    #[inline(never)]
+    fn staged_write<'a>(
+        &'a self,
+        offset: ByteOffset,
+        length: usize,
+        copy: Copier<'a>,
+    ) -> Boxed<'a, Result> {
+        Box::pin(async move {
+            let mut cursor = Cursor::new(self, offset, length)?;
+            if self.info().is_read_only() {
+                return Err(Error::ReadOnly);
             }
-            let step = cursor.left().min(cursor.block - skip);
-            let mut last_patch = self.0.staging.patching.lock().await;
-            if let Some(write) = last_patch.as_mut() {
-                // Its error, if any, belonged to its own caller.
-                _ = write.await;
+            if length == 0 {
+                return Ok(());
             }
-            self.queue(Request::read(sector, 1, &stage, 0)).await?;
-            copy(&stage, skip, cursor.done, step);
-            last_patch
-                .insert(self.queue(Request::write(sector, 1, &stage, 0)))
+            let _budget = self.0.staging.budget.acquire(cursor.stage_size()).await;
+            let stage = self
+                .pool()
+                .take_up_to(cursor.stage_size(), cursor.block)
                 .await?;
-            cursor.done += step;
-        }
-        Ok(())
+            while cursor.left() > 0 {
+                let (sector, skip) = cursor.position();
+                let blocks = cursor.left().min(stage.size()) / cursor.block;
+                if skip == 0 && blocks > 0 {
+                    copy(&stage, 0, cursor.done, blocks * cursor.block);
+                    self.queue(Request::write(sector, blocks as u64, &stage, 0))
+                        .await?;
+                    cursor.done += blocks * cursor.block;
+                    continue;
+                }
+                let step = cursor.left().min(cursor.block - skip);
+                let mut last_patch = self.0.staging.patching.lock().await;
+                if let Some(write) = last_patch.as_mut() {
+                    // Its error, if any, belonged to its own caller.
+                    _ = write.await;
+                }
+                self.queue(Request::read(sector, 1, &stage, 0)).await?;
+                copy(&stage, skip, cursor.done, step);
+                last_patch
+                    .insert(self.queue(Request::write(sector, 1, &stage, 0)))
+                    .await?;
+                cursor.done += step;
+            }
+            Ok(())
+        })
     }
 }
 

@@ -10,6 +10,8 @@ pub type Result<T = (), E = Error> = core::result::Result<T, E>;
 /// A refused or failed block operation. A request that is refused has not touched the device.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
+// A tag of a whole word lets `?` move it in words, which takes far less code.
+#[repr(usize)]
 pub enum Error {
     /// The request reaches past the end of the device.
     #[error("out of range: {length} bytes at offset {offset}, on a device of {size} bytes")]

@@ -14,6 +14,7 @@ impl Report {
         self.add_dyn(key, &value);
     }
 
+    #[inline(never)]
     fn add_dyn(&mut self, key: &'static str, value: &dyn fmt::Display) {
         self.0.push((key, value.to_string()));
     }

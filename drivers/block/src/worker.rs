@@ -6,8 +6,9 @@
 use alloc::boxed::Box;
 use alloc::rc::Rc;
 use core::future::poll_fn;
-use core::pin::Pin;
 use core::task::{Context, Poll};
+
+use quod_runtime::Boxed;
 
 use crate::request::Operation;
 use crate::schedule::Piece;
@@ -18,8 +19,6 @@ use crate::{
 
 /// The most zeroes that one worker writes at once.
 const ZERO_CHUNK: u64 = 256 << 10;
-
-type Boxed<'a, T> = Pin<Box<dyn Future<Output = T> + 'a>>;
 
 /// Where workers get their pieces, and report on them.
 pub(crate) trait Dispatcher {
@@ -43,6 +42,9 @@ pub(crate) trait DynDriver {
     fn reserve(&self, extent: Extent) -> Boxed<'_, Result>;
     fn allocation(&self, extent: Extent) -> Boxed<'_, Result<Allocation>>;
     fn rebind(&self) -> Boxed<'_, Result>;
+    fn write(&self, transfer: Transfer) -> Boxed<'_, Result>;
+    fn trim(&self, extent: Extent, secure: bool) -> Boxed<'_, Result>;
+    fn zero(&self, extent: Extent) -> Boxed<'_, Result>;
     fn worker(self: Rc<Self>, queue: Rc<dyn Dispatcher>, worker: usize) -> Boxed<'static, ()>;
 }
 
@@ -83,6 +85,18 @@ impl<D: Driver> DynDriver for D {
         Box::pin(Driver::rebind(self))
     }
 
+    fn write(&self, transfer: Transfer) -> Boxed<'_, Result> {
+        Box::pin(Driver::write(self, transfer))
+    }
+
+    fn trim(&self, extent: Extent, secure: bool) -> Boxed<'_, Result> {
+        Box::pin(Driver::trim(self, extent, secure))
+    }
+
+    fn zero(&self, extent: Extent) -> Boxed<'_, Result> {
+        Box::pin(Driver::zero(self, extent))
+    }
+
     fn worker(self: Rc<Self>, queue: Rc<dyn Dispatcher>, worker: usize) -> Boxed<'static, ()> {
         Box::pin(async move {
             while let Some(piece) = poll_fn(|context| queue.poll_piece(worker, context)).await {
@@ -119,17 +133,12 @@ async fn execute<D: Driver>(driver: &D, queue: &dyn Dispatcher, piece: &Piece) -
             };
             match operation {
                 Operation::Read => driver.read(transfer).await?,
-                _ => driver.write(transfer).await?,
+                _ => Driver::write(driver, transfer).await?,
             }
         }
-        // The rarer operations are boxed, so that they do not add to the size of every worker.
-        (Operation::Trim | Operation::SecureTrim, _) => {
-            Box::pin(driver.trim(request.extent, operation == Operation::SecureTrim)).await?;
+        (Operation::Trim | Operation::SecureTrim | Operation::Zero, _) => {
+            clear(driver, piece).await?;
         }
-        (Operation::Zero, _) if info.flags.contains(DeviceFlags::NATIVE_ZERO) => {
-            Box::pin(driver.zero(request.extent)).await?;
-        }
-        (Operation::Zero, _) => Box::pin(write_zeroes(driver, info, request.extent)).await?,
         _ => {}
     }
     if forced_by_flush && operation.changes_data() && queue.is_last(piece) {
@@ -140,11 +149,26 @@ async fn execute<D: Driver>(driver: &D, queue: &dyn Dispatcher, piece: &Piece) -
     Ok(())
 }
 
-async fn write_zeroes<D: Driver>(driver: &D, info: &Info, mut rest: Extent) -> Result {
+/// The rarer operations are boxed, so that they add neither state to every worker nor code to
+/// every driver.
+#[inline(never)]
+fn clear<'a>(driver: &'a dyn DynDriver, piece: &'a Piece) -> Boxed<'a, Result> {
+    let Piece { request, info, .. } = piece;
+    match request.operation {
+        Operation::Zero if info.flags.contains(DeviceFlags::NATIVE_ZERO) => {
+            driver.zero(request.extent)
+        }
+        Operation::Zero => Box::pin(write_zeroes(driver, info, request.extent)),
+        operation => driver.trim(request.extent, operation == Operation::SecureTrim),
+    }
+}
+
+async fn write_zeroes(driver: &dyn DynDriver, info: &Info, mut rest: Extent) -> Result {
     let most = info
         .bytes(rest.blocks.min(info.max_transfer_blocks()))
         .min(ZERO_CHUNK);
-    let buffer = Driver::pool(driver)
+    let buffer = driver
+        .pool()
         .take_up_to(most as usize, info.block_size as usize)
         .await?;
     buffer.fill(0, buffer.size(), 0);

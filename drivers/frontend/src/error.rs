@@ -6,6 +6,8 @@ use core::time::Duration;
 /// [`cause`](quod_block::Error::cause).
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
+// A tag of a whole word lets `?` move it in words, which takes far less code.
+#[repr(usize)]
 pub enum Error {
     /// Xen, xenstore or the ring failed.
     #[error(transparent)]
@@ -26,7 +28,7 @@ pub enum Error {
     #[error("the backend kept a grant mapped after answering its request")]
     GrantKept,
     /// A request went unanswered.
-    #[error("timed out: the backend left a request unanswered for {} ms", .0.as_millis())]
+    #[error("timed out: the backend left a request unanswered for {} ms", .0.as_millis() as u64)]
     Silent(Duration),
     /// The backend gave up during the handshake.
     #[error("the backend refused to connect; its domain's log says why")]

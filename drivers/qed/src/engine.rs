@@ -26,7 +26,7 @@ use alloc::rc::{Rc, Weak};
 use core::cell::{Cell, OnceCell, RefCell};
 use core::ops::Range;
 
-use quod_block::runtime::{Mutex, Semaphore, Signal};
+use quod_block::runtime::{Boxed, Mutex, Semaphore, Signal};
 use quod_block::{
     Access, Allocation, DeviceFlags, Disk, Driver, Extent, Info, Pool, Remap, Report, Transfer,
 };
@@ -148,31 +148,35 @@ impl Engine {
         self.commits.check_not_failed()
     }
 
-    pub async fn make_writable(&self) -> Result {
-        let _changing = self.changing.lock().await;
-        self.check_open()?;
-        let mut info = self.info.get();
-        if !info.is_read_only() {
-            return Ok(());
-        }
-        if self.lower.info().is_read_only() {
-            return Err(quod_block::Error::ReadOnly.into());
-        }
-        let (mut header, map_bytes) = (self.header(), self.map.borrow().memory_limit());
-        let (_, map) = scan(&self.lower, &header, map_bytes, Purpose::Open(&self.cache)).await?;
-        let spare = Spare::take_from(&self.lower.pool()).await?;
-        self.cache.borrow_mut().set_memory_aside()?;
-        // The tables may have come from the backend's cache, left by a guest that crashed. A
-        // cluster that is free in them is not safe to use until they are on the medium.
-        self.lower.flush().await?;
-        header.settle(&self.lower).await?;
+    #[inline(never)]
+    pub fn make_writable(&self) -> Boxed<'_, Result> {
+        Box::pin(async move {
+            let _changing = self.changing.lock().await;
+            self.check_open()?;
+            let mut info = self.info.get();
+            if !info.is_read_only() {
+                return Ok(());
+            }
+            if self.lower.info().is_read_only() {
+                return Err(quod_block::Error::ReadOnly.into());
+            }
+            let (mut header, map_bytes) = (self.header(), self.map.borrow().memory_limit());
+            let (_, map) =
+                scan(&self.lower, &header, map_bytes, Purpose::Open(&self.cache)).await?;
+            let spare = Spare::take_from(&self.lower.pool()).await?;
+            self.cache.borrow_mut().set_memory_aside()?;
+            // The tables may have come from the backend's cache, left by a guest that crashed. A
+            // cluster that is free in them is not safe to use until they are on the medium.
+            self.lower.flush().await?;
+            header.settle(&self.lower).await?;
 
-        self.header.replace(header);
-        self.map.replace(map);
-        self.spare.get_or_init(|| spare);
-        info.flags = DeviceFlags::TRIM | DeviceFlags::NATIVE_ZERO;
-        self.info.set(info);
-        Ok(())
+            self.header.replace(header);
+            self.map.replace(map);
+            self.spare.get_or_init(|| spare);
+            info.flags = DeviceFlags::TRIM | DeviceFlags::NATIVE_ZERO;
+            self.info.set(info);
+            Ok(())
+        })
     }
 
     /// Refuses all further requests but flushes.

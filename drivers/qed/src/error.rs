@@ -13,6 +13,8 @@ pub type Result<T = (), E = Error> = core::result::Result<T, E>;
 /// Requests to [`Image::disk`](crate::Image::disk) carry it in [`quod_block::Error::Driver`].
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
+// A tag of a whole word lets `?` move it in words, which takes far less code.
+#[repr(usize)]
 pub enum Error {
     /// The disk does not start with a QED header.
     #[error("not a QED image: found {0}")]

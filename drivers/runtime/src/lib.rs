@@ -22,6 +22,7 @@
 
 extern crate alloc;
 
+mod boxed;
 mod counters;
 mod crc32c;
 mod executor;
@@ -32,6 +33,7 @@ mod signal;
 mod sleep;
 mod time;
 
+pub use boxed::Boxed;
 pub use counters::Counters;
 pub use crc32c::hardware_crc32c;
 pub use executor::{Pause, Runtime, Task, yield_now};

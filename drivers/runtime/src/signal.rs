@@ -25,6 +25,16 @@ struct Place<'a> {
     key: Option<usize>,
 }
 
+impl Place<'_> {
+    // Not generic, so that all the kinds of wait share it.
+    #[inline(never)]
+    fn take(&mut self, waker: &Waker) {
+        let mut waiters = self.signal.waiters.borrow_mut();
+        let key = *self.key.get_or_insert_with(|| waiters.insert(None));
+        remember(&mut waiters[key], waker);
+    }
+}
+
 impl Drop for Place<'_> {
     fn drop(&mut self) {
         if let Some(key) = self.key {
@@ -71,10 +81,7 @@ impl Signal {
             if let Some(value) = attempt() {
                 return Poll::Ready(value);
             }
-            let place = &mut place;
-            let mut waiters = place.signal.waiters.borrow_mut();
-            let key = *place.key.get_or_insert_with(|| waiters.insert(None));
-            remember(&mut waiters[key], context.waker());
+            place.take(context.waker());
             Poll::Pending
         })
     }

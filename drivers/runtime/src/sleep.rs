@@ -67,9 +67,19 @@ impl Runtime {
             if let Poll::Ready(output) = future.as_mut().poll(context) {
                 return Poll::Ready(Ok(output));
             }
-            let alarm = alarm.get_or_insert_with(|| self.sleep(limit));
-            Pin::new(alarm).poll(context).map(|()| Err(TimedOut))
+            (self.poll_alarm(&mut alarm, limit, context)).map(|()| Err(TimedOut))
         })
         .await
+    }
+
+    // Not generic, so that all timeouts share it.
+    #[inline(never)]
+    fn poll_alarm(
+        &self,
+        alarm: &mut Option<Sleep>,
+        limit: Duration,
+        context: &mut Context<'_>,
+    ) -> Poll<()> {
+        Pin::new(alarm.get_or_insert_with(|| self.sleep(limit))).poll(context)
     }
 }

@@ -7,6 +7,8 @@ use crate::{Errno, Frame, State};
 /// A failure of Xen, of xenstore or of the other end of a device.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
+// A tag of a whole word lets `?` move it in words, which takes far less code.
+#[repr(usize)]
 pub enum Error {
     /// Xen refused a request.
     #[error("cannot {action}: {errno}")]

@@ -81,7 +81,7 @@ impl Storage {
     fn device_for(&self, host: &Node, stored: &str) -> Result<String> {
         let Some(finder) = self.0.backing_finder.borrow().clone() else {
             // An image that a Linux guest made names its backing disk so.
-            return Ok(stored.trim_start_matches("/dev/").into());
+            return Ok(stored.strip_prefix("/dev/").unwrap_or(stored).into());
         };
         finder(self, &host.name, stored).map_err(|reason| Error::BackingUnusable {
             host: host.name.clone(),

@@ -6,6 +6,8 @@ use alloc::{
     rc::{Rc, Weak},
 };
 
+use quod_runtime::Boxed;
+
 use crate::{
     error::{Error, Result},
     node::{Claim, Mode, Node, Purpose},
@@ -51,41 +53,44 @@ impl Claim {
 
 impl Storage {
     /// Claims `node`. An image in the way is closed, if it was opened on demand and is now idle.
-    pub(crate) async fn claim(
-        &self,
-        node: &Rc<Node>,
+    #[inline(never)]
+    pub(crate) fn claim<'a>(
+        &'a self,
+        node: &'a Rc<Node>,
         mode: Mode,
         purpose: Purpose,
-    ) -> Result<Rc<Claim>> {
-        let claim = Rc::new(Claim {
-            node: node.clone(),
-            mode,
-            purpose,
-        });
-        while let Some(rival) = self.find_claim(&|other| other.excludes(&claim)) {
-            let image = self.image_behind(&rival);
-            if let Some(user) = image.as_ref().and_then(|image| self.user_of(image)) {
-                return Err(user.refusal(node));
+    ) -> Boxed<'a, Result<Rc<Claim>>> {
+        Box::pin(async move {
+            let claim = Rc::new(Claim {
+                node: node.clone(),
+                mode,
+                purpose,
+            });
+            while let Some(rival) = self.find_claim(&|other| other.excludes(&claim)) {
+                let image = self.image_behind(&rival);
+                if let Some(user) = image.as_ref().and_then(|image| self.user_of(image)) {
+                    return Err(user.refusal(node));
+                }
+                let image = image.filter(|image| may_close_by_itself(image));
+                let image = image.ok_or_else(|| rival.refusal(node))?;
+                drop(rival);
+                self.tear_down(&image).await?;
             }
-            let image = image.filter(|image| may_close_by_itself(image));
-            let image = image.ok_or_else(|| rival.refusal(node))?;
-            drop(rival);
-            Box::pin(self.tear_down(&image)).await?;
-        }
-        node.ensure_present()?;
-        if mode != Mode::Unlocked && node.is_provisional() {
-            let device = node.name.clone();
-            let reason = "its partition table was open for writing".into();
-            return Err(Error::InUse { device, reason });
-        }
-        if mode == Mode::Exclusive {
-            node.written.set(true);
-            self.forget_partitions(node);
-        }
-        let mut claims = self.0.claims.borrow_mut();
-        claims.retain(|claim| claim.strong_count() > 0);
-        claims.push(Rc::downgrade(&claim));
-        Ok(claim)
+            node.ensure_present()?;
+            if mode != Mode::Unlocked && node.is_provisional() {
+                let device = node.name.clone();
+                let reason = "its partition table was open for writing".into();
+                return Err(Error::InUse { device, reason });
+            }
+            if mode == Mode::Exclusive {
+                node.written.set(true);
+                self.forget_partitions(node);
+            }
+            let mut claims = self.0.claims.borrow_mut();
+            claims.retain(|claim| claim.strong_count() > 0);
+            claims.push(Rc::downgrade(&claim));
+            Ok(claim)
+        })
     }
 
     /// Claims `node` as its only writer, and makes it writable.
@@ -98,7 +103,7 @@ impl Storage {
             return Err(node.write_refusal());
         }
         let claim = self.claim(node, Mode::Exclusive, purpose).await?;
-        Box::pin(self.make_writable(node)).await?;
+        self.make_writable(node).await?;
         Ok(claim)
     }
 

@@ -3,6 +3,7 @@
 use alloc::{boxed::Box, string::String};
 
 use quod_block::{Disk, Format, Report};
+use quod_runtime::Boxed;
 
 use crate::error::{About, Error, Result};
 
@@ -58,10 +59,13 @@ pub struct StoredBacking {
 
 /// The format of the image on `disk`, called `name`, by its first bytes, or `None` if it is raw.
 /// An image that Quod cannot read is an error, because its bytes are not its content.
-pub(crate) async fn detect(disk: &Disk, name: &str) -> Result<Option<Format>> {
-    let format = Format::of(disk, Format::SHORT_REACH).await.about(name)?;
-    refuse_unreadable(format, name)?;
-    Ok(image_suffix(format).map(|_| format))
+#[inline(never)]
+pub(crate) fn detect<'a>(disk: &'a Disk, name: &'a str) -> Boxed<'a, Result<Option<Format>>> {
+    Box::pin(async move {
+        let format = Format::of(disk, Format::SHORT_REACH).await.about(name)?;
+        refuse_unreadable(format, name)?;
+        Ok(image_suffix(format).map(|_| format))
+    })
 }
 
 fn refuse_unreadable(format: Format, device: &str) -> Result {

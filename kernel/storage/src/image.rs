@@ -5,6 +5,7 @@ use core::cell::RefCell;
 
 use quod_block::Format;
 use quod_qed::{CheckReport, CreateOptions};
+use quod_runtime::Boxed;
 
 use crate::{
     backing::{BackingChoice, ensure_depth, stored_name},
@@ -49,7 +50,7 @@ impl Storage {
         self.close_image_on(&host).await?;
         // If it holds no image, QED's error says what it holds instead.
         let format = detect(&host.disk, &host.name).await?.unwrap_or(Format::Qed);
-        let node = Box::pin(self.load_image(&host, format, Some(options), &[])).await?;
+        let node = self.load_image(&host, format, Some(options), &[]).await?;
         if node.may_be_written()
             && let Err(error) = self.make_writable(&node).await
         {
@@ -146,36 +147,42 @@ impl Storage {
     }
 
     /// The image on `host`, opened now if need be. `chain` is as for [`resolve`](Self::resolve).
-    pub(crate) async fn image_on(
-        &self,
-        host: &Rc<Node>,
+    #[inline(never)]
+    pub(crate) fn image_on<'a>(
+        &'a self,
+        host: &'a Rc<Node>,
         format: Format,
-        chain: &[String],
-    ) -> Result<Rc<Node>> {
-        match self.node_named(&host.image_name(format)) {
-            Some(open) if open.is_closing() => Box::pin(self.tear_down(&open)).await?,
-            Some(open) => return Ok(open),
-            None => {}
-        }
-        Box::pin(self.load_image(host, format, None, chain)).await
+        chain: &'a [String],
+    ) -> Boxed<'a, Result<Rc<Node>>> {
+        Box::pin(async move {
+            match self.node_named(&host.image_name(format)) {
+                Some(open) if open.is_closing() => self.tear_down(&open).await?,
+                Some(open) => return Ok(open),
+                None => {}
+            }
+            self.load_image(host, format, None, chain).await
+        })
     }
 
     /// Lets every image that holds `node` take writes. Each is opened read-only and stays so until
     /// it has a writer, because this step may itself write.
-    pub(crate) async fn make_writable(&self, node: &Node) -> Result {
-        let mut holders = Vec::from_iter(node.holders());
-        while let Some(holder) = holders.pop() {
-            if let (Some(layer), Some(image)) = (holder.image(), holder.qed())
-                && holder.disk.info().is_read_only()
-            {
-                let purpose = Purpose::Host(holder.name.clone());
-                let claim = self.claim(&layer.host, Mode::Exclusive, purpose).await?;
-                image.make_writable().await.about(&layer.host.name)?;
-                holder.ensure_present()?;
-                layer.claims.borrow_mut().push(claim);
+    #[inline(never)]
+    pub(crate) fn make_writable<'a>(&'a self, node: &'a Node) -> Boxed<'a, Result> {
+        Box::pin(async move {
+            let mut holders = Vec::from_iter(node.holders());
+            while let Some(holder) = holders.pop() {
+                if let (Some(layer), Some(image)) = (holder.image(), holder.qed())
+                    && holder.disk.info().is_read_only()
+                {
+                    let purpose = Purpose::Host(holder.name.clone());
+                    let claim = self.claim(&layer.host, Mode::Exclusive, purpose).await?;
+                    image.make_writable().await.about(&layer.host.name)?;
+                    holder.ensure_present()?;
+                    layer.claims.borrow_mut().push(claim);
+                }
             }
-        }
-        Ok(())
+            Ok(())
+        })
     }
 
     async fn close_image_on(&self, host: &Node) -> Result {
@@ -190,77 +197,84 @@ impl Storage {
     }
 
     /// Opens the image on `host` for reading. It is pinned if it has `options`.
-    async fn load_image(
-        &self,
-        host: &Rc<Node>,
+    #[inline(never)]
+    fn load_image<'a>(
+        &'a self,
+        host: &'a Rc<Node>,
         format: Format,
-        options: Option<&ImageOptions>,
-        chain: &[String],
-    ) -> Result<Rc<Node>> {
-        let refuses = |node: &Node| node.image().is_some_and(|layer| layer.refuses_backing);
-        let choice = match options.map_or(&BackingChoice::Stored, |options| &options.backing) {
-            BackingChoice::Stored if host.stack().any(refuses) => &BackingChoice::Refuse,
-            choice => choice,
-        };
-        // The chain is opened with no lock held: two tasks that enter a loop of images from
-        // different ends must both find it, not wait for each other.
-        let backing = self.find_backing(host, format, choice, chain).await?;
-        let backing_node = backing.as_ref().map(|claim| claim.node.clone());
-        ensure_depth(host, backing_node.as_deref())?;
+        options: Option<&'a ImageOptions>,
+        chain: &'a [String],
+    ) -> Boxed<'a, Result<Rc<Node>>> {
+        Box::pin(async move {
+            let refuses = |node: &Node| node.image().is_some_and(|layer| layer.refuses_backing);
+            let choice = match options.map_or(&BackingChoice::Stored, |options| &options.backing) {
+                BackingChoice::Stored if host.stack().any(refuses) => &BackingChoice::Refuse,
+                choice => choice,
+            };
+            // The chain is opened with no lock held: two tasks that enter a loop of images from
+            // different ends must both find it, not wait for each other.
+            let backing = self.find_backing(host, format, choice, chain).await?;
+            let backing_node = backing.as_ref().map(|claim| claim.node.clone());
+            ensure_depth(host, backing_node.as_deref())?;
 
-        let _busy = host.busy.lock().await;
-        let name = host.image_name(format);
-        match self.node_named(&name) {
-            None => {}
-            Some(open) if options.is_none() => return Ok(open),
-            Some(_) => {
-                let reason = "another task has just opened it".into();
-                return Err(Error::InUse {
-                    device: name,
-                    reason,
-                });
+            let _busy = host.busy.lock().await;
+            let name = host.image_name(format);
+            match self.node_named(&name) {
+                None => {}
+                Some(open) if options.is_none() => return Ok(open),
+                Some(_) => {
+                    let reason = "another task has just opened it".into();
+                    return Err(Error::InUse {
+                        device: name,
+                        reason,
+                    });
+                }
             }
-        }
-        let purpose = Purpose::Host(name.clone());
-        let claim = self.claim(host, Mode::Shared, purpose).await?;
-        // Only now is it certain that nobody changes the header.
-        let probe = Probe::read(&host.disk, &host.name, format).await?;
-        let parent = backing_node.as_ref().and_then(|node| node.image());
-        let below = (
-            backing_node.as_ref().map(|node| node.disk.clone()),
-            parent.map(|layer| &layer.image),
-        );
-        let cache_bytes = TABLE_CACHE / (1 + chain.len());
-        let image = probe.open(&host.name, below, cache_bytes).await?;
-        let disk = image.disk().clone();
-        let layer = ImageLayer {
-            image,
-            host: host.clone(),
-            backing: backing_node,
-            pinned: options.is_some(),
-            read_only: format != Format::Qed || options.is_some_and(|options| options.read_only),
-            refuses_backing: *choice == BackingChoice::Refuse,
-            claims: RefCell::new(backing.into_iter().chain([claim]).collect()),
-        };
-        Ok(self.add_node(name, disk, Layer::Image(layer)))
+            let purpose = Purpose::Host(name.clone());
+            let claim = self.claim(host, Mode::Shared, purpose).await?;
+            // Only now is it certain that nobody changes the header.
+            let probe = Probe::read(&host.disk, &host.name, format).await?;
+            let parent = backing_node.as_ref().and_then(|node| node.image());
+            let below = (
+                backing_node.as_ref().map(|node| node.disk.clone()),
+                parent.map(|layer| &layer.image),
+            );
+            let cache_bytes = TABLE_CACHE / (1 + chain.len());
+            let image = probe.open(&host.name, below, cache_bytes).await?;
+            let disk = image.disk().clone();
+            let layer = ImageLayer {
+                image,
+                host: host.clone(),
+                backing: backing_node,
+                pinned: options.is_some(),
+                read_only: format != Format::Qed
+                    || options.is_some_and(|options| options.read_only),
+                refuses_backing: *choice == BackingChoice::Refuse,
+                claims: RefCell::new(backing.into_iter().chain([claim]).collect()),
+            };
+            Ok(self.add_node(name, disk, Layer::Image(layer)))
+        })
     }
 
     /// The image on `node`, or `node` if it is raw. An image that Quod cannot read is refused.
-    pub(crate) async fn image_or_itself(
-        &self,
+    #[inline(never)]
+    pub(crate) fn image_or_itself<'a>(
+        &'a self,
         node: Rc<Node>,
-        chain: &[String],
-    ) -> Result<Rc<Node>> {
-        let open = self.find_node(&|open| {
-            let layer = open.image().filter(|_| open.is_image_on(&node));
-            layer.is_some_and(|layer| !layer.image.is_fixed_vhd()) && !open.is_closing()
-        });
-        if let Some(open) = open {
-            return Ok(open);
-        }
-        match Box::pin(detect(&node.disk, &node.name)).await? {
-            Some(format) => self.image_on(&node, format, chain).await,
-            None => Ok(node),
-        }
+        chain: &'a [String],
+    ) -> Boxed<'a, Result<Rc<Node>>> {
+        Box::pin(async move {
+            let open = self.find_node(&|open| {
+                let layer = open.image().filter(|_| open.is_image_on(&node));
+                layer.is_some_and(|layer| !layer.image.is_fixed_vhd()) && !open.is_closing()
+            });
+            if let Some(open) = open {
+                return Ok(open);
+            }
+            match detect(&node.disk, &node.name).await? {
+                Some(format) => self.image_on(&node, format, chain).await,
+                None => Ok(node),
+            }
+        })
     }
 }

@@ -10,6 +10,7 @@ use alloc::{
 
 use futures_util::future::join;
 use quod_fs::{Contents, FileSystem, Kind, Made, MkfsOptions, NewFileSystem};
+use quod_runtime::Boxed;
 
 use crate::{
     device::Access,
@@ -139,17 +140,20 @@ impl Storage {
     }
 
     /// Unmounts whatever is mounted from `node`, whose lock the caller holds.
-    pub(crate) async fn unmount_node(&self, node: &Node) -> Result {
-        let Some(mount) = self.mounts().into_iter().find(|m| m.device == node.name) else {
-            return Ok(());
-        };
-        let unmounted = mount.file_system.unmount().await;
-        self.0.mounts.borrow_mut().remove(&mount.directory);
-        match unmounted {
-            // An earlier call was dropped after it had done the work.
-            Err(quod_fs::Error::Unmounted) => Ok(()),
-            outcome => self.remember_loss(outcome.about(&mount.directory)),
-        }
+    #[inline(never)]
+    pub(crate) fn unmount_node<'a>(&'a self, node: &'a Node) -> Boxed<'a, Result> {
+        Box::pin(async move {
+            let Some(mount) = self.mounts().into_iter().find(|m| m.device == node.name) else {
+                return Ok(());
+            };
+            let unmounted = mount.file_system.unmount().await;
+            self.0.mounts.borrow_mut().remove(&mount.directory);
+            match unmounted {
+                // An earlier call was dropped after it had done the work.
+                Err(quod_fs::Error::Unmounted) => Ok(()),
+                outcome => self.remember_loss(outcome.about(&mount.directory)),
+            }
+        })
     }
 
     fn ensure_vacant(&self, directory: &str) -> Result {

@@ -1,8 +1,10 @@
 //! Partition tables, read on first use and forgotten when their disk is written raw.
 
+use alloc::boxed::Box;
 use alloc::{format, rc::Rc, string::String, vec::Vec};
 
 use quod_block::{Extent, partition::Table};
+use quod_runtime::Boxed;
 
 use crate::{
     error::{About, Error, Result, listing},
@@ -24,25 +26,32 @@ impl Storage {
         Ok(self.table(node).await?.map(numbers))
     }
 
-    pub(crate) async fn partition(&self, parent: &Rc<Node>, number: u32) -> Result<Rc<Node>> {
-        let name = partition_name(parent, number);
-        let Some(table) = self.table(parent).await? else {
-            let contents = quod_fs::probe(&parent.disk).await.about(&parent.name)?;
-            let found = format!("{} has no partition table (found {contents})", parent.name);
-            return Err(Error::NoSuchPartition { name, found });
-        };
-        parent.ensure_present()?;
-        if let Some(node) = self.node_named(&name) {
-            return Ok(node);
-        }
-        let entries = table.partitions();
-        let Some(entry) = entries.iter().find(|entry| entry.number() == number) else {
-            let names = entries.iter().map(|p| partition_name(parent, p.number()));
-            let found = format!("partitions present: {}", listing(names));
-            return Err(Error::NoSuchPartition { name, found });
-        };
-        let disk = entry.open().about(&name)?;
-        Ok(self.add_node(name, disk, Layer::Partition(parent.clone())))
+    #[inline(never)]
+    pub(crate) fn partition<'a>(
+        &'a self,
+        parent: &'a Rc<Node>,
+        number: u32,
+    ) -> Boxed<'a, Result<Rc<Node>>> {
+        Box::pin(async move {
+            let name = partition_name(parent, number);
+            let Some(table) = self.table(parent).await? else {
+                let contents = quod_fs::probe(&parent.disk).await.about(&parent.name)?;
+                let found = format!("{} has no partition table (found {contents})", parent.name);
+                return Err(Error::NoSuchPartition { name, found });
+            };
+            parent.ensure_present()?;
+            if let Some(node) = self.node_named(&name) {
+                return Ok(node);
+            }
+            let entries = table.partitions();
+            let Some(entry) = entries.iter().find(|entry| entry.number() == number) else {
+                let names = entries.iter().map(|p| partition_name(parent, p.number()));
+                let found = format!("partitions present: {}", listing(names));
+                return Err(Error::NoSuchPartition { name, found });
+            };
+            let disk = entry.open().about(&name)?;
+            Ok(self.add_node(name, disk, Layer::Partition(parent.clone())))
+        })
     }
 
     pub(crate) async fn reread_table(&self, node: &Node) -> Result {
@@ -76,29 +85,33 @@ impl Storage {
         });
     }
 
-    async fn table(&self, node: &Node) -> Result<Option<Rc<Table>>> {
-        let has_writer = || {
-            let claim = self.find_claim(&|c| c.mode == Mode::Exclusive && node.is_part_of(&c.node));
-            claim.is_some()
-        };
-        loop {
-            if let TableState::Read(table) = &*node.table.borrow() {
-                return Ok(table.clone());
+    #[inline(never)]
+    fn table<'a>(&'a self, node: &'a Node) -> Boxed<'a, Result<Option<Rc<Table>>>> {
+        Box::pin(async move {
+            let has_writer = || {
+                let claim =
+                    self.find_claim(&|c| c.mode == Mode::Exclusive && node.is_part_of(&c.node));
+                claim.is_some()
+            };
+            loop {
+                if let TableState::Read(table) = &*node.table.borrow() {
+                    return Ok(table.clone());
+                }
+                let (epoch, had_writer) = (node.table_epoch.get(), has_writer());
+                let table = Table::read(&node.disk).await.about(&node.name)?;
+                // What was read may be stale if another reader has stored a table meanwhile, or if a
+                // writer has come or gone, so it is read again.
+                if epoch != node.table_epoch.get() || had_writer != has_writer() {
+                    continue;
+                }
+                self.forget_partitions(node);
+                let table = table.map(Rc::new);
+                if !had_writer {
+                    node.table.replace(TableState::Read(table.clone()));
+                }
+                return Ok(table);
             }
-            let (epoch, had_writer) = (node.table_epoch.get(), has_writer());
-            let table = Table::read(&node.disk).await.about(&node.name)?;
-            // What was read may be stale if another reader has stored a table meanwhile, or if a
-            // writer has come or gone, so it is read again.
-            if epoch != node.table_epoch.get() || had_writer != has_writer() {
-                continue;
-            }
-            self.forget_partitions(node);
-            let table = table.map(Rc::new);
-            if !had_writer {
-                node.table.replace(TableState::Read(table.clone()));
-            }
-            return Ok(table);
-        }
+        })
     }
 }
 

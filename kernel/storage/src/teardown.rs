@@ -1,6 +1,9 @@
 //! Committing and closing, from the top of the stack down.
 
+use alloc::boxed::Box;
 use alloc::{rc::Rc, string::String, vec::Vec};
+
+use quod_runtime::Boxed;
 
 use crate::{
     device::Device,
@@ -95,26 +98,29 @@ impl Storage {
     }
 
     /// Closes `base` and all that rests on it, whoever is using them.
-    pub(crate) async fn tear_down(&self, base: &Node) -> Result {
-        base.begin_closing();
-        let topmost = || self.find_node(&|node| node.rests_on(base));
-        let mut outcome = Outcome::new(self, Ok(()));
-        while let Some(node) = topmost() {
-            let _busy = node.busy.lock().await;
-            // Whoever held the lock may have put something on it, or closed it already.
-            if topmost().is_some_and(|top| Rc::ptr_eq(&top, &node)) {
-                let mut note = |step: Result| {
-                    node.closed_badly.update(|badly| badly || step.is_err());
-                    outcome.add(step);
-                };
-                note(self.unmount_node(&node).await);
-                note(self.remember_loss(close(&node).await));
-                self.remember_backend_losses(&node);
-                let mut nodes = self.0.nodes.borrow_mut();
-                nodes.retain(|other| !Rc::ptr_eq(other, &node));
+    #[inline(never)]
+    pub(crate) fn tear_down<'a>(&'a self, base: &'a Node) -> Boxed<'a, Result> {
+        Box::pin(async move {
+            base.begin_closing();
+            let topmost = || self.find_node(&|node| node.rests_on(base));
+            let mut outcome = Outcome::new(self, Ok(()));
+            while let Some(node) = topmost() {
+                let _busy = node.busy.lock().await;
+                // Whoever held the lock may have put something on it, or closed it already.
+                if topmost().is_some_and(|top| Rc::ptr_eq(&top, &node)) {
+                    let mut note = |step: Result| {
+                        node.closed_badly.update(|badly| badly || step.is_err());
+                        outcome.add(step);
+                    };
+                    note(self.unmount_node(&node).await);
+                    note(self.remember_loss(close(&node).await));
+                    self.remember_backend_losses(&node);
+                    let mut nodes = self.0.nodes.borrow_mut();
+                    nodes.retain(|other| !Rc::ptr_eq(other, &node));
+                }
             }
-        }
-        outcome.take()
+            outcome.take()
+        })
     }
 }
 

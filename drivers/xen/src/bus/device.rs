@@ -5,14 +5,13 @@ use alloc::format;
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 use core::cell::Cell;
-use core::pin::Pin;
 use core::time::Duration;
 
 use crate::abi::DOMID_FIRST_RESERVED;
 use crate::{DomainId, Error, Refusal, State, Tree, Value, Watch, Xen};
 
 /// Keeps a future's code in one place, where each caller's would otherwise hold a copy of it.
-type Boxed<'a, T> = Pin<Box<dyn Future<Output = Result<T, Error>> + 'a>>;
+type Boxed<'a, T> = quod_runtime::Boxed<'a, Result<T, Error>>;
 
 /// A device on xenbus, from the frontend's side, with a watch on its backend's state.
 ///
@@ -63,7 +62,7 @@ impl Device {
 
     /// Whether the backend is QEMU's disk, which has habits of its own.
     pub fn is_qdisk(&self) -> bool {
-        self.backend_path.contains("/qdisk/")
+        self.backend_path.split('/').any(|part| part == "qdisk")
     }
 
     /// The domain that the backend runs in.

@@ -50,6 +50,7 @@ impl Value {
         }
     }
 
+    #[inline(never)]
     fn number(&self) -> Result<Option<u64>, Error> {
         let parse = |text: &str| {
             text.trim_ascii()

@@ -71,6 +71,18 @@ fn checksums_are_checked_and_the_footer_stands_in_for_its_copy() {
     assert_fails(rig.open("top.vhd"), "header has the wrong checksum");
 }
 
+#[test]
+fn the_bitmaps_of_the_first_tapdisk_are_not_misread() {
+    let rig = Rig::new();
+    let mut image = Vhd::new(4 * MIB as usize, 2 << 20, 1).to_bytes();
+    edit_vhd_footers(&mut image, |footer| {
+        footer[28..36].copy_from_slice(b"tap\0\0\0\0\x01");
+    });
+    rig.write("top", image);
+    rig.attach("top");
+    assert_fails(rig.open("top.vhd"), "a VHD of tapdisk 0.1");
+}
+
 const CHAIN_BYTES: usize = 9 * MIB as usize;
 
 /// Makes the VHDs v1, v2 and so on, each over the one before, checks that each reads as it was

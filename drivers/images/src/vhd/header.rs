@@ -169,6 +169,10 @@ pub(crate) async fn read_header(disk: &Disk) -> Result<(Header, Option<SparseVhd
         return Ok((header, None));
     }
 
+    // That version numbered the bits of a bitmap from the other end of each byte.
+    if footer.creator_application == *b"tap\0" && footer.creator_version == 1 {
+        return Err(Error::Unsupported("a VHD of tapdisk 0.1"));
+    }
     let length = size_of::<DynamicHeader>() as u64;
     let bytes = read_bytes(disk, footer.data_offset.get(), length).await?;
     let dynamic = DynamicHeader::parse(&bytes)?;

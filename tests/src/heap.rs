@@ -10,6 +10,7 @@ thread_local! {
     static LIVE: Cell<isize> = const { Cell::new(0) };
     static PEAK: Cell<isize> = const { Cell::new(0) };
     static LIMIT: Cell<isize> = const { Cell::new(isize::MAX) };
+    static LARGEST: Cell<usize> = const { Cell::new(usize::MAX) };
     static REFUSED: Cell<Option<Layout>> = const { Cell::new(None) };
 }
 
@@ -20,7 +21,8 @@ pub struct Heap;
 unsafe impl GlobalAlloc for Heap {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let live = LIVE.get().saturating_add_unsigned(layout.size());
-        if (live > LIMIT.get() || REFUSED.get() == Some(layout)) && !std::thread::panicking() {
+        let is_too_much = live > LIMIT.get() || layout.size() > LARGEST.get();
+        if (is_too_much || REFUSED.get() == Some(layout)) && !std::thread::panicking() {
             return std::ptr::null_mut();
         }
         // SAFETY: the caller's promises are the same.
@@ -73,6 +75,14 @@ impl Heap {
         std::hint::black_box(too_much);
         assert!(refused, "Heap is not the global allocator");
         body()
+    }
+
+    /// Runs `body` on a heap that has no free piece of more than `bytes`.
+    pub fn fragmented<T>(bytes: usize, body: impl FnOnce() -> T) -> T {
+        let before = LARGEST.replace(bytes);
+        let result = body();
+        LARGEST.set(before);
+        result
     }
 
     /// Fails every allocation of just this layout from now on, or none.

@@ -70,14 +70,20 @@ fn unzstd(mut input: &[u8], mut rest: &mut [u8]) -> Result<bool> {
 }
 
 /// The zstd library panics if it cannot allocate. So this first makes sure that the heap has what
-/// the worst frame can make it take: the literals and the sequences of one block, and its output
-/// buffer before and after that grows. Nothing else runs before the library does.
+/// the worst frame can make it take, in pieces as large. Nothing else runs before the library does.
 #[cfg(feature = "zstd")]
 fn check_zstd_memory(cluster_bytes: usize) -> Result {
-    const BLOCK_BYTES: usize = 1280 << 10;
-    let output = BLOCK_BYTES + cluster_bytes;
+    const BLOCK_BYTES: usize = 128 << 10;
+    // Each bit of a block can be a literal, and the library counts them only afterwards.
+    const LITERAL_BYTES: usize = 8 * BLOCK_BYTES;
     let mut held = [const { alloc::vec::Vec::<u8>::new() }; 4];
-    let sizes = [BLOCK_BYTES, BLOCK_BYTES, output, 2 * cluster_bytes];
+    // The literals and the output, each after and before its buffer doubles.
+    let sizes = [
+        2 * LITERAL_BYTES,
+        LITERAL_BYTES,
+        2 * (cluster_bytes + BLOCK_BYTES),
+        cluster_bytes + 4 * BLOCK_BYTES,
+    ];
     for (memory, bytes) in held.iter_mut().zip(sizes) {
         memory.try_reserve_exact(bytes).map_err(Error::from)?;
     }

@@ -87,6 +87,36 @@ fn a_compressed_cluster_cannot_expand_past_its_size() {
     read().unwrap();
 }
 
+/// A zstd frame whose one block claims 250,000 literals, and has a million of one bit each.
+fn frame_of_too_many_literals() -> Vec<u8> {
+    const STREAM_BYTES: u16 = 32_000;
+    let mut literals = vec![128, 0x10];
+    literals.extend(STREAM_BYTES.to_le_bytes().repeat(3));
+    literals.resize(literals.len() + 4 * usize::from(STREAM_BYTES), 0xff);
+    let length = literals.len() as u64;
+    let mut frame = b"\x28\xb5\x2f\xfd\x00\x38".to_vec();
+    frame.extend(&((length + 6) << 3 | 0b101).to_le_bytes()[..3]);
+    frame.extend(&(length << 22 | 250_000 << 4 | 0b1110).to_le_bytes()[..5]);
+    frame.extend(literals);
+    frame.push(0);
+    frame
+}
+
+#[test]
+fn zstd_is_not_run_without_a_piece_of_memory_for_the_most_literals() {
+    let rig = Rig::new();
+    rig.run("qemu-img create -f qcow2 -o compression_type=zstd top 1M");
+    rig.io("top", ["write -c -P 1 0 64k", "write -P 2 64k 128k"]);
+    let mut image = rig.read("top");
+    let l2 = offset_at(&image, offset_at(&image, 40));
+    let data = offset_at(&image, l2);
+    // 255 more sectors.
+    image[l2..][..2].copy_from_slice(&[0x7f, 0xc0]);
+    let read = || read_patched(&rig, &image, data, &frame_of_too_many_literals());
+    assert_fails(Heap::fragmented(1536 << 10, read), "not enough memory");
+    assert_fails(Heap::fragmented(2 << 20, read), "data is invalid");
+}
+
 #[test]
 fn huge_images_are_read_through_a_small_cache() {
     let rig = Rig::new();

@@ -1,4 +1,4 @@
-//! A bounded cache of equal pieces: pages of tables, or decompressed clusters.
+//! A bounded cache of pieces that take equal memory: pages of tables, or decompressed clusters.
 //!
 //! The image never changes, so any piece can be evicted at any time. The cache does no I/O.
 
@@ -66,14 +66,17 @@ impl Cache {
         Some(&piece.bytes)
     }
 
-    /// The piece `key`. If it is not cached, `fill` makes it over whatever its memory held before.
+    /// The piece `key`. If it is not cached, `fill` makes its `length` bytes over whatever its memory
+    /// held before.
     pub fn get_or_fill(
         &mut self,
         key: u64,
+        length: usize,
         fill: &mut dyn FnMut(&mut [u8]) -> Result,
     ) -> Result<&[u8]> {
         if self.get(key).is_none() {
             let mut bytes = self.find_memory()?;
+            bytes.resize(length, 0);
             fill(&mut bytes)?;
             let piece = Piece {
                 key,

@@ -4,7 +4,6 @@ use core::ops::Range;
 
 use crate::cache::Cache;
 use crate::error::Error;
-use crate::header::check_within;
 
 /// Tables are read and cached in aligned pages of this size: one block of any disk.
 pub(crate) const PAGE_BYTES: u64 = 4096;
@@ -62,7 +61,7 @@ impl Run {
 
 /// Why a lookup has no answer.
 pub(crate) enum Miss {
-    /// The page at this offset of the lower disk must be loaded first.
+    /// The page that holds this byte of the lower disk must be loaded first, if there is such a byte.
     Page(u64),
     Failed(Error),
 }
@@ -80,26 +79,15 @@ pub(crate) struct Tables<'a> {
 }
 
 impl Tables<'_> {
-    /// The bytes from `offset` to the end of its page or of the disk. Disks and pages are whole
-    /// sectors, so an entry that is aligned to its own size is there in full.
+    /// The table entries from `offset`, which is a multiple of their size, to the end of its page or
+    /// of the disk. There is at least one: disks and pages are whole sectors, so none is cut in two.
     #[inline(always)]
-    pub fn at(&mut self, offset: u64) -> Result<&[u8], Miss> {
-        check_within(offset, 1, self.disk_bytes)?;
-        let start = offset - offset % PAGE_BYTES;
-        let Some(page) = self.pages.get(start) else {
-            return Err(Miss::Page(start));
-        };
-        let end = (self.disk_bytes - start).min(PAGE_BYTES);
-        Ok(&page[(offset - start) as usize..end as usize])
-    }
-
-    /// The table entry at `offset`, which is a multiple of its size.
-    #[inline(always)]
-    pub fn entry<const BYTES: usize>(&mut self, offset: u64) -> Result<[u8; BYTES], Miss> {
-        let entry = self.at(offset)?.first_chunk();
-        match entry {
-            Some(entry) => Ok(*entry),
-            None => Err(Error::PastEnd(offset).into()),
+    pub fn entries<const BYTES: usize>(&mut self, offset: u64) -> Result<&[[u8; BYTES]], Miss> {
+        let within = offset % PAGE_BYTES;
+        let page = self.pages.get(offset - within);
+        match page.and_then(|page| page.get(within as usize..)) {
+            Some(rest) if rest.len() >= BYTES => Ok(rest.as_chunks().0),
+            _ => Err(Miss::Page(offset)),
         }
     }
 }

@@ -1,6 +1,9 @@
 //! Images that lie, and images far larger than memory.
 
-use quod_block::{ByteOffset, Format};
+use std::future::poll_fn;
+use std::pin::pin;
+
+use quod_block::{ByteOffset, Format, Request, Sector};
 use quod_images::OpenOptions;
 use quod_tests::{Heap, assert_fails};
 
@@ -115,6 +118,64 @@ fn zstd_is_not_run_without_a_piece_of_memory_for_the_most_literals() {
     let read = || read_patched(&rig, &image, data, &frame_of_too_many_literals());
     assert_fails(Heap::fragmented(1536 << 10, read), "not enough memory");
     assert_fails(Heap::fragmented(2 << 20, read), "data is invalid");
+}
+
+#[test]
+fn a_lookup_keeps_its_pages_while_other_reads_use_the_rest_of_the_cache() {
+    let rig = Rig::new();
+    rig.run("qemu-img create -f qcow2 -o cluster_size=4k top 8G");
+    rig.io("top", ["write -P 1 0 4k", "write -P 2 5G 4k"]);
+    let probe = rig.wait(quod_images::probe(&rig.attach("top"), Format::Qcow2));
+    let options = OpenOptions::default().cache_bytes(0);
+    let image = probe.unwrap().open(&options).unwrap();
+    let (disk, mut found) = (image.disk(), [0]);
+    let buffer = rig.wait(disk.buffer(512)).unwrap();
+    let read_the_start = || disk.queue(Request::read(Sector(0), 1, &buffer, 0));
+    rig.wait(read_the_start()).unwrap();
+
+    // Each place needs two pages of its own, and the cache has three.
+    rig.wait(async {
+        let mut far = pin!(disk.read_at(ByteOffset(5 << 30), &mut found));
+        let beside_other_reads = poll_fn(|context| {
+            drop(read_the_start());
+            context.waker().wake_by_ref();
+            far.as_mut().poll(context)
+        });
+        beside_other_reads.await.unwrap();
+    });
+    assert_eq!(found, [2]);
+}
+
+#[test]
+fn a_table_that_the_disk_cuts_short_is_read_as_far_as_it_goes() {
+    let rig = Rig::new();
+    rig.run("qemu-img create -f qcow2 -o cluster_size=4k top 8M");
+    let places = [0, 2 * MIB, 4 * MIB, 6 * MIB];
+    rig.io("top", places.map(|at| format!("write -P 1 {at} 4k")));
+    // The first L2 table moves to the end, where only one sector of it is left.
+    rig.edit("top", |image| {
+        let (l1, end) = (offset_at(image, 40), image.len());
+        let l2 = offset_at(image, l1);
+        image.extend_from_within(l2..l2 + 512);
+        image[l1..][..8].copy_from_slice(&(end as u64).to_be_bytes());
+    });
+    let probe = rig.wait(quod_images::probe(&rig.attach("top"), Format::Qcow2));
+    let options = OpenOptions::default().cache_bytes(0);
+    let image = probe.unwrap().open(&options).unwrap();
+    let read = |at| {
+        let mut found = [0xcc];
+        let read = rig.wait(image.disk().read_at(ByteOffset(at), &mut found));
+        read.map(|()| found[0])
+    };
+    // The short page and whole ones take over each other's memory.
+    for _ in 0..2 {
+        assert_fails(read(64 * 4096), "past the end");
+        assert_eq!(read(63 * 4096).unwrap(), 0);
+        for at in places {
+            assert_eq!(read(at).unwrap(), 1);
+        }
+        assert_eq!(read(8 * MIB - 1).unwrap(), 0);
+    }
 }
 
 #[test]

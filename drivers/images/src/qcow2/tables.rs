@@ -52,7 +52,7 @@ impl Qcow2 {
     pub fn lookup(&self, bytes: &Range<u64>, tables: &mut Tables<'_>) -> Result<Run, Miss> {
         let table = bytes.start >> self.table_span_bits();
         let table_end = (table + 1) << self.table_span_bits();
-        let l2_offset = u64::from_be_bytes(tables.entry(self.l1_offset + table * 8)?) & OFFSET;
+        let l2_offset = u64::from_be_bytes(tables.entries(self.l1_offset + table * 8)?[0]) & OFFSET;
         if l2_offset == 0 {
             return Ok(Run::until(table_end, bytes, Mapping::Unallocated));
         }
@@ -60,11 +60,11 @@ impl Qcow2 {
             return Err(corrupt("an L2 table is not aligned to a cluster", bytes.start).into());
         }
         let index = (bytes.start - (table << self.table_span_bits())) >> self.cluster_bits;
-        let entries = tables.at(l2_offset + (index << self.entry_bits()))?;
+        let entries = tables.entries(l2_offset + (index << self.entry_bits()))?;
         let end = bytes.end.min(table_end);
-        let mut run = self.first_entry(entries, bytes.start..end)?;
+        let run = self.first_entry(entries, bytes.start..end)?;
         if run.bytes.end < end {
-            self.extend(&mut run, entries, end);
+            return Ok(self.extend(run, entries, end));
         }
         Ok(run)
     }
@@ -72,23 +72,24 @@ impl Qcow2 {
     /// Lengthens `run`, whose L2 entry is the first of `entries`, as far towards `end` as they
     /// continue it. A bad entry is reported when it is the first, so all before it can be read.
     #[inline(never)]
-    fn extend(&self, run: &mut Run, entries: &[u8], end: u64) {
+    fn extend(&self, mut run: Run, entries: &[[u8; 8]], end: u64) -> Run {
         let first_cluster = run.bytes.start >> self.cluster_bits;
         while run.bytes.end < end {
             let index = (run.bytes.end >> self.cluster_bits) - first_cluster;
-            let rest = entries.get((index << self.entry_bits()) as usize..);
+            let rest = entries.get((index << u32::from(self.has_subclusters)) as usize..);
             match self.first_entry(rest.unwrap_or_default(), run.bytes.end..end) {
                 Ok(next) if run.join(&next) => {}
                 _ => break,
             }
         }
+        run
     }
 
     /// The start of `bytes`, as the first of the L2 `entries` maps it.
     #[inline(always)]
-    fn first_entry(&self, entries: &[u8], bytes: Range<u64>) -> Result<Run> {
+    fn first_entry(&self, entries: &[[u8; 8]], bytes: Range<u64>) -> Result<Run> {
         let number = |word: &[u8; 8]| u64::from_be_bytes(*word);
-        match (entries.as_chunks().0, self.has_subclusters) {
+        match (entries, self.has_subclusters) {
             ([entry, ..], false) => self.cluster(number(entry), bytes),
             ([entry, bitmap, ..], true) => self.subclusters(number(entry), number(bitmap), bytes),
             _ => Err(corrupt("an L2 table is cut short", bytes.start)),

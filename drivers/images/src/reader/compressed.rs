@@ -82,7 +82,8 @@ impl Clusters {
         for (run, place) in &runs {
             let place = (place.start - base) as usize..(place.end - base) as usize;
             let mut expand = |cluster: &mut [u8]| self.expand(&stage, &place, run, cluster);
-            let cluster = cache.get_or_fill(run.bytes.start / self.cluster_size, &mut expand)?;
+            let number = run.bytes.start / self.cluster_size;
+            let cluster = cache.get_or_fill(number, self.cluster_size as usize, &mut expand)?;
             buffer.write(at + done as usize, self.part_of(cluster, run));
             done += run.length();
         }

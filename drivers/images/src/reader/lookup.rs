@@ -9,6 +9,7 @@ use quod_block::{ByteOffset, Disk};
 
 use crate::cache::{Cache, Loads};
 use crate::error::{Error, Result};
+use crate::header::check_within;
 use crate::layout::Layout;
 use crate::run::{Miss, PAGE_BYTES, Run, Tables};
 
@@ -70,14 +71,17 @@ impl Lookup {
         for _ in 0..MAX_LOADS {
             match self.cached_run(bytes) {
                 Ok(run) => return Ok(run),
-                Err(Miss::Page(offset)) => self.load_page(offset).await?,
+                Err(Miss::Page(offset)) => self.load_page(offset, bytes).await?,
                 Err(Miss::Failed(error)) => return Err(error),
             }
         }
         Err(Error::OutOfMemory)
     }
 
-    async fn load_page(&self, offset: u64) -> Result {
+    /// Loads the page that holds byte `offset` of the lower disk, for the lookup of `bytes`.
+    async fn load_page(&self, offset: u64, bytes: &Range<u64>) -> Result {
+        check_within(offset, 1, self.disk_bytes)?;
+        let offset = offset - offset % PAGE_BYTES;
         let _load = self.loads.begin(offset).await;
         if self.pages.borrow_mut().get(offset).is_some() {
             return Ok(());
@@ -86,8 +90,12 @@ impl Lookup {
         let stage = self.lower.pool().take(length).await?;
         let read = self.lower.read_into(ByteOffset(offset), &stage, 0, length);
         read.await?;
-        self.pages.borrow_mut().get_or_fill(offset, &mut |page| {
-            stage.read(0, &mut page[..length]);
+        // Other requests may have used every other page meanwhile. This makes the lookup's earlier
+        // pages the most recently used again, so that the new one does not take the place of one.
+        _ = self.cached_run(bytes);
+        let mut pages = self.pages.borrow_mut();
+        pages.get_or_fill(offset, length, &mut |page| {
+            stage.read(0, page);
             Ok(())
         })?;
         Ok(())

@@ -27,10 +27,12 @@ pub(crate) struct SparseVhd {
 
 /// Whether bit `first` of `bitmap` is set, and how many bits from there on, up to `most`, are like
 /// it. The highest bit of a byte comes first.
-fn leading_bits(bitmap: &[u8], first: u64, most: u64) -> (bool, u64) {
-    let is_set = bitmap.first().is_some_and(|byte| byte << first & 0x80 != 0);
+fn leading_bits(bitmap: &[[u8; 1]], first: u64, most: u64) -> (bool, u64) {
+    let is_set = bitmap
+        .first()
+        .is_some_and(|[byte]| byte << first & 0x80 != 0);
     let (mut end, mut skipped) = (0, first);
-    for &byte in bitmap {
+    for &[byte] in bitmap {
         let alike = if is_set { byte } else { !byte } | !(0xff >> skipped);
         end += u64::from(alike.leading_ones());
         if alike != 0xff || end - first >= most {
@@ -58,12 +60,12 @@ impl SparseVhd {
     /// The first run of `bytes`, which are whole sectors within the image.
     pub fn lookup(&self, bytes: &Range<u64>, tables: &mut Tables<'_>) -> Result<Run, Miss> {
         let block = bytes.start >> self.block_bits;
-        let place = self.table_offset + block * 4;
-        let entry = tables.entry(place)?;
+        let entries = tables.entries(self.table_offset + block * 4)?;
+        let entry = entries[0];
         if entry == NO_BLOCK {
             let last = (bytes.end - 1) >> self.block_bits;
-            let entries = tables.at(place)?.as_chunks().0.iter();
             let absent = entries
+                .iter()
                 .zip(block..=last)
                 .take_while(|(entry, _)| **entry == NO_BLOCK);
             let end = (block + absent.count() as u64) << self.block_bits;
@@ -79,7 +81,7 @@ impl SparseVhd {
             return Ok(whole);
         }
         let sector = within / SECTOR_BYTES;
-        let bits = tables.at(bitmap + sector / 8)?;
+        let bits = tables.entries(bitmap + sector / 8)?;
         let (is_present, count) = leading_bits(bits, sector % 8, whole.length() / SECTOR_BYTES);
         let mapping = if is_present {
             data
@@ -100,7 +102,8 @@ impl SparseVhd {
             return Ok(false);
         };
         let (bit, sectors) = (1 << (block % 8), self.sectors_per_block());
-        if *byte & bit == 0 && leading_bits(tables.at(bitmap)?, 0, sectors) == (true, sectors) {
+        if *byte & bit == 0 && leading_bits(tables.entries(bitmap)?, 0, sectors) == (true, sectors)
+        {
             *byte |= bit;
         }
         Ok(*byte & bit != 0)
@@ -113,7 +116,7 @@ mod tests {
 
     #[test]
     fn runs_of_bits_start_anywhere_and_cross_bytes() {
-        let bitmap = [0b1100_0111, 0xff, 0b1000_0000];
+        let bitmap = [[0b1100_0111], [0xff], [0b1000_0000]];
         assert_eq!(leading_bits(&bitmap, 0, 99), (true, 2));
         assert_eq!(leading_bits(&bitmap, 3, 99), (false, 2));
         assert_eq!(leading_bits(&bitmap, 5, 99), (true, 12));

@@ -262,6 +262,48 @@ fn a_move_to_smaller_limits_keeps_requests_buffers_and_barriers() {
 }
 
 #[test]
+fn a_remapped_write_survives_a_move_and_holds_back_the_flush_above() {
+    for stalled in [false, true] {
+        Host::run(async |host| {
+            let mut rig = Rig::xvda(host, Personality::blkback()).await;
+            let shape = quod_qed::CreateOptions::new(1 << 20);
+            quod_qed::create(&rig.disk, &shape).await.unwrap();
+            let image = quod_qed::Image::open(&rig.disk, &Default::default())
+                .await
+                .unwrap();
+            let (disk, data) = (image.disk(), random_bytes(1, 64 << 10));
+            disk.write_at(ByteOffset(0), &[1; 64 << 10]).await.unwrap();
+            disk.flush().await.unwrap();
+            let buffer = rig.buffer_of(&data).await;
+            rig.back.on_request(move |request| match request.operation {
+                WRITE if stalled => Verdict::Hold,
+                _ => Verdict::Delay(Duration::from_secs(2)),
+            });
+            let counts = |rig: &Rig| [disk, &rig.disk].map(|disk| disk.take_stats().write.count);
+            counts(&rig);
+            rig.operations();
+
+            // Nobody waits for it, and it is too long for one request of the next backend.
+            drop(disk.queue(Request::write(Sector(0), 128, &buffer, 0)));
+            let flush = disk.flush();
+            host.settle().await;
+            assert_eq!(disk.inspect().get("remapped-requests"), Some("1"));
+            assert_eq!(rig.operations(), [WRITE]);
+
+            migrate(host, &mut rig, Personality::emulated())
+                .await
+                .unwrap();
+            flush.await.unwrap();
+            let sent_again = rig.operations().into_iter().filter(|&it| it == WRITE);
+            assert_eq!(sent_again.count(), if stalled { 2 } else { 0 });
+            assert_eq!(counts(&rig), [1, 1]);
+            let durable = rig.back.medium.read_durable(0, 1 << 20);
+            assert!(durable.chunks(data.len()).any(|cluster| cluster == data));
+        });
+    }
+}
+
+#[test]
 fn a_suspend_flushes_and_a_cancelled_one_sends_nothing_twice() {
     Host::run(async |host| {
         let rig = Rig::xvda(host, Personality::blkback()).await;

@@ -142,6 +142,7 @@ fn a_late_write_does_not_hit_a_reused_cluster() {
     let (rig, image) = one_cluster();
     disturb_first(&rig, Verdict::Stall(LONG), |call| call.kind == Kind::Write);
     let late = write(image.disk(), 0, CLUSTER, 2);
+    assert_eq!(figure(image.disk(), "remapped-requests"), 1);
     settle(&rig);
     rig.run(trim(image.disk(), 0, CLUSTER)).unwrap();
     rig.fill(&image, CLUSTER, CLUSTER, 3);
@@ -155,6 +156,7 @@ fn a_late_read_does_not_see_a_reused_cluster() {
     disturb_first(&rig, Verdict::Stall(LONG), |call| call.kind == Kind::Read);
     let buffer = image.disk().pool().try_take(512).unwrap();
     let late = image.disk().queue(Request::read(Sector(0), 1, &buffer, 0));
+    assert_eq!(figure(image.disk(), "remapped-requests"), 1);
     settle(&rig);
     rig.run(trim(image.disk(), 0, CLUSTER)).unwrap();
     rig.fill(&image, CLUSTER, CLUSTER, 3);

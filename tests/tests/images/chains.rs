@@ -1,6 +1,6 @@
 //! Backing chains of mixed formats, and overlays.
 
-use quod_block::ByteOffset;
+use quod_block::{ByteOffset, Format};
 use quod_qed::CreateOptions;
 use quod_storage::{Access, BackingChoice, ImageOptions};
 use quod_tests::assert_fails;
@@ -34,6 +34,15 @@ fn a_chain_of_every_format_reads_as_in_qemu() {
         .wait(rig.storage.open_contents("d", Access::Read))
         .unwrap();
     assert_eq!((top.name(), top.backing()), ("d.qcow2", Some("c.qed")));
+    assert_eq!(
+        ["a", "a.vhd", "b.qcow2", "c.qed"].map(|name| rig.open(name).unwrap().image_format()),
+        [
+            None,
+            Some(Format::Vhd),
+            Some(Format::Qcow2),
+            Some(Format::Qed)
+        ]
+    );
 }
 
 #[test]

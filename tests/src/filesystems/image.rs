@@ -34,9 +34,10 @@ impl Image {
     /// A file that holds `content`.
     pub fn holding(content: &[u8]) -> Self {
         let image = Self::blank(content.len() as u64);
+        let file = File::options().write(true).open(image.path()).unwrap();
         for (at, page) in (0..).step_by(4096).zip(content.chunks(4096)) {
             if page != &[0; 4096][..page.len()] {
-                image.patch(at, page);
+                file.write_all_at(page, at).unwrap();
             }
         }
         image

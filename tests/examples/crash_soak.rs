@@ -1,26 +1,39 @@
 //! Checks QED, or with `--files` the ext filesystems, against many simulated power cuts.
 //!
-//! `cargo run -p quod-tests --example crash_soak -- [--files] [STATES [FIRST_SEED]]`
+//! `cargo run --profile soak -p quod-tests --example crash_soak -- [--files] [STATES [FIRST_SEED]]`
 
+use std::collections::BTreeSet;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
 
 use anyhow::{Context, Result, anyhow};
-use quod_tests::crash::sweep_with_cluster_size;
-use quod_tests::filesystems::power;
+use quod_tests::crash::{Fingerprint, sweep_with_cluster_size};
+use quod_tests::filesystems::power::{Setup, Trial};
 
 /// Past the seeds that the ordinary tests use.
 const DEFAULT_SEED: u64 = 1000;
+
+/// The images that e2fsck has judged, in all trials.
+static JUDGED: Mutex<BTreeSet<Fingerprint>> = Mutex::new(BTreeSet::new());
 
 fn sweep_qed(seed: u64) -> Result<u64, String> {
     // States with the default cluster size take far longer to check, so they are fewer.
     sweep_with_cluster_size(seed, if seed % 16 == 15 { 64 << 10 } else { 4 << 10 })
 }
 
+fn sweep_files(seed: u64) -> Result<u64, String> {
+    let mut trial = Trial::new(Setup::new(seed));
+    trial.work();
+    let states = trial.crash_everywhere()?;
+    JUDGED.lock().unwrap().extend(trial.judged_images());
+    Ok(states)
+}
+
 fn main() -> Result<()> {
     let mut arguments = std::env::args().skip(1).peekable();
     let (sweep, default_states): (fn(u64) -> _, _) = match arguments.next_if_eq("--files") {
-        Some(_) => (power::sweep, 200_000),
+        Some(_) => (sweep_files, 200_000),
         None => (sweep_qed, 1_000_000),
     };
     let mut number = |default: u64| {
@@ -51,5 +64,8 @@ fn main() -> Result<()> {
     .map_err(|why| anyhow!(why))?;
     let (states, seed) = (states.into_inner(), seed.into_inner());
     println!("{states} crash states, all sound; the next seed is {seed}");
+    if let images @ 1.. = JUDGED.lock().unwrap().len() {
+        println!("e2fsck judged {images} distinct images");
+    }
     Ok(())
 }

@@ -17,12 +17,15 @@
 //! # Ok::<(), quod_block::Error>(())
 //! ```
 
+mod contents;
 mod injector;
 mod ledger;
 mod medium;
 mod trial;
 mod workload;
 
+pub(crate) use self::contents::Contents;
+pub use self::contents::Fingerprint;
 pub use self::injector::{Call, FaultInjector, Kind, Verdict};
 pub use self::ledger::{Ledger, Tag};
 pub use self::medium::{CrashDisk, Cut, Replay, STALE};

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use quod_block::{DeviceFlags, Disk, Driver, Extent, Info, Pool, Report, Result, Transfer};
 use quod_runtime::Runtime;
 
-use super::FaultInjector;
+use super::{Contents, FaultInjector};
 use crate::Rng;
 
 const SECTOR: usize = 512;
@@ -25,16 +25,15 @@ enum Event {
 
 struct Recorder {
     pool: Pool,
-    initial: Vec<u8>,
-    contents: RefCell<Vec<u8>>,
+    initial: Contents,
+    contents: RefCell<Contents>,
     log: RefCell<Vec<Event>>,
 }
 
 impl Recorder {
     fn record(&self, extent: Extent, bytes: Vec<u8>) -> Result {
-        let place = bytes_of(extent);
-        let offset = place.start;
-        self.contents.borrow_mut()[place].copy_from_slice(&bytes);
+        let offset = bytes_of(extent).start;
+        self.contents.borrow_mut().write(offset, &bytes);
         self.log.borrow_mut().push(Event::Write { offset, bytes });
         Ok(())
     }
@@ -56,8 +55,11 @@ impl Driver for Recorder {
     }
 
     async fn read(&self, transfer: Transfer) -> Result {
-        let bytes = &self.contents.borrow()[bytes_of(transfer.extent)];
-        transfer.buffer.write(transfer.offset, bytes);
+        let mut offset = transfer.offset;
+        for part in self.contents.borrow().parts(bytes_of(transfer.extent)) {
+            transfer.buffer.write(offset, part);
+            offset += part.len();
+        }
         Ok(())
     }
 
@@ -91,6 +93,16 @@ pub struct CrashDisk {
 impl CrashDisk {
     /// A disk that durably holds `initial`. Requests complete in an order drawn from `seed`.
     pub fn new(runtime: &Runtime, initial: Vec<u8>, block_size: u32, seed: u64) -> Self {
+        Self::holding(runtime, Contents::new(&initial), block_size, seed)
+    }
+
+    /// [`new`](Self::new), with no bytes copied.
+    pub(crate) fn holding(
+        runtime: &Runtime,
+        initial: Contents,
+        block_size: u32,
+        seed: u64,
+    ) -> Self {
         let recorder = Rc::new(Recorder {
             pool: Pool::new(runtime),
             contents: RefCell::new(initial.clone()),
@@ -133,6 +145,11 @@ impl CrashDisk {
 
     /// What a read would see now.
     pub fn contents(&self) -> Vec<u8> {
+        self.recorder.contents.borrow().to_vec()
+    }
+
+    /// [`contents`](Self::contents), with no bytes copied.
+    pub(crate) fn snapshot(&self) -> Contents {
         self.recorder.contents.borrow().clone()
     }
 
@@ -159,7 +176,7 @@ impl CrashDisk {
 /// A moment in a [`CrashDisk`]'s history.
 pub struct Replay<'a> {
     log: Ref<'a, Vec<Event>>,
-    durable: Vec<u8>,
+    durable: Contents,
     unflushed: Range<Cut>,
     ignored_flush: Option<Cut>,
 }
@@ -177,7 +194,7 @@ impl Replay<'_> {
         for index in self.unflushed.end..cut {
             if matches!(self.log[index], Event::Flush) && self.ignored_flush != Some(index) {
                 for (offset, bytes) in writes(&self.log[self.unflushed.start..index]) {
-                    self.durable[offset..][..bytes.len()].copy_from_slice(bytes);
+                    self.durable.write(offset, bytes);
                 }
                 self.unflushed.start = index + 1;
             }
@@ -193,6 +210,11 @@ impl Replay<'_> {
     /// What the disk could hold had the power failed at this moment: everything that was flushed,
     /// and a random subset of the sectors written since.
     pub fn crash(&self, rng: &mut Rng) -> Vec<u8> {
+        self.crash_state(rng).to_vec()
+    }
+
+    /// [`crash`](Self::crash), with only the unflushed pages copied.
+    pub(crate) fn crash_state(&self, rng: &mut Rng) -> Contents {
         let mut contents = self.durable.clone();
         // Even odds for each sector would all but never keep, or lose, a large write whole.
         let (percent, tearing) = ([20, 50, 50, 80, 95][rng.usize(..5)], rng.bool());
@@ -204,7 +226,7 @@ impl Replay<'_> {
             };
             for (index, part) in bytes.chunks(unit).enumerate() {
                 if rng.u8(..100) < percent {
-                    contents[offset + index * unit..][..unit].copy_from_slice(part);
+                    contents.write(offset + index * unit, part);
                 }
             }
         }

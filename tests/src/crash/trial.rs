@@ -7,7 +7,7 @@ use quod_block::{ByteOffset, Disk, RamDisk};
 use quod_qed::{Backing, CreateOptions, Image, OpenOptions};
 use quod_runtime::Runtime;
 
-use super::{CrashDisk, Cut, FaultInjector, Ledger, STALE, Tag, Workload};
+use super::{Contents, CrashDisk, Cut, FaultInjector, Ledger, STALE, Tag, Workload};
 use crate::Rng;
 
 /// The smallest clusters keep a crash state cheap.
@@ -146,18 +146,18 @@ impl Trial {
         Self::over(
             setup,
             layout,
-            contents,
+            Contents::new(&contents),
             Ledger::new(layout.windows(), initial),
         )
     }
 
-    fn over(setup: Setup, layout: Layout, contents: Vec<u8>, ledger: Ledger) -> Self {
+    fn over(setup: Setup, layout: Layout, contents: Contents, ledger: Ledger) -> Self {
         let runtime = Runtime::simulated();
         let mut workload = Workload::new(ledger, setup.seed);
         workload.may_fill = setup.clusters < Setup::ENOUGH;
         Self {
             setup,
-            medium: CrashDisk::new(&runtime, contents, setup.block_size, setup.seed),
+            medium: CrashDisk::holding(&runtime, contents, setup.block_size, setup.seed),
             workload,
             layout,
             runtime,
@@ -235,6 +235,14 @@ impl Trial {
         cuts: impl IntoIterator<Item = Cut>,
         mut survivor: impl FnMut(Vec<u8>, Vec<Tag>) -> Result<(), String>,
     ) -> Result<(), String> {
+        self.check_states(cuts, |contents, tags| survivor(contents.to_vec(), tags))
+    }
+
+    fn check_states(
+        &self,
+        cuts: impl IntoIterator<Item = Cut>,
+        mut survivor: impl FnMut(Contents, Vec<Tag>) -> Result<(), String>,
+    ) -> Result<(), String> {
         let mut rng = Rng::with_seed(self.setup.seed);
         let (ledger, backing) = (
             self.workload.ledger.borrow(),
@@ -249,8 +257,8 @@ impl Trial {
                 1
             };
             for _ in 0..states {
-                let contents = replay.crash(&mut rng);
-                let disk = CrashDisk::new(&self.runtime, contents.clone(), 512, 0).direct();
+                let contents = replay.crash_state(&mut rng);
+                let disk = CrashDisk::holding(&self.runtime, contents.clone(), 512, 0).direct();
                 let recovered = self.runtime.run(async {
                     let options = OpenOptions::default().backing(backing.clone());
                     let image = Image::open(&disk, &options).await;
@@ -269,7 +277,7 @@ impl Trial {
         let mut rng = Rng::with_seed(!self.setup.seed);
         self.run(&mut rng)?;
         let mut states = 0;
-        self.crash_at(0..=self.medium.now(), |contents, tags| {
+        self.check_states(0..=self.medium.now(), |contents, tags| {
             states += 1;
             if recoveries > 0 && rng.u32(..RECOVERY_ODDS) == 0 {
                 let mut tags = tags.into_iter();

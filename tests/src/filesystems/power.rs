@@ -4,23 +4,26 @@
 //! that history, with unflushed sectors torn and dropped at random, and each state is judged: by
 //! the model of the work, and by e2fsck after our replay and after its own.
 
+mod e2fsck;
 mod history;
 mod metadata_work;
 mod recovery;
 mod setup;
+mod verdict;
+
+use std::cell::RefCell;
 
 use quod_fs::FileSystem;
 use quod_runtime::Runtime;
 
+use self::e2fsck::E2fsck;
 use self::history::{History, Step};
 use self::metadata_work::MetadataWork;
 pub use self::setup::{Format, Setup};
+pub use self::verdict::Verdict;
 use super::{Tree, Workload};
 use crate::Rng;
-use crate::crash::{CrashDisk, Cut, Replay};
-
-/// Why a crash state is bad.
-pub type Verdict<T = ()> = Result<T, String>;
+use crate::crash::{Contents, CrashDisk, Cut, Fingerprint, Replay};
 
 /// One run of random work, with all that it wrote and all that it was promised.
 pub struct Trial {
@@ -30,6 +33,7 @@ pub struct Trial {
     pub medium: CrashDisk,
     runtime: Runtime,
     history: History,
+    e2fsck: RefCell<E2fsck>,
 }
 
 impl Trial {
@@ -39,6 +43,7 @@ impl Trial {
         Self {
             medium: CrashDisk::new(&runtime, setup.disk(), setup.block_size, setup.seed),
             history: History::default(),
+            e2fsck: RefCell::new(E2fsck::new()),
             runtime,
             setup,
         }
@@ -95,27 +100,34 @@ impl Trial {
     /// Judges one state that a power cut at `cut` could leave. Another `salt` gives another.
     pub fn judge(&self, replay: &Replay, cut: Cut, salt: u64) -> Verdict {
         let mut rng = Rng::with_seed(self.setup.seed ^ (cut as u64) << 24 ^ salt << 48);
-        let verdict = self.judge_state(cut, replay.crash(&mut rng), &mut rng);
+        let verdict = self.judge_state(cut, replay.crash_state(&mut rng), &mut rng);
         verdict.map_err(|why| format!("{:?}, cut {cut}, salt {salt}: {why}", self.setup))
     }
 
-    fn judge_state(&self, cut: Cut, state: Vec<u8>, rng: &mut Rng) -> Verdict {
+    /// The images that e2fsck has judged so far. Its verdict on one also serves every later state
+    /// that comes to the very same bytes.
+    pub fn judged_images(&self) -> Vec<Fingerprint> {
+        self.e2fsck.borrow().judged().iter().copied().collect()
+    }
+
+    fn judge_state(&self, cut: Cut, state: Contents, rng: &mut Rng) -> Verdict {
         let (setup, format) = (&self.setup, self.setup.format);
+        let e2fsck = &mut *self.e2fsck.borrow_mut();
         let has_ended = cut == self.medium.now();
         // Without a journal, ext promises only to know when it needs a check.
         if format.is_ext() && (has_ended || !format.is_journaled()) {
             match (recovery::asks_for_check(setup, state.clone()), has_ended) {
                 (true, true) => return Err("it asks for a check after its unmount".into()),
                 (true, false) => return Ok(()),
-                (false, _) => recovery::is_clean(setup, state.clone())?,
+                (false, _) => e2fsck.is_clean(setup.unwrap(state.clone())?)?,
             }
         }
         if !format.is_journaled() {
-            return recovery::holds(setup, state, &self.history.durable(cut));
+            return recovery::holds(setup, state, self.history.durable(cut));
         }
-        let found: Tree = recovery::by_quod(setup, state.clone(), rng)?;
+        let found: Tree = recovery::by_quod(setup, state.clone(), e2fsck, rng)?;
         self.history.allows(cut, &found)?;
-        if recovery::by_e2fsck(setup, state)? != found {
+        if recovery::by_e2fsck(setup, state, e2fsck)? != found {
             return Err("e2fsck's replay gave other files".into());
         }
         Ok(())

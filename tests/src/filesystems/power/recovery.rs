@@ -5,63 +5,61 @@ use std::error::Error;
 use quod_fs::{FileSystem, FileType};
 use quod_runtime::Runtime;
 
+use super::e2fsck::E2fsck;
 use super::metadata_work::{BYTE, FOLDER};
-use super::{Setup, Verdict};
+use super::setup::Setup;
+use super::verdict::Verdict;
 use crate::Rng;
-use crate::crash::CrashDisk;
-use crate::filesystems::{Image, Tree};
+use crate::crash::{Contents, CrashDisk};
+use crate::filesystems::Tree;
 
-/// Mounts `state` and returns its files. One time in three, the power fails again during that
-/// recovery, and another follows. e2fsck must then find nothing to correct.
-pub fn by_quod(setup: &Setup, state: Vec<u8>, rng: &mut Rng) -> Verdict<Tree> {
-    let (found, mut medium) = mount(setup, state, read_tree)?;
-    if rng.u8(..3) == 0 {
-        let mut replay = medium.replay();
-        replay.advance_to(rng.usize(..=medium.now()));
-        let state = replay.crash(rng);
-        drop(replay);
-        let again = mount(setup, state, read_tree);
-        let again = again.map_err(|why| format!("after a second cut: {why}"))?;
-        if again.0 != found {
-            return Err("a second cut changed the files".into());
-        }
-        medium = again.1;
+/// Mounts `state` and returns its files. The power then fails again during that recovery, and
+/// another follows. e2fsck must find nothing to correct after either.
+pub fn by_quod(
+    setup: &Setup,
+    state: Contents,
+    e2fsck: &mut E2fsck,
+    rng: &mut Rng,
+) -> Verdict<Tree> {
+    let mut recover = |state| -> Verdict<_> {
+        let (found, medium) = mount(setup, state, read_tree)?;
+        let verdict = e2fsck.is_clean(setup.unwrap(medium.snapshot())?);
+        verdict.map_err(|why| format!("after our replay, {why}"))?;
+        Ok((found, medium))
+    };
+    let (found, medium) = recover(state)?;
+    let mut replay = medium.replay();
+    replay.advance_to(rng.usize(..=medium.now()));
+    let again = recover(replay.crash_state(rng));
+    if again.map_err(|why| format!("after a second cut: {why}"))?.0 != found {
+        return Err("a second cut changed the files".into());
     }
-    is_clean(setup, medium.contents()).map_err(|why| format!("after our replay, {why}"))?;
     Ok(found)
 }
 
-/// Checks that e2fsck finds nothing to replay or to correct.
-pub fn is_clean(setup: &Setup, state: Vec<u8>) -> Verdict {
-    match e2fsck(&Image::holding(&setup.unwrap(state)?), "-fn") {
-        (Some(0), report) if !report.contains("? no") && !report.contains("skipping") => Ok(()),
-        (_, report) => Err(format!("e2fsck says: {report}")),
-    }
-}
-
 /// Whether `state` is marked so that it takes no changes until it has been checked.
-pub fn asks_for_check(setup: &Setup, state: Vec<u8>) -> bool {
+pub fn asks_for_check(setup: &Setup, state: Contents) -> bool {
     const STATE_AT: usize = 1024 + 0x3a;
     const CLEAN: u8 = 1;
-    (setup.unwrap(state)).is_ok_and(|bytes| bytes[STATE_AT] & CLEAN == 0)
+    (setup.unwrap(state)).is_ok_and(|disk| disk.read(STATE_AT..STATE_AT + 1)[0] & CLEAN == 0)
 }
 
 /// Lets e2fsck replay the journal, which must leave it nothing to correct, and returns the files.
-pub fn by_e2fsck(setup: &Setup, state: Vec<u8>) -> Verdict<Tree> {
-    let image = Image::holding(&setup.unwrap(state)?);
-    let (status, report) = e2fsck(&image, "-fy");
-    if !matches!(status, Some(0 | 1)) || report.contains("? yes") {
-        return Err(format!("after its own replay, e2fsck says: {report}"));
-    }
+pub fn by_e2fsck(setup: &Setup, state: Contents, e2fsck: &mut E2fsck) -> Verdict<Tree> {
+    let replayed = e2fsck.replay(setup.unwrap(state)?)?;
     let raw = Setup {
         in_qed: false,
         ..*setup
     };
-    Ok(mount(&raw, image.bytes(), read_tree)?.0)
+    Ok(mount(&raw, replayed, read_tree)?.0)
 }
 
 /// Checks that the files of `expected` can be read from `state`.
-pub fn holds(setup: &Setup, state: Vec<u8>, expected: &Tree) -> Verdict {
+pub fn holds<'a>(
+    setup: &Setup,
+    state: Contents,
+    expected: impl Iterator<Item = (&'a String, &'a Option<Vec<u8>>)>,
+) -> Verdict {
     let check = async |files: &FileSystem| {
         for (path, content) in expected {
             let Some(content) = content else { continue };
@@ -78,24 +76,14 @@ pub fn holds(setup: &Setup, state: Vec<u8>, expected: &Tree) -> Verdict {
 
 fn mount<T>(
     setup: &Setup,
-    state: Vec<u8>,
+    state: Contents,
     body: impl AsyncFnOnce(&FileSystem) -> Result<T, Box<dyn Error>>,
 ) -> Verdict<(T, CrashDisk)> {
     let runtime = Runtime::simulated();
-    let medium = CrashDisk::new(&runtime, state, setup.block_size, setup.seed);
+    let medium = CrashDisk::holding(&runtime, state, setup.block_size, setup.seed);
     let value = runtime.run(setup.mounted(medium.disk(), body));
     runtime.cancel_all();
     Ok((value?, medium))
-}
-
-fn e2fsck(image: &Image, flags: &str) -> (Option<i32>, String) {
-    let mut command = image.command(&format!("e2fsck {flags} -E no_optimize_extents"));
-    let output = command.output().expect("cannot run e2fsck");
-    let report = [output.stdout, output.stderr].concat();
-    (
-        output.status.code(),
-        String::from_utf8_lossy(&report).into(),
-    )
 }
 
 /// The files that the model knows. Those of the metadata work are only checked for foreign bytes.
@@ -126,7 +114,9 @@ async fn check_bytes(files: &FileSystem, path: &str) -> Result<(), Box<dyn Error
     while let Some(data) = file.next_data(at).await? {
         let mut bytes = vec![0; (data.end - data.start) as usize];
         file.read_at(data.start, &mut bytes).await?;
-        if bytes.iter().any(|&byte| byte != 0 && byte != BYTE) {
+        // Nearly all of it is zeroes, which are quicker to compare in bulk.
+        let written = bytes.chunks(64).filter(|part| **part != [0; 64]);
+        if written.flatten().any(|&byte| byte != 0 && byte != BYTE) {
             return Err(format!("{path} has foreign bytes within {data:?}").into());
         }
         at = data.end;

@@ -2,14 +2,14 @@
 
 use std::error::Error;
 
-use quod_block::{ByteOffset, Disk};
+use quod_block::Disk;
 use quod_fs::{FileSystem, NewFileSystem, Options};
 use quod_qed::{Image as Qed, OpenOptions};
 use quod_runtime::Runtime;
 
-use super::Verdict;
+use super::verdict::Verdict;
 use crate::Run;
-use crate::crash::{CrashDisk, STALE};
+use crate::crash::{Contents, CrashDisk, STALE};
 use crate::filesystems::Image;
 
 /// Who makes the filesystem.
@@ -126,19 +126,17 @@ impl Setup {
     }
 
     /// The bytes of the filesystem on a disk that holds `state`.
-    pub(super) fn unwrap(&self, state: Vec<u8>) -> Verdict<Vec<u8>> {
+    pub(super) fn unwrap(&self, state: Contents) -> Verdict<Contents> {
         if !self.in_qed {
             return Ok(state);
         }
+        // Opening it has the driver check the tables, if the image asks for that.
         let runtime = Runtime::simulated();
-        let medium = CrashDisk::new(&runtime, state, 512, self.seed);
-        let content = runtime.run(self.opened(medium.direct(), async |disk| {
-            let mut content = vec![0; disk.info().size() as usize];
-            disk.read_at(ByteOffset(0), &mut content).await?;
-            Ok(content)
-        }));
+        let medium = CrashDisk::holding(&runtime, state, 512, self.seed);
+        let opened = runtime.run(self.opened(medium.direct(), async |_| Ok(())));
         runtime.cancel_all();
-        content
+        opened?;
+        inside_qed(&medium.snapshot())
     }
 
     /// Runs `body` on the disk that holds the filesystem: `disk`, or the image on it.
@@ -158,6 +156,38 @@ impl Setup {
         };
         done.await.map_err(|error| error.to_string())
     }
+}
+
+/// The disk that the QED `image` holds, which has no backing file. Following the tables here shares
+/// the image's pages, where a read through the driver would copy them all.
+fn inside_qed(image: &Contents) -> Verdict<Contents> {
+    const ZERO_CLUSTER: usize = 1;
+    let number = |at, len| {
+        let bytes = image.read(at..at + len).into_iter();
+        bytes.rfold(0, |high, low| high << 8 | usize::from(low))
+    };
+    let (cluster, table_size) = (number(4, 4), number(8, 4));
+    let (l1, size) = (number(40, 8), number(48, 8));
+    let entries = table_size * cluster / 8;
+    let place = |start: usize, len| match start.checked_add(len) {
+        Some(end) if end <= image.len() && start.is_multiple_of(cluster) => Ok(start..end),
+        _ => Err(format!("a QED table points to {start:#x}")),
+    };
+    let mut disk = Contents::zeroes(size);
+    for (index, first) in (0..size).step_by(entries * cluster).enumerate() {
+        let l2 = number(l1 + 8 * index, 8);
+        if l2 == 0 {
+            continue;
+        }
+        let table = image.read(place(l2, 8 * entries)?);
+        for (at, entry) in (first..size).step_by(cluster).zip(table.as_chunks().0) {
+            let start = u64::from_le_bytes(*entry) as usize;
+            if start > ZERO_CLUSTER {
+                disk.share(at, image, place(start, cluster)?);
+            }
+        }
+    }
+    Ok(disk)
 }
 
 /// The smallest cache, so that small trials evict.

@@ -1,0 +1,4 @@
+//! The outcome of a check.
+
+/// Why a crash state is bad.
+pub type Verdict<T = ()> = Result<T, String>;

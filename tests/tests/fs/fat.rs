@@ -2,11 +2,12 @@
 
 use std::cell::RefCell;
 
+use futures_util::future::join;
 use quod_block::runtime::Runtime;
-use quod_fs::{FileSystem, SetMetadata, Timestamp};
+use quod_fs::{FileSystem, MkfsOptions, NewFileSystem, SetMetadata, Timestamp, mkfs_with};
 use quod_tests::crash::CrashDisk;
-use quod_tests::filesystems::{Image, Tree};
-use quod_tests::{Rng, assert_fails, random_bytes};
+use quod_tests::filesystems::{Access, Image, ROUND_TRIP, Tree};
+use quod_tests::{Heap, Rng, assert_fails, random_bytes};
 
 use crate::rig::{EXFAT, FAT, Rig, options, tree};
 
@@ -320,4 +321,101 @@ fn a_chain_that_forms_a_loop_is_damage() {
         assert_fails(files.create("/g").await, "read-only");
         Ok(())
     });
+}
+
+#[test]
+fn a_loop_is_found_before_the_file_repeats_itself_to_its_end() {
+    let rig = Rig::new("mkfs.fat -F 16 -s 1 -R 1 -a", 3);
+    rig.image.insert("f", &[7; 50 * 512]);
+    // The tenth cluster leads back to the fifth.
+    rig.image.patch(512 + 11 * 2, &[6, 0]);
+    rig.with(async |files| {
+        assert_fails(files.read("/f").await, "forms a loop");
+        Ok(())
+    });
+}
+
+#[test]
+fn a_broken_chain_of_the_up_case_table_leaves_the_volume_readable() {
+    let rig = Rig::new("mkfs.exfat -c 512", 3);
+    rig.with(async |files| files.write("/f", b"x").await);
+    let bytes = rig.image.bytes();
+    let number = |at: usize| u64::from(u32::from_le_bytes(*bytes[at..].first_chunk().unwrap()));
+    let first = number(place_of(&rig.image, &[0x82, 0, 0, 0]) as usize + 20);
+    rig.image.patch(512 * number(80) + 4 * first, &[0; 4]);
+    rig.with(async |files| {
+        assert_eq!(files.read("/F").await?, b"x");
+        assert_fails(files.create("/g").await, "up-case table is damaged");
+        Ok(())
+    });
+}
+
+#[test]
+fn a_large_directory_does_not_take_the_last_of_the_heap() {
+    let rig = Rig::new(FAT, 8);
+    rig.with(async |files| {
+        files.create_dir("/d").await?;
+        for index in 0..100 {
+            files.create(&format!("/d/{index:n<200}")).await?;
+        }
+        Ok(())
+    });
+    let files = rig.mount().unwrap();
+    let look_up = || rig.runtime.run(files.metadata("/d/missing"));
+    assert_fails(Heap::limited(200 << 10, look_up), "the directory's index");
+    assert_fails(look_up(), "no such file");
+}
+
+#[test]
+fn a_buffer_is_free_when_its_call_returns_from_a_mount_that_has_failed() {
+    let rig = Rig::new(FAT, 8);
+    rig.with(async |files| files.write("/f", &[7; 4096]).await);
+    let files = rig.mount().unwrap();
+    rig.runtime.run(async {
+        let file = files.open("/f").await.unwrap();
+        let buffer = file.buffer(4096).await.unwrap();
+        // The next request is the only slow one.
+        file.read_into(0, &buffer, 0, 4096).await.unwrap();
+        files.create("/g").await.unwrap();
+        (rig.driver).fail_when(|access| matches!(access, Access::Write(_)));
+        rig.driver.delay.set(50 * ROUND_TRIP);
+        let read = async {
+            let outcome = file.read_into(0, &buffer, 0, 4096).await;
+            assert_fails(outcome, "injected fault");
+            assert!(buffer.is_unique());
+        };
+        let write = async {
+            rig.runtime.sleep(ROUND_TRIP).await;
+            rig.driver.delay.set(ROUND_TRIP);
+            // Whole segments of a stream are written at once.
+            _ = files.append("/g", &[7; 200_000]).await;
+        };
+        join(read, write).await;
+    });
+}
+
+#[test]
+fn the_largest_options_are_taken_as_far_as_they_can_be() {
+    let mut rig = Rig::over(Image::blank(64 << 20), 512);
+    rig.options = rig.options.cache_bytes(usize::MAX);
+    let what = MkfsOptions::new(NewFileSystem::Fat).root_entries(u16::MAX);
+    (rig.runtime.run(mkfs_with(&rig.disk, &what, &rig.options))).unwrap();
+    rig.with(async |files| files.write("/f", b"x").await);
+    rig.image.check();
+    assert_eq!(rig.image.bytes()[17..19], 65_408u16.to_le_bytes());
+}
+
+#[test]
+fn the_check_of_a_long_chain_lets_other_tasks_run() {
+    let rig = Rig::new("mkfs.exfat -c 512", 40);
+    rig.with(async |files| {
+        let file = files.create("/f").await?;
+        file.set_len(33 << 20).await?;
+        files.sync().await?;
+        // All that this needs is in memory, so it waits for nothing.
+        let mut cut = std::pin::pin!(file.set_len(0));
+        assert!(futures_util::FutureExt::now_or_never(&mut cut).is_none());
+        cut.await
+    });
+    rig.image.check();
 }

@@ -2,49 +2,57 @@
 
 use core::ops::Range;
 
-use super::attempt::{Attempt, Fault, Stop, damaged};
+use super::arithmetic::{Arithmetic, Span, span};
+use super::attempt::{Attempt, Damage, OUT_OF_RANGE, Stop};
+use super::chain::STEPS;
 use super::geometry::FIRST_CLUSTER;
 use super::inode::{Inode, Record};
 use super::pages::Stage;
 use super::volume::{Orphan, Volume};
+use crate::data::Source;
 use crate::kind::Kind;
 
 /// The most clusters that one attempt takes or frees, which bounds what it may have to undo.
 pub const BATCH: u32 = 512;
 
+/// The byte of exFAT's bitmap that stands for `cluster`, and the bit in it.
+fn bit_of(cluster: u32) -> (u64, u32) {
+    let number = cluster.minus(FIRST_CLUSTER);
+    ((number / 8).into(), number % 8)
+}
+
 impl Volume {
     /// The bytes of exFAT's bitmap from the one for `cluster` on, within a sector.
     fn bitmap_bytes(&mut self, cluster: u32) -> Attempt<Range<u64>> {
-        let (bitmap, offset) = (self.bitmap.clone(), u64::from(cluster - FIRST_CLUSTER) / 8);
-        let place = self.map(&bitmap, offset, 512 - offset % 512)?;
-        place.ok_or(damaged("its allocation bitmap is too short"))
+        let (bitmap, (offset, _)) = (self.bitmap.clone(), bit_of(cluster));
+        let place = self.map(&bitmap, offset, 512.minus(offset % 512))?;
+        Ok(place.ok_or(Damage::ShortBitmap)?)
     }
 
     /// Whether `cluster` is free, and how many from there on are known to be alike: 1 to `most`.
-    fn span(&mut self, cluster: u32, most: u32) -> Attempt<(bool, u32)> {
-        let most = most.min(self.geometry.end_cluster - cluster) as usize;
+    fn stretch(&mut self, cluster: u32, most: u32) -> Attempt<(bool, u32)> {
+        let most = most.min(self.geometry.end_cluster.minus(cluster));
         if self.geometry.is_exfat() {
             let place = self.bitmap_bytes(cluster)?;
-            let bytes = &self.pages.rest(place.start)?[..(place.end - place.start) as usize];
-            let skipped = (cluster - FIRST_CLUSTER) % 8;
-            let is_free = bytes[0] >> skipped & 1 == 0;
+            let (first, rest) = (self.pages.bytes(&place)?.split_first()).ok_or(OUT_OF_RANGE)?;
+            let skipped = bit_of(cluster).1;
+            let (is_free, left) = (first >> skipped & 1 == 0, 8.minus(skipped));
             let alike = if is_free { 0 } else { 0xff };
-            let mut count = ((bytes[0] ^ alike) >> skipped)
-                .trailing_zeros()
-                .min(8 - skipped);
-            if count == 8 - skipped {
-                count += 8 * bytes[1..].iter().take_while(|&&byte| byte == alike).count() as u32;
+            let mut count = ((first ^ alike) >> skipped).trailing_zeros().min(left);
+            if count == left {
+                let bytes = rest.iter().take_while(|&&byte| byte == alike).count();
+                count = count.plus((bytes as u32).times(8));
             }
-            return Ok((is_free, count.min(most as u32)));
+            return Ok((is_free, count.min(most)));
         }
         let is_free = self.entry(cluster)? == 0;
         let entries = self.pages.rest(self.geometry.entry(cluster))?;
         let count = match self.geometry.kind {
             Kind::Fat12 => 1,
-            Kind::Fat16 => (entries.as_chunks().0.iter().take(most))
+            Kind::Fat16 => (entries.as_chunks().0.iter().take(most as usize))
                 .take_while(|&&entry| (u16::from_le_bytes(entry) == 0) == is_free)
                 .count(),
-            _ => (entries.as_chunks().0.iter().take(most))
+            _ => (entries.as_chunks().0.iter().take(most as usize))
                 .take_while(|&&entry| (u32::from_le_bytes(entry) << 4 == 0) == is_free)
                 .count(),
         };
@@ -57,8 +65,11 @@ impl Volume {
             return Ok(free);
         }
         while progress.0 < self.geometry.cluster_count() {
-            let (is_free, count) = self.span(FIRST_CLUSTER + progress.0, u32::MAX)?;
-            *progress = (progress.0 + count, progress.1 + count * u32::from(is_free));
+            let (is_free, count) = self.stretch(FIRST_CLUSTER.plus(progress.0), u32::MAX)?;
+            *progress = (
+                progress.0.plus(count),
+                progress.1.plus(if is_free { count } else { 0 }),
+            );
         }
         Ok(*self.free.insert(progress.1))
     }
@@ -69,23 +80,23 @@ impl Volume {
             if !self.geometry.is_cluster(self.cursor) {
                 self.cursor = FIRST_CLUSTER;
             }
-            let (is_free, mut count) = self.span(self.cursor, most.max(64))?;
+            let (is_free, count) = self.stretch(self.cursor, most.max(64))?;
+            let mut found = span(self.cursor, count);
             if is_free {
-                while count < most && self.cursor + count < self.geometry.end_cluster {
-                    match self.span(self.cursor + count, most - count)? {
-                        (true, more) => count += more,
-                        (false, _) => break,
-                    }
+                let limit = self.cursor.plus(most).min(self.geometry.end_cluster);
+                while found.end < limit
+                    && let (true, more) = self.stretch(found.end, limit.minus(found.end))?
+                {
+                    found.end = found.end.plus(more);
                 }
                 self.searched = 0;
-                return Ok(self.cursor..self.cursor + count.min(most));
+                return Ok(found.start..found.end.min(limit));
             }
-            self.cursor += count;
-            self.searched = self.searched.saturating_add(count);
+            (self.cursor, self.searched) = (found.end, self.searched.plus(count));
         }
         if self.orphans.is_empty() {
             self.free = Some(0);
-            return Err(Stop::Failed(Fault::NoSpace));
+            return Err(Stop::NoSpace);
         }
         Err(Stop::Commit)
     }
@@ -93,9 +104,15 @@ impl Volume {
     /// A free cluster that holds zeroes, for a directory.
     pub fn find_zeroed(&mut self) -> Attempt<Range<u32>> {
         let cluster = self.find_free(1)?;
-        self.reserve(self.geometry.place(&cluster))?;
-        if self.zeroed != Some(cluster.start) {
-            return Err(Stop::Zero(cluster.start));
+        let place = self.geometry.place(&cluster);
+        self.reserve(place.clone())?;
+        if self.zeroed.0 != cluster.start {
+            self.zeroed = (cluster.start, 0);
+        }
+        if self.zeroed.1 < place.length() {
+            let zeroes = Source::Zeroes(place.length());
+            self.cache.write(place.start, zeroes, &mut self.zeroed.1)?;
+            self.pages.show_zeroes(place);
         }
         Ok(cluster)
     }
@@ -104,15 +121,15 @@ impl Volume {
     fn mark(&mut self, clusters: Range<u32>, used: bool) -> Attempt {
         let mut cluster = clusters.start;
         while cluster < clusters.end {
-            let (at, skipped) = (
-                self.bitmap_bytes(cluster)?.start,
-                (cluster - FIRST_CLUSTER) % 8,
+            let (at, skipped) = (self.bitmap_bytes(cluster)?.start, bit_of(cluster).1);
+            let count = 8.minus(skipped).min(clusters.end.minus(cluster));
+            let (bits, byte) = (
+                (!(u32::MAX << count) << skipped) as u8,
+                self.pages.byte(at)?,
             );
-            let count = (8 - skipped).min(clusters.end - cluster);
-            let (bits, byte) = (0xff >> (8 - count) << skipped, self.pages.rest(at)?[0]);
             let byte = if used { byte | bits } else { byte & !bits };
             self.patch(at, &[byte], Stage::Table)?;
-            cluster += count;
+            cluster = cluster.plus(count);
         }
         Ok(())
     }
@@ -130,9 +147,9 @@ impl Volume {
         if had == 0 {
             (record.first, record.contiguous) = (clusters.start, self.geometry.is_exfat());
         } else {
-            let last = self.locate(inode, had - 1, 1)?;
-            let last = last.ok_or(damaged("a file has fewer clusters than its length needs"))?;
-            if record.contiguous && last.end != clusters.start {
+            let last = self.locate(inode, had.minus(1), 1)?;
+            let last = last.ok_or(Damage::TooFewClusters)?;
+            if self.geometry.is_exfat() && record.contiguous && last.end != clusters.start {
                 self.give_chain(inode, record.first..last.start)?;
                 record.contiguous = false;
                 self.table_first = true;
@@ -151,23 +168,24 @@ impl Volume {
     }
 
     pub fn note_taken(&mut self, clusters: &Range<u32>) {
-        let count = clusters.end - clusters.start;
         // FSInfo's count is only a hint, and one that has proved too low is forgotten.
-        self.free = self.free.and_then(|free| free.checked_sub(count));
-        (self.cursor, self.zeroed) = (clusters.end, None);
+        self.free = self
+            .free
+            .and_then(|free| free.checked_sub(clusters.length()));
+        (self.cursor, self.zeroed) = (clusters.end, (0, 0));
     }
 
     /// Links each of a contiguous file's `clusters` to the next. Nobody reads those entries until
     /// the file stops being contiguous, so each batch can be kept at once.
     fn give_chain(&mut self, inode: &Inode, clusters: Range<u32>) -> Attempt {
-        let start = clusters.start + inode.chained.get();
+        let start = clusters.start.plus(inode.chained.get());
         if start >= clusters.end {
             return Ok(());
         }
-        let end = clusters.end.min(start.saturating_add(BATCH));
+        let end = clusters.end.min(start.plus(BATCH));
         self.link(start..end, Some(end))?;
         self.pages.keep();
-        inode.chained.set(end - clusters.start);
+        inode.chained.set(end.minus(clusters.start));
         Err(Stop::Again)
     }
 
@@ -179,16 +197,19 @@ impl Volume {
         keep: u32,
         checked: &mut u32,
     ) -> Attempt<Option<Orphan>> {
-        while let Some(clusters) = self.locate(inode, keep + *checked, BATCH)? {
+        while let Some(clusters) = self.locate(inode, keep.plus(*checked), BATCH)? {
             if self.geometry.is_exfat() {
-                for cluster in [clusters.start, clusters.end - 1] {
+                for cluster in [clusters.start, clusters.end.minus(1)] {
                     let place = self.bitmap_bytes(cluster)?;
                     self.reserve(place)?;
                 }
             } else {
                 self.reserve_entries(clusters.clone())?;
             }
-            *checked += clusters.end - clusters.start;
+            *checked = checked.plus(clusters.length());
+            if *checked % STEPS < clusters.length() {
+                return Err(Stop::Again);
+            }
         }
         Ok(self.locate(inode, keep, 1)?.map(|first| Orphan {
             first: first.start,
@@ -197,28 +218,38 @@ impl Volume {
         }))
     }
 
-    /// Frees some adjacent clusters of the orphan at `index`, and says which.
-    pub fn free_some(&mut self, index: usize) -> Attempt<Range<u32>> {
-        let orphan = self.orphans[index];
+    /// Leaves what [`surplus`](Self::surplus) found for the next commit to free.
+    pub fn abandon(&mut self, orphan: Option<Orphan>) {
+        if let Some(orphan) = orphan {
+            self.orphans.push(orphan);
+        }
+    }
+
+    /// Frees some adjacent clusters of the last orphan, and says which.
+    pub fn free_some(&mut self) -> Attempt<Range<u32>> {
+        let mut orphan = *self.orphans.last().ok_or(OUT_OF_RANGE)?;
         let most = orphan.count.min(BATCH);
-        let mut clusters = orphan.first..orphan.first + if orphan.contiguous { most } else { 1 };
+        let mut clusters = span(orphan.first, if orphan.contiguous { most } else { 1 });
         let mut next = Some(clusters.end);
         if !orphan.contiguous {
             next = self.next(clusters.start)?;
-            while next == Some(clusters.end) && clusters.end - clusters.start < most {
+            while next == Some(clusters.end) && clusters.length() < most {
                 next = self.next(clusters.end)?;
-                clusters.end += 1;
+                clusters.end = clusters.end.plus(1);
             }
         }
         if self.geometry.is_exfat() {
             self.mark(clusters.clone(), false)?;
         } else {
-            (clusters.clone()).try_for_each(|cluster| self.set_entry(cluster, 0))?;
+            for cluster in clusters.clone() {
+                self.set_entry(cluster, 0)?;
+            }
         }
-        let (count, total) = (clusters.end - clusters.start, self.geometry.cluster_count());
-        self.orphans[index].first = next.unwrap_or(0);
-        self.orphans[index].count = next.map_or(0, |_| orphan.count - count);
-        self.free = self.free.map(|free| free.saturating_add(count).min(total));
+        let (count, total) = (clusters.length(), self.geometry.cluster_count());
+        (orphan.first, orphan.count) = (next.unwrap_or(0), orphan.count.minus(count));
+        self.orphans.pop();
+        self.abandon(next.filter(|_| orphan.count > 0).and(Some(orphan)));
+        self.free = self.free.map(|free| free.plus(count).min(total));
         self.searched = 0;
         if self.reserved.is_some() {
             // A thin disk that cannot discard still has a place for these, so they go first.

@@ -3,20 +3,25 @@
 //! A round trip to a backend is slow. So the cache reads ahead of a sequential reader, gathers
 //! small writes, and sends them on without waiting. Whole sectors in a caller's own buffer bypass
 //! it. Between two flushes, writes reach the disk in any order, as through a disk's own cache.
+//!
+//! A call that cannot go on returns [`Stop::Wait`], and [`Cache::until`] repeats it.
 
 mod requests;
 mod segment;
 mod segments;
+mod store;
 
 use alloc::rc::Rc;
 use core::cell::{Cell, RefCell};
 use core::ops::Range;
 
-use quod_block::{Buffer, Disk, Extent, Request, Sector};
+use quod_block::{Buffer, DeviceFlags, Disk, Extent, Request};
 
 pub use self::requests::Io;
 use self::requests::{Effect, Requests};
-use self::segments::{Halt, Segments, Step};
+use self::segments::Segments;
+use super::arithmetic::{Arithmetic, Span};
+use super::attempt::{Attempt, Damage, Stop};
 use crate::data::{Sink, Source};
 use crate::error::{Error, Result};
 
@@ -31,8 +36,8 @@ pub struct Room {
 pub struct Cache {
     requests: Rc<Requests>,
     segments: RefCell<Segments>,
-    pub size: u64,
-    pub sector_bytes: u64,
+    /// For the requests that are waited for only by their kind.
+    background: Rc<Io>,
     /// The disk's count of lost writes when it was mounted.
     losses: u64,
     /// Whether anything has been written since the last flush, and whether there has been one.
@@ -42,13 +47,12 @@ pub struct Cache {
 
 impl Cache {
     pub fn new(disk: &Disk, bytes: usize) -> Self {
-        let (info, requests) = (disk.info(), Rc::new(Requests::new(disk.clone())));
+        let requests = Rc::new(Requests::new(disk.clone()));
         Self {
             segments: RefCell::new(Segments::new(requests.clone(), bytes as u64)),
             requests,
-            size: info.size(),
-            sector_bytes: info.block_size.into(),
-            losses: info.losses,
+            background: Rc::default(),
+            losses: disk.info().losses,
             unflushed: Cell::new(false),
             flushed: Cell::new(false),
         }
@@ -58,21 +62,59 @@ impl Cache {
         &self.requests.disk
     }
 
+    /// The disk's length in bytes.
+    pub fn size(&self) -> u64 {
+        self.requests.size
+    }
+
+    /// Calls `step` until it no longer asks to wait.
+    pub fn until<'a>(
+        &'a self,
+        step: &'a mut dyn FnMut() -> Attempt,
+    ) -> impl Future<Output = Attempt> {
+        let outcome = move || Some(step()).filter(|&outcome| outcome != Err(Stop::Wait));
+        self.requests.completed.wait_for(outcome)
+    }
+
+    /// Keeps `error` for [`result`](Self::result), which must follow before any await.
+    pub fn fail(&self, error: Error) -> Stop {
+        self.requests.fail(error)
+    }
+
+    /// Fails for lack of memory, and has the caches give back what they can.
+    pub fn fall_short(&self, purpose: &'static str, bytes: u64) -> Stop {
+        self.disk().runtime().report_shortage();
+        self.fail(Error::OutOfMemory { purpose, bytes })
+    }
+
+    /// What a caller is told of an attempt that has come to an end.
+    pub fn result(&self, outcome: Attempt) -> Result {
+        let damaged = |damage: Damage| Error::Damaged(damage.detail().into());
+        Err(match outcome {
+            Ok(()) => return Ok(()),
+            Err(Stop::NoSpace) => Error::NoSpace,
+            Err(Stop::NotEmpty) => Error::NotEmpty,
+            Err(Stop::NotFound) => Error::NotFound,
+            Err(Stop::Damaged(damage)) => damaged(damage),
+            Err(_) => (self.requests.error.take()).unwrap_or_else(|| damaged(Damage::OutOfRange)),
+        })
+    }
+
     /// Fails for ever once a write or a flush has failed.
-    pub fn check_health(&self) -> Result {
+    pub fn check_health(&self) -> Attempt {
         self.requests.check_health()
     }
 
     /// The sectors that hold `range`.
     pub fn extent(&self, range: &Range<u64>) -> Extent {
-        let first = range.start / self.sector_bytes;
-        Extent::new(Sector(first), range.end.div_ceil(self.sector_bytes) - first)
+        self.requests.extent(range)
     }
 
     /// How much of `range` can go straight to or from `offset` in a caller's buffer.
     pub fn direct_len(&self, range: &Range<u64>, offset: usize) -> u64 {
-        if (range.start | offset as u64).is_multiple_of(self.sector_bytes) {
-            (range.end - range.start) / self.sector_bytes * self.sector_bytes
+        let (starts, sector) = (range.start | offset as u64, self.requests.sector_bytes);
+        if starts.round_down(sector) == starts {
+            range.length().round_down(sector)
         } else {
             0
         }
@@ -85,158 +127,127 @@ impl Cache {
         sink: &mut Sink<'_>,
         mut offset: usize,
     ) -> Result {
-        self.until(&mut |segments| {
-            while !range.is_empty() {
-                let (buffer, at, len) = segments.read(range.clone())?;
-                sink.copy_in(offset, buffer, at, len);
-                range.start += len as u64;
-                offset += len;
-            }
-            Ok(())
-        })
-        .await
+        let step = &mut || self.copy_out(&mut range, sink, &mut offset);
+        self.result(self.until(step).await)
+    }
+
+    /// Copies `range` to `sink`, from `offset` there on. Both keep the progress.
+    pub fn copy_out(&self, range: &mut Range<u64>, sink: &mut Sink, offset: &mut usize) -> Attempt {
+        let mut segments = self.segments.borrow_mut();
+        while !range.is_empty() {
+            let (buffer, at, len) = segments.read(range)?;
+            sink.copy_in(*offset, buffer, at, len);
+            (range.start, *offset) = (range.start.plus(len as u64), offset.plus(len));
+        }
+        Ok(())
     }
 
     /// Starts to read the whole sectors of `range` into `buffer`, as part of `io`.
-    pub async fn read_direct(
+    pub fn read_direct(
         &self,
         range: Range<u64>,
         buffer: &Buffer,
         offset: usize,
         io: &Rc<Io>,
-    ) -> Result {
-        (self.until(&mut |segments| segments.bypass(range.clone(), false))).await?;
-        let Extent { start, blocks } = self.extent(&range);
-        let read = Request::read(start, blocks, buffer, offset);
-        self.requests.start(read, Effect::Read, io);
+    ) -> Attempt {
+        self.segments.borrow_mut().bypass(&range, false)?;
+        (self.requests).transfer(Effect::Read, &range, buffer, offset, io);
         Ok(())
     }
 
-    /// Waits for the requests of `io`.
-    pub async fn finish(&self, io: &Io) -> Result {
-        self.until(&mut |_| {
-            if io.is_busy() {
-                Err(Halt::Wait)
-            } else {
-                Ok(())
-            }
-        })
-        .await?;
-        io.take_read_error()
-            .map_or(Ok(()), |error| Err(error.into()))
+    /// Waits for the requests of `io`, even if the mount has failed: they hold a caller's buffer.
+    pub fn finish(&self, io: &Io) -> Attempt {
+        self.requests.finish(io)?;
+        self.check_health()
     }
 
-    /// Room for the start of `range`, if there is some without a wait.
-    pub fn try_prepare(&self, range: Range<u64>, direct: bool) -> Option<Room> {
-        prepare(&mut self.segments.borrow_mut(), range, direct).ok()
-    }
-
-    /// Waits until [`try_prepare`](Self::try_prepare) would succeed.
-    pub async fn prepare(&self, range: Range<u64>, direct: bool) -> Result {
-        self.until(&mut |segments| prepare(segments, range.clone(), direct).map(drop))
-            .await
+    /// Room for the start of `range`. Nothing else may use the cache until it is filled or dropped.
+    pub fn prepare(&self, mut range: Range<u64>, direct: bool) -> Attempt<Room> {
+        let (mut segments, mut segment) = (self.segments.borrow_mut(), None);
+        if direct {
+            segments.bypass(&range, true)?;
+        } else {
+            let (index, end) = segments.prepare_write(&range)?;
+            (segment, range.end) = (Some(index), end);
+        }
+        Ok(Room { segment, range })
     }
 
     /// Fills `room` with `source`, and with zeroes after its end. A write that bypasses the cache
     /// becomes part of `io`.
-    pub fn fill(&self, room: Room, source: Source, io: &Rc<Io>) {
+    pub fn fill(&self, room: Room, source: Source, io: &Rc<Io>) -> Attempt {
         self.unflushed.set(true);
         let mut segments = self.segments.borrow_mut();
         if let Some(index) = room.segment {
-            fill(&mut segments, index, room.range, source);
+            segments.write(index, &room.range, source)?;
         } else if let Source::Buffer(buffer, offset, _) = source {
-            let Extent { start, blocks } = self.extent(&room.range);
-            let write = Request::write(start, blocks, buffer, offset);
-            self.requests.start(write, Effect::Write, io);
+            (self.requests).transfer(Effect::Write, &room.range, buffer, offset, io);
             segments.add_direct(room.range, io.clone());
         }
+        Ok(())
     }
 
-    /// Copies `source` into the cache at `at`.
-    pub async fn write(&self, mut at: u64, mut source: Source<'_>) -> Result {
-        self.until(&mut |segments| {
-            while source.len() > 0 {
-                let (index, end) = segments.prepare_write(at..at + source.len())?;
-                self.unflushed.set(true);
-                fill(segments, index, at..end, source);
-                (source, at) = (source.skip(end - at), end);
-            }
-            Ok(())
-        })
-        .await
+    /// Copies `source` into the cache at `at`. `done` keeps the progress.
+    pub fn write(&self, at: u64, source: Source, done: &mut u64) -> Attempt {
+        while *done < source.len() {
+            let room = self.prepare(at.plus(*done)..at.plus(source.len()), false)?;
+            let len = room.range.length();
+            self.fill(room, source.skip(*done), &self.background)?;
+            *done = done.plus(len);
+        }
+        Ok(())
+    }
+
+    /// Starts to discard what the disk can of `range`, and says whether that is anything.
+    pub fn discard(&self, range: Range<u64>) -> bool {
+        let (info, sector) = (self.disk().info(), self.requests.sector_bytes);
+        let whole = range.start.round_up(sector)..range.end.round_down(sector);
+        if !whole.is_empty()
+            && info.flags.contains(DeviceFlags::TRIM)
+            && let Some(Extent { start, blocks }) = info.trimmable(self.extent(&whole))
+        {
+            let trim = Request::trim(start, blocks);
+            self.requests.start(trim, Effect::Discard, &self.background);
+            return true;
+        }
+        false
+    }
+
+    /// Waits until no more than `most` discards are in flight.
+    pub fn await_discards(&self, most: usize) -> Attempt {
+        self.requests.await_at_most(most, Effect::Discard)
     }
 
     /// Makes every earlier write durable.
-    pub async fn flush(&self) -> Result {
-        self.segments.borrow_mut().start_writing();
+    pub fn flush(&self) -> Attempt {
         if self.unflushed.take() {
             self.flushed.set(true);
+            self.segments.borrow_mut().store.start_writing(None);
             // The disk holds a flush back until the requests before it are done.
-            (self.requests).start(Request::flush(), Effect::Write, &Rc::default());
+            (self.requests).start(Request::flush(), Effect::Write, &self.background);
         }
-        let writing = || self.requests.has_pending(Effect::Write);
-        self.until(&mut |_| if writing() { Err(Halt::Wait) } else { Ok(()) })
-            .await?;
+        self.requests.await_at_most(0, Effect::Write)?;
         // A mount that has only read has lost nothing.
         if self.flushed.get()
             && let Err(error) = self.disk().info().no_loss_since(self.losses)
         {
-            self.requests.fail(error);
+            self.requests.lose_writes(error);
         }
         self.check_health()
     }
 
     /// Gives back the memory of all that the disk has a copy of.
     pub fn shrink(&self) {
-        self.segments.borrow_mut().shrink();
+        self.segments.borrow_mut().store.shrink();
         self.disk().pool().shrink();
     }
 
     /// Waits until the disk has no request of ours, and forgets everything, written or not.
-    pub async fn close(&self) {
-        let requests = &self.requests;
-        requests.completed.wait_until(|| requests.is_idle()).await;
-        self.segments.borrow_mut().clear();
+    pub fn close(&self) -> Attempt {
+        if !self.requests.is_idle() {
+            return Err(Stop::Wait);
+        }
+        self.segments.borrow_mut().store.clear();
+        Ok(())
     }
-
-    /// Calls `step` until it no longer asks to wait.
-    fn until<'a>(
-        &'a self,
-        step: &'a mut dyn FnMut(&mut Segments) -> Step,
-    ) -> impl Future<Output = Result> {
-        self.requests.completed.wait_for(move || {
-            if let Err(error) = self.check_health() {
-                return Some(Err(error));
-            }
-            match step(&mut self.segments.borrow_mut()) {
-                Ok(()) => Some(Ok(())),
-                Err(Halt::Wait) => None,
-                Err(Halt::Failed(error)) => Some(Err(Error::Disk(error))),
-            }
-        })
-    }
-}
-
-fn prepare(segments: &mut Segments, range: Range<u64>, direct: bool) -> Step<Room> {
-    if direct {
-        segments.bypass(range.clone(), true)?;
-        return Ok(Room {
-            segment: None,
-            range,
-        });
-    }
-    let (index, end) = segments.prepare_write(range.clone())?;
-    Ok(Room {
-        segment: Some(index),
-        range: range.start..end,
-    })
-}
-
-fn fill(segments: &mut Segments, index: usize, range: Range<u64>, source: Source) {
-    let room = (range.end - range.start) as usize;
-    let len = source.len().min(room as u64) as usize;
-    segments.write(index, range, &|buffer, offset| {
-        source.copy_out(buffer, offset, len);
-        buffer.fill(offset + len, room - len, 0);
-    });
 }

@@ -1,8 +1,10 @@
 //! The FAT: which cluster of a file follows which.
 
+use alloc::vec::Vec;
 use core::ops::Range;
 
-use super::attempt::{Attempt, Stop, damaged};
+use super::arithmetic::{Arithmetic, Span, span};
+use super::attempt::{Attempt, Damage, OUT_OF_RANGE, Stop};
 use super::inode::{Inode, Run};
 use super::pages::Stage;
 use super::volume::Volume;
@@ -11,13 +13,13 @@ use crate::kind::Kind;
 /// The most runs that are remembered of one file.
 const MOST_RUNS: usize = 2048;
 /// How many links one attempt follows.
-const STEPS: u32 = 1 << 15;
+pub const STEPS: u32 = 1 << 15;
 
 impl Volume {
     /// How many bytes hold an entry, and how far into them that of `cluster` is shifted.
     fn entry_shape(&self, cluster: u32) -> (usize, u32) {
         match self.geometry.kind {
-            Kind::Fat12 => (2, cluster % 2 * 4),
+            Kind::Fat12 => (2, (cluster % 2) << 2),
             Kind::Fat16 => (2, 0),
             _ => (4, 0),
         }
@@ -34,42 +36,47 @@ impl Volume {
         let (at, (len, shift)) = (self.geometry.entry(cluster), self.entry_shape(cluster));
         let mask = self.geometry.entry_mask() << shift;
         let bytes = (self.pages.number(at, len)? & !mask | value << shift & mask).to_le_bytes();
-        if self.geometry.kind == Kind::Fat12 {
-            // Its entries can lie across two sectors.
-            self.pages.write(at, &bytes[..1], Stage::Table)?;
-            return self.pages.write(at + 1, &bytes[1..2], Stage::Table);
-        }
-        self.pages.write(at, &bytes[..len], Stage::Table)
+        let bytes = match self.geometry.kind {
+            Kind::Fat12 => {
+                // Its entries can lie across two sectors.
+                self.pages.write(at.plus(1), &bytes[1..2], Stage::Table)?;
+                &bytes[..1]
+            }
+            Kind::Fat16 => &bytes[..2],
+            _ => &bytes,
+        };
+        self.pages.write(at, bytes, Stage::Table)
     }
 
     /// Reserves the entries of `clusters` in every copy of the FAT.
-    pub fn reserve_entries(&self, clusters: Range<u32>) -> Attempt {
-        let (geometry, table) = (&self.geometry, &self.geometry.table);
-        let (start, end) = (
-            geometry.entry(clusters.start),
-            geometry.entry(clusters.end - 1) + 2,
-        );
-        (0..geometry.copies).try_for_each(|copy| {
-            let distance = copy * (table.end - table.start);
-            self.reserve(start + distance..end + distance)
-        })
+    pub fn reserve_entries(&mut self, clusters: Range<u32>) -> Attempt {
+        if self.reserved.is_some() {
+            let start = self.geometry.entry(clusters.start);
+            let end = self.geometry.entry(clusters.end.minus(1)).plus(2);
+            for copy in 0..self.geometry.copies {
+                let distance = copy.times(self.geometry.table.length());
+                self.reserve(start.plus(distance)..end.plus(distance))?;
+            }
+        }
+        Ok(())
     }
 
     /// Makes a chain of `clusters`, which goes on to `next` or else ends.
     pub fn link(&mut self, clusters: Range<u32>, next: Option<u32>) -> Attempt {
         self.reserve_entries(clusters.clone())?;
-        for cluster in clusters.start..clusters.end - 1 {
-            self.set_entry(cluster, cluster + 1)?;
+        let last = clusters.end.minus(1);
+        for cluster in clusters.start..last {
+            self.set_entry(cluster, cluster.plus(1))?;
         }
-        self.set_entry(clusters.end - 1, next.unwrap_or(u32::MAX))
+        self.set_entry(last, next.unwrap_or(u32::MAX))
     }
 
     /// The cluster after `cluster`, unless its chain ends there.
     pub fn next(&mut self, cluster: u32) -> Attempt<Option<u32>> {
         match self.entry(cluster)? {
             next if self.geometry.is_cluster(next) => Ok(Some(next)),
-            end if end >= self.geometry.entry_mask() - 7 => Ok(None),
-            _ => Err(damaged("a chain of clusters is broken")),
+            end if end | 7 == self.geometry.entry_mask() => Ok(None),
+            _ => Err(Damage::BrokenChain.into()),
         }
     }
 
@@ -78,70 +85,52 @@ impl Volume {
     /// it must come before the attempt's changes to that chain.
     pub fn locate(&mut self, inode: &Inode, index: u32, most: u32) -> Attempt<Option<Range<u32>>> {
         let record = inode.record.get();
+        let mut run = Run {
+            index: 0,
+            cluster: record.first,
+            count: 1,
+        };
         if record.first == 0 {
             return Ok(None);
         } else if !self.geometry.is_cluster(record.first) {
-            return Err(damaged("a file starts outside the volume"));
-        }
-        let run = if record.contiguous {
-            let count = self.geometry.clusters_for(record.len);
-            if count > self.geometry.end_cluster - record.first {
-                return Err(damaged("a file ends outside the volume"));
-            }
-            Run {
-                index: 0,
-                cluster: record.first,
-                count,
+            return Err(Damage::StartsOutside.into());
+        } else if self.geometry.is_exfat() && record.contiguous {
+            run.count = self.geometry.clusters_for(record.len);
+            if run.clusters().end > self.geometry.end_cluster {
+                return Err(Damage::EndsOutside.into());
             }
         } else {
-            self.follow(inode, record.first, index, index.saturating_add(most))?
-        };
-        let skipped = index - run.index;
-        Ok((skipped < run.count).then(|| {
-            let start = run.cluster + skipped;
-            start..start + most.min(run.count - skipped)
-        }))
+            run = self.follow(inode, run, span(index, most))?;
+        }
+        let start = run.cluster.plus(index.minus(run.index));
+        let found = start..run.clusters().end.min(start.plus(most));
+        Ok((!found.is_empty()).then_some(found))
     }
 
-    /// The run that holds cluster number `index`, followed as far as number `end`; or the last run.
-    fn follow(&mut self, inode: &Inode, first: u32, index: u32, end: u32) -> Attempt<Run> {
-        let mut runs = inode.runs.borrow_mut();
-        let single = |index, cluster| Run {
-            index,
-            cluster,
-            count: 1,
-        };
+    /// The run that holds the first of the `wanted` cluster numbers, followed as far as their end;
+    /// or the last run. The chain starts with `first`.
+    fn follow(&mut self, inode: &Inode, first: Run, wanted: Range<u32>) -> Attempt<Run> {
+        let runs = &mut *inode.runs.borrow_mut();
         if runs.is_empty() {
-            runs.push(single(0, first));
+            runs.push(first);
         }
-        let mut at = runs.partition_point(|run| run.index <= index) - 1;
+        let mut at = (runs.partition_point(|run| run.index <= wanted.start)).minus(1);
         for _ in 0..STEPS {
-            let run = runs[at];
-            let (reached, after) = (run.index + run.count, run.cluster + run.count);
-            if reached >= end || runs.get(at + 1).is_some_and(|next| next.index == reached) {
-                return Ok(run);
+            let following = runs.get(at.plus(1)).map(|next| next.index);
+            let run = runs.get_mut(at).ok_or(OUT_OF_RANGE)?;
+            let (reached, after) = (run.index.plus(run.count), run.clusters().end);
+            if reached >= wanted.end || following == Some(reached) {
+                return Ok(*run);
             }
-            match self.next(after - 1) {
+            match self.next(after.minus(1)) {
                 Ok(Some(_)) if reached >= self.geometry.cluster_count() => {
-                    return Err(damaged("a chain of clusters forms a loop"));
+                    return Err(Damage::Loop.into());
                 }
-                Ok(Some(next)) if next == after => runs[at].count += 1,
-                Ok(Some(next)) if reached <= index => {
-                    if runs.len() >= MOST_RUNS {
-                        // Every second run goes. A seek then walks from the one before.
-                        let mut keep = false;
-                        runs.retain(|_| {
-                            keep = !keep;
-                            keep
-                        });
-                        at /= 2;
-                    }
-                    at += 1;
-                    runs.insert(at, single(reached, next));
-                }
+                Ok(Some(next)) if next == after => run.count = run.count.plus(1),
+                Ok(Some(next)) if reached <= wanted.start => at = add_run(runs, at, reached, next)?,
                 // Damage beyond the cluster that was asked for is for a later call to report.
-                Err(Stop::Failed(_)) if reached > index => return Ok(run),
-                Ok(_) => return Ok(run),
+                Err(Stop::Damaged(_)) if reached > wanted.start => return Ok(*run),
+                Ok(_) => return Ok(*run),
                 Err(stop) => return Err(stop),
             }
         }
@@ -151,12 +140,39 @@ impl Volume {
     /// The bytes of the disk from byte `offset` of `inode` on, as far as they are adjacent, and no
     /// further than it takes to hold `len` bytes.
     pub fn map(&mut self, inode: &Inode, offset: u64, len: u64) -> Attempt<Option<Range<u64>>> {
-        let index = u32::try_from(offset >> self.geometry.cluster_shift).unwrap_or(u32::MAX);
-        let within = offset % self.geometry.bytes(1);
-        let clusters = self.locate(inode, index, self.geometry.clusters_for(within + len))?;
+        let (index, within) = self.geometry.split(offset);
+        let clusters = self.locate(inode, index, self.geometry.clusters_for(within.plus(len)))?;
         Ok(clusters.map(|clusters| {
             let place = self.geometry.place(&clusters);
-            place.start + within..place.end.min(place.start + within + len)
+            let start = place.start.plus(within);
+            start..place.end.min(start.plus(len))
         }))
     }
+}
+
+/// Starts a run at `cluster`, the file's number `index`, after the run at `at`, and says where it is.
+fn add_run(runs: &mut Vec<Run>, mut at: usize, index: u32, cluster: u32) -> Attempt<usize> {
+    // Floyd's test. Without it, the shortest loop would be followed once for each cluster of the
+    // volume, and a file would show its own start again.
+    if (runs.get(at / 2)).is_some_and(|earlier| earlier.clusters().contains(&cluster)) {
+        return Err(Damage::Loop.into());
+    } else if runs.len() >= MOST_RUNS {
+        // Every second run goes. A seek then walks from the one before.
+        let mut keep = false;
+        runs.retain(|_| {
+            keep = !keep;
+            keep
+        });
+        at /= 2;
+    }
+    let (at, count) = (at.plus(1).min(runs.len()), 1);
+    runs.insert(
+        at,
+        Run {
+            index,
+            cluster,
+            count,
+        },
+    );
+    Ok(at)
 }

@@ -5,36 +5,39 @@ use alloc::vec::Vec;
 
 use hadris_fat_raw::fold_ascii;
 
-use super::attempt::{Attempt, Fault, Stop, damaged};
-use super::inode::{FREE, Inode, Item, Link, Record, USED};
+use super::arithmetic::{Arithmetic, span};
+use super::attempt::{Attempt, Damage, Stop};
+use super::index::{FREE, USED};
+use super::inode::{Inode, Item, Link, Record};
 use super::short_entries::Raw;
 use super::volume::{ROOT, Volume};
 use super::{case, entry_sets, short_entries};
+use crate::memory;
 use crate::metadata::{FileType, Metadata};
 
 /// The size of a directory slot.
 pub const SLOT: u64 = 32;
 /// How many slots one attempt reads while it looks for something.
 const STEPS: usize = 4096;
+/// An index of more slots than this must leave the heap some room for small allocations.
+const SMALL_INDEX: usize = 1024;
 
 impl Volume {
     /// The place on the disk of slot number `slot`, if `directory` is that long.
     pub fn slot_place(&mut self, directory: &Inode, slot: usize) -> Attempt<Option<u64>> {
-        let (offset, root) = (slot as u64 * SLOT, &self.geometry.fixed_root);
+        let (offset, root) = ((slot as u64).times(SLOT), &self.geometry.fixed_root);
         let record = directory.record.get();
         if directory.id == ROOT && !root.is_empty() {
-            return Ok(Some(root.start + offset).filter(|at| root.contains(at)));
+            return Ok(Some(root.start.plus(offset)).filter(|at| root.contains(at)));
         } else if self.geometry.is_exfat() && directory.id != ROOT {
-            if offset >> self.geometry.cluster_shift
-                >= self.geometry.clusters_for(record.len).into()
-            {
+            if self.geometry.split(offset).0 >= self.geometry.clusters_for(record.len) {
                 return Ok(None);
             }
         } else if record.first == 0 {
-            return Err(damaged("a directory has no cluster"));
+            return Err(Damage::DirectoryWithoutCluster.into());
         }
         match self.map(directory, offset, SLOT)? {
-            Some(_) if slot >= self.geometry.most_slots() => Err(damaged("a directory has no end")),
+            Some(_) if slot >= self.geometry.most_slots() => Err(Damage::EndlessDirectory.into()),
             place => Ok(place.map(|place| place.start)),
         }
     }
@@ -43,7 +46,7 @@ impl Volume {
     pub fn read_slots(&mut self, places: &[u64]) -> Attempt<Vec<Raw>> {
         let mut slots = Vec::with_capacity(places.len());
         for &at in places {
-            slots.push(self.pages.slot(at)?);
+            slots.push(*self.pages.slot(at)?);
         }
         Ok(slots)
     }
@@ -53,7 +56,7 @@ impl Volume {
         let Some(at) = self.slot_place(directory, first_slot)? else {
             return Ok((Item::End, 0));
         };
-        let first = self.pages.slot(at)?;
+        let first = *self.pages.slot(at)?;
         let count = if self.geometry.is_exfat() {
             entry_sets::claimed_slots(&first)
         } else {
@@ -65,7 +68,7 @@ impl Volume {
             slots: Vec::with_capacity(count),
         };
         link.slots.push(at);
-        for slot in first_slot + 1..first_slot + count {
+        for slot in first_slot.plus(1)..first_slot.plus(count) {
             let Some(at) = self.slot_place(directory, slot)? else {
                 return Ok((Item::Other(first), 1));
             };
@@ -80,7 +83,7 @@ impl Volume {
         Ok(match item {
             Item::End => (item, 0),
             Item::File(_, record, _) if record.len > self.geometry.longest_file() => {
-                return Err(damaged("a file's length is impossible"));
+                return Err(Damage::ImpossibleLength.into());
             }
             Item::File(..) => (item, count),
             _ => (item, 1),
@@ -97,7 +100,7 @@ impl Volume {
     ) -> Attempt {
         for _ in 0..STEPS {
             let (item, count) = self.item(directory, *cursor)?;
-            *cursor += count;
+            *cursor = cursor.plus(count);
             if count == 0 || !visit(self, item) {
                 return Ok(());
             }
@@ -111,7 +114,7 @@ impl Volume {
             _ if unit < 0x80 => fold_ascii(unit),
             Some(table) if self.geometry.is_exfat() => {
                 let found = table.binary_search_by_key(&unit, |pair| pair.0);
-                found.map_or(unit, |index| table[index].1)
+                (found.ok().and_then(|index| table.get(index))).map_or(unit, |pair| pair.1)
             }
             _ => case::capital(unit),
         }
@@ -130,25 +133,26 @@ impl Volume {
     }
 
     /// Makes sure that the index of `directory` can hold `slots` without allocating.
-    pub fn grow_index(directory: &Inode, slots: usize) -> Attempt {
+    pub fn grow_index(&self, directory: &Inode, slots: usize) -> Attempt {
         let index = &mut directory.index.borrow_mut().slots;
-        let shortage = Fault::OutOfMemory {
-            purpose: "the directory's index",
-            bytes: 4 * slots as u64,
-        };
-        (index.try_reserve(slots.saturating_sub(index.len()))).or(Err(Stop::Failed(shortage)))
+        // It doubles as it grows.
+        let (purpose, bytes) = ("the directory's index", (slots as u64).times(4));
+        if slots > index.capacity()
+            && (slots > SMALL_INDEX && memory::ensure(bytes, purpose).is_err()
+                || index.try_reserve(slots.minus(index.len())).is_err())
+        {
+            return Err(self.cache.fall_short(purpose, bytes));
+        }
+        Ok(())
     }
 
     /// Records a file in the index: its name at its first slot, and any other name at its last.
     pub fn index_file(&self, directory: &Inode, link: &Link, alias: Option<&str>) {
-        let index = &mut directory.index.borrow_mut().slots;
-        let end = link.first_slot + link.slots.len();
-        index.resize(index.len().max(end), FREE);
-        index[link.first_slot..end].fill(USED);
-        index[link.first_slot] = self.hash(&link.name);
-        if let Some(alias) = alias {
-            index[end - 1] = self.hash(alias);
-        }
+        let (first, last) = (
+            self.hash(&link.name),
+            alias.map_or(USED, |it| self.hash(it)),
+        );
+        (directory.index.borrow_mut()).record(link.numbers(), first, last);
     }
 
     /// Reads more of `directory` into its index, and says whether there was any more.
@@ -158,14 +162,15 @@ impl Volume {
             return Ok(false);
         }
         let (item, count) = self.item(directory, start)?;
-        Self::grow_index(directory, start + count)?;
+        let slots = span(start, count);
+        self.grow_index(directory, slots.end)?;
         match item {
             Item::End => directory.index.borrow_mut().complete = true,
+            Item::File(link, _, alias) => self.index_file(directory, &link, alias.as_deref()),
             Item::Free => directory.index.borrow_mut().slots.push(FREE),
             Item::Other(_) => directory.index.borrow_mut().slots.push(USED),
-            Item::File(link, _, alias) => self.index_file(directory, &link, alias.as_deref()),
         }
-        if (start + count) / STEPS > start / STEPS {
+        if slots.end / STEPS > start / STEPS {
             return Err(Stop::Again);
         }
         Ok(true)
@@ -186,7 +191,7 @@ impl Volume {
         let hash = self.hash(name);
         loop {
             let index = directory.index.borrow();
-            let Some(distance) = position(&index.slots[*cursor..], hash) else {
+            let Some(found) = index.find(hash, *cursor) else {
                 *cursor = index.slots.len();
                 drop(index);
                 if self.extend_index(directory)? {
@@ -194,23 +199,21 @@ impl Volume {
                 }
                 return Ok(None);
             };
-            *cursor += distance;
+            *cursor = found;
             // A short name's entry starts at the hash before it, if there is a long name as well.
-            let before = index.slots[..*cursor]
-                .iter()
-                .rposition(|&slot| slot != USED);
-            let before = before.filter(|_| !self.geometry.is_exfat());
+            let before = index.previous(found).filter(|_| !self.geometry.is_exfat());
             drop(index);
-            for start in before.into_iter().chain([*cursor]) {
-                if let (Item::File(link, record, alias), count) = self.item(directory, start)?
-                    && start + count > *cursor
+            for start in [before, Some(found)] {
+                if let Some(start) = start
+                    && let (Item::File(link, record, alias), _) = self.item(directory, start)?
+                    && link.numbers().end > found
                     && (self.is_same_name(&link.name, name)
                         || alias.is_some_and(|alias| self.is_same_name(&alias, name)))
                 {
                     return Ok(Some((link, record)));
                 }
             }
-            *cursor += 1;
+            *cursor = found.plus(1);
         }
     }
 
@@ -246,20 +249,4 @@ impl Volume {
             special: None,
         }
     }
-}
-
-/// The first place of `hash` in `slots`. Every lookup and every new name searches a whole index,
-/// so this compares four at once.
-pub fn position(slots: &[u16], hash: u16) -> Option<usize> {
-    const LOW: u64 = 0x0001_0001_0001_0001;
-    let (pattern, mut passed) = (u64::from(hash) * LOW, 0);
-    for &four in slots.as_chunks::<4>().0 {
-        // A lane of zeroes, and only that, borrows from its top bit.
-        let difference = bytemuck::cast::<[u16; 4], u64>(four) ^ pattern;
-        if difference.wrapping_sub(LOW) & !difference & LOW << 15 != 0 {
-            break;
-        }
-        passed += 4;
-    }
-    Some(passed + slots[passed..].iter().position(|&slot| slot == hash)?)
 }

@@ -10,7 +10,8 @@ use hadris_fat_raw::exfat::{
 };
 use hadris_fat_raw::name::utf16_chars;
 
-use super::attempt::{Attempt, damaged};
+use super::arithmetic::Arithmetic;
+use super::attempt::{Attempt, Damage};
 use super::inode::{Item, Link, Record, Stamp};
 use crate::probe::number;
 
@@ -22,10 +23,9 @@ const MOST_EXTENSIONS: usize = 16;
 
 /// How many slots the set that starts with `first` claims to have.
 pub fn claimed_slots(first: &RawEntry) -> usize {
-    1 + if first[0] == ENTRY_FILE {
-        first[1].into()
-    } else {
-        0
+    match first[0] {
+        ENTRY_FILE => usize::from(first[1]).plus(1),
+        _ => 1,
     }
 }
 
@@ -37,7 +37,7 @@ fn text<'a>(parts: impl Iterator<Item = &'a RawEntry>, len: usize) -> String {
 /// The slots of a set after its name, which some vendor has added.
 pub fn extensions(slots: &[RawEntry]) -> &[RawEntry] {
     let units = slots.get(1).map_or(0, |stream| usize::from(stream[3]));
-    let after_name = slots.get(2 + units.div_ceil(NAME_UNITS_PER_ENTRY)..);
+    let after_name = slots.get(units.div_ceil(NAME_UNITS_PER_ENTRY).plus(2)..);
     after_name.unwrap_or_default()
 }
 
@@ -48,27 +48,27 @@ pub fn extensions(slots: &[RawEntry]) -> &[RawEntry] {
 /// growing, and the files in it were synced.
 pub fn decode(slots: &[RawEntry], mut link: Link, after_crash: bool) -> Attempt<Item> {
     let [file, stream, rest @ ..] = slots else {
-        return Ok(match slots[0][0] {
-            ENTRY_END => Item::End,
-            kind if kind & IN_USE == 0 => Item::Free,
-            _ => Item::Other(slots[0]),
+        return Ok(match slots.first() {
+            None | Some([ENTRY_END, ..]) => Item::End,
+            Some([kind, ..]) if kind & IN_USE == 0 => Item::Free,
+            Some(&slot) => Item::Other(slot),
         });
     };
     let units = usize::from(stream[3]);
     let names = rest.iter().take_while(|part| part[0] == ENTRY_NAME);
     if stream[0] != ENTRY_STREAM
-        || !(1..=names.clone().count() * NAME_UNITS_PER_ENTRY).contains(&units)
+        || !(1..=names.clone().count().times(NAME_UNITS_PER_ENTRY)).contains(&units)
         || rest.iter().any(|slot| slot[0] & SECONDARY != SECONDARY)
     {
         return Ok(Item::Other(*file));
     } else if extensions(slots).len() > MOST_EXTENSIONS {
-        return Err(damaged("a directory entry has too many vendor extensions"));
+        return Err(Damage::TooManyExtensions.into());
     } else if !after_crash && u64::from(set_checksum(slots)) != number(&file[2..4]) {
-        return Err(damaged("a directory entry has the wrong checksum"));
+        return Err(Damage::WrongChecksum.into());
     }
     link.name = text(names, units);
-    let stamp = |at: usize, hundredths, zone| Stamp {
-        packed: number(&file[at..at + 4]) as u32,
+    let stamp = |packed, hundredths, zone| Stamp {
+        packed: number(packed) as u32,
         hundredths,
         zone,
     };
@@ -83,30 +83,32 @@ pub fn decode(slots: &[RawEntry], mut link: Link, after_crash: bool) -> Attempt<
         len,
         valid: number(&stream[8..16]).min(len),
         contiguous: stream[1] & NO_FAT_CHAIN != 0,
-        created: stamp(8, file[20], file[22]),
-        modified: stamp(12, file[21], file[23]),
-        accessed: stamp(16, 0, file[24]),
+        created: stamp(&file[8..12], file[20], file[22]),
+        modified: stamp(&file[12..16], file[21], file[23]),
+        accessed: stamp(&file[16..20], 0, file[24]),
     };
     Ok(Item::File(link, record, None))
 }
 
 /// The slots for `name`, whose record is yet to be [stored](store) in them.
 pub fn encode(name: &str, upcase: &dyn Fn(u16) -> u16, extensions: &[RawEntry]) -> Vec<RawEntry> {
-    let (mut slots, mut hash) = (Vec::from([[0; 32]; 2]), 0);
-    for (index, unit) in name.encode_utf16().enumerate() {
-        if index % NAME_UNITS_PER_ENTRY == 0 {
-            slots.push([0; 32]);
-        }
-        let part = &mut slots[2 + index / NAME_UNITS_PER_ENTRY];
+    let (mut slots, mut hash, mut count) = (Vec::from([[0; 32]; 2]), 0, 0u8);
+    let mut units = name.encode_utf16().peekable();
+    while units.peek().is_some() {
+        let mut part = [0; 32];
         part[0] = ENTRY_NAME;
-        part[2 + 2 * (index % NAME_UNITS_PER_ENTRY)..][..2].copy_from_slice(&unit.to_le_bytes());
-        hash = hash_unit(hash, upcase(unit));
-        slots[1][3] += 1;
+        for (place, unit) in part[2..].as_chunks_mut().0.iter_mut().zip(&mut units) {
+            *place = unit.to_le_bytes();
+            (hash, count) = (hash_unit(hash, upcase(unit)), count.saturating_add(1));
+        }
+        slots.push(part);
     }
-    slots.extend(extensions.iter().take(256 - slots.len()));
-    (slots[0][0], slots[0][1]) = (ENTRY_FILE, (slots.len() - 1) as u8);
-    slots[1][0] = ENTRY_STREAM;
-    slots[1][4..6].copy_from_slice(&hash.to_le_bytes());
+    slots.extend(extensions.iter().take(256.minus(slots.len())));
+    if let [file, stream, rest @ ..] = slots.as_mut_slice() {
+        (file[0], file[1]) = (ENTRY_FILE, rest.len().plus(1) as u8);
+        (stream[0], stream[3]) = (ENTRY_STREAM, count);
+        stream[4..6].copy_from_slice(&hash.to_le_bytes());
+    }
     slots
 }
 
@@ -116,13 +118,14 @@ pub fn store(slots: &mut [RawEntry], record: &Record) {
         return;
     };
     file[4] = record.attributes;
-    for (index, stamp) in [record.created, record.modified, record.accessed]
-        .iter()
-        .enumerate()
-    {
-        file[8 + 4 * index..][..4].copy_from_slice(&stamp.packed.to_le_bytes());
-        file[22 + index] = stamp.zone;
-    }
+    file[8..12].copy_from_slice(&record.created.packed.to_le_bytes());
+    file[12..16].copy_from_slice(&record.modified.packed.to_le_bytes());
+    file[16..20].copy_from_slice(&record.accessed.packed.to_le_bytes());
+    file[22..25].copy_from_slice(&[
+        record.created.zone,
+        record.modified.zone,
+        record.accessed.zone,
+    ]);
     (file[20], file[21]) = (record.created.hundredths, record.modified.hundredths);
     let contiguous = record.contiguous && record.first != 0;
     stream[1] = ALLOCATION_POSSIBLE | if contiguous { NO_FAT_CHAIN } else { 0 };

@@ -2,11 +2,28 @@
 
 use core::ops::Range;
 
+use super::arithmetic::{Arithmetic, span};
 use crate::kind::Kind;
 use crate::probe::number;
 
 /// The number of the first data cluster.
 pub const FIRST_CLUSTER: u32 = 2;
+
+/// In a build with only one of the families this is a constant, so the code for the other is left out.
+#[inline(always)]
+fn is_exfat(kind: Kind) -> bool {
+    cfg!(feature = "exfat") && (!cfg!(feature = "fat") || kind == Kind::ExFat)
+}
+
+/// The mark of a volume that is in use.
+#[derive(Clone, Copy)]
+pub struct DirtyFlag {
+    /// Its byte of the boot sector, and its bit in that.
+    pub at: u8,
+    pub bit: u8,
+    /// That byte as it was when the volume was mounted.
+    pub found: u8,
+}
 
 pub struct Geometry {
     pub kind: Kind,
@@ -23,92 +40,117 @@ pub struct Geometry {
     pub cluster_shift: u32,
     /// One more than the number of the last cluster.
     pub end_cluster: u32,
-    /// The byte of the boot sector that marks the volume as in use, and the bit in it.
-    pub dirty_flag: Option<(u64, u8)>,
+    pub dirty_flag: Option<DirtyFlag>,
     /// The place of FAT32's FSInfo sector.
     pub info_sector: Option<u64>,
 }
 
 impl Geometry {
+    /// Reads a boot sector, or says what is wrong with it. Every structure and cluster that it
+    /// describes lies within `disk_bytes`.
+    pub fn new(boot: &[u8; 512], kind: Kind, disk_bytes: u64) -> Result<Self, &'static str> {
+        let geometry = if is_exfat(kind) {
+            Self::of_exfat(boot)
+        } else {
+            Self::of_fat(boot, kind)
+        }?;
+        if geometry.size > disk_bytes {
+            return Err("it reaches past the end of the disk");
+        }
+        Ok(geometry)
+    }
+
     /// Reads the parameter block of FAT12, FAT16 or FAT32. Like Linux, it asks for neither a jump
     /// at the start of the sector nor a signature at its end.
-    pub fn of_fat(boot: &[u8; 512], kind: Kind) -> Result<Self, &'static str> {
-        let field = |at: usize, len: usize| number(&boot[at..at + len]);
-        let either = |short, long| if short == 0 { long } else { short };
-        let (sector, reserved, tables) = (field(11, 2), field(14, 2), field(16, 1));
-        let is_32 = kind == Kind::Fat32;
-        let table_bytes = either(field(22, 2), field(36, 4)) * sector;
-        let root_start = reserved * sector + tables * table_bytes;
-        let root_bytes = field(17, 2) * 32;
-        let data_start = root_start + root_bytes.next_multiple_of(sector);
-        let size = either(field(19, 2), field(32, 4)) * sector;
-        let cluster_shift = (sector * field(13, 1)).trailing_zeros();
-        let (bits, most) = match kind {
-            Kind::Fat12 => (12, 4084),
-            Kind::Fat16 => (16, 65_524),
-            _ => (32, 0x0fff_fff5),
+    fn of_fat(boot: &[u8; 512], kind: Kind) -> Result<Self, &'static str> {
+        let either = |short, long| match number(short) {
+            0 => number(long),
+            short => short,
+        };
+        let (sector, reserved) = (number(&boot[11..13]), number(&boot[14..16]));
+        let (tables, is_32) = (u64::from(boot[16]), kind == Kind::Fat32);
+        let table_bytes = either(&boot[22..24], &boot[36..40]).times(sector);
+        let table_start = |table: u64| reserved.times(sector).plus(table.times(table_bytes));
+        let (root_start, root_bytes) = (table_start(tables), number(&boot[17..19]) << 5);
+        let data_start = root_start.plus(root_bytes.round_up(sector));
+        let size = either(&boot[19..21], &boot[32..36]).times(sector);
+        let cluster_shift = sector.times(boot[13].into()).checked_ilog2().unwrap_or(0);
+        let (entries, most) = match kind {
+            Kind::Fat12 => ((table_bytes << 1) / 3, 4084),
+            Kind::Fat16 => (table_bytes / 2, 65_524),
+            _ => (table_bytes / 4, 0x0fff_fff5),
         };
         // Clusters that the FAT has no entry for are not used.
-        let listed = (table_bytes * 8 / bits).saturating_sub(FIRST_CLUSTER.into());
-        let clusters = (size.saturating_sub(data_start) >> cluster_shift).min(listed);
+        let listed = entries.minus(FIRST_CLUSTER.into());
+        let clusters = (size.minus(data_start) >> cluster_shift).min(listed);
         if clusters == 0 || clusters > most {
             return Err("its count of clusters is impossible");
         } else if !is_32 && root_bytes == 0 {
             return Err("it has no root directory");
         }
         // FAT32 can turn mirroring off, and name the one FAT in use.
-        let only = (is_32 && boot[40] & 0x80 != 0).then(|| field(40, 1) & 0xf);
+        let only = (is_32 && boot[40] & 0x80 != 0).then_some(u64::from(boot[40] & 0xf));
         if only.is_some_and(|active| active >= tables) {
             return Err("its active FAT does not exist");
         }
-        let table_start = reserved * sector + only.unwrap_or(0) * table_bytes;
-        let state = if is_32 { 65 } else { 37 };
+        let (at, found, signature) = if is_32 {
+            (65, boot[65], boot[66])
+        } else {
+            (37, boot[37], boot[38])
+        };
+        let info_sector = number(&boot[48..50]);
         Ok(Self {
             kind,
             size,
-            table: table_start..table_start + table_bytes,
+            table: span(table_start(only.unwrap_or(0)), table_bytes),
             copies: only.map_or(tables, |_| 1),
-            fixed_root: root_start..root_start + if is_32 { 0 } else { root_bytes },
-            root_cluster: if is_32 { field(44, 4) as u32 } else { 0 },
+            fixed_root: span(root_start, if is_32 { 0 } else { root_bytes }),
+            root_cluster: if is_32 {
+                number(&boot[44..48]) as u32
+            } else {
+                0
+            },
             data_start,
             cluster_shift,
-            end_cluster: FIRST_CLUSTER + clusters as u32,
+            end_cluster: FIRST_CLUSTER.plus(clusters as u32),
             // Without the extended signature after it, that byte is boot code.
-            dirty_flag: matches!(boot[state + 1], 0x28 | 0x29).then_some((state as u64, 1)),
-            info_sector: (is_32 && (1..reserved).contains(&field(48, 2)))
-                .then(|| field(48, 2) * sector),
+            dirty_flag: matches!(signature, 0x28 | 0x29).then_some(DirtyFlag { at, bit: 1, found }),
+            info_sector: (is_32 && (1..reserved).contains(&info_sector))
+                .then_some(info_sector.times(sector)),
         })
     }
 
     /// Reads the boot sector of exFAT.
-    pub fn of_exfat(boot: &[u8; 512]) -> Result<Self, &'static str> {
+    fn of_exfat(boot: &[u8; 512]) -> Result<Self, &'static str> {
         let parsed = hadris_fat_raw::exfat::parse_boot(&bytemuck::pod_read_unaligned(boot));
         let found = parsed.or(Err("its boot sector is wrong"))?;
-        let end_cluster = found.max_cluster() + 1;
+        let end_cluster = found.max_cluster().plus(1);
         Ok(Self {
             kind: Kind::ExFat,
             size: found.volume_len(),
-            table: found.fat_start()..found.fat_start() + 4 * u64::from(end_cluster),
+            table: span(found.fat_start(), u64::from(end_cluster).times(4)),
             copies: 1,
             fixed_root: 0..0,
             root_cluster: found.root(),
             data_start: found.heap_start(),
             cluster_shift: found.cluster_shift().into(),
             end_cluster,
-            dirty_flag: Some((106, 2)),
+            dirty_flag: Some(DirtyFlag {
+                at: 106,
+                bit: 2,
+                found: boot[106],
+            }),
             info_sector: None,
         })
     }
 
-    /// Whether this is exFAT. In a build with only one of the families it is a constant, so the
-    /// code for the other is left out.
     #[inline(always)]
     pub fn is_exfat(&self) -> bool {
-        cfg!(feature = "exfat") && (!cfg!(feature = "fat") || self.kind == Kind::ExFat)
+        is_exfat(self.kind)
     }
 
     pub fn cluster_count(&self) -> u32 {
-        self.end_cluster - FIRST_CLUSTER
+        self.end_cluster.minus(FIRST_CLUSTER)
     }
 
     pub fn is_cluster(&self, cluster: u32) -> bool {
@@ -122,24 +164,32 @@ impl Geometry {
 
     /// How many clusters `bytes` take.
     pub fn clusters_for(&self, bytes: u64) -> u32 {
-        u32::try_from(bytes.div_ceil(self.bytes(1))).unwrap_or(u32::MAX)
+        self.split(bytes.round_up(self.bytes(1))).0
+    }
+
+    /// How many whole clusters `bytes` fill, and how many bytes are left over.
+    pub fn split(&self, bytes: u64) -> (u32, u64) {
+        let whole = u32::try_from(bytes >> self.cluster_shift).unwrap_or(u32::MAX);
+        (whole, bytes & !(u64::MAX << self.cluster_shift))
     }
 
     /// The bytes of the disk that `clusters` are.
     pub fn place(&self, clusters: &Range<u32>) -> Range<u64> {
-        let start = |cluster| self.data_start + self.bytes(cluster - FIRST_CLUSTER);
+        let start = |cluster: u32| {
+            self.data_start
+                .plus(self.bytes(cluster.minus(FIRST_CLUSTER)))
+        };
         start(clusters.start)..start(clusters.end)
     }
 
     /// The place of `cluster`'s entry in the FAT.
     pub fn entry(&self, cluster: u32) -> u64 {
         let cluster = u64::from(cluster);
-        self.table.start
-            + match self.kind {
-                Kind::Fat12 => cluster * 3 / 2,
-                Kind::Fat16 => cluster * 2,
-                _ => cluster * 4,
-            }
+        self.table.start.plus(match self.kind {
+            Kind::Fat12 => cluster.plus(cluster / 2),
+            Kind::Fat16 => cluster << 1,
+            _ => cluster << 2,
+        })
     }
 
     /// The bits of an entry that count. All of them set end a chain.

@@ -5,11 +5,14 @@ use alloc::rc::Rc;
 use alloc::string::String;
 use alloc::vec::Vec;
 use core::cell::{Cell, RefCell};
+use core::ops::Range;
 
 use hadris_fat_raw::exfat::{decode_time, encode_time};
 use hadris_fat_raw::{ATTR_DIRECTORY, ATTR_READ_ONLY};
 use hadris_fs::DateTime;
 
+use super::arithmetic::span;
+use super::index::Index;
 use crate::timestamp::Timestamp;
 
 /// A moment as a directory entry has it.
@@ -88,6 +91,13 @@ pub struct Link {
     pub slots: Vec<u64>,
 }
 
+impl Link {
+    /// The numbers of its slots in the directory.
+    pub fn numbers(&self) -> Range<usize> {
+        span(self.first_slot, self.slots.len())
+    }
+}
+
 /// What a directory holds at some slot.
 pub enum Item {
     /// Nothing, here or after.
@@ -109,19 +119,11 @@ pub struct Run {
     pub count: u32,
 }
 
-/// A directory's names as hashes, so that a search reads only the slots that may match.
-#[derive(Default)]
-pub struct Index {
-    /// For each slot that has been read: [`FREE`], [`USED`], or the hash of a name.
-    pub slots: Vec<u16>,
-    /// Whether `slots` reaches the end of the directory.
-    pub complete: bool,
-    /// No slot before this one is free.
-    pub first_free: usize,
+impl Run {
+    pub fn clusters(&self) -> Range<u32> {
+        span(self.cluster, self.count)
+    }
 }
-
-pub const FREE: u16 = 0;
-pub const USED: u16 = 1;
 
 #[derive(Default)]
 pub struct Inode {

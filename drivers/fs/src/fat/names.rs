@@ -5,26 +5,27 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use hadris_fat_raw::exfat::{ENTRY_FILE, IN_USE};
-use hadris_fat_raw::{ATTR_ARCHIVE, ATTR_DIRECTORY, ENTRY_FREE, lfn, short_name};
+use hadris_fat_raw::{ATTR_ARCHIVE, ATTR_DIRECTORY, ENTRY_FREE, lfn};
 
-use super::attempt::{Attempt, Fault, Stop, damaged};
-use super::directory::{SLOT, position};
-use super::inode::{FREE, Inode, Link, Record, USED};
+use super::arithmetic::{Arithmetic, Span};
+use super::attempt::{Attempt, Damage, Stop};
+use super::directory::SLOT;
+use super::index::USED;
+use super::inode::{Inode, Link, Record};
 use super::pages::Stage;
 use super::short_entries::Raw;
+use super::short_name::{Basis, FIRST_HASHED};
 use super::volume::{ROOT, Volume};
 use super::{entry_sets, short_entries};
 use crate::error::{Error, Result};
 
-/// How many slots the smallest sector holds.
-const SECTOR_SLOTS: usize = 16;
-const NO_SPACE: Stop = Stop::Failed(Fault::NoSpace);
-
 /// `name` as text, if a new entry can have it.
 pub fn storable(name: &[u8]) -> Result<&str> {
+    let is_allowed = |&byte: &u8| byte >= b' ' && !br#""*/:<>?\|"#.contains(&byte);
+    let is_valid = name.iter().all(is_allowed) && !matches!(name.last(), None | Some(b'.' | b' '));
     match str::from_utf8(name) {
         Ok(name) if name.encode_utf16().count() > lfn::MAX_UNITS => Err(Error::NameTooLong),
-        Ok(name) if short_name::is_valid_long_name(name) && !name.ends_with(['.', ' ']) => Ok(name),
+        Ok(name) if is_valid => Ok(name),
         Ok(_) => Err(Error::InvalidPath(
             "FAT does not allow that name (no control characters, none of \"*:<>?\\|, \
              and no dot or space at the end)",
@@ -47,7 +48,7 @@ impl Volume {
     pub fn store(&mut self, link: &Link, record: &Record) -> Attempt {
         let places = match link.slots.split_last() {
             None => return Ok(()),
-            Some(_) if self.geometry.is_exfat() => &link.slots[..],
+            Some(_) if self.geometry.is_exfat() => link.slots.as_slice(),
             Some((short, _)) => core::slice::from_ref(short),
         };
         let mut slots = self.read_slots(places)?;
@@ -80,7 +81,7 @@ impl Volume {
 
     /// Marks the slot at `at` as free.
     fn erase(&mut self, at: u64) -> Attempt {
-        let mark = match self.pages.rest(at)?[0] & !IN_USE {
+        let mark = match self.pages.byte(at)? & !IN_USE {
             _ if !self.geometry.is_exfat() => ENTRY_FREE,
             // Zero would end the directory.
             0 => ENTRY_FILE & !IN_USE,
@@ -89,24 +90,25 @@ impl Volume {
         self.patch(at, &[mark], Stage::Directory)
     }
 
+    fn erase_all(&mut self, link: &Link) -> Attempt {
+        link.slots.iter().try_for_each(|&at| self.erase(at))
+    }
+
     fn unindex(directory: &Inode, link: &Link) {
-        let mut index = directory.index.borrow_mut();
-        index.first_free = index.first_free.min(link.first_slot);
-        let slots = index.slots.iter_mut().skip(link.first_slot);
-        slots.take(link.slots.len()).for_each(|slot| *slot = FREE);
+        directory.index.borrow_mut().free(link.numbers());
     }
 
     /// Adds a cluster to `directory`, which has `slots` now, as a step of its own.
     fn grow(&mut self, directory: &Inode, slots: usize) -> Attempt {
         let is_fixed = directory.id == ROOT && !self.geometry.fixed_root.is_empty();
         if is_fixed || slots >= self.geometry.most_slots() {
-            return Err(NO_SPACE);
+            return Err(Stop::NoSpace);
         }
         let (mut record, cluster) = (directory.record.get(), self.find_zeroed()?);
-        let had = self.geometry.clusters_for(slots as u64 * SLOT);
+        let had = self.geometry.clusters_for((slots as u64).times(SLOT));
         self.append(directory, &mut record, had, cluster.clone())?;
         if self.geometry.is_exfat() {
-            record.len = self.geometry.bytes(had + 1);
+            record.len = self.geometry.bytes(had.plus(1));
             record.valid = record.len;
             self.store(&directory.link.borrow(), &record)?;
         }
@@ -117,41 +119,25 @@ impl Volume {
         Ok(())
     }
 
-    /// The first of `count` free slots in a row. They may lie beyond the directory's end.
-    fn find_slots(&self, directory: &Inode, count: usize, is_directory: bool) -> usize {
-        let index = &mut *directory.index.borrow_mut();
-        let next_free = |slots: &[u16], from: usize| match slots.get(from..) {
-            Some(rest) => from + position(rest, FREE).unwrap_or(rest.len()),
-            None => from,
-        };
-        index.first_free = next_free(&index.slots, index.first_free.min(index.slots.len()));
-        let mut start = index.first_free;
-        loop {
-            // An exFAT directory's length is in its second slot and the checksum in its first.
-            // They share a sector, so that a power cut cannot come between them when it grows.
-            let is_split = is_directory
-                && self.geometry.is_exfat()
-                && (start + 1).is_multiple_of(SECTOR_SLOTS);
-            let mut slots = index.slots.iter().skip(start).take(count);
-            if !is_split && slots.all(|&slot| slot == FREE) {
-                return start;
-            }
-            start = next_free(&index.slots, start + 1);
-        }
-    }
-
     /// A short name for `name` that nothing in `directory` has.
-    fn choose_short_name(&self, directory: &Inode, name: &str) -> Attempt<[u8; 11]> {
-        if short_entries::is_short(name) {
-            return Ok(short_entries::short_name(name, 0));
+    fn choose_short_name(&self, directory: &Inode, name: &str, basis: &Basis) -> Attempt<[u8; 11]> {
+        if basis.fits {
+            return Ok(basis.stored);
         }
-        let index = &directory.index.borrow().slots;
-        // Tails from ~1 to ~4 would be taken in a large directory. From the fifth on they are hashes.
-        let first = if index.len() < 256 { 1 } else { 5 };
-        let mut names = (first..=u8::MAX).map(|attempt| short_entries::short_name(name, attempt));
-        names
-            .find(|short| position(index, self.hash(&short_entries::display(short, 0))).is_none())
-            .ok_or(NO_SPACE)
+        let index = directory.index.borrow();
+        // Tails from ~1 to ~4 would be taken in a large directory.
+        let first = if index.slots.len() < 256 {
+            1
+        } else {
+            FIRST_HASHED
+        };
+        for attempt in first..u8::MAX {
+            let short = basis.with_tail(name, attempt);
+            if (index.find(self.hash(&short_entries::display(&short, 0)), 0)).is_none() {
+                return Ok(short);
+            }
+        }
+        Err(Stop::NoSpace)
     }
 
     /// Finds slots for `name`: those of `vacated` if they are enough. It may first grow the
@@ -171,27 +157,32 @@ impl Volume {
                 None,
             )
         } else {
-            let short = self.choose_short_name(directory, name)?;
-            let slots = short_entries::encode(name, short);
+            let basis = Basis::new(name);
+            let short = self.choose_short_name(directory, name, &basis)?;
+            let slots = short_entries::encode(name, short, basis.case);
             let alias = (slots.len() > 1).then(|| short_entries::display(&short, 0));
             (slots, alias)
         };
         let first_slot = match vacated.filter(|old| old.slots.len() >= slots.len()) {
             Some(old) if self.geometry.is_exfat() => old.first_slot,
-            Some(old) => old.first_slot + old.slots.len() - slots.len(),
-            None => self.find_slots(directory, slots.len(), record.is_directory()),
+            Some(old) => old.numbers().end.minus(slots.len()),
+            None => {
+                // An exFAT directory's length is in its second slot and the checksum in its first.
+                // They share a sector, so that a power cut cannot come between them when it grows.
+                let is_paired = self.geometry.is_exfat() && record.is_directory();
+                (directory.index.borrow_mut()).find_room(slots.len(), is_paired)
+            }
         };
-        let (known, end) = (
-            directory.index.borrow().slots.len(),
-            first_slot + slots.len(),
-        );
-        Self::grow_index(directory, end)?;
-        let mut places = Vec::with_capacity(slots.len() + 1);
+        let known = directory.index.borrow().slots.len();
+        let end = first_slot.plus(slots.len());
+        self.grow_index(directory, end)?;
+        let (mut places, mut skipped) = (Vec::with_capacity(slots.len()), None);
         for slot in first_slot.min(known)..end {
-            let Some(at) = self.slot_place(directory, slot)? else {
-                return self.grow(directory, slot).and(Err(Stop::Again));
-            };
-            places.push(at);
+            match self.slot_place(directory, slot)? {
+                None => return self.grow(directory, slot).and(Err(Stop::Again)),
+                Some(at) if slot < first_slot => skipped = Some(at),
+                Some(at) => places.push(at),
+            }
         }
         // What lies after the mark of a directory's end may be anything, so the mark moves on.
         if end > known
@@ -199,8 +190,8 @@ impl Volume {
         {
             self.patch(at, &[0], Stage::Directory)?;
         }
-        if places.len() > slots.len() {
-            self.erase(places.remove(0))?;
+        if let Some(at) = skipped {
+            self.erase(at)?;
         }
         let link = Link {
             name: name.into(),
@@ -238,13 +229,14 @@ impl Volume {
             self.append(parent, &mut record, 0, cluster.clone())?;
             let place = self.geometry.place(cluster);
             if self.geometry.is_exfat() {
-                (record.len, record.valid) = (place.end - place.start, place.end - place.start);
+                (record.len, record.valid) = (place.length(), place.length());
             } else {
                 let first = Self::parent_cluster(parent);
-                for (at, dots, record) in [(0, 1, record), (SLOT, 2, Record { first, ..record })] {
-                    let slot = short_entries::dots(dots, &record, self.geometry.kind);
-                    self.patch(place.start + at, &slot, Stage::Directory)?;
-                }
+                let kind = self.geometry.kind;
+                let dot = short_entries::dots(b".          ", &record, kind);
+                self.patch(place.start, &dot, Stage::Directory)?;
+                let dots = short_entries::dots(b"..         ", &Record { first, ..record }, kind);
+                self.patch(place.start.plus(SLOT), &dots, Stage::Directory)?;
             }
         }
         self.write_slots(&new.link.slots, &mut new.slots, &record)?;
@@ -261,14 +253,14 @@ impl Volume {
         if inode.record.get().is_directory() {
             self.complete_index(inode)?;
             if inode.index.borrow().slots.iter().any(|&slot| slot > USED) {
-                return Err(Stop::Failed(Fault::NotEmpty));
+                return Err(Stop::NotEmpty);
             }
         }
         let (orphan, link) = (self.surplus(inode, 0, checked)?, inode.link.borrow());
-        link.slots.iter().try_for_each(|&at| self.erase(at))?;
+        self.erase_all(&link)?;
         self.touch(parent)?;
         Self::unindex(parent, &link);
-        self.orphans.extend(orphan);
+        self.abandon(orphan);
         self.forget(inode);
         Ok(())
     }
@@ -290,25 +282,25 @@ impl Volume {
         let (old, record) = (inode.link.borrow().clone(), inode.record.get());
         let gone = replaced.map(|replaced| replaced.link.borrow().clone());
         let old_slots = self.read_slots(&old.slots)?;
-        let mut extensions = &[][..];
+        let mut extensions = [].as_slice();
         let mut dot_dot = None;
         if self.geometry.is_exfat() {
             extensions = entry_sets::extensions(&old_slots);
         } else if record.is_directory() {
             dot_dot = Some(
                 self.slot_place(inode, 1)?
-                    .ok_or(damaged("a directory has no cluster"))?,
+                    .ok_or(Damage::DirectoryWithoutCluster)?,
             );
         }
         // In the place of the file that it replaces, the name leads to one of the two at all times.
         let vacated = gone.as_ref().or((from.id == to.id).then_some(&old));
         let mut new = self.plan(to, name, &record, extensions, vacated)?;
         for link in gone.iter().chain([&old]) {
-            link.slots.iter().try_for_each(|&at| self.erase(at))?;
+            self.erase_all(link)?;
         }
         self.write_slots(&new.link.slots, &mut new.slots, &record)?;
         if let Some(at) = dot_dot {
-            let mut slot = self.pages.slot(at)?;
+            let mut slot = *self.pages.slot(at)?;
             short_entries::set_parent(&mut slot, Self::parent_cluster(to), self.geometry.kind);
             self.patch(at, &slot, Stage::Directory)?;
         }
@@ -321,7 +313,7 @@ impl Volume {
             self.table_first = true;
         }
         self.index_file(to, &new.link, new.alias.as_deref());
-        self.orphans.extend(orphan);
+        self.abandon(orphan);
         inode.link.replace(new.link);
         Ok(())
     }

@@ -5,40 +5,52 @@
 use alloc::vec::Vec;
 use core::ops::Range;
 
-use super::attempt::{Attempt, Stop};
+use super::arithmetic::{Arithmetic, Span, span};
+use super::attempt::{Attempt, OUT_OF_RANGE, Stop};
+use super::cache::Cache;
+use crate::data::Sink;
 
 pub const PAGE: u64 = 4096;
 /// Changes are tracked in the smallest sectors, since a page may also span other files' data.
-const SECTOR: usize = 512;
+const SECTOR: u64 = 512;
 /// The longest single change: a directory slot.
 const LONGEST: usize = 32;
 
-/// When a commit writes a change.
+/// When a commit writes a change. Its value is where its bits start in [`Page::dirty`].
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stage {
     /// First the FAT and the bitmap,
-    Table,
+    Table = 0,
     /// and then the entries that refer to them.
-    Directory,
+    Directory = 8,
 }
 
 struct Page {
-    number: u64,
+    start: u64,
     bytes: Vec<u8>,
     /// For each [`Stage`], a bit for each changed sector.
-    dirty: [u8; 2],
+    dirty: u16,
     used_at: u64,
+}
+
+impl Page {
+    /// The first run of sectors that changed at `stage`, by their numbers in the page.
+    fn first_run(&self, stage: Stage) -> Option<Range<u32>> {
+        let mask = (self.dirty >> stage as u32) as u8;
+        let first = mask.trailing_zeros();
+        Some(span(first, mask.checked_shr(first)?.trailing_ones()))
+    }
 }
 
 struct Undo {
     at: u64,
     len: usize,
     bytes: [u8; LONGEST],
-    dirty: [u8; 2],
+    dirty: u16,
 }
 
 pub struct Pages {
-    /// By number.
+    /// In disk order.
     held: Vec<Page>,
     /// The place in `held` of the last page used, which is most often the next as well.
     recent: usize,
@@ -47,6 +59,10 @@ pub struct Pages {
     limit: usize,
     dirty_pages: usize,
     undo: Vec<Undo>,
+    /// The start of the page that [`Stop::Load`] asks for, and how many bytes of it have arrived.
+    missing: Option<(u64, usize)>,
+    /// The memory that they arrive in.
+    incoming: Vec<u8>,
 }
 
 impl Pages {
@@ -56,53 +72,71 @@ impl Pages {
             recent: 0,
             clock: 0,
             // No attempt needs 32 pages between two steps of its progress.
-            limit: (cache_bytes / 16 / PAGE as usize).clamp(32, 256),
+            limit: ((cache_bytes as u64 / 16 / PAGE) as usize).clamp(32, 256),
             dirty_pages: 0,
             undo: Vec::new(),
+            missing: None,
+            incoming: Vec::new(),
         }
     }
 
-    fn position(&self, number: u64) -> Result<usize, usize> {
-        match self.held.get(self.recent) {
-            Some(page) if page.number == number => Ok(self.recent),
-            _ => self.held.binary_search_by_key(&number, |page| page.number),
-        }
+    /// The place in `held` of the first page from `start` on.
+    fn position(&self, start: u64) -> usize {
+        self.held.partition_point(|page| page.start < start)
     }
 
     fn page(&mut self, at: u64) -> Attempt<&mut Page> {
-        self.recent = self.position(at / PAGE).or(Err(Stop::Load(at / PAGE)))?;
-        self.clock += 1;
-        let page = &mut self.held[self.recent];
-        page.used_at = self.clock;
-        Ok(page)
+        let start = at.round_down(PAGE);
+        if (self.held.get(self.recent)).is_none_or(|page| page.start != start) {
+            self.recent = self.position(start);
+        }
+        match self.held.get_mut(self.recent) {
+            Some(page) if page.start == start => {
+                self.clock = self.clock.wrapping_add(1);
+                page.used_at = self.clock;
+                Ok(page)
+            }
+            _ => {
+                self.missing = Some((start, 0));
+                Err(Stop::Load)
+            }
+        }
     }
 
     /// The bytes from `at` to the end of its page.
     pub fn rest(&mut self, at: u64) -> Attempt<&[u8]> {
-        Ok(&self.page(at)?.bytes[(at % PAGE) as usize..])
+        (self.page(at)?.bytes.get(within(at)..)).ok_or(OUT_OF_RANGE)
     }
 
-    /// The little-endian number of `len` bytes at `at`.
+    /// The bytes of `place`, which lies within a page.
+    pub fn bytes(&mut self, place: &Range<u64>) -> Attempt<&[u8]> {
+        (self.rest(place.start)?.get(..place.length() as usize)).ok_or(OUT_OF_RANGE)
+    }
+
+    pub fn byte(&mut self, at: u64) -> Attempt<u8> {
+        self.rest(at)?.first().copied().ok_or(OUT_OF_RANGE)
+    }
+
+    /// The little-endian number of `len` bytes at `at`: two, or four within a page.
     pub fn number(&mut self, at: u64, len: usize) -> Attempt<u32> {
-        if let Some(bytes) = self.rest(at)?.first_chunk() {
-            return Ok(u32::from_le_bytes(*bytes) & (u32::MAX >> (32 - 8 * len)));
+        match (self.rest(at)?, len) {
+            (&[a, b, c, d, ..], 4) => Ok(u32::from_le_bytes([a, b, c, d])),
+            (&[a, b, ..], 2) => Ok(u16::from_le_bytes([a, b]).into()),
+            (&[a], 2) => Ok(u16::from_le_bytes([a, self.byte(at.plus(1))?]).into()),
+            _ => Err(OUT_OF_RANGE),
         }
-        let mut number = 0;
-        for index in 0..len {
-            number |= u32::from(self.rest(at + index as u64)?[0]) << (8 * index);
-        }
-        Ok(number)
     }
 
     /// The directory slot at `at`, which is a multiple of its size.
-    pub fn slot(&mut self, at: u64) -> Attempt<[u8; LONGEST]> {
-        Ok(self.rest(at)?.first_chunk().copied().unwrap_or_default())
+    pub fn slot(&mut self, at: u64) -> Attempt<&[u8; LONGEST]> {
+        self.rest(at)?.first_chunk().ok_or(OUT_OF_RANGE)
     }
 
     /// Changes up to 32 bytes, within one sector.
     pub fn write(&mut self, at: u64, bytes: &[u8], stage: Stage) -> Attempt {
-        let (page, offset) = (self.page(at)?, (at % PAGE) as usize);
-        let target = &mut page.bytes[offset..][..bytes.len()];
+        let page = self.page(at)?;
+        let target = page.bytes.get_mut(span(within(at), bytes.len()));
+        let target = target.ok_or(OUT_OF_RANGE)?;
         if target == bytes {
             return Ok(());
         }
@@ -112,11 +146,10 @@ impl Pages {
             bytes: [0; LONGEST],
             dirty: page.dirty,
         };
-        undo.bytes[..bytes.len()].copy_from_slice(target);
+        (undo.bytes.get_mut(..bytes.len()).ok_or(OUT_OF_RANGE)?).copy_from_slice(target);
         target.copy_from_slice(bytes);
-        let was_clean = page.dirty == [0; 2];
-        page.dirty[stage as usize] |= 1 << (offset / SECTOR);
-        self.dirty_pages += usize::from(was_clean);
+        page.dirty |= 1 << (at % PAGE / SECTOR) << stage as u32;
+        self.dirty_pages = self.dirty_pages.plus((undo.dirty == 0).into());
         self.undo.push(undo);
         Ok(())
     }
@@ -130,11 +163,13 @@ impl Pages {
     /// one may lie in a cluster that stays free, and a commit would write it over a file's data.
     pub fn roll_back(&mut self) {
         while let Some(undo) = self.undo.pop() {
-            if let Ok(page) = self.page(undo.at) {
-                let target = &mut page.bytes[(undo.at % PAGE) as usize..][..undo.len];
-                target.copy_from_slice(&undo.bytes[..undo.len]);
+            if let Ok(page) = self.page(undo.at)
+                && let Some(target) = page.bytes.get_mut(span(within(undo.at), undo.len))
+                && let Some(bytes) = undo.bytes.get(..target.len())
+            {
+                target.copy_from_slice(bytes);
                 page.dirty = undo.dirty;
-                self.dirty_pages -= usize::from(undo.dirty == [0; 2]);
+                self.dirty_pages = self.dirty_pages.minus((undo.dirty == 0).into());
             }
         }
     }
@@ -142,76 +177,106 @@ impl Pages {
     /// Shows zeroes in `range`, which have been written to the disk by another way.
     pub fn show_zeroes(&mut self, range: Range<u64>) {
         for page in &mut self.held {
-            let start = page.number * PAGE;
-            let within = |at: u64| (at.clamp(start, start + PAGE) - start) as usize;
-            page.bytes[within(range.start)..within(range.end)].fill(0);
+            let offset = |at: u64| at.minus(page.start).min(PAGE) as usize;
+            if let Some(bytes) = page.bytes.get_mut(offset(range.start)..offset(range.end)) {
+                bytes.fill(0);
+            }
         }
     }
 
+    /// Fetches the page that was found missing, if any was.
+    #[inline]
+    pub fn load(&mut self, cache: &Cache) -> Attempt {
+        if self.missing.is_some() && self.incoming.is_empty() {
+            let shortage = || cache.fall_short("the filesystem's metadata", PAGE);
+            self.incoming = self.vacate().ok_or_else(shortage)?;
+        }
+        if let Some((start, arrived)) = &mut self.missing {
+            let start = *start;
+            let mut range = start.plus(*arrived as u64)..cache.size().min(start.plus(PAGE));
+            cache.copy_out(&mut range, &mut Sink::Slice(&mut self.incoming), arrived)?;
+            let bytes = core::mem::take(&mut self.incoming);
+            self.insert(start, bytes);
+            self.missing = None;
+        }
+        Ok(())
+    }
+
+    pub fn cancel_load(&mut self) {
+        self.missing = None;
+    }
+
     /// Memory for one more page: that of the clean one that was used longest ago, or else new.
-    pub fn vacate(&mut self) -> Option<Vec<u8>> {
-        if self.held.len() - self.dirty_pages >= self.limit {
-            let clean = (0..self.held.len()).filter(|&index| self.held[index].dirty == [0; 2]);
-            let oldest = clean.min_by_key(|&index| self.held[index].used_at)?;
-            return Some(self.held.remove(oldest).bytes);
+    fn vacate(&mut self) -> Option<Vec<u8>> {
+        if self.held.len().minus(self.dirty_pages) >= self.limit {
+            let (mut oldest, mut used_at) = (None, u64::MAX);
+            for (index, page) in self.held.iter().enumerate() {
+                if page.dirty == 0 && page.used_at < used_at {
+                    (oldest, used_at) = (Some(index), page.used_at);
+                }
+            }
+            return Some(self.held.remove(oldest?).bytes);
         }
         self.held.try_reserve(1).ok()?;
         crate::memory::zeroes(PAGE, "").ok()
     }
 
-    pub fn insert(&mut self, number: u64, bytes: Vec<u8>) {
-        if let Err(index) = self.position(number) {
-            self.clock += 1;
-            let page = Page {
-                number,
-                bytes,
-                dirty: [0; 2],
-                used_at: self.clock,
-            };
-            self.held.insert(index, page);
-        }
+    fn insert(&mut self, start: u64, bytes: Vec<u8>) {
+        self.clock = self.clock.wrapping_add(1);
+        let page = Page {
+            start,
+            bytes,
+            dirty: 0,
+            used_at: self.clock,
+        };
+        self.held.insert(self.position(start), page);
     }
 
     pub fn needs_commit(&self) -> bool {
         self.dirty_pages >= self.limit
     }
 
-    /// How many sectors have changed at `stage`.
-    pub fn dirty_sectors(&self, stage: Stage) -> u32 {
-        let pages = self.held.iter();
-        pages
-            .map(|page| page.dirty[stage as usize].count_ones())
-            .sum()
+    /// Whether nothing has changed but, perhaps, one sector of a directory.
+    pub fn is_one_sector_at_most(&self) -> bool {
+        let is_one = |dirty: u16| dirty.is_power_of_two() && dirty >> Stage::Directory as u32 != 0;
+        self.dirty_pages == 0
+            || self.dirty_pages == 1 && self.held.iter().any(|page| is_one(page.dirty))
     }
 
-    /// The first run of sectors that changed at `stage`, from `from` on: its place and its bytes.
+    /// The first run of sectors that changed at `stage`, from the page of `from` on: its place and
+    /// its bytes.
     pub fn next_dirty(&self, stage: Stage, from: u64) -> Option<(u64, &[u8])> {
-        let (Ok(first) | Err(first)) = self.position(from / PAGE);
-        let page = self.held[first..]
-            .iter()
-            .find(|page| page.dirty[stage as usize] != 0)?;
-        let mask = page.dirty[stage as usize];
-        let start = mask.trailing_zeros() as usize;
-        let count = (mask >> start).trailing_ones() as usize;
-        let bytes = &page.bytes[start * SECTOR..][..count * SECTOR];
-        Some((page.number * PAGE + (start * SECTOR) as u64, bytes))
+        let mut pages = self
+            .held
+            .get(self.position(from.round_down(PAGE))..)?
+            .iter();
+        let (page, run) = pages.find_map(|page| Some((page, page.first_run(stage)?)))?;
+        let offset = |sector: u32| u64::from(sector).times(SECTOR);
+        let bytes = (page.bytes).get(offset(run.start) as usize..offset(run.end) as usize)?;
+        Some((page.start.plus(offset(run.start)), bytes))
     }
 
-    /// Records that a run from [`next_dirty`](Self::next_dirty) has been handed on.
-    pub fn mark_clean(&mut self, stage: Stage, at: u64, len: usize) {
-        if let Ok(page) = self.page(at) {
-            let run = ((1u16 << (len / SECTOR)) - 1) << ((at % PAGE) as usize / SECTOR);
-            page.dirty[stage as usize] &= !(run as u8);
-            let is_clean = page.dirty == [0; 2];
-            self.dirty_pages -= usize::from(is_clean);
+    /// Records that the run at `at`, from [`next_dirty`](Self::next_dirty), has been handed on.
+    pub fn mark_clean(&mut self, stage: Stage, at: u64) {
+        if let Ok(page) = self.page(at)
+            && let Some(run) = page.first_run(stage)
+        {
+            page.dirty &= !(!(u16::MAX << run.end) << stage as u32);
+            let is_clean = page.dirty == 0;
+            self.dirty_pages = self.dirty_pages.minus(is_clean.into());
         }
     }
 
     /// Frees the pages that have not changed.
     pub fn shrink(&mut self) {
-        self.held.retain(|page| page.dirty != [0; 2]);
+        self.held.retain(|page| page.dirty != 0);
         self.undo = Vec::new();
     }
+}
+
+/// How far into its page the byte `at` lies.
+fn within(at: u64) -> usize {
+    (at % PAGE) as usize
 }
 
 #[cfg(test)]
@@ -221,8 +286,8 @@ mod tests {
     #[test]
     fn what_is_undone_is_not_written() {
         let mut pages = Pages::new(0);
-        for number in 0..2 {
-            pages.insert(number, alloc::vec![0; PAGE as usize]);
+        for start in [0, PAGE] {
+            pages.insert(start, alloc::vec![0; PAGE as usize]);
         }
         assert!(pages.write(0, b"kept", Stage::Directory).is_ok());
         pages.keep();
@@ -231,8 +296,8 @@ mod tests {
         }
         pages.roll_back();
         assert_eq!(pages.dirty_pages, 1);
-        assert_eq!(pages.dirty_sectors(Stage::Directory), 1);
-        let (at, bytes) = pages.next_dirty(Stage::Directory, 0).unwrap();
-        assert_eq!((at, &bytes[..7]), (0, &b"kept\0\0\0"[..]));
+        assert!(pages.is_one_sector_at_most());
+        let run = pages.next_dirty(Stage::Directory, 0);
+        assert!(run.is_some_and(|(at, bytes)| at == 0 && bytes.starts_with(b"kept\0\0\0")));
     }
 }

@@ -10,6 +10,7 @@ use hadris_fat_raw::{
 };
 use hadris_fs::{CodePage, Cp437};
 
+use super::arithmetic::Arithmetic;
 use super::inode::{Item, Link, Record, Stamp};
 use crate::kind::Kind;
 
@@ -28,7 +29,7 @@ fn width(kind: Kind) -> FatKind {
 pub fn claimed_slots(first: &Raw) -> usize {
     match Slot::parse(first) {
         Slot::Long(part) if part.sequence() & LFN_LAST_ENTRY != 0 => {
-            usize::from(part.sequence() & 0x1f) + 1
+            usize::from(part.sequence() & 0x1f).plus(1)
         }
         _ => 1,
     }
@@ -36,8 +37,11 @@ pub fn claimed_slots(first: &Raw) -> usize {
 
 /// What `slots` hold. Parts of a long name that belong to no short entry are passed over one by one.
 pub fn decode(slots: &[Raw], mut link: Link, kind: Kind) -> Item {
-    let other = Item::Other(slots[0]);
-    let entry = match (Slot::parse(&slots[0]), Slot::parse(&slots[slots.len() - 1])) {
+    let (Some(first), Some((last, parts))) = (slots.first(), slots.split_last()) else {
+        return Item::End;
+    };
+    let other = Item::Other(*first);
+    let entry = match (Slot::parse(first), Slot::parse(last)) {
         (Slot::End, _) => return Item::End,
         (Slot::Free, _) => return Item::Free,
         (_, Slot::Short(entry)) if entry.is_visible() => entry,
@@ -45,9 +49,7 @@ pub fn decode(slots: &[Raw], mut link: Link, kind: Kind) -> Item {
     };
     let mut alias = None;
     link.name = display(&entry.name(), entry.nt_case());
-    if let [parts @ .., _] = slots
-        && !parts.is_empty()
-    {
+    if !parts.is_empty() {
         let mut assembler = Assembler::new();
         for part in parts {
             let Slot::Long(part) = Slot::parse(part) else {
@@ -89,8 +91,11 @@ pub fn decode(slots: &[Raw], mut link: Link, kind: Kind) -> Item {
 pub fn display(stored: &[u8; 11], case: u8) -> String {
     let (mut stored, mut text) = (*stored, String::with_capacity(12));
     short_name::from_disk(&mut stored);
-    for (range, flag) in [(0..8, NT_LOWER_BASE), (8..11, NT_LOWER_EXTENSION)] {
-        let part = stored[range].trim_ascii_end();
+    for (part, flag) in [
+        (&stored[..8], NT_LOWER_BASE),
+        (&stored[8..], NT_LOWER_EXTENSION),
+    ] {
+        let part = part.trim_ascii_end();
         if flag == NT_LOWER_EXTENSION && !part.is_empty() {
             text.push('.');
         }
@@ -110,25 +115,16 @@ pub fn character(byte: u8, lower: bool) -> char {
     };
     // In these three alphabets the small letters come 32 places after the capitals.
     let is_capital = matches!(upper, 'A'..='Z' | 'À'..='Þ' | 'Α'..='Ω');
-    let small = char::from_u32(u32::from(upper) + 32).filter(|_| lower && is_capital);
+    let small = char::from_u32(u32::from(upper).plus(32)).filter(|_| lower && is_capital);
     let exists = |small: &char| small.is_ascii() || Cp437.encode(*small).is_some();
     small.filter(exists).unwrap_or(upper)
 }
 
-/// The short name to try for `name` at the given `attempt`. The first has no numeric tail.
-pub fn short_name(name: &str, attempt: u8) -> [u8; 11] {
-    short_name::generate(name, attempt, |_| None).unwrap_or(*b"_          ")
-}
-
-/// Whether `name` fits a short entry, if its case is ignored.
-pub fn is_short(name: &str) -> bool {
-    name.len() <= 12 && short_name::case_bits(&name.to_ascii_uppercase()).is_some()
-}
-
-/// The slots for `name`, whose record is yet to be [stored](store) in the last.
-pub fn encode(name: &str, short: [u8; 11]) -> Vec<Raw> {
+/// The slots for `name`, whose record is yet to be [stored](store) in the last. With the `case`
+/// that makes `short` the name itself, that is the only one.
+pub fn encode(name: &str, short: [u8; 11], case: Option<u8>) -> Vec<Raw> {
     let (mut entry, mut slots) = (ShortEntry::new(short, 0), Vec::new());
-    if let Some(case) = short_name::case_bits(name) {
+    if let Some(case) = case {
         entry.set_nt_case(case);
     } else if let Some(long) = Encoded::new(name) {
         for index in 0..long.entries() {
@@ -140,11 +136,9 @@ pub fn encode(name: &str, short: [u8; 11]) -> Vec<Raw> {
     slots
 }
 
-/// The entry `.` or `..`, by its number of `dots`.
-pub fn dots(dots: usize, record: &Record, kind: Kind) -> Raw {
-    let mut name = [b' '; 11];
-    name[..dots].fill(b'.');
-    let mut slot = ShortEntry::new(name, 0).encode();
+/// The entry `.` or `..`.
+pub fn dots(name: &[u8; 11], record: &Record, kind: Kind) -> Raw {
+    let mut slot = ShortEntry::new(*name, 0).encode();
     store(&mut slot, record, kind);
     slot
 }

@@ -6,10 +6,14 @@ use core::ops::Range;
 
 use hadris_fat_raw::ATTR_DIRECTORY;
 
-use super::attempt::{Attempt, Fault, Stop};
+use super::arithmetic::{Arithmetic, span};
+use super::attempt::{Attempt, OUT_OF_RANGE, Stop};
+use super::cache::Cache;
+use super::commit::Commit;
 use super::geometry::{FIRST_CLUSTER, Geometry};
 use super::inode::{Inode, Link, Record, Stamp};
 use super::pages::{PAGE, Pages, Stage};
+use crate::error::ReadOnly;
 
 pub const ROOT: u64 = 1;
 /// How many inodes stay in memory although nobody holds them.
@@ -28,7 +32,9 @@ pub struct Orphan {
 
 pub struct Volume {
     pub geometry: Geometry,
+    pub cache: Rc<Cache>,
     pub pages: Pages,
+    pub read_only: Option<ReadOnly>,
     /// By id, with the root first.
     inodes: Vec<Rc<Inode>>,
     next_id: u64,
@@ -44,20 +50,31 @@ pub struct Volume {
     pub cursor: u32,
     pub searched: u32,
     pub orphans: Vec<Orphan>,
-    /// The free cluster that was filled with zeroes for the current operation.
-    pub zeroed: Option<u32>,
+    /// The free cluster that the current operation fills with zeroes, and how many bytes it has.
+    pub zeroed: (u32, u64),
     /// On a thin disk, the ranges that were last reserved.
     pub reserved: Option<Vec<Range<u64>>>,
+    /// The range that [`Stop::Reserve`] asks for.
+    pub unreserved: Range<u64>,
     /// The time of the current operation.
     pub now: Stamp,
     /// It was not cleanly unmounted, or has proved damaged, so only fsck may mark it clean.
     pub needs_check: bool,
     /// Since the last commit, an entry has come to depend on the FAT for what it had before.
     pub table_first: bool,
+    /// Whether the dirty flag has been set by a commit that has not finished.
+    pub flagged: bool,
+    /// The commit that the current operation waits for.
+    pub commit: Option<Commit>,
 }
 
 impl Volume {
-    pub fn new(geometry: Geometry, cache_bytes: usize, is_thin: bool) -> Self {
+    pub fn new(
+        geometry: Geometry,
+        cache: Rc<Cache>,
+        cache_bytes: usize,
+        read_only: Option<ReadOnly>,
+    ) -> Self {
         let root = Inode {
             id: ROOT,
             ..Inode::default()
@@ -68,8 +85,8 @@ impl Volume {
             ..Record::default()
         });
         Self {
-            geometry,
             pages: Pages::new(cache_bytes),
+            read_only,
             inodes: Vec::from([Rc::new(root)]),
             next_id: ROOT + 1,
             recent: [ROOT; IDLE_INODES],
@@ -79,22 +96,32 @@ impl Volume {
             cursor: FIRST_CLUSTER,
             searched: 0,
             orphans: Vec::new(),
-            zeroed: None,
-            reserved: is_thin.then(Vec::new),
+            zeroed: (0, 0),
+            reserved: cache.disk().room().map(|_| Vec::new()),
+            unreserved: 0..0,
             now: Stamp::default(),
-            needs_check: false,
+            needs_check: (geometry.dirty_flag).is_some_and(|flag| flag.found & flag.bit != 0),
             table_first: false,
+            flagged: false,
+            commit: None,
+            geometry,
+            cache,
         }
     }
 
     pub fn inode(&mut self, id: u64) -> Attempt<Rc<Inode>> {
-        let index = self.inodes.binary_search_by_key(&id, |inode| inode.id);
-        let index = index.or(Err(Stop::Failed(Fault::NotFound)))?;
-        let place = self.recent.iter().position(|&recent| recent == id);
-        self.recent
-            .copy_within(..place.unwrap_or(IDLE_INODES - 1), 1);
-        self.recent[0] = id;
-        Ok(self.inodes[index].clone())
+        let index = self.inodes.partition_point(|inode| inode.id < id);
+        let inode = self.inodes.get(index).filter(|inode| inode.id == id);
+        let inode = inode.ok_or(Stop::NotFound)?;
+        // It moves to the front, and those that were before it move back.
+        let mut displaced = id;
+        for recent in &mut self.recent {
+            displaced = core::mem::replace(recent, displaced);
+            if displaced == id {
+                break;
+            }
+        }
+        Ok(inode.clone())
     }
 
     /// The inode of the entry at `link`, which is made if it is not in memory.
@@ -112,19 +139,20 @@ impl Volume {
             record: record.into(),
             ..Inode::default()
         });
-        self.next_id += 1;
+        self.next_id = self.next_id.plus(1);
         self.inodes.push(inode.clone());
         inode
     }
 
     /// Forgets an inode whose entry has been removed.
     pub fn forget(&mut self, inode: &Inode) {
-        self.inodes.retain(|other| other.id != inode.id);
+        retain(&mut self.inodes, &|other| other.id != inode.id);
     }
 
     fn forget_idle(&mut self) {
         let is_held = |inode: &Inode| inode.id == ROOT || Rc::strong_count(&inode.pin) > 1;
-        (self.inodes).retain(|inode| is_held(inode) || self.recent.contains(&inode.id));
+        let is_kept = |inode: &Inode| is_held(inode) || self.recent.contains(&inode.id);
+        retain(&mut self.inodes, &is_kept);
     }
 
     /// Frees what can be read again.
@@ -139,29 +167,37 @@ impl Volume {
     }
 
     /// Succeeds once a write to `range` cannot fail for lack of room in a thin disk.
-    pub fn reserve(&self, range: Range<u64>) -> Attempt {
+    pub fn reserve(&mut self, range: Range<u64>) -> Attempt {
         let covers = |known: &Range<u64>| known.start <= range.start && range.end <= known.end;
         match &self.reserved {
-            Some(reserved) if !reserved.iter().rev().any(covers) => Err(Stop::Reserve(
-                range.start - range.start % PAGE,
-                range.end.next_multiple_of(PAGE).min(self.geometry.size),
-            )),
+            // No reservation would ever cover it.
+            Some(_) if range.end > self.geometry.size => Err(OUT_OF_RANGE),
+            Some(reserved) if !reserved.iter().rev().any(covers) => {
+                let end = range.end.round_up(PAGE).min(self.geometry.size);
+                self.unreserved = range.start.round_down(PAGE)..end;
+                Err(Stop::Reserve)
+            }
             _ => Ok(()),
         }
     }
 
-    pub fn note_reserved(&mut self, range: Range<u64>) {
+    pub fn note_reserved(&mut self) {
         if let Some(reserved) = &mut self.reserved {
             if reserved.len() == RESERVATIONS {
                 reserved.remove(0);
             }
-            reserved.push(range);
+            reserved.push(self.unreserved.clone());
         }
     }
 
     /// Changes up to 32 bytes of metadata, within one sector.
     pub fn patch(&mut self, at: u64, bytes: &[u8], stage: Stage) -> Attempt {
-        self.reserve(at..at + bytes.len() as u64)?;
+        self.reserve(span(at, bytes.len() as u64))?;
         self.pages.write(at, bytes, stage)
     }
+}
+
+/// One copy of [`Vec::retain`] for every rule.
+fn retain(inodes: &mut Vec<Rc<Inode>>, is_kept: &dyn Fn(&Inode) -> bool) {
+    inodes.retain(|inode| is_kept(inode));
 }

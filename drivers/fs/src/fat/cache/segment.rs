@@ -4,9 +4,10 @@ use alloc::rc::Rc;
 use alloc::vec::Vec;
 use core::ops::Range;
 
-use quod_block::{Buffer, Request, Sector};
+use quod_block::Buffer;
 
 use super::requests::{Effect, Io, Requests};
+use crate::fat::arithmetic::Arithmetic;
 
 /// Which budget a segment counts against, so that a long transfer does not drive out small files.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -68,12 +69,12 @@ impl Segment {
 
     /// Where it would end with its buffer full.
     pub fn limit(&self) -> u64 {
-        self.range.start + self.buffer.size() as u64
+        self.range.start.plus(self.buffer.size() as u64)
     }
 
     /// The place in the buffer of the disk's byte `at`.
     pub fn offset(&self, at: u64) -> usize {
-        (at - self.range.start) as usize
+        at.minus(self.range.start) as usize
     }
 
     pub fn is_dirty(&self) -> bool {
@@ -81,13 +82,10 @@ impl Segment {
     }
 
     /// Starts to fill the whole buffer.
-    pub fn start_loading(&mut self, requests: &Rc<Requests>, sector_bytes: u64) {
+    pub fn start_loading(&mut self, requests: &Rc<Requests>) {
         self.range.end = self.limit();
         (self.content, self.unread) = (Content::Guessed, true);
-        let first = Sector(self.range.start / sector_bytes);
-        let count = self.buffer.size() as u64 / sector_bytes;
-        let read = Request::read(first, count, &self.buffer, 0);
-        requests.start(read, Effect::Read, &self.io);
+        requests.transfer(Effect::Read, &self.range, &self.buffer, 0, &self.io);
     }
 
     pub fn mark_dirty(&mut self, mut changed: Range<u64>) {
@@ -102,12 +100,10 @@ impl Segment {
     }
 
     /// Starts to write what has changed, and nothing else: a power cut cannot tear what is not written.
-    pub fn start_writing(&mut self, requests: &Rc<Requests>, sector_bytes: u64) {
+    pub fn start_writing(&mut self, requests: &Rc<Requests>) {
         for changed in &self.dirty {
-            let first = Sector(changed.start / sector_bytes);
-            let count = (changed.end - changed.start) / sector_bytes;
-            let write = Request::write(first, count, &self.buffer, self.offset(changed.start));
-            requests.start(write, Effect::Write, &self.io);
+            let offset = self.offset(changed.start);
+            requests.transfer(Effect::Write, changed, &self.buffer, offset, &self.io);
         }
         self.dirty.clear();
     }

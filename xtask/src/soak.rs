@@ -36,6 +36,9 @@ const STEADY: [&str; 3] = ["xvda.qed", "xvdb", "sda.qed"];
 /// The disk on dm-flakey. The first MiB of its image is written once and must never change.
 const FLAKEY: &str = "xvdc";
 const PLUGGED: &str = "xvdd";
+/// The guest's counters, and those of each disk that is there between rounds.
+const READ_GAUGES: &str =
+    "counters; inspect xvda; inspect xvdb; inspect xvdc; inspect xvde; inspect xvdf; inspect sda";
 const DISK_BYTES: u64 = 40 << 20;
 const IMAGE_SIZE: &str = "32M";
 /// Long enough for a trouble to strike in the middle of it.
@@ -48,6 +51,9 @@ struct Soak {
     /// The loop device under dm-flakey.
     flakey_loop: String,
     keepsake: String,
+    /// Whether the failing disk has refused writes that its image had accepted. That depends on
+    /// what the fault strikes, and the guest must own up to it when it ends.
+    has_lost_writes: bool,
     /// Which of [`BLOCK_SIZES`] the next load takes.
     next_size: usize,
     /// How often the work on files has been done.
@@ -97,6 +103,7 @@ fn soak(host: Host, config: Config, length: Duration) -> Result<()> {
     shell.ask(&format!("fill {FLAKEY}.qed 0 1M 0x5a; flush {FLAKEY}.qed"))?;
     let mut soak = Soak {
         keepsake: shell.ask(&format!("sha256 {FLAKEY}.qed 0 1M"))?,
+        has_lost_writes: false,
         host: host.clone(),
         shell,
         flakey_loop,
@@ -110,8 +117,11 @@ fn soak(host: Host, config: Config, length: Duration) -> Result<()> {
     soak.reread_files()?;
     let moving = soak.stage("with moves", length / 2, Soak::moving_round)?;
     soak.shell.guest.xl("shutdown")?;
-    // Each round made one disk refuse writes that its image had accepted.
-    soak.shell.guest.wait()?.failure(FLAKEY)?;
+    let outcome = soak.shell.guest.wait()?;
+    match soak.has_lost_writes {
+        true => drop(outcome.failure(FLAKEY)?),
+        false => drop(outcome.success()?),
+    }
     for image in &images {
         judge(&host, image)?;
     }
@@ -144,7 +154,7 @@ impl Soak {
                 self.shell.ask(&format!("discard {image} 0 {IMAGE_SIZE}"))?;
             }
             round(self)?;
-            let readings = history.add(&self.shell.ask("counters")?)?;
+            let readings = history.add(&self.shell.ask(READ_GAUGES)?)?;
             let (seconds, round) = (began.elapsed().as_secs(), history.rounds());
             println!("{seconds:5} s {name}: round {round}, {readings}");
         }
@@ -233,7 +243,8 @@ impl Soak {
         ensure!(output.lines().any(named), "no error came:\n{output}");
         self.count(&output, &STEADY)?;
 
-        self.shell.ask(&format!("try qed close {FLAKEY}"))?;
+        self.shell.begin(&format!("qed close {FLAKEY}"))?;
+        self.has_lost_writes |= self.shell.finish()?.lines().any(named);
         (self.shell).ask(&format!("rebind {FLAKEY}; qed check {FLAKEY}"))?;
         let keepsake = self.shell.ask(&format!("sha256 {image} 0 1M"))?;
         ensure!(keepsake == self.keepsake, "{image} lost flushed data");

@@ -2,14 +2,19 @@
 
 use anyhow::{Context, Result, ensure};
 
-/// What must stay flat, and by how much the second half's peak may exceed the first half's. The
-/// disks keep as many workers and granted pages as the busiest moment needed, which varies a little.
-const GAUGES: [(&str, u64); 4] = [
-    ("heap-used", 64 << 10),
-    ("memory-used", 256 << 10),
-    ("grants", 0),
+/// What must stay flat, and by how much the second half's peak may exceed the first half's.
+///
+/// A disk keeps as many buffer pages, persistent grants and workers as its busiest moment needed,
+/// which varies a little. The first two are counted apart, so that they hide no other growth.
+const GAUGES: [(&str, u64); 6] = [
+    ("other-heap", 64 << 10),
+    ("other-memory", 256 << 10),
+    ("buffer-pages", 64),
+    ("persistent-grants", 64),
+    ("other-grants", 0),
     ("ports", 0),
 ];
+const PAGE_BYTES: u64 = 4096;
 
 type Readings = [u64; GAUGES.len()];
 
@@ -22,15 +27,22 @@ impl History {
         self.0.len()
     }
 
-    /// Adds the readings in the output of `counters`, and returns them as text.
-    pub fn add(&mut self, counters: &str) -> Result<String> {
+    /// Adds the readings in the output of `counters` and of `inspect`, and returns them as text.
+    pub fn add(&mut self, output: &str) -> Result<String> {
         let read = |key: &str| {
             let value = |line: &str| line.strip_prefix(key)?.strip_prefix(": ")?.parse().ok();
-            let value: Option<u64> = counters.lines().find_map(value);
-            value.with_context(|| format!("no {key} in:\n{counters}"))
+            let sum = output.lines().filter_map(value).reduce(u64::saturating_add);
+            sum.with_context(|| format!("no {key} in:\n{output}"))
         };
-        let used = read("memory-total")? - read("memory-free")?;
-        let readings = [read("heap-used")?, used, read("grants")?, read("ports")?];
+        let (pages, persistent) = (read("buffer-pages")?, read("persistent-grants")?);
+        let readings = [
+            read("heap-used")? - pages * PAGE_BYTES,
+            read("memory-total")? - read("memory-free")? - pages * PAGE_BYTES,
+            pages,
+            persistent,
+            read("grants")? - persistent,
+            read("ports")?,
+        ];
         self.0.push(readings);
         let named = GAUGES.iter().zip(readings);
         Ok(Vec::from_iter(named.map(|((name, _), value)| format!("{name} {value}"))).join(", "))

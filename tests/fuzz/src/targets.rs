@@ -3,6 +3,7 @@
 mod blkif;
 mod boot;
 mod ext;
+mod fat;
 mod filesystems;
 mod images;
 mod partitions;
@@ -18,6 +19,8 @@ pub const TARGETS: &[Target] = &[
     // Filesystems.
     filesystems::MOUNT,
     ext::INODES,
+    fat::FAT,
+    fat::EXFAT,
     // Xen and its backends.
     xenstore::REPLIES,
     blkif::HANDSHAKE,

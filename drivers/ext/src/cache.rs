@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 use core::cell::Cell;
 
 use crate::arithmetic::Arithmetic;
+use crate::error::{Checked, Damage};
 use crate::format::bytes::{copy_prefix, part_mut};
 use crate::format::geometry::{Geometry, Run};
 use crate::role::Role;
@@ -16,7 +17,7 @@ const PURPOSE: &str = "the filesystem's metadata";
 const MOST_OVER_CAPACITY: usize = 256;
 /// A prime, since the blocks that are used together tend to lie a power of two apart.
 const HINTS: usize = 61;
-const TWO_ROLES: Error = Error::Corrupt("a block is used for two things");
+const TWO_ROLES: Damage = Damage("a block is used for two things");
 
 pub struct Block {
     pub bytes: Vec<u8>,
@@ -107,7 +108,7 @@ impl Cache {
         &mut self,
         number: u64,
         role: Role,
-        check: &dyn Fn(&[u8]) -> Result,
+        check: &dyn Fn(&[u8]) -> Checked,
     ) -> Step<&mut Block> {
         let position = self.position(number).ok();
         let Some((_, block)) = position.and_then(|position| self.blocks.get_mut(position)) else {

@@ -13,7 +13,7 @@ use crate::commit::{self, Goal};
 use crate::device::{Device, Direction};
 use crate::format::geometry::Run;
 use crate::state::{State, Work};
-use crate::step::{Need, Step, Stop};
+use crate::step::{Cause, Need, Step};
 use crate::{Error, Result};
 
 /// A thin disk is asked for room in aligned pieces of this size, which saves asking for each block.
@@ -90,12 +90,12 @@ impl Engine {
             }
             let outcome = match self.attempt(mode, work) {
                 Ok(()) => return Ok(()),
-                Err(Stop::Failed(error)) => Err(error),
-                Err(Stop::Needs(Need::Blocks(_))) if turn.is_none() => {
+                Err(Cause::Failed(error)) => Err(error),
+                Err(Cause::Needs(Need::Blocks(_))) if turn.is_none() => {
                     needs_turn = true;
                     continue;
                 }
-                Err(Stop::Needs(need)) => self.meet(need).await,
+                Err(Cause::Needs(need)) => self.meet(need).await,
             };
             match outcome {
                 Ok(()) => {}
@@ -111,14 +111,16 @@ impl Engine {
         }
     }
 
-    fn attempt(&self, mode: Mode, work: Work) -> Step {
+    #[inline(never)]
+    fn attempt(&self, mode: Mode, work: Work) -> Result<(), Cause> {
         let now = (mode == Mode::Change).then(|| (self.clock)().into());
         let state = &mut *self.state.borrow_mut();
         let outcome = match now {
             Some(now) => state.change(now, work),
             None => state.inspect(work),
         };
-        if let Err(Stop::Failed(Error::Corrupt(_))) = outcome {
+        let outcome = outcome.map_err(|stop| *stop.0);
+        if let Err(Cause::Failed(Error::Corrupt(_))) = outcome {
             state.note_damage();
         }
         outcome

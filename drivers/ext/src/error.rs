@@ -81,6 +81,21 @@ pub enum Error {
     Disk(#[from] quod_block::Error),
 }
 
+/// How the bytes on the disk contradict the format. It stands for [`Error::Corrupt`] where nothing
+/// else can go wrong, because it fits in registers and needs no code to drop it.
+#[derive(Clone, Copy)]
+pub struct Damage(pub &'static str);
+
+/// The outcome of work that can fail only by meeting damage.
+pub type Checked<T = ()> = Result<T, Damage>;
+
+#[doc(hidden)]
+impl From<Damage> for Error {
+    fn from(Damage(complaint): Damage) -> Self {
+        Self::Corrupt(complaint)
+    }
+}
+
 /// Why a filesystem takes no changes.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ReadOnly {

@@ -7,6 +7,7 @@
 use alloc::vec::Vec;
 
 use crate::arithmetic::Arithmetic;
+use crate::error::Damage;
 use crate::format::bytes::get;
 use crate::format::geometry::Run;
 use crate::format::journal_block::LogFormat;
@@ -23,10 +24,10 @@ const LEAST_BLOCKS: u64 = 1024;
 /// The journal's inode, and its superblock, checked against the filesystem.
 pub fn find(volume: &mut Volume) -> Step<(Inode, JournalSuperblock)> {
     let inode = volume.any_inode(Ino(volume.superblock.journal_inum.get()))?;
-    let damaged = Error::Corrupt("the journal's superblock is malformed");
+    let damaged = Damage("the journal's superblock is malformed");
     ensure!(
         inode.file_type == FileType::File && inode.has_map(),
-        damaged.clone(),
+        damaged,
     )?;
     let run = volume.map_data(&inode, 0, 1)?;
     let superblock: JournalSuperblock =
@@ -70,7 +71,7 @@ impl Journal {
         let (inode, mut superblock) = find(volume)?;
         ensure!(
             superblock.start == 0,
-            Error::Corrupt("the journal has changes that the superblock denies")
+            Damage("the journal has changes that the superblock denies")
         )?;
         superblock.choose_features(&volume.geometry);
         let wanted = (volume.cache.capacity as u64).times(2).max(LEAST_BLOCKS);

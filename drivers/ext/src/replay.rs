@@ -5,6 +5,7 @@
 
 use alloc::collections::BinaryHeap;
 use alloc::rc::Rc;
+use alloc::string::String;
 use alloc::vec::Vec;
 
 use quod_block::Buffer;
@@ -119,18 +120,13 @@ impl<'a> Log<'a> {
         let has = |feature| superblock.start != 0 && superblock.features() & feature != 0;
         // Fast commits are a second log, and the old kind of checksum is all that tells whether an
         // asynchronous commit is whole.
-        for (is_needed, name) in [
-            (has(FAST_COMMIT), "fast_commit"),
-            (
-                has(ASYNC_COMMIT) && superblock.seed().is_none(),
-                "journal_async_commit",
-            ),
-        ] {
-            if is_needed {
-                return Err(Error::Unsupported(
-                    [name, ", with a journal that e2fsck must replay first"].concat(),
-                ));
-            }
+        if has(FAST_COMMIT) || has(ASYNC_COMMIT) && superblock.seed().is_none() {
+            let mut feature = String::from(match has(FAST_COMMIT) {
+                true => "fast_commit",
+                false => "journal_async_commit",
+            });
+            feature.push_str(", with a journal that e2fsck must replay first");
+            return Err(Error::Unsupported(feature));
         }
         let device = &engine.device;
         let mut log = Self {

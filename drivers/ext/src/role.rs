@@ -2,12 +2,13 @@
 
 use zerocopy::little_endian::U32;
 
+use crate::Ino;
 use crate::arithmetic::Arithmetic;
+use crate::error::{Checked, Damage};
 use crate::format::bytes::{put, word};
 use crate::format::checksum::{Crc32c, matches};
 use crate::format::geometry::{Geometry, Group};
 use crate::format::{attribute, dir_entry, dir_index, extent, group_descriptor, orphan_block};
-use crate::{Error, Ino, Result};
 
 /// Which of a group's two bitmaps.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,7 +43,7 @@ impl Role {
         number: u64,
         bytes: &[u8],
         geometry: &Geometry,
-    ) -> Result<Option<(usize, u32)>> {
+    ) -> Checked<Option<(usize, u32)>> {
         Ok(Some(match (self, geometry.seed) {
             (Self::Extents(Some(seed)), _) => extent::checksum(bytes, seed)?,
             (Self::Directory(Some(seed)), _) => match dir_index::Node::of(bytes) {
@@ -56,11 +57,11 @@ impl Role {
     }
 
     /// Checks block `number` as it came from the disk.
-    pub fn check(self, number: u64, bytes: &[u8], geometry: &Geometry) -> Result {
+    pub fn check(self, number: u64, bytes: &[u8], geometry: &Geometry) -> Checked {
         if let Some((at, right)) = self.checksum(number, bytes, geometry)?
             && !matches(word(bytes, at)?, right)
         {
-            return Err(Error::Corrupt(match self {
+            return Err(Damage(match self {
                 Self::Extents(_) => "an extent tree has a wrong checksum",
                 Self::Directory(_) => "a directory has a wrong checksum",
                 Self::Attributes => "a block of attributes has a wrong checksum",
@@ -77,7 +78,7 @@ impl Role {
                 let intact = (first..geometry.groups.min(first.plus(slots.len() as u32)))
                     .zip(slots)
                     .all(|(group, slot)| group_descriptor::is_intact(slot, group, geometry));
-                let damaged = Error::Corrupt("a group descriptor has a wrong checksum");
+                let damaged = Damage("a group descriptor has a wrong checksum");
                 intact.then_some(()).ok_or(damaged)
             }
             _ => Ok(()),
@@ -85,7 +86,7 @@ impl Role {
     }
 
     /// Brings the checksum that block `number` keeps of itself up to date.
-    pub fn seal(self, number: u64, bytes: &mut [u8], geometry: &Geometry) -> Result {
+    pub fn seal(self, number: u64, bytes: &mut [u8], geometry: &Geometry) -> Checked {
         match self.checksum(number, bytes, geometry)? {
             Some((at, checksum)) => put(bytes, at, &U32::new(checksum)),
             None => Ok(()),

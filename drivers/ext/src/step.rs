@@ -6,16 +6,22 @@
 //! undone in the same way. So every step happens entirely or not at all, and no other task, no commit
 //! and no dropped future can come upon one that is half done.
 
+use alloc::boxed::Box;
 use alloc::rc::Rc;
 
 use crate::Error;
 use crate::device::Transfer;
+use crate::error::Damage;
 use crate::format::geometry::Run;
 
 /// The outcome of a step, or of a part of one.
 pub type Step<T = ()> = Result<T, Stop>;
 
-pub enum Stop {
+/// Why a step stopped. It is a box so that passing it up, as nearly every function does, moves one
+/// word. Otherwise the copying makes up much of this crate's code.
+pub struct Stop(pub Box<Cause>);
+
+pub enum Cause {
     Failed(Error),
     Needs(Need),
 }
@@ -37,23 +43,33 @@ pub enum Need {
 
 impl Stop {
     /// If a block is missing, asks for `count` blocks from there on.
-    pub fn read_ahead(self, count: u64) -> Self {
-        match self {
-            Self::Needs(Need::Blocks(run)) => Need::Blocks(Run::new(run.start, count)).into(),
-            other => other,
+    pub fn read_ahead(mut self, count: u64) -> Self {
+        if let Cause::Needs(Need::Blocks(run)) = &mut *self.0 {
+            run.count = count;
         }
+        self
     }
 }
 
 impl From<Error> for Stop {
+    #[inline(never)]
     fn from(error: Error) -> Self {
-        Self::Failed(error)
+        Self(Box::new(Cause::Failed(error)))
+    }
+}
+
+impl From<Damage> for Stop {
+    #[cold]
+    #[inline(never)]
+    fn from(damage: Damage) -> Self {
+        Error::from(damage).into()
     }
 }
 
 impl From<Need> for Stop {
+    #[inline(never)]
     fn from(need: Need) -> Self {
-        Self::Needs(need)
+        Self(Box::new(Cause::Needs(need)))
     }
 }
 
@@ -62,7 +78,7 @@ macro_rules! ensure {
     ($condition:expr, $error:expr $(,)?) => {
         match $condition {
             true => $crate::step::Step::Ok(()),
-            false => Err($crate::step::Stop::Failed($error)),
+            false => Err($crate::step::Stop::from($error)),
         }
     };
 }

@@ -26,14 +26,15 @@ pub use inodes::{Inode, Mapping};
 pub use names::Rename;
 pub use sealing::Sealed;
 
+use crate::Timestamp;
 use crate::cache::Cache;
+use crate::error::Checked;
 use crate::format::dir_hash::Hasher;
 use crate::format::features::Features;
 use crate::format::geometry::Geometry;
 use crate::format::superblock::Superblock;
 use crate::role::Role;
 use crate::step::Step;
-use crate::{Result, Timestamp};
 
 /// The fields of the superblock that steps change.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -63,7 +64,7 @@ pub struct Volume {
 }
 
 impl Volume {
-    pub fn new(superblock: Superblock, cache_bytes: usize) -> Result<Self> {
+    pub fn new(superblock: Superblock, cache_bytes: usize) -> Checked<Self> {
         let geometry = Geometry::new(&superblock)?;
         let summary = Summary {
             free_blocks: superblock.free_blocks_count().min(geometry.blocks),

@@ -6,10 +6,10 @@ use alloc::vec::Vec;
 use zerocopy::little_endian::{U16, U32};
 
 use super::bytes::{get, word};
-use crate::Error;
 use crate::arithmetic::Arithmetic;
+use crate::error::Damage;
 
-pub const DAMAGED: Error = Error::Corrupt("an access control list is malformed");
+pub const DAMAGED: Damage = Damage("an access control list is malformed");
 
 /// Whom an entry is for.
 const OWNER: u16 = 1;

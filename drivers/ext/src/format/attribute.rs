@@ -11,6 +11,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::bytes::{copy_prefix, get, part, part_mut, put, word};
 use super::checksum::Crc32c;
 use crate::arithmetic::Arithmetic;
+use crate::error::{Checked, Damage};
 use crate::{Error, Result};
 
 const MAGIC: u32 = 0xea02_0000;
@@ -32,7 +33,7 @@ const PREFIXES: [(u8, &str); 6] = [
     (10, "gnu."),
 ];
 
-const DAMAGED: Error = Error::Corrupt("a list of extended attributes is malformed");
+const DAMAGED: Damage = Damage("a list of extended attributes is malformed");
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -147,7 +148,7 @@ impl Place {
         attributes.is_empty() || needed <= size
     }
 
-    pub fn read(self, bytes: &[u8]) -> Result<Vec<Attribute>> {
+    pub fn read(self, bytes: &[u8]) -> Checked<Vec<Attribute>> {
         let mut attributes = Vec::new();
         if !matches!(word(bytes, 0), Ok(MAGIC)) {
             return (self == Self::Inode).then_some(attributes).ok_or(DAMAGED);
@@ -173,7 +174,7 @@ impl Place {
     }
 
     /// Makes `bytes` hold just `attributes`, which must [fit](Self::fits). A block gets one reference.
-    pub fn write(self, bytes: &mut [u8], attributes: &[Attribute]) -> Result {
+    pub fn write(self, bytes: &mut [u8], attributes: &[Attribute]) -> Checked {
         bytes.fill(0);
         if attributes.is_empty() {
             return Ok(());

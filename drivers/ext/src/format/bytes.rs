@@ -4,13 +4,13 @@ use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::arithmetic::Arithmetic;
-use crate::{Error, Result};
+use crate::error::{Checked, Damage};
 
-const OUTSIDE: Error = Error::Corrupt("a structure reaches past the end of its block");
+const OUTSIDE: Damage = Damage("a structure reaches past the end of its block");
 
 /// The `length` bytes at `at`.
 #[inline]
-pub fn part(bytes: &[u8], at: usize, length: usize) -> Result<&[u8]> {
+pub fn part(bytes: &[u8], at: usize, length: usize) -> Checked<&[u8]> {
     match bytes.get(at..at.plus(length)) {
         Some(part) => Ok(part),
         None => Err(OUTSIDE),
@@ -19,7 +19,7 @@ pub fn part(bytes: &[u8], at: usize, length: usize) -> Result<&[u8]> {
 
 /// The `length` bytes at `at`, to change.
 #[inline]
-pub fn part_mut(bytes: &mut [u8], at: usize, length: usize) -> Result<&mut [u8]> {
+pub fn part_mut(bytes: &mut [u8], at: usize, length: usize) -> Checked<&mut [u8]> {
     match bytes.get_mut(at..at.plus(length)) {
         Some(part) => Ok(part),
         None => Err(OUTSIDE),
@@ -28,20 +28,20 @@ pub fn part_mut(bytes: &mut [u8], at: usize, length: usize) -> Result<&mut [u8]>
 
 /// The structure at `at`.
 #[inline]
-pub fn get<T: FromBytes>(bytes: &[u8], at: usize) -> Result<T> {
+pub fn get<T: FromBytes>(bytes: &[u8], at: usize) -> Checked<T> {
     T::read_from_bytes(part(bytes, at, size_of::<T>())?).map_err(|_| OUTSIDE)
 }
 
 /// Stores a structure, or a slice of them, at `at`.
 #[inline]
-pub fn put<T: IntoBytes + Immutable + ?Sized>(bytes: &mut [u8], at: usize, value: &T) -> Result {
+pub fn put<T: IntoBytes + Immutable + ?Sized>(bytes: &mut [u8], at: usize, value: &T) -> Checked {
     part_mut(bytes, at, size_of_val(value))?.copy_from_slice(value.as_bytes());
     Ok(())
 }
 
 /// The little-endian word at `at`.
 #[inline]
-pub fn word(bytes: &[u8], at: usize) -> Result<u32> {
+pub fn word(bytes: &[u8], at: usize) -> Checked<u32> {
     get(bytes, at).map(U32::get)
 }
 

@@ -8,7 +8,8 @@ use super::checksum::Crc32c;
 use super::features::Features;
 use super::geometry::Geometry;
 use crate::arithmetic::Arithmetic;
-use crate::{Error, FileType, Ino, Result};
+use crate::error::{Checked, Damage};
+use crate::{FileType, Ino};
 
 pub const MAX_NAME: usize = 255;
 pub const HEADER_SIZE: usize = 8;
@@ -18,7 +19,7 @@ const TAIL_HEADER: [u8; HEADER_SIZE] = [0, 0, 0, 0, TAIL_SIZE as u8, 0, 0, 0xde]
 /// The one length that does not fit in its field.
 const LONGEST: usize = 1 << 16;
 
-const DAMAGED: Error = Error::Corrupt("a directory entry is malformed");
+const DAMAGED: Damage = Damage("a directory entry is malformed");
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -72,7 +73,7 @@ pub struct Entry<'a> {
 impl<'a> Entry<'a> {
     /// The entry at `at`. Searching a directory is mostly this, so it is kept to plain operations.
     #[inline(always)]
-    pub fn read(bytes: &'a [u8], at: usize) -> Result<Self> {
+    pub fn read(bytes: &'a [u8], at: usize) -> Checked<Self> {
         let Some([i0, i1, i2, i3, l0, l1, name_len, type_code, rest @ ..]) = bytes.get(at..) else {
             return Err(DAMAGED);
         };
@@ -131,7 +132,7 @@ pub fn size_for(name: &[u8]) -> usize {
 
 /// Every entry in `bytes`, used or not. It ends after the first error.
 #[inline]
-pub fn entries(bytes: &[u8]) -> impl Iterator<Item = Result<Entry<'_>>> {
+pub fn entries(bytes: &[u8]) -> impl Iterator<Item = Checked<Entry<'_>>> {
     let mut at = 0;
     core::iter::from_fn(move || {
         let entry = (at < bytes.len()).then(|| Entry::read(bytes, at))?;
@@ -141,7 +142,7 @@ pub fn entries(bytes: &[u8]) -> impl Iterator<Item = Result<Entry<'_>>> {
 }
 
 /// Writes an entry of `length` bytes at `at`.
-pub fn write(bytes: &mut [u8], at: usize, length: usize, name: &[u8], target: Target) -> Result {
+pub fn write(bytes: &mut [u8], at: usize, length: usize, name: &[u8], target: Target) -> Checked {
     let header = Header {
         inode: target.ino.0.into(),
         rec_len: encode_length(length),
@@ -157,12 +158,12 @@ fn encode_length(length: usize) -> U16 {
 }
 
 /// Changes the length of the entry that `bytes` start with.
-pub fn set_length(bytes: &mut [u8], length: usize) -> Result {
+pub fn set_length(bytes: &mut [u8], length: usize) -> Checked {
     put(bytes, 4, &encode_length(length))
 }
 
 /// Changes what the entry that `bytes` start with stands for.
-pub fn set_target(bytes: &mut [u8], target: Target) -> Result {
+pub fn set_target(bytes: &mut [u8], target: Target) -> Checked {
     put(bytes, 0, &U32::new(target.ino.0))?;
     put(bytes, 7, &target.type_code)
 }
@@ -174,7 +175,7 @@ pub fn capacity(geometry: &Geometry) -> usize {
 }
 
 /// Makes `block` hold just `names`, with all the spare room at the end.
-pub fn write_block(block: &mut [u8], names: &[(&[u8], Target)], geometry: &Geometry) -> Result {
+pub fn write_block(block: &mut [u8], names: &[(&[u8], Target)], geometry: &Geometry) -> Checked {
     let (mut at, end) = (0, capacity(geometry));
     block.fill(0);
     let (last, others) = names.split_last().unwrap_or((&(&[], Target::NONE), &[]));
@@ -193,10 +194,10 @@ pub fn write_block(block: &mut [u8], names: &[(&[u8], Target)], geometry: &Geome
 }
 
 /// Where the checksum of a block of entries belongs, and what it should be.
-pub fn checksum(block: &[u8], seed: Crc32c) -> Result<(usize, u32)> {
+pub fn checksum(block: &[u8], seed: Crc32c) -> Checked<(usize, u32)> {
     let tail = block.len().minus(TAIL_SIZE);
     if get::<[u8; HEADER_SIZE]>(block, tail)? != TAIL_HEADER {
-        return Err(Error::Corrupt("a directory block has no checksum"));
+        return Err(Damage("a directory block has no checksum"));
     }
     Ok((tail.plus(HEADER_SIZE), seed.over(part(block, 0, tail)?).0))
 }

@@ -3,7 +3,7 @@
 use core::num::Wrapping;
 
 use super::superblock::{Superblock, UNSIGNED_HASH};
-use crate::{Error, Result};
+use crate::error::{Checked, Damage};
 
 type Word = Wrapping<u32>;
 
@@ -36,7 +36,7 @@ impl Hasher {
     }
 
     /// The hash of `name`, which is always even.
-    pub fn hash(&self, version: u8, name: &[u8]) -> Result<u32> {
+    pub fn hash(&self, version: u8, name: &[u8]) -> Checked<u32> {
         let mut state = self.seed;
         let rests = |step| {
             (0..name.len())
@@ -53,7 +53,7 @@ impl Hasher {
                 rests(16).for_each(|rest| tea(&mut state, self.words(rest)));
                 state[0]
             }
-            _ => return Err(Error::Corrupt("a directory's index has an unknown hash")),
+            _ => return Err(Damage("a directory's index has an unknown hash")),
         };
         // Linux keeps the highest value to mean the end of a directory.
         Ok((hash.0 & !1).min(0xffff_fffc))

@@ -11,12 +11,12 @@ use super::checksum::Crc32c;
 use super::dir_entry::{self, Entry, Target};
 use super::geometry::Geometry;
 use crate::arithmetic::Arithmetic;
-use crate::{Error, Result};
+use crate::error::{Checked, Damage};
 
 const ROOT_INFO_AT: usize = 24;
 const POINTER_SIZE: usize = 8;
 
-pub const DAMAGED: Error = Error::Corrupt("a directory's index is malformed");
+pub const DAMAGED: Damage = Damage("a directory's index is malformed");
 
 /// The two kinds of node. The value of each is where its pointers start.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -66,7 +66,7 @@ impl Pointer {
 }
 
 impl RootInfo {
-    pub fn read(root: &[u8]) -> Result<Self> {
+    pub fn read(root: &[u8]) -> Checked<Self> {
         let info: Self = get(root, ROOT_INFO_AT)?;
         let sound = Node::of(root) == Some(Node::Root)
             && info.info_length == 8
@@ -74,13 +74,13 @@ impl RootInfo {
         sound.then_some(info).ok_or(DAMAGED)
     }
 
-    pub fn write(&self, root: &mut [u8]) -> Result {
+    pub fn write(&self, root: &mut [u8]) -> Checked {
         put(root, ROOT_INFO_AT, self)
     }
 }
 
 /// Makes `block` a root, still without pointers.
-pub fn start_root(block: &mut [u8], own: Target, parent: Target, hash_version: u8) -> Result {
+pub fn start_root(block: &mut [u8], own: Target, parent: Target, hash_version: u8) -> Checked {
     block.fill(0);
     dir_entry::write(block, 0, 12, b".", own)?;
     dir_entry::write(block, 12, block.len().minus(12), b"..", parent)?;
@@ -111,12 +111,12 @@ impl Node {
         places.minus(geometry.seed.is_some().into())
     }
 
-    fn limit_and_count(self, block: &[u8]) -> Result<[usize; 2]> {
+    fn limit_and_count(self, block: &[u8]) -> Checked<[usize; 2]> {
         Ok(get::<[U16; 2]>(block, self as usize)?.map(|number| number.get().into()))
     }
 
     /// Its pointers, of which there is at least one.
-    pub fn pointers<'a>(self, block: &'a [u8], geometry: &Geometry) -> Result<&'a [Pointer]> {
+    pub fn pointers<'a>(self, block: &'a [u8], geometry: &Geometry) -> Checked<&'a [Pointer]> {
         let [limit, count] = self.limit_and_count(block)?;
         let sound = Self::of(block) == Some(self)
             && limit == self.capacity(geometry)
@@ -128,7 +128,7 @@ impl Node {
         }
     }
 
-    pub fn write(self, block: &mut [u8], pointers: &[Pointer], geometry: &Geometry) -> Result {
+    pub fn write(self, block: &mut [u8], pointers: &[Pointer], geometry: &Geometry) -> Checked {
         if self == Self::Interior {
             dir_entry::write(block, 0, block.len(), &[], Target::NONE)?;
         }
@@ -138,7 +138,7 @@ impl Node {
     }
 
     /// Where its checksum belongs, and what it should be.
-    pub fn checksum(self, block: &[u8], seed: Crc32c) -> Result<(usize, u32)> {
+    pub fn checksum(self, block: &[u8], seed: Crc32c) -> Checked<(usize, u32)> {
         let after = |pointers| POINTER_SIZE.times(pointers).plus(self as usize);
         let [tail, used] = self.limit_and_count(block)?.map(after);
         let crc = seed.over(part(block, 0, used)?);

@@ -7,7 +7,7 @@ use super::bytes::{get, join, part, part_mut, put};
 use super::checksum::Crc32c;
 use super::geometry::Run;
 use crate::arithmetic::Arithmetic;
-use crate::{Error, Result};
+use crate::error::{Checked, Damage};
 
 const MAGIC: u16 = 0xf30a;
 /// The size of the header, and of each entry.
@@ -17,7 +17,7 @@ pub const MAX_DEPTH: u16 = 5;
 /// The most blocks in an extent. A greater length marks an unwritten extent, which has one fewer.
 pub const MAX_LENGTH: u64 = 1 << 15;
 
-pub const DAMAGED: Error = Error::Corrupt("an extent tree is malformed");
+pub const DAMAGED: Damage = Damage("an extent tree is malformed");
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -131,7 +131,7 @@ pub fn capacity(size: usize) -> usize {
 }
 
 /// The depth and the entries of the node in `bytes`. Leaves have depth zero.
-pub fn read(bytes: &[u8]) -> Result<(u16, &[Entry])> {
+pub fn read(bytes: &[u8]) -> Checked<(u16, &[Entry])> {
     let header: Header = get(bytes, 0)?;
     let [count, max] = [header.entries, header.max].map(usize::from);
     let depth = header.depth.get();
@@ -147,7 +147,7 @@ pub fn read(bytes: &[u8]) -> Result<(u16, &[Entry])> {
 }
 
 /// Fails unless the node's entries are in order, and none is empty or overlaps another.
-pub fn check_order(depth: u16, entries: &[Entry]) -> Result {
+pub fn check_order(depth: u16, entries: &[Entry]) -> Checked {
     let mut next = 0;
     for entry in entries {
         let count = if depth == 0 {
@@ -164,7 +164,7 @@ pub fn check_order(depth: u16, entries: &[Entry]) -> Result {
 }
 
 /// Makes `bytes`, an inode's `block` or a whole block, a node with these entries.
-pub fn write(bytes: &mut [u8], depth: u16, entries: &[Entry]) -> Result {
+pub fn write(bytes: &mut [u8], depth: u16, entries: &[Entry]) -> Checked {
     let header = Header {
         magic: MAGIC.into(),
         entries: U16::new(entries.len() as u16),
@@ -180,7 +180,7 @@ pub fn write(bytes: &mut [u8], depth: u16, entries: &[Entry]) -> Result {
 }
 
 /// Where the checksum of a node that is a whole block belongs, and what it should be.
-pub fn checksum(block: &[u8], seed: Crc32c) -> Result<(usize, u32)> {
+pub fn checksum(block: &[u8], seed: Crc32c) -> Checked<(usize, u32)> {
     let max = usize::from(get::<Header>(block, 0)?.max.get());
     let at = ENTRY_SIZE.times(max.plus(1));
     Ok((at, seed.over(part(block, 0, at)?).0))

@@ -3,8 +3,9 @@
 use super::checksum::Crc32c;
 use super::features::Features;
 use super::superblock::{self, Superblock};
+use crate::Ino;
 use crate::arithmetic::Arithmetic;
-use crate::{Error, Ino, Result};
+use crate::error::{Checked, Damage};
 
 /// The number of a block group.
 pub type Group = u32;
@@ -62,17 +63,17 @@ pub struct Geometry {
     backup_groups: [Group; 2],
 }
 
-fn require(condition: bool, otherwise: &'static str) -> Result {
+fn require(condition: bool, otherwise: &'static str) -> Checked {
     if condition {
         Ok(())
     } else {
-        Err(Error::Corrupt(otherwise))
+        Err(Damage(otherwise))
     }
 }
 
 impl Geometry {
     /// Fails if the superblock's numbers do not fit together.
-    pub fn new(superblock: &Superblock) -> Result<Self> {
+    pub fn new(superblock: &Superblock) -> Checked<Self> {
         let features = superblock.features();
         let block_shift = superblock.log_block_size.get().plus(10);
         require(block_shift <= 16, "the block size is impossible")?;
@@ -115,7 +116,7 @@ impl Geometry {
         geometry.check().map(|()| geometry)
     }
 
-    fn check(&self) -> Result {
+    fn check(&self) -> Checked {
         let bitmap = 8..=(self.block_size as u64).times(8);
         let is_size =
             |size: usize, least, most| size.is_power_of_two() && (least..=most).contains(&size);
@@ -177,7 +178,7 @@ impl Geometry {
     }
 
     /// Fails unless `run` lies after the superblock and within the filesystem.
-    pub fn check_run(&self, run: Run) -> Result {
+    pub fn check_run(&self, run: Run) -> Checked {
         require(
             run.start > self.superblock_place().0 && run.end() <= self.blocks,
             "a block number lies outside the filesystem",

@@ -6,7 +6,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 use super::bytes::{copy_prefix, join, put};
 use super::checksum::{crc16, matches};
 use super::geometry::{Geometry, Group};
-use crate::Result;
+use crate::error::Checked;
 
 /// In `flags`: the inode bitmap, or the block bitmap, has never been written.
 pub const INODE_UNINIT: u16 = 1;
@@ -79,7 +79,7 @@ impl GroupDescriptor {
     }
 
     /// Encodes it into `slot`, which is as long as the filesystem's descriptors, with its checksum.
-    pub fn write(&self, slot: &mut [u8], group: Group, geometry: &Geometry) -> Result {
+    pub fn write(&self, slot: &mut [u8], group: Group, geometry: &Geometry) -> Checked {
         let low = |number: u32| U16::new(number as u16);
         let high = |number: u32| U16::new((number >> 16) as u16);
         let places = [self.block_bitmap, self.inode_bitmap, self.inode_table];

@@ -8,7 +8,8 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 use super::bytes::{copy_prefix, get, join, put, split};
 use super::checksum::{Crc32c, matches};
 use crate::arithmetic::Arithmetic;
-use crate::{DeviceNumber, FileType, Ino, Result, Timestamp};
+use crate::error::Checked;
+use crate::{DeviceNumber, FileType, Ino, Timestamp};
 
 /// The size of the oldest inodes. Larger ones say in `extra_isize` how many more bytes are fields,
 /// and keep extended attributes in the rest.
@@ -221,7 +222,7 @@ impl RawInode {
         }
     }
 
-    pub fn set_device(&mut self, DeviceNumber { major, minor }: DeviceNumber) -> Result {
+    pub fn set_device(&mut self, DeviceNumber { major, minor }: DeviceNumber) -> Checked {
         let number = minor & 0xff | major << 8 | minor >> 8 << 20;
         let at = if number <= 0xffff && major <= 0xff {
             0
@@ -238,7 +239,7 @@ pub fn seed(filesystem: Crc32c, ino: Ino, generation: u32) -> Crc32c {
 }
 
 /// The checksum of `slot`, and whether the slot has room for the high half of it.
-fn checksum(slot: &[u8], ino: Ino, filesystem: Crc32c) -> Result<(u32, bool)> {
+fn checksum(slot: &[u8], ino: Ino, filesystem: Crc32c) -> Checked<(u32, bool)> {
     let generation: U32 = get(slot, GENERATION_AT)?;
     let (base, extra) = slot.split_at_checked(BASE_SIZE).unwrap_or((slot, &[]));
     let crc = seed(filesystem, ino, generation.get()).around(base, CHECKSUM_LO);
@@ -249,7 +250,7 @@ fn checksum(slot: &[u8], ino: Ino, filesystem: Crc32c) -> Result<(u32, bool)> {
 }
 
 /// Whether the inode in `slot` has the right checksum.
-pub fn is_intact(slot: &[u8], ino: Ino, filesystem: Crc32c) -> Result<bool> {
+pub fn is_intact(slot: &[u8], ino: Ino, filesystem: Crc32c) -> Checked<bool> {
     let (right, has_high) = checksum(slot, ino, filesystem)?;
     let half = |at| get::<U16>(slot, at).map(|half| u32::from(half.get()));
     let high = if has_high { half(CHECKSUM_HI_AT)? } else { 0 };
@@ -257,7 +258,7 @@ pub fn is_intact(slot: &[u8], ino: Ino, filesystem: Crc32c) -> Result<bool> {
 }
 
 /// Brings the checksum of the inode in `slot` up to date.
-pub fn seal(slot: &mut [u8], ino: Ino, filesystem: Crc32c) -> Result {
+pub fn seal(slot: &mut [u8], ino: Ino, filesystem: Crc32c) -> Checked {
     let (checksum, has_high) = checksum(slot, ino, filesystem)?;
     if has_high {
         put(slot, CHECKSUM_HI_AT, &U16::new((checksum >> 16) as u16))?;

@@ -10,8 +10,9 @@ use zerocopy::big_endian::{U16, U32, U64};
 use super::bytes::{get, join, put};
 use super::checksum::{Crc32c, matches};
 use super::journal_superblock::{BIT64, CSUM_V2, CSUM_V3, JournalSuperblock, MAGIC};
+use crate::Timestamp;
 use crate::arithmetic::Arithmetic;
-use crate::{Error, Result, Timestamp};
+use crate::error::{Checked, Damage};
 
 const DESCRIPTOR: u32 = 1;
 const COMMIT: u32 = 2;
@@ -113,7 +114,7 @@ impl LogFormat {
     }
 
     /// Decodes `block`, unless it is not a record of transaction `sequence`. It may be torn.
-    pub fn read(&self, block: &[u8], sequence: u32) -> Result<Option<Record>> {
+    pub fn read(&self, block: &[u8], sequence: u32) -> Checked<Option<Record>> {
         let [magic, kind, found] = get::<[U32; 3]>(block, 0)?.map(U32::get);
         if magic != MAGIC || found != sequence {
             return Ok(None);
@@ -126,7 +127,7 @@ impl LogFormat {
         })
     }
 
-    fn read_tags(&self, block: &[u8]) -> Result<Vec<Tag>> {
+    fn read_tags(&self, block: &[u8]) -> Checked<Vec<Tag>> {
         let word = |at: usize, offset| get(block, at.plus(offset)).map(U32::get);
         let (mut tags, mut at) = (Vec::new(), HEADER_SIZE);
         while at.plus(self.tag_size()) <= self.tail_at() {
@@ -149,7 +150,7 @@ impl LogFormat {
         Ok(tags)
     }
 
-    fn read_revocations(&self, block: &[u8]) -> Result<Vec<u64>> {
+    fn read_revocations(&self, block: &[u8]) -> Checked<Vec<u64>> {
         let end = get::<U32>(block, HEADER_SIZE)?.get() as usize;
         let numbers = (block.get(REVOKED_AT..end.min(self.tail_at()))).unwrap_or_default();
         let decode = |bytes: &[u8]| {
@@ -187,16 +188,14 @@ impl LogFormat {
     }
 
     /// Fails unless `copy` is what `tag` of transaction `sequence` describes.
-    pub fn verify(&self, copy: &[u8], tag: Tag, sequence: u32) -> Result {
+    pub fn verify(&self, copy: &[u8], tag: Tag, sequence: u32) -> Checked {
         let intact =
             self.seed.is_none() || matches(tag.checksum, self.copy_checksum(copy, 0, sequence));
-        (intact.then_some(())).ok_or(Error::Corrupt(
-            "a block in the journal has a wrong checksum",
-        ))
+        (intact.then_some(())).ok_or(Damage("a block in the journal has a wrong checksum"))
     }
 
     /// Makes `block` a descriptor. Only the newest kind of checksum is written.
-    pub fn write_descriptor(&self, block: &mut [u8], sequence: u32, tags: &[Tag]) -> Result {
+    pub fn write_descriptor(&self, block: &mut [u8], sequence: u32, tags: &[Tag]) -> Checked {
         block.fill(0);
         let mut at = HEADER_SIZE;
         for (index, tag) in tags.iter().enumerate() {
@@ -222,7 +221,7 @@ impl LogFormat {
     }
 
     /// Makes `block` a revocation block.
-    pub fn write_revocation(&self, block: &mut [u8], sequence: u32, homes: &[u64]) -> Result {
+    pub fn write_revocation(&self, block: &mut [u8], sequence: u32, homes: &[u64]) -> Checked {
         block.fill(0);
         let mut at = REVOKED_AT;
         for home in homes {
@@ -237,7 +236,7 @@ impl LogFormat {
     }
 
     /// Makes `block` a commit block.
-    pub fn write_commit(&self, block: &mut [u8], sequence: u32, now: Timestamp) -> Result {
+    pub fn write_commit(&self, block: &mut [u8], sequence: u32, now: Timestamp) -> Checked {
         block.fill(0);
         put(
             block,
@@ -248,7 +247,7 @@ impl LogFormat {
         self.finish(block, COMMIT, sequence)
     }
 
-    fn finish(&self, block: &mut [u8], kind: u32, sequence: u32) -> Result {
+    fn finish(&self, block: &mut [u8], kind: u32, sequence: u32) -> Checked {
         put(block, 0, &[MAGIC, kind, sequence].map(U32::new))?;
         match self.checksum(block, kind) {
             Some((at, checksum)) => put(block, at, &checksum),

@@ -6,28 +6,29 @@ use zerocopy::little_endian::U32;
 
 use super::bytes::{part, word};
 use super::checksum::Crc32c;
+use crate::Ino;
 use crate::arithmetic::Arithmetic;
-use crate::{Error, Ino, Result};
+use crate::error::{Checked, Damage};
 
 const MAGIC: u32 = 0x0b10_ca04;
 
-fn slots(block: &[u8]) -> Result<&[u8]> {
+fn slots(block: &[u8]) -> Checked<&[u8]> {
     let tail = block.len().minus(8);
     match word(block, tail)? {
         MAGIC => part(block, 0, tail),
-        _ => Err(Error::Corrupt("the orphan file is malformed")),
+        _ => Err(Damage("the orphan file is malformed")),
     }
 }
 
 /// The first orphan in `block`, and where its number lies.
-pub fn first(block: &[u8]) -> Result<Option<(usize, Ino)>> {
+pub fn first(block: &[u8]) -> Checked<Option<(usize, Ino)>> {
     let numbers = <[U32]>::ref_from_bytes(slots(block)?).unwrap_or_default();
     let found = (numbers.iter().enumerate()).find(|(_, number)| number.get() != 0);
     Ok(found.map(|(index, number)| (index.times(4), Ino(number.get()))))
 }
 
 /// Where the checksum of block `number` of the disk belongs, and what it should be.
-pub fn checksum(block: &[u8], number: u64, seed: Crc32c) -> Result<(usize, u32)> {
+pub fn checksum(block: &[u8], number: u64, seed: Crc32c) -> Checked<(usize, u32)> {
     let crc = seed.over(&number.to_le_bytes()).over(slots(block)?);
     Ok((block.len().minus(4), crc.0))
 }

@@ -8,6 +8,7 @@ use core::ops::Range;
 
 use super::Volume;
 use crate::arithmetic::Arithmetic;
+use crate::error::Damage;
 use crate::format::bitmap;
 use crate::format::geometry::{Group, Run};
 use crate::format::group_descriptor::GroupDescriptor;
@@ -221,7 +222,7 @@ impl Volume {
         let wrong = |index| bitmap::word(bytes, index) ^ if used { 0 } else { !0 };
         ensure!(
             bitmap::first_set(bits.clone(), wrong) == bits.end,
-            Error::Corrupt("a block or an inode is in use, but marked as free")
+            Damage("a block or an inode is in use, but marked as free")
         )?;
 
         let (at, skipped) = (bits.start / 8, bits.start & !7);
@@ -260,7 +261,7 @@ impl Volume {
         let metadata = self.group_metadata(found.group, &found.descriptor);
         ensure!(
             !metadata.iter().any(|own| own.overlaps(run)),
-            Error::Corrupt("a group's metadata is marked as free, or as a file's")
+            Damage("a group's metadata is marked as free, or as a file's")
         )?;
         self.geometry.check_run(run)?;
         Ok(run)

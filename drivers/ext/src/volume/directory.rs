@@ -8,6 +8,7 @@ use super::hash_tree::{Key, names_in};
 use super::inodes::{Inode, Mapping};
 use super::recent_names::Gap;
 use crate::arithmetic::Arithmetic;
+use crate::error::{Checked, Damage};
 use crate::format::bytes::{part, part_mut, put, word};
 use crate::format::dir_entry::{self, Entry, HEADER_SIZE, Target};
 use crate::format::dir_index;
@@ -15,7 +16,7 @@ use crate::format::features::Features;
 use crate::format::inode::INDEX;
 use crate::role::Role;
 use crate::step::{Step, ensure};
-use crate::{DirEntry, Error, FileType, Ino, Result};
+use crate::{DirEntry, Error, FileType, Ino};
 
 /// An inline directory has no `.` and `..`. It starts with its parent's number instead.
 const INLINE_ENTRIES_AT: usize = 4;
@@ -74,7 +75,7 @@ fn scan(
     block: Option<u64>,
     capacity: usize,
     search: &mut Search,
-) -> Result<Option<Found>> {
+) -> Checked<Option<Found>> {
     let (name, needed) = (search.name, dir_entry::size_for(search.name));
     let [.., last] = *name else { return Ok(None) };
     let (mut at, mut previous) = (0, 0);
@@ -102,12 +103,12 @@ fn scan(
     Ok(None)
 }
 
-fn gather(bytes: &[u8], into: &mut Vec<DirEntry>) -> Result {
+fn gather(bytes: &[u8], into: &mut Vec<DirEntry>) -> Checked {
     for entry in dir_entry::entries(bytes) {
         let entry = entry?;
         if entry.is_child() {
             if !dir_entry::is_valid_name(entry.name) {
-                return Err(Error::Corrupt("a directory has an impossible name"));
+                return Err(Damage("a directory has an impossible name"));
             }
             into.push(DirEntry {
                 name: entry.name.into(),
@@ -293,7 +294,7 @@ impl Volume {
         } = Entry::read(bytes, Entry::read(bytes, 0)?.length)?;
         ensure!(
             name == b"..",
-            Error::Corrupt("a directory does not start with . and .."),
+            Damage("a directory does not start with . and .."),
         )?;
         Ok(Found {
             target,

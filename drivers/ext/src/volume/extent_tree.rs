@@ -8,13 +8,14 @@ use alloc::vec::Vec;
 use super::Volume;
 use super::allocation::Goal;
 use super::inodes::{Inode, MOST_FILE_BLOCKS, Mapping};
+use crate::Error;
 use crate::arithmetic::Arithmetic;
+use crate::error::Checked;
 use crate::format::extent::{self, DAMAGED, Entry, Extent};
 use crate::format::geometry::Run;
 use crate::format::inode::MAP_SIZE;
 use crate::role::Role;
 use crate::step::{Step, ensure};
-use crate::{Error, Result};
 
 /// How many neighbouring nodes share their entries.
 const NEIGHBOURHOOD: usize = 8;
@@ -34,7 +35,7 @@ struct Path {
     leaf: Node,
 }
 
-fn root(inode: &Inode) -> Result<(u16, &[Entry])> {
+fn root(inode: &Inode) -> Checked<(u16, &[Entry])> {
     let (depth, entries) = extent::read(&inode.raw.block)?;
     extent::check_order(depth, entries).map(|()| (depth, entries))
 }

@@ -1,14 +1,15 @@
 //! Block groups: their descriptors and bitmaps, which are read only when they are needed.
 
 use super::Volume;
+use crate::Ino;
 use crate::arithmetic::Arithmetic;
+use crate::error::Damage;
 use crate::format::bytes::part;
 use crate::format::geometry::{Geometry, Group, Run};
 use crate::format::group_descriptor::{BLOCK_UNINIT, GroupDescriptor, INODE_UNINIT};
 use crate::format::{bitmap, checksum};
 use crate::role::{Bitmap, Role};
 use crate::step::{Step, ensure};
-use crate::{Error, Ino};
 
 /// How much of a table of descriptors or inodes is read at once, in bytes.
 pub const TABLE_READ: u64 = 32 << 10;
@@ -93,7 +94,7 @@ impl Volume {
         let (geometry, stored) = (&self.geometry, *which.checksum(&mut descriptor));
         let check = |bytes: &[u8]| match bitmap::checksum(bytes, which.bits(geometry), geometry) {
             Some(right) if !checksum::matches(stored, right) => {
-                Err(Error::Corrupt("a bitmap has a wrong checksum"))
+                Err(Damage("a bitmap has a wrong checksum"))
             }
             _ => Ok(()),
         };
@@ -145,7 +146,7 @@ impl Volume {
             let free: u32 = bytes.as_chunks().0.iter().map(clear).sum();
             ensure!(
                 free == descriptor.free_blocks,
-                Error::Corrupt("an unused block group has a wrong count of free blocks")
+                Damage("an unused block group has a wrong count of free blocks")
             )?;
         }
         descriptor.flags &= !which.uninit_flag();
@@ -154,7 +155,7 @@ impl Volume {
 
     /// Fails unless `ino`, which a directory names, is marked as in use.
     pub(super) fn check_in_use(&mut self, ino: Ino) -> Step {
-        const FREE: Error = Error::Corrupt("a directory names a free inode");
+        const FREE: Damage = Damage("a directory names a free inode");
         let (group, index) = self.geometry.group_of_inode(ino);
         ensure!(group < self.geometry.groups, FREE)?;
         let descriptor = self.descriptor(group)?;

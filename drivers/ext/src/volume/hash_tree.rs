@@ -8,6 +8,7 @@ use super::Volume;
 use super::inodes::Inode;
 use crate::Error;
 use crate::arithmetic::Arithmetic;
+use crate::error::Damage;
 use crate::format::dir_entry::{self, Target};
 use crate::format::dir_index::{self, DAMAGED, Node, Pointer, RootInfo};
 use crate::format::features::Features;
@@ -163,7 +164,7 @@ impl Volume {
         let old = self.cache.read(root, role)?.to_vec();
         let names = names_in(&old)?;
         let [(b".", own), (b"..", parent), children @ ..] = names.as_slice() else {
-            return Err(Error::Corrupt("a directory does not start with . and ..").into());
+            return Err(Damage("a directory does not start with . and ..").into());
         };
         let (block, leaf) = self.grow_directory(directory)?;
         dir_entry::write_block(self.cache.edit_all(leaf, role)?, children, &self.geometry)?;

@@ -6,6 +6,7 @@ use super::Volume;
 use super::allocation::Goal;
 use super::groups::TABLE_READ;
 use crate::arithmetic::Arithmetic;
+use crate::error::Damage;
 use crate::format::bytes::{join, part, split};
 use crate::format::checksum::Crc32c;
 use crate::format::features::Features;
@@ -88,7 +89,7 @@ impl Volume {
     fn slot(&mut self, ino: Ino) -> Step<Slot> {
         ensure!(
             (1..=self.geometry.inodes).contains(&ino.0),
-            Error::Corrupt("an inode number lies outside the filesystem")
+            Damage("an inode number lies outside the filesystem")
         )?;
         let (group, index) = self.geometry.group_of_inode(ino);
         let descriptor = self.descriptor(group)?;
@@ -128,14 +129,14 @@ impl Volume {
         {
             ensure!(
                 inode::is_intact(bytes, ino, seed)?,
-                Error::Corrupt("an inode has a wrong checksum")
+                Damage("an inode has a wrong checksum")
             )?;
             block.checked_inodes |= slot.bit;
         }
         let mut raw = RawInode::read(bytes);
         let fits = raw.fields_end() <= bytes.len() && raw.fields_end().is_multiple_of(4);
         let file_type = raw.file_type().filter(|_| fits);
-        let file_type = file_type.ok_or(Error::Corrupt("an inode is malformed"))?;
+        let file_type = file_type.ok_or(Damage("an inode is malformed"))?;
         if file_type == FileType::Directory && !geometry.has(Features::LARGE_DIR) {
             // The high word of a directory's size once had another meaning.
             raw.set_size(raw.size() & u64::from(u32::MAX));
@@ -151,7 +152,7 @@ impl Volume {
                 "a file's length is impossible",
             ),
         };
-        ensure!(raw.size() <= longest, Error::Corrupt(complaint))?;
+        ensure!(raw.size() <= longest, Damage(complaint))?;
         Ok(self.assemble(ino, file_type, raw))
     }
 
@@ -161,26 +162,17 @@ impl Volume {
         let is_ordinary = (ino == Ino::ROOT || ino.0 >= self.geometry.first_ino)
             && superblock.journal_inum != ino.0
             && superblock.orphan_file_inum != ino.0;
-        ensure!(
-            is_ordinary,
-            Error::Corrupt("a directory names a reserved inode"),
-        )?;
+        ensure!(is_ordinary, Damage("a directory names a reserved inode"))?;
         let inode = self.any_inode(ino)?;
         let raw = &inode.raw;
         if raw.links_count == 0 {
             // A caller may have found the file just before another removed it. That is no damage.
             let was_removed = raw.dtime != 0 || self.summary.last_orphan == ino.0;
-            ensure!(
-                was_removed,
-                Error::Corrupt("an inode that is in use has no links")
-            )?;
+            ensure!(was_removed, Damage("an inode that is in use has no links"))?;
             return Err(Error::NotFound.into());
         }
         let has_entries = !inode.is_directory() || raw.size() > 0;
-        ensure!(
-            has_entries,
-            Error::Corrupt("a directory's length is impossible")
-        )?;
+        ensure!(has_entries, Damage("a directory's length is impossible"))?;
         Ok(inode)
     }
 

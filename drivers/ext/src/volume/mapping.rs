@@ -4,6 +4,7 @@ use super::Volume;
 use super::allocation::Goal;
 use super::inodes::{Inode, MOST_FILE_BLOCKS, Mapping};
 use crate::arithmetic::Arithmetic;
+use crate::error::Damage;
 use crate::format::extent::{self, Extent};
 use crate::format::features::Features;
 use crate::format::geometry::Run;
@@ -61,7 +62,7 @@ impl Volume {
     pub fn map_data(&mut self, inode: &Inode, block: u64, wanted: u64) -> Step<Run> {
         match self.map(inode, block, wanted)? {
             Mapping::Data(run) => Ok(run),
-            _ => Err(Error::Corrupt("a directory, a link or the journal lacks a block").into()),
+            _ => Err(Damage("a directory, a link or the journal lacks a block").into()),
         }
     }
 

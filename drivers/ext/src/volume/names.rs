@@ -6,6 +6,7 @@ use super::Volume;
 use super::directory::{DirCursor, Found, Search};
 use super::inodes::Inode;
 use crate::arithmetic::Arithmetic;
+use crate::error::Damage;
 use crate::format::bytes::{copy_prefix, part};
 use crate::format::dir_entry::{self, Target};
 use crate::format::features::Features;
@@ -132,7 +133,7 @@ impl Volume {
         ensure!(!directory.is_protected(), Error::Protected)?;
         ensure!(
             ino != directory.ino && ino != Ino::ROOT,
-            Error::Corrupt("a directory contains itself"),
+            Damage("a directory contains itself"),
         )?;
         self.check_in_use(ino)?;
         self.changeable_inode(ino)
@@ -276,7 +277,7 @@ impl Volume {
             ascent.at = self.parent(&directory)?;
             ensure!(
                 ascent.at != ascent.landmark,
-                Error::Corrupt("a directory contains itself"),
+                Damage("a directory contains itself"),
             )?;
             ascent.steps = ascent.steps.plus(1);
             if ascent.steps.is_power_of_two() {
@@ -330,7 +331,7 @@ impl Volume {
         let (mut source, found) = self.find_to_change(from)?;
         self.erase(
             &mut source,
-            found.ok_or(Error::Corrupt("a directory's index is malformed"))?,
+            found.ok_or(Damage("a directory's index is malformed"))?,
         )?;
         if changes_parent {
             Self::drop_subdirectory(&mut source);

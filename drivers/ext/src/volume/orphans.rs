@@ -7,11 +7,12 @@ use zerocopy::little_endian::U32;
 
 use super::Volume;
 use super::inodes::Inode;
+use crate::Ino;
+use crate::error::Damage;
 use crate::format::bytes::put;
 use crate::format::orphan_block;
 use crate::role::Role;
 use crate::step::{Step, ensure};
-use crate::{Error, Ino};
 
 impl Volume {
     /// Frees the blocks past an inode's length or, if it has no links, all that it has. Stores it.
@@ -44,7 +45,7 @@ impl Volume {
     fn orphan(&mut self, ino: Ino) -> Step<Inode> {
         ensure!(
             ino.0 >= self.geometry.first_ino,
-            Error::Corrupt("a reserved inode is an orphan"),
+            Damage("a reserved inode is an orphan"),
         )?;
         self.check_in_use(ino)?;
         self.any_inode(ino)

@@ -48,7 +48,7 @@ impl List {
         let capacity = self.copies.capacity();
         if self.copies.len() == capacity {
             self.sort();
-            let bytes = capacity.times(2 * size_of::<LoggedCopy>());
+            let bytes = capacity.times(size_of::<LoggedCopy>()).times(2);
             if let Some(&LoggedCopy { home, .. }) = self.copies.get(capacity / 2) {
                 let more = capacity.times(2).minus(self.copies.len());
                 let has_grown = bytes <= self.memory
@@ -285,7 +285,7 @@ impl<'a> Log<'a> {
             let length = self.superblock.maxlen.get() as usize;
             return Err(Error::OutOfMemory {
                 purpose: PURPOSE,
-                bytes: length.times(2 * size_of::<LoggedCopy>()) as u64,
+                bytes: length.times(size_of::<LoggedCopy>()).times(2) as u64,
             });
         }
         for copy in &mut list.copies {

@@ -19,8 +19,8 @@
 //! When `main` returns, the kernel unmounts and closes everything, prints `quod: exit 0`, or the
 //! error and `quod: exit 1`, and powers off. The module [`testing`] runs such a `main` in `cargo test`.
 //!
-//! The Cargo features `pvscsi`, `fat`, `exfat`, `ext4` and `shell` are on by default, and each can
-//! be left out to make the kernel smaller.
+//! The Cargo features `pvscsi`, `fat`, `exfat`, `ext4`, `qcow2`, `zstd`, `vhd` and `shell` are on
+//! by default, and each can be left out to make the kernel smaller.
 
 #![no_std]
 

@@ -3,8 +3,8 @@
 //!
 //! - Calls that follow a path take effect one at a time, in order. Reads and writes of open files
 //!   run beside them and beside each other.
-//! - Any future may be dropped. A change to a name still runs to its end, and of a write, the start
-//!   is kept.
+//! - Any future may be dropped. A change to a name still runs to its end. A write may stop early,
+//!   and keeps the part that it had written.
 //! - A call that waits for its disk holds up nothing on any other filesystem.
 //!
 //! ```

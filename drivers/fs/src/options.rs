@@ -1,4 +1,4 @@
-//! What a mount needs from its kernel, and the caller's choices.
+//! The caller's choices for a mount, and for opening a file.
 
 use alloc::rc::Rc;
 use core::fmt;

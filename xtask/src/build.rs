@@ -7,7 +7,7 @@ use std::process::{ExitCode, Stdio};
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 
-use crate::pack::{as_i386, pack};
+use crate::pack::{self, as_i386, pack};
 use crate::process::die_with_thread;
 use crate::project::{Project, cargo};
 
@@ -141,6 +141,12 @@ pub fn kernel(project: &Project, args: &Args) -> Result<PathBuf> {
 /// Where the ELF file with the symbols of `kernel` is kept: `NAME.debug` beside `NAME.elf`.
 pub fn symbols_of(kernel: &Path) -> PathBuf {
     kernel.with_extension("debug")
+}
+
+/// The bytes of code and data in `kernel` once it has unpacked itself, which is what they take of a
+/// guest's memory. Its [symbols](symbols_of) must be beside it.
+pub fn unpacked_size(kernel: &Path) -> Result<u64> {
+    pack::unpacked_size(&fs::read(symbols_of(kernel))?)
 }
 
 /// Where the copy of `kernel` for `type = "hvm"` is kept: `NAME.hvm` beside `NAME.elf`.

@@ -106,6 +106,13 @@ pub fn pack(linked: &[u8]) -> Result<Vec<u8>> {
     .concat())
 }
 
+/// The bytes of code and data in the kernel in `linked`.
+pub fn unpacked_size(linked: &[u8]) -> Result<u64> {
+    let segments = Header::parse(linked)?.program_headers(Le, linked)?;
+    let loaded = segments.iter().filter(|part| part.p_type(Le) == PT_LOAD);
+    Ok(loaded.map(|part| part.p_filesz(Le)).sum())
+}
+
 /// The same packed kernel, labelled as a program for i386, which its entry code is.
 ///
 /// An HVM guest's kernel is loaded by Xen's QEMU, which is built for i386 and refuses any other.

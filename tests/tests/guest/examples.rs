@@ -28,8 +28,8 @@ fn qemu_img(lab: &Lab, arguments: &str) {
 
 fn the_boot_counter_counts_in_8_mib(lab: &Lab) -> Result<()> {
     let kernel = example(lab, "boot_counter")?;
-    let size = fs::metadata(&kernel)?.len();
-    assert!(size <= 400 << 10, "the kernel has {size} bytes");
+    let size = build::unpacked_size(&kernel)?;
+    assert!(size <= 600 << 10, "the kernel has {size} bytes");
 
     tool("mkfs.fat")
         .arg("-C")

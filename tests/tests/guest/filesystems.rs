@@ -11,7 +11,13 @@ use quod_xtask::lab::Disk;
 
 use crate::harness::{Lab, scenarios};
 
-scenarios![Xen: [every_format_in_every_wrapping, ext4_in_16_mib, trades_disks_with_linux]];
+scenarios![Xen: [
+    every_format_in_every_wrapping,
+    ext4_in_16_mib,
+    a_terabyte_of_ext4_in_16_mib,
+    a_copy_that_does_not_fit_its_image_fails_alone,
+    trades_disks_with_linux,
+]];
 
 const MIB: u64 = 1 << 20;
 
@@ -150,6 +156,41 @@ fn ext4_in_16_mib(lab: &Lab) -> Result<()> {
         image.check();
         let found = image.tree().unwrap().remove(path).flatten().unwrap();
         assert!(found.trim_ascii_end() == content.trim_ascii_end(), "{path}");
+    }
+    Ok(())
+}
+
+fn a_terabyte_of_ext4_in_16_mib(lab: &Lab) -> Result<()> {
+    let image = Image::make(
+        "mke2fs -t ext4 -E lazy_journal_init,lazy_itable_init",
+        1 << 20,
+    );
+    let disk = lab.upload(image.path())?;
+    let guest = lab.quod()?.memory(16).disk(Disk::blkback(&disk));
+    lab.run(&guest.commands("mount xvda /d; mkdir /d/sub; write /d/sub/note large; df"))?
+        .success()?;
+    let image = fetch(lab, &disk)?;
+    image.check();
+    assert_eq!(image.debugfs("cat /sub/note").lines().last(), Some("large"));
+    Ok(())
+}
+
+/// The filesystem has the space, but the disk under its image has not.
+fn a_copy_that_does_not_fit_its_image_fails_alone(lab: &Lab) -> Result<()> {
+    for make in ["mke2fs -t ext4", "mkfs.fat"] {
+        let image = Image::make(make, 64);
+        image.insert("big", &random_bytes(5, 4 * MIB as usize));
+        let disk = lab.upload(convert(&image, "qed").path())?;
+        lab.grow(&disk, 2 * MIB)?;
+        let commands = "mount xvda /d; write /d/before kept; try cp /d/big /d/copy; sync; \
+                        write /d/before also; sync";
+        let guest = lab.quod()?.disk(Disk::blkback(&disk)).commands(commands);
+        lab.run(&guest)?.success()?.shows("quod disk grow")?;
+
+        let image = convert(&fetch(lab, &disk)?, "raw");
+        image.check();
+        let found = image.tree().unwrap().remove("/before").flatten().unwrap();
+        assert_eq!(found.trim_ascii_end(), b"also", "{make}");
     }
     Ok(())
 }

@@ -39,8 +39,8 @@ pub fn faults(lab: &Lab, steps: &str) -> Result<Config> {
 }
 
 fn the_stock_kernel_is_small(lab: &Lab) -> Result<()> {
-    let size = fs::metadata(lab.kernel(&build::Args::default())?)?.len();
-    assert!(size <= 1536 << 10, "the kernel has {size} bytes");
+    let size = build::unpacked_size(&lab.kernel(&build::Args::default())?)?;
+    assert!(size <= (18 << 20) / 10, "the kernel has {size} bytes");
     Ok(())
 }
 

@@ -123,15 +123,21 @@ impl Cache {
         Some(self.slices[self.position(key).ok()?].offset)
     }
 
-    /// One entry, if its slice is loaded. It is inlined, since most requests need nothing else.
-    #[inline(always)]
+    /// One entry, if its slice is loaded.
     pub fn entry(&mut self, key: Key, index: usize) -> Option<u64> {
-        // While all slices up to this one are cached, its key is its position, and needs no search.
-        let position = match self.slices.get(key.0 as usize) {
-            Some(slice) if slice.key == key => key.0 as usize,
-            _ => self.position(key).ok()?,
-        };
-        let slice = self.slices.get_mut(position).filter(|it| !it.loading)?;
+        self.entry_at(self.position(key).ok()?, key, index)
+    }
+
+    /// The same without a search. It finds the entry only while all slices up to this one are
+    /// cached, since its key is then its position.
+    #[inline(always)]
+    pub fn entry_in_place(&mut self, key: Key, index: usize) -> Option<u64> {
+        self.entry_at(key.0 as usize, key, index)
+    }
+
+    #[inline(always)]
+    fn entry_at(&mut self, position: usize, key: Key, index: usize) -> Option<u64> {
+        let slice = (self.slices.get_mut(position)).filter(|it| it.key == key && !it.loading)?;
         self.clock += 1;
         slice.last_used = self.clock;
         Some(slice.entries.get(index)?.get())

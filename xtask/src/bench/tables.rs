@@ -110,7 +110,9 @@ fn line(row: &Row, sides: &BTreeSet<Side>, is_intel: bool) -> Cells {
         let text = runs.map(|side| spread(&Vec::from_iter(side.runs.iter().map(shown))));
         cells.push((side.to_string(), text.unwrap_or_default()));
     }
-    for side in DIVISORS {
+    let target = targets::of(&row.name, is_intel);
+    let held_against = target.map(|(side, _)| side);
+    for side in (DIVISORS.into_iter()).chain(held_against.filter(|side| !DIVISORS.contains(side))) {
         if let Some(ratio) = row.ratio(side) {
             // An image's targets are within hundredths of the raw disk.
             let is_fine = ratio < 0.1 || side == Side::Raw;
@@ -126,7 +128,7 @@ fn line(row: &Row, sides: &BTreeSet<Side>, is_intel: bool) -> Cells {
             cells.push((heading, text));
         }
     }
-    if let Some((side, target)) = targets::of(&row.name, is_intel)
+    if let Some((side, target)) = target
         && let Some(ratio) = row.ratio(side)
     {
         let in_every_run = |ends: [f64; 2]| ends.iter().all(|&end| target.is_met_by(end));
@@ -239,12 +241,12 @@ mod tests {
             results.add(Side::LinuxTuned, Sample::new(row, Unit::Requests, 20e3));
         }
         let expected = "\
-| work              | instructions | Quod        | Linux     | Linux tuned | Linux / Quod        | target        |
-| ----------------- | ------------ | ----------- | --------- | ----------- | ------------------- | ------------- |
-| blkback/randread  | a request    | 10,000 ±0%  | 4,000,000 | 20,000      | 2.00                | 2: met        |
-| blkback/randwrite | a request    | 13,300 ±0%  | 4,000,000 | 20,000      | 1.50                | 2: **missed** |
-| blkback/random    | a request    | 10,000 ±34% | 4,000,000 | 20,000      | 2.25 (1.50 to 3.00) | 2: not shown  |
-| blkback/randrw    | a request    | 6,220 ±29%  | 4,000,000 | 20,000      | 3.50 (2.50 to 4.50) | 2: met        |
+| work              | instructions | Quod        | Linux     | Linux tuned | Linux / Quod        | Linux tuned / Quod  | target        |
+| ----------------- | ------------ | ----------- | --------- | ----------- | ------------------- | ------------------- | ------------- |
+| blkback/randread  | a request    | 10,000 ±0%  | 4,000,000 | 20,000      | 2.00                | 2.00                | 2: met        |
+| blkback/randwrite | a request    | 13,300 ±0%  | 4,000,000 | 20,000      | 1.50                | 1.50                | 2: **missed** |
+| blkback/random    | a request    | 10,000 ±34% | 4,000,000 | 20,000      | 2.25 (1.50 to 3.00) | 2.25 (1.50 to 3.00) | 2: not shown  |
+| blkback/randrw    | a request    | 6,220 ±29%  | 4,000,000 | 20,000      | 3.50 (2.50 to 4.50) | 3.50 (2.50 to 4.50) | 2: met        |
 
 Measured on abc.
 ";

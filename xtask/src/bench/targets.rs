@@ -15,9 +15,9 @@ use Target::{AtLeast, AtMost};
 
 /// By the start of a row's name; the first that fits counts.
 const IN_INSTRUCTIONS: [(&str, Side, Target); 15] = [
-    ("blkback/rand", Side::Linux, AtLeast(2.0)),
-    ("blkback/read-1M", Side::Linux, AtLeast(2.6)),
-    ("blkback/write-1M", Side::Linux, AtLeast(2.4)),
+    ("blkback/rand", Side::LinuxTuned, AtLeast(2.0)),
+    ("blkback/read-1M", Side::LinuxTuned, AtLeast(2.6)),
+    ("blkback/write-1M", Side::LinuxTuned, AtLeast(2.4)),
     ("qed/randread-4k-d32", Side::Raw, AtLeast(0.97)),
     ("qed/rand", Side::Raw, AtLeast(0.95)),
     ("qed/read", Side::Raw, AtLeast(0.95)),

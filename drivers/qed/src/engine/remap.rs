@@ -10,7 +10,7 @@ use quod_block::{Access, ByteOffset, Remap};
 
 use super::Engine;
 use super::tables::Mapping;
-use crate::cache::{Key, index_in_slice};
+use crate::cache::{Cache, Key, index_in_slice};
 use crate::error::Owner;
 use crate::geometry::SECTOR_BYTES;
 
@@ -26,28 +26,37 @@ impl Engine {
         if self.closed.get() || access == Access::Write && !may_write() {
             return None;
         }
-        match self.place_in_one_cluster(&bytes) {
-            Some(offset) => Some(Remap::new(&self.lower, ByteOffset(offset))),
-            None => self.remap_run(bytes, access),
+        // The first try calls nothing, and so has no registers to save.
+        match self.remap_in_one_cluster(&bytes, Cache::entry_in_place) {
+            None => self.remap_by_search(bytes.start, bytes.end, access),
+            found => found,
         }
     }
 
+    #[inline(never)]
+    fn remap_by_search(&self, start: u64, end: u64, access: Access) -> Option<Remap<'_>> {
+        let found = self.remap_in_one_cluster(&(start..end), Cache::entry);
+        found.or_else(|| self.remap_run(start..end, access))
+    }
+
     /// The commonest case by far, in as few steps as possible.
-    #[inline]
-    fn place_in_one_cluster(&self, bytes: &Range<u64>) -> Option<u64> {
+    #[inline(always)]
+    fn remap_in_one_cluster(
+        &self,
+        bytes: &Range<u64>,
+        find: impl FnOnce(&mut Cache, Key, usize) -> Option<u64>,
+    ) -> Option<Remap<'_>> {
         let geometry = self.geometry();
         let cluster = geometry.cluster_of(bytes.start);
         if geometry.cluster_of(bytes.end - 1) != cluster {
             return None;
         }
         let key = Key::of(Owner::Cluster(cluster));
-        let entry = self
-            .cache
-            .borrow_mut()
-            .entry(key, index_in_slice(cluster))?;
+        let entry = find(&mut self.cache.borrow_mut(), key, index_in_slice(cluster))?;
         // The entries that name no cluster fail this too, as they would point into the header.
         let is_valid = geometry.is_aligned(entry) && self.cluster_starts.contains(&entry);
-        is_valid.then(|| entry + (bytes.start - geometry.offset_of(cluster)))
+        let within = bytes.start & (geometry.cluster_size() - 1);
+        is_valid.then(|| Remap::new(&self.lower, ByteOffset(entry + within)))
     }
 
     #[inline(never)]

@@ -1,6 +1,5 @@
 //! The kernel by itself: its protections, its memory, its clocks and its size.
 
-use std::fs;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::Result;

@@ -92,7 +92,7 @@ struct Cursor {
     sequence: u32,
     /// How many more blocks the log can have.
     left: u64,
-    /// The first transaction so far in which a record has a wrong checksum.
+    /// The first transaction so far in which a wrong checksum was found.
     broken: Option<u32>,
 }
 
@@ -140,9 +140,25 @@ impl<'a> Log<'a> {
             superblock,
         };
         let mut cursor = log.start();
-        while log.next(&mut cursor).await?.is_some() {}
+        while let position = cursor.position
+            && let Some(record) = log.next(&mut cursor).await?
+        {
+            if let (Record::Descriptor(tags), true) = (&record, log.is_asynchronous()) {
+                for (index, tag) in (1..).zip(tags) {
+                    log.read(log.after(position, index)).await?;
+                    if (log.format.verify(&log.block, *tag, cursor.sequence)).is_err() {
+                        cursor.broken.get_or_insert(cursor.sequence);
+                    }
+                }
+            }
+        }
         log.end = cursor.broken.unwrap_or(cursor.sequence);
         Ok(log)
+    }
+
+    /// Whether a commit block may reach the disk before the rest of its transaction.
+    fn is_asynchronous(&self) -> bool {
+        self.superblock.features() & ASYNC_COMMIT != 0
     }
 
     fn start(&self) -> Cursor {
@@ -200,8 +216,10 @@ impl<'a> Log<'a> {
         let record = self.format.read(&self.block, cursor.sequence)?;
         if record.is_some() && !self.format.is_intact(&self.block) {
             cursor.broken.get_or_insert(cursor.sequence);
-        } else if cursor.broken.is_some() && matches!(record, Some(Record::Commit)) {
-            // A power cut can tear a record, but not one that a commit block came after. Emptying
+        } else if let (Some(broken), Some(Record::Commit)) = (cursor.broken, &record)
+            && (broken != cursor.sequence || !self.is_asynchronous())
+        {
+            // A power cut can tear a record, but not one that a commit block waited for. Emptying
             // this log would lose synced changes, some of which may be in their places already.
             self.fault = Some("its journal is damaged");
         }

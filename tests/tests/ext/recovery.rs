@@ -231,3 +231,39 @@ fn damage_within_the_log_is_not_taken_for_its_end() {
         }
     }
 }
+
+#[test]
+fn an_asynchronous_commit_block_does_not_vouch_for_its_transaction() {
+    const INCOMPATIBLE_LOW_BYTE: usize = 0x2b;
+    const ASYNC_COMMIT: u8 = 4;
+    const CHECKSUM: std::ops::Range<usize> = 0xfc..0x100;
+    let whole = with_a_transaction_for_each(&["a", "b", "c"]).image;
+    let (records, mut bytes) = (records(&whole), whole.bytes());
+    let superblock = &mut bytes[(whole.block_of("<8>", 0) as usize) << 10..][..1024];
+    superblock[INCOMPATIBLE_LOW_BYTE] |= ASYNC_COMMIT;
+    superblock[CHECKSUM].fill(0);
+    let shift = |crc: u32, _| (crc >> 1) ^ ((crc & 1) * 0x82f6_3b78);
+    let crc = (superblock.iter()).fold(!0, |crc, byte| (0..8).fold(crc ^ u32::from(*byte), shift));
+    superblock[CHECKSUM].copy_from_slice(&crc.to_be_bytes());
+
+    let damaged = Some(ReadOnly::NeedsCheck("its journal is damaged"));
+    for (torn, kept, read_only) in [
+        (None, 3, None),
+        (Some(records[4]), 2, None),
+        (Some(records[4] + 1024), 2, None),
+        (Some(records[2]), 1, damaged.clone()),
+        (Some(records[2] + 1024), 1, damaged),
+    ] {
+        let rig = Rig::over(Image::holding(&bytes), 512);
+        if let Some(block) = torn {
+            rig.image.patch(block as u64 + 900, b"stale");
+        }
+        let files = rig.mount().unwrap();
+        assert_eq!(files.read_only(), read_only);
+        assert_eq!(rig.runtime.run(tree(&files)).unwrap().len(), kept);
+        rig.runtime.run(files.unmount()).unwrap();
+        if read_only.is_none() {
+            rig.image.check();
+        }
+    }
+}

@@ -11,8 +11,8 @@ use crate::harness::{Lab, scenarios};
 
 scenarios![Xen: [the_boot_counter_counts_in_8_mib, the_converter_trusts_nothing]];
 
-fn example(lab: &Lab, name: &str) -> Result<std::path::PathBuf> {
-    lab.kernel(&build::Args {
+fn example(lab: &Lab, name: &str) -> Result<(std::path::PathBuf, u64)> {
+    lab.kernel_and_size(&build::Args {
         example: Some(name.into()),
         features: Some("fat".into()),
         no_default_features: true,
@@ -27,8 +27,7 @@ fn qemu_img(lab: &Lab, arguments: &str) {
 }
 
 fn the_boot_counter_counts_in_8_mib(lab: &Lab) -> Result<()> {
-    let kernel = example(lab, "boot_counter")?;
-    let size = build::unpacked_size(&kernel)?;
+    let (kernel, size) = example(lab, "boot_counter")?;
     assert!(size <= 600 << 10, "the kernel has {size} bytes");
 
     tool("mkfs.fat")
@@ -67,7 +66,7 @@ fn the_converter_trusts_nothing(lab: &Lab) -> Result<()> {
 
     let old = vec![0xee; content.len()];
     let [target, secret] = [lab.write(&old)?, lab.write(random_bytes(8, 1 << 20))?];
-    let kernel = example(lab, "qed_to_raw")?;
+    let (kernel, _) = example(lab, "qed_to_raw")?;
     let convert = |image: &str| {
         let disks = [image, &target, &secret].map(Disk::blkback);
         lab.run(

@@ -65,14 +65,19 @@ impl Lab {
 
     /// Builds a kernel, once for all scenarios, and returns its path.
     pub fn kernel(&self, args: &build::Args) -> Result<PathBuf> {
+        Ok(self.kernel_and_size(args)?.0)
+    }
+
+    /// The same, with the kernel's [size when unpacked](build::unpacked_size).
+    pub fn kernel_and_size(&self, args: &build::Args) -> Result<(PathBuf, u64)> {
         let mut kernels = self.shared.kernels.lock().unwrap();
         if !kernels.contains_key(args) {
             // A copy, since the same binary with other features is built to the same path.
             let copy = self.shared.logs.join(format!("{}.elf", kernels.len()));
             let built = build::kernel(&self.shared.project, args)?;
             std::fs::copy(build::for_hvm(&built), build::for_hvm(&copy))?;
-            std::fs::copy(built, &copy)?;
-            kernels.insert(args.clone(), copy);
+            std::fs::copy(&built, &copy)?;
+            kernels.insert(args.clone(), (copy, build::unpacked_size(&built)?));
         }
         Ok(kernels[args].clone())
     }
@@ -81,7 +86,7 @@ impl Lab {
 struct Shared {
     project: Project,
     logs: PathBuf,
-    kernels: Mutex<HashMap<build::Args, PathBuf>>,
+    kernels: Mutex<HashMap<build::Args, (PathBuf, u64)>>,
     /// The latest host, or why it did not boot. Scenarios are sorted by their kind of host.
     host: Mutex<Option<(HostKind, Result<Host, String>)>>,
 }

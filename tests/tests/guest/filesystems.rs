@@ -180,8 +180,9 @@ fn a_copy_that_does_not_fit_its_image_fails_alone(lab: &Lab) -> Result<()> {
     for make in ["mke2fs -t ext4", "mkfs.fat"] {
         let image = Image::make(make, 64);
         image.insert("big", &random_bytes(5, 4 * MIB as usize));
-        let disk = lab.upload(convert(&image, "qed").path())?;
-        lab.grow(&disk, 2 * MIB)?;
+        let qed = convert(&image, "qed");
+        let disk = lab.upload(qed.path())?;
+        lab.grow(&disk, qed.path().metadata()?.len() + 2 * MIB)?;
         let commands = "mount xvda /d; write /d/before kept; try cp /d/big /d/copy; sync; \
                         write /d/before also; sync";
         let guest = lab.quod()?.disk(Disk::blkback(&disk)).commands(commands);

@@ -84,7 +84,13 @@ fn quod_turn(image: &mut Image, part: &[Operation], unclean: bool) -> Result<(St
     let (disk, _) = FileDisk::open(&runtime, &image.path(), 512);
     let mut still_mounted = None;
     let turn = runtime.run(async {
-        let files = FileSystem::mount(&disk, &Options::default()).await?;
+        // The log is emptied once its blocks take a quarter of the cache, and an unclean turn must
+        // leave something to replay.
+        let options = match unclean {
+            true => Options::default().cache_bytes(4 << 20),
+            false => Options::default(),
+        };
+        let files = FileSystem::mount(&disk, &options).await?;
         assert_eq!(files.read_only(), None);
         let mut results = String::new();
         for operation in part {

@@ -73,7 +73,9 @@ impl Machine {
         File::create(&log_path)?;
         let log = File::options().append(true).open(&log_path)?;
         let (ours, theirs) = UnixStream::pair()?;
-        let mut qemu = hardware(&tools, options)?;
+        // Each suite runs on its own QEMU. Debian 13's traps a guest's reads of CR2 by mistake, and
+        // Debian 12's Xen then answers 0, so the guest cannot tell where a page fault was.
+        let mut qemu = hardware(system.tree(), options)?;
         // Relative names, because Xen's list of modules cannot hold spaces.
         qemu.current_dir(system.file(""));
         software(&mut qemu, options.kind, &open_path(&initrd));
@@ -190,9 +192,9 @@ pub const BARE_QEMU: [&str; 5] = [
     "none",
 ];
 
-fn hardware(tools: &Tree, options: &HostOptions) -> Result<Command> {
+fn hardware(tree: &Tree, options: &HostOptions) -> Result<Command> {
     let mib = HOST_MIB + XEN_MIB + options.guest_mib + options.guest_mib / 32;
-    let mut qemu = qemu(tools)?;
+    let mut qemu = qemu(tree)?;
     qemu.args(["-accel", "tcg", "-cpu", "qemu64,+svm,+npt", "-smp", "2"]);
     // Unreserved: only the pages that are touched cost anything.
     let ram = format!("memory-backend-ram,id=ram,size={mib}M,reserve=off");

@@ -47,6 +47,11 @@ impl System {
         Ok(Self { folder, tree })
     }
 
+    /// The tree that it was made from.
+    pub(super) fn tree(&self) -> &Tree {
+        &self.tree
+    }
+
     /// The path of `xen`, `linux`, `root.img`, `busybox`, `xen-blkfront.ko` or `modules`.
     pub fn file(&self, name: &str) -> PathBuf {
         self.folder.join(name)

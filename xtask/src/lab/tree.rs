@@ -98,10 +98,12 @@ impl Tree {
             .find(|path| path.is_file())
             .with_context(|| format!("{} has no program {name}", self.root.display()))?;
         let libraries = self.root.join("usr/lib/x86_64-linux-gnu");
-        let mut command = Command::new(libraries.join("ld-linux-x86-64.so.2"));
+        // Debian 12 keeps its C library apart from the others. In Debian 13 this is a link to them.
+        let c_library = self.root.join("lib/x86_64-linux-gnu");
+        let mut command = Command::new(c_library.join("ld-linux-x86-64.so.2"));
         command
             .arg("--library-path")
-            .arg(&libraries)
+            .arg(env::join_paths([&libraries, &c_library])?)
             .args(["--argv0", name])
             .arg(program)
             .env_remove("LD_PRELOAD")

@@ -1,4 +1,4 @@
-//! `quod keep`: keeps the Intel host booted, since that takes minutes.
+//! `quod keep`: keeps the Intel host booted, since booting takes a minute or more.
 
 use std::process::ExitCode;
 

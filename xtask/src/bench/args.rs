@@ -22,7 +22,8 @@ pub struct Args {
     /// One short run of each row
     #[arg(long)]
     quick: bool,
-    /// How many runs of each row and side [default: 3; on the Intel host, 2]
+    /// How many runs of each row and side [default: 3, and 15 for a backend at depth 1; on the
+    /// Intel host, 2]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
     runs: Option<u32>,
     /// The length of a run [default: 2; on the Intel host, 0.3]
@@ -91,6 +92,13 @@ impl Args {
             (false, true) => 2,
             (false, false) => 3,
         })
+    }
+
+    /// How many runs a backend gets at `depth`. A lone request spends most of its time waiting for
+    /// this machine to wake a processor, which varies too much for the median of a few runs.
+    pub(super) fn runs_at(&self, depth: u32) -> u32 {
+        let varies = depth == 1 && !self.quick && !self.is_intel();
+        (self.runs).unwrap_or(if varies { 15 } else { self.runs() })
     }
 
     /// The length of a run of a load.

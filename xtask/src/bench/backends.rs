@@ -73,7 +73,8 @@ pub fn measure(bench: &mut Bench) -> Result<()> {
     let mut contest = Contest::start(bench.rig()?, &groups, &sides)?;
     for group in groups {
         for (load, row) in loads(&group).iter().filter(|(_, row)| args.wants(row)) {
-            bench.turns.take(row, &args.sides(group.sides), |turn| {
+            let (runs, sides) = (args.runs_at(load.depth), args.sides(group.sides));
+            bench.turns.take_runs(runs, row, &sides, |turn| {
                 Ok(vec![contest.turn(turn, group.device, *load, row)?])
             })?;
         }

@@ -7,7 +7,7 @@ use super::results::{Results, Sample, Side};
 use crate::progress;
 
 /// How often a side's turn is tried before its rows are given up.
-const ATTEMPTS: u32 = 4;
+const ATTEMPTS: u32 = 10;
 
 /// One side's go at one piece of work.
 #[derive(Clone, Copy)]
@@ -42,12 +42,23 @@ impl Turns {
         &mut self,
         what: &str,
         sides: &[Side],
+        measure: impl FnMut(Turn) -> Result<Vec<Sample>>,
+    ) -> Result<()> {
+        self.take_runs(self.runs, what, sides, measure)
+    }
+
+    /// Like [`Turns::take`], for work that has its own number of runs.
+    pub fn take_runs(
+        &mut self,
+        runs: u32,
+        what: &str,
+        sides: &[Side],
         mut measure: impl FnMut(Turn) -> Result<Vec<Sample>>,
     ) -> Result<()> {
         let (mut order, mut kept) = (sides.to_vec(), Vec::new());
-        for run in 1..=self.runs {
+        for run in 1..=runs {
             for &side in &order {
-                let step = format!("Measuring {what}: {side}, run {run} of {}", self.runs);
+                let step = format!("Measuring {what}: {side}, run {run} of {runs}");
                 let is_first = run == 1;
                 let attempt = || progress::step(&step, || measure(Turn { side, is_first }));
                 match self.until_quiet(attempt)? {

@@ -49,6 +49,8 @@ fn inflate(_: &[u8], _: &mut [u8]) -> Result<bool> {
 
 #[cfg(feature = "zstd")]
 fn unzstd(mut input: &[u8], mut rest: &mut [u8]) -> Result<bool> {
+    use ruzstd::decoding::errors::FrameDecoderError::ReadFrameHeaderError;
+    use ruzstd::decoding::errors::ReadFrameHeaderError::SkipFrame;
     use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
     use ruzstd::io::Read;
 
@@ -57,13 +59,24 @@ fn unzstd(mut input: &[u8], mut rest: &mut [u8]) -> Result<bool> {
         // A decoder that is used again takes all the window that a frame claims, and a new one
         // only as much as the frame fills.
         let mut decoder = FrameDecoder::new();
+        match decoder.init(&mut input) {
+            Ok(()) => {}
+            Err(ReadFrameHeaderError(SkipFrame { length, .. })) => {
+                input = input.get(length as usize..).unwrap_or_default();
+                continue;
+            }
+            Err(_) => return Ok(false),
+        }
         let limit = BlockDecodingStrategy::UptoBytes(rest.len() + 1);
-        let ended = decoder.init(&mut input).is_ok()
-            && matches!(decoder.decode_blocks(&mut input, limit), Ok(true));
+        let ended = matches!(decoder.decode_blocks(&mut input, limit), Ok(true));
         let fits = ended && decoder.can_collect() <= rest.len();
         match fits.then(|| decoder.read(rest)) {
             Some(Ok(written)) => rest = &mut rest[written..],
             _ => return Ok(false),
+        }
+        let stored = decoder.get_checksum_from_data();
+        if stored.is_some() && stored != decoder.get_calculated_checksum() {
+            return Ok(false);
         }
     }
     Ok(true)

@@ -62,16 +62,41 @@ fn each_bad_field_and_entry_of_a_qcow2_is_named() {
     }
 }
 
+/// An image whose first cluster is compressed into up to 256 sectors, and where those start.
+fn zstd_image(rig: &Rig) -> (Vec<u8>, usize) {
+    rig.run("qemu-img create -f qcow2 -o compression_type=zstd top 1M");
+    rig.io("top", ["write -c -P 1 0 64k", "write -P 2 64k 128k"]);
+    let mut image = rig.read("top");
+    let l2 = offset_at(&image, offset_at(&image, 40));
+    image[l2..][..2].copy_from_slice(&[0x7f, 0xc0]);
+    let data = offset_at(&image, l2);
+    (image, data)
+}
+
+#[test]
+fn zstd_frames_are_skipped_and_their_checksums_checked_as_in_qemu() {
+    let rig = Rig::new();
+    let (image, data) = zstd_image(&rig);
+    // Unlike QEMU, the command gives each frame a checksum, which comes last.
+    rig.write("cluster", vec![1; 64 << 10]);
+    rig.run("zstd -q cluster");
+    let skippable = b"\x50\x2a\x4d\x18\x04\0\0\0skip";
+    let mut frames = [skippable, &rig.read("cluster.zst")[..]].concat();
+    read_patched(&rig, &image, data, &frames).unwrap();
+    rig.io("bad", ["read -P 1 0 64k"]);
+
+    *frames.last_mut().unwrap() ^= 1;
+    assert_fails(read_patched(&rig, &image, data, &frames), "data is invalid");
+    // The skipped frame now claims 4 GiB.
+    frames[4..8].fill(0xff);
+    assert_fails(read_patched(&rig, &image, data, &frames), "data is invalid");
+}
+
 #[test]
 fn a_compressed_cluster_cannot_expand_past_its_size() {
     let rig = Rig::new();
-    rig.run("qemu-img create -f qcow2 -o compression_type=zstd top 1M");
-    rig.io("top", ["write -c -P 1 0 64k", "write -P 2 64k 64k"]);
-    let mut image = rig.read("top");
-    let l2 = offset_at(&image, offset_at(&image, 40));
-    let data = offset_at(&image, l2);
-    // 128 more sectors, for a frame with a window of 128 MiB and a gigabyte of repeated bytes.
-    image[l2] = 0x60;
+    let (image, data) = zstd_image(&rig);
+    // A frame with a window of 128 MiB, and a gigabyte of repeated bytes.
     let mut bomb = b"\x28\xb5\x2f\xfd\x00\x88".to_vec();
     bomb.extend([0x02, 0x00, 0x10, 0x07].repeat(8192));
     let peak = Heap::peak_of(|| {
@@ -108,13 +133,7 @@ fn frame_of_too_many_literals() -> Vec<u8> {
 #[test]
 fn zstd_is_not_run_without_a_piece_of_memory_for_the_most_literals() {
     let rig = Rig::new();
-    rig.run("qemu-img create -f qcow2 -o compression_type=zstd top 1M");
-    rig.io("top", ["write -c -P 1 0 64k", "write -P 2 64k 128k"]);
-    let mut image = rig.read("top");
-    let l2 = offset_at(&image, offset_at(&image, 40));
-    let data = offset_at(&image, l2);
-    // 255 more sectors.
-    image[l2..][..2].copy_from_slice(&[0x7f, 0xc0]);
+    let (image, data) = zstd_image(&rig);
     let read = || read_patched(&rig, &image, data, &frame_of_too_many_literals());
     assert_fails(Heap::fragmented(1536 << 10, read), "not enough memory");
     assert_fails(Heap::fragmented(2 << 20, read), "data is invalid");

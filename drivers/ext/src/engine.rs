@@ -3,10 +3,9 @@
 use alloc::boxed::Box;
 use alloc::rc::Rc;
 use core::cell::{Cell, RefCell};
-use core::pin::Pin;
 use core::time::Duration;
 
-use quod_block::runtime::{Permit, Semaphore, Signal, yield_now};
+use quod_block::runtime::{Boxed, Permit, Semaphore, Signal, yield_now};
 
 use crate::arithmetic::Arithmetic;
 use crate::commit::{self, Goal};
@@ -18,10 +17,6 @@ use crate::{Error, Result};
 
 /// A thin disk is asked for room in aligned pieces of this size, which saves asking for each block.
 const ROOM_BYTES: usize = 64 << 10;
-
-/// The code of an `async fn` is compiled again in each crate that awaits it. A plain function that
-/// returns this is compiled once, here.
-type Boxed<'a> = Pin<Box<dyn Future<Output = Result> + 'a>>;
 
 pub struct Engine {
     pub device: Rc<Device>,
@@ -135,7 +130,7 @@ impl Engine {
     }
 
     #[inline(never)]
-    fn meet<'a>(self: &'a Rc<Self>, need: Need) -> Boxed<'a> {
+    fn meet<'a>(self: &'a Rc<Self>, need: Need) -> Boxed<'a, Result> {
         Box::pin(async move {
             match need {
                 Need::Blocks(mut run) => loop {
@@ -204,7 +199,7 @@ impl Engine {
     }
 
     #[inline(never)]
-    fn relieve<'a>(self: &'a Rc<Self>, shortage: &'a Error) -> Boxed<'a> {
+    fn relieve<'a>(self: &'a Rc<Self>, shortage: &'a Error) -> Boxed<'a, Result> {
         Box::pin(async move {
             self.commit_in_turn(Goal::Checkpoint).await?;
             if let Error::OutOfMemory { .. } = shortage {

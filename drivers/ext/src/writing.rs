@@ -256,12 +256,13 @@ pub async fn write(
 /// Changes a file's length. Blocks that it no longer needs may be left on the orphan list.
 pub async fn set_len(engine: &Rc<Engine>, file: Ino, length: u64) -> Result {
     let change = |state: &mut State, file: &mut Inode| {
-        let shrinks = length < file.raw.size();
+        let grows = length > file.raw.size();
         file.raw.set_size(length);
         state.volume.store_modified(file)?;
-        if !shrinks {
+        if grows {
             return Ok(None);
         }
+        // As in Linux, the same length also frees the blocks that were reserved past the end.
         state.volume.release(file)?;
         // Linux counts on finding zeroes after the end of a file.
         Piece::plan_tail(state, file)

@@ -76,6 +76,43 @@ fn reserved_blocks_read_as_zeroes_and_merge_as_they_are_written() {
 }
 
 #[test]
+fn setting_the_same_length_frees_what_was_reserved_past_the_end() {
+    for length in [0, 1500] {
+        let rig = Rig::new("-t ext4 -b 1024", 8);
+        rig.image.insert("f", &vec![7; length]);
+        let free = rig.with(async |files| Ok(files.space().free));
+        rig.image.debugfs("fallocate f 2 299");
+        rig.with(async |files| {
+            let file = find(files, "f").await?;
+            assert_eq!(files.space().free, free - (298 << 10));
+            files.set_len(file, length as u64).await?;
+            assert_eq!(files.space().free, free);
+            assert_eq!(content(files, file).await?, vec![7; length]);
+            Ok(())
+        });
+    }
+}
+
+#[test]
+fn a_file_may_be_as_long_as_linux_allows_and_no_longer() {
+    for (arguments, longest) in [
+        ("-t ext3 -b 1024", 17_247_252_480),
+        ("-t ext3 -b 2048", 275_415_851_008),
+        ("-t ext3 -b 4096", 2_196_873_666_560),
+        ("-t ext3 -b 4096 -O huge_file", 4_402_345_721_856),
+        ("-t ext4 -b 4096 -O ^huge_file", (1 << 41) - 4096),
+        ("-t ext4 -b 4096", (1 << 44) - 4096),
+    ] {
+        Rig::new(arguments, 16).with(async |files| {
+            let file = make(files, "f", b"").await?;
+            files.write(file, longest - 1, b"x").await?;
+            assert_fails(files.set_len(file, longest + 1).await, "too large");
+            Ok(())
+        });
+    }
+}
+
+#[test]
 fn a_block_map_works_at_every_depth() {
     let edges = [
         0, 11, 12, 267, 268, 524, 65_803, 65_804, 66_060, 131_340, 16_843_019,

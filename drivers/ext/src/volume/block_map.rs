@@ -53,6 +53,18 @@ impl Volume {
         self.first_under(4)
     }
 
+    /// How many indirect blocks a map needs for the first `blocks` of a file.
+    pub(super) fn indirect_blocks(&self, blocks: u64) -> u64 {
+        let mut count: u64 = 0;
+        for top in 1..=3 {
+            let under = blocks.minus(self.first_under(top)).min(self.span(top));
+            for level in 1..=top {
+                count = count.plus(under.over_up(self.span(level)));
+            }
+        }
+        count
+    }
+
     /// The inode's pointer on the way to `block`.
     fn top(&self, block: u64) -> Position {
         let (index, level, offset) = match (1..=3).rev().find(|it| block >= self.first_under(*it)) {

@@ -27,15 +27,20 @@ impl Volume {
         Ok(())
     }
 
-    /// Fails unless a file may be `length` bytes long. The limits are those of Linux.
+    /// Fails unless a file may be `length` bytes long. The limits are those of Linux, except that
+    /// Linux would turn `large_file` on.
     pub fn check_length(&self, inode: &Inode, length: u64) -> Step {
         let geometry = &self.geometry;
         let mut blocks = MOST_FILE_BLOCKS - 1;
-        if !inode.raw.has(EXTENTS) && (!inode.is_inline() || !geometry.has(Features::EXTENTS)) {
-            blocks = blocks.min(self.block_map_limit());
-        }
         if !geometry.has(Features::HUGE_FILE) {
             blocks = blocks.min(geometry.locate((1 << 41) - 1).0);
+        }
+        if !inode.raw.has(EXTENTS) && (!inode.is_inline() || !geometry.has(Features::EXTENTS)) {
+            if !geometry.has(Features::HUGE_FILE) {
+                // The inode's count of sectors, which sets that limit, takes in the map too.
+                blocks = blocks.minus(self.indirect_blocks(blocks));
+            }
+            blocks = blocks.min(self.block_map_limit());
         }
         let longest = match geometry.has(Features::LARGE_FILE) {
             true => geometry.bytes(blocks),

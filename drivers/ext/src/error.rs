@@ -44,7 +44,7 @@ pub enum Error {
     /// An argument makes no sense for this call.
     #[error("{0}")]
     Invalid(&'static str),
-    /// There is no free block or inode, or the directory's index is full.
+    /// There is no free block or inode, or the directory's index has no room for the name.
     #[error("no space left on the filesystem")]
     NoSpace,
     /// The format cannot hold a file that long.

@@ -46,6 +46,112 @@ fn an_index_grows_with_every_hash() {
     }
 }
 
+/// One of 4,096 long names that end in `family` and have the same TEA hash. That cipher gives the
+/// same result if the top bits of two neighbouring words of its key are both flipped.
+fn colliding_name(family: usize, index: usize) -> Vec<u8> {
+    let mut name = format!("{family:a>255}").into_bytes();
+    for bit in (0..12).filter(|bit| index >> bit & 1 != 0) {
+        name[8 * bit] ^= 0x80;
+        name[8 * bit + 4] ^= 0x80;
+    }
+    name
+}
+
+fn rig_with_tea(block_size: usize) -> Rig {
+    let seed = "hash_seed=01234567-89ab-cdef-0123-456789abcdef";
+    let rig = Rig::new(&format!("-t ext4 -b {block_size} -E {seed}"), 16);
+    rig.image.debugfs("ssv def_hash_version tea");
+    rig
+}
+
+/// Has e2fsck build every directory's index anew.
+fn reindex(rig: &Rig) {
+    let status = rig.image.command("e2fsck -fyD").output().unwrap().status;
+    assert!(matches!(status.code(), Some(0 | 1)), "{status}");
+}
+
+/// Requires that `names`, and no others, are listed and found in the directory `d`.
+fn assert_names(rig: &Rig, names: &BTreeSet<Vec<u8>>) {
+    rig.with(async |files| {
+        let directory = find(files, "d").await?;
+        let mut listed = Vec::from_iter(list(files, directory).await?.into_iter().map(|e| e.name));
+        listed.sort();
+        assert!(listed.iter().eq(names));
+        for name in names {
+            assert!(files.lookup(directory, name).await?.is_some());
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn names_of_one_hash_are_refused_before_they_are_too_many_to_read() {
+    for (block_size, expected) in [(1024, 65 * 3), (4096, 33 * 15)] {
+        let (rig, mut names) = (rig_with_tea(block_size), BTreeSet::new());
+        rig.with(async |files| {
+            let directory = files.create(ROOT, b"d", NewFile::Directory, ACCESS).await?;
+            let file = make(files, "f", b"").await?;
+            for name in (0..).map(|index| colliding_name(0, index)) {
+                match files.link(directory, &name, file).await {
+                    Err(Error::NoSpace) => break,
+                    outcome => outcome?,
+                }
+                names.insert(name);
+            }
+            assert_eq!(names.len(), expected);
+            for name in (0..100).map(name) {
+                files.link(directory, &name, file).await?;
+                names.insert(name);
+            }
+            Ok(())
+        });
+        assert_names(&rig, &names);
+        reindex(&rig);
+        assert_names(&rig, &names);
+    }
+}
+
+/// A filesystem whose directory `d` has `names`, in an index that e2fsck made.
+fn indexed_by_e2fsck(names: &BTreeSet<Vec<u8>>) -> Rig {
+    let rig = rig_with_tea(1024);
+    rig.image.debugfs("feature -dir_index");
+    rig.with(async |files| {
+        let directory = files.create(ROOT, b"d", NewFile::Directory, ACCESS).await?;
+        let file = make(files, "f", b"").await?;
+        for name in names {
+            files.link(directory, name, file).await?;
+        }
+        Ok(())
+    });
+    rig.image.debugfs("feature dir_index");
+    reindex(&rig);
+    rig
+}
+
+#[test]
+fn a_listing_crosses_any_number_of_leaves_that_each_share_a_hash_with_the_next() {
+    // A leaf holds three names. So after a lone name, each leaf ends within a family of six.
+    let family = |family| (0..6).map(move |index| colliding_name(family, index));
+    let mut names = BTreeSet::from_iter((0..150).flat_map(family));
+    names.insert(colliding_name(150, 0));
+    let rig = indexed_by_e2fsck(&names);
+    let index = rig.image.debugfs("htree_dump d");
+    assert!(index.matches("(**)").count() > 150, "{index}");
+    assert_names(&rig, &names);
+}
+
+#[test]
+fn too_many_names_of_one_hash_from_elsewhere_are_not_taken_for_damage() {
+    let names = BTreeSet::from_iter((0..400).map(|index| colliding_name(0, index)));
+    indexed_by_e2fsck(&names).with(async |files| {
+        let directory = find(files, "d").await?;
+        assert_fails(list(files, directory).await, "so many names of one hash");
+        files
+            .link(directory, b"other", find(files, "f").await?)
+            .await
+    });
+}
+
 #[test]
 fn only_large_dir_allows_a_third_level() {
     let mut rig = Rig::new("-t ext4 -b 1024 -O ^has_journal,^metadata_csum", 32);

@@ -20,6 +20,9 @@ use crate::{DirEntry, Error, FileType, Ino};
 
 /// An inline directory has no `.` and `..`. It starts with its parent's number instead.
 const INLINE_ENTRIES_AT: usize = 4;
+/// A listing avoids stopping between two leaves that share a hash, since a split could then show it
+/// a name twice. It does so only to bound its memory, after this many such leaves in a row.
+const MOST_LINKED_LEAVES: u32 = 8;
 
 /// How far a listing has come. The default is the start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -347,15 +350,8 @@ impl Volume {
             )?;
             None
         } else if self.is_indexed(&directory) {
-            let (mut path, from) = self.probe(&directory, Key::Hash(cursor.next as u32))?;
-            loop {
-                gather(self.cache.read(path.leaf, role)?, &mut entries)?;
-                match path.next_hash() {
-                    Some(hash) if hash <= from => return Err(dir_index::DAMAGED.into()),
-                    Some(hash) if hash & 1 != 0 => self.next_leaf(&directory, &mut path)?,
-                    next => break next.map(u64::from),
-                }
-            }
+            let next = self.list_leaves(&directory, cursor.next as u32, &mut entries)?;
+            next.map(u64::from)
         } else {
             if let Some(number) = self.next_block(&directory, &mut cursor.next)? {
                 gather(self.cache.read(number, role)?, &mut entries)?;
@@ -368,5 +364,33 @@ impl Volume {
             at_end: next.is_none(),
         };
         Ok(entries)
+    }
+
+    /// Gathers the names of the leaf that starts at `from`, and of those that share a hash with it.
+    /// Returns where the next leaf starts.
+    fn list_leaves(
+        &mut self,
+        directory: &Inode,
+        from: u32,
+        entries: &mut Vec<DirEntry>,
+    ) -> Step<Option<u32>> {
+        let (mut path, _) = self.probe(directory, Key::Hash(from & !1))?;
+        if from & 1 != 0 {
+            self.next_leaf(directory, &mut path)?;
+        }
+        let mut leaves: u32 = 0;
+        loop {
+            let bytes = (self.cache).read(path.leaf, Role::Directory(directory.seed))?;
+            gather(bytes, entries)?;
+            leaves = leaves.plus(1);
+            let Some(next) = path.next_hash() else {
+                return Ok(None);
+            };
+            ensure!(next > from.max(path.start) & !1, dir_index::DAMAGED)?;
+            if next & 1 == 0 || (leaves >= MOST_LINKED_LEAVES && next != path.start) {
+                return Ok(Some(next));
+            }
+            self.next_leaf(directory, &mut path)?;
+        }
     }
 }

@@ -18,8 +18,10 @@ use crate::step::{Step, ensure};
 
 /// How many blocks of a directory are read at once, if they lie in a row.
 pub const DIRECTORY_READ: u64 = 8;
-/// No sound directory has so many leaves in a row with one hash at their seams.
-const MOST_COLLIDING_LEAVES: u32 = 32;
+/// Names with one hash can fill many leaves, which a step must hold all at once. Only names that
+/// were made to collide come near these limits.
+const MOST_COLLIDING_BYTES: usize = 256 << 10;
+const MOST_COLLIDING_LEAVES: usize = 128;
 
 /// A node on the way to a leaf.
 struct Frame {
@@ -37,8 +39,10 @@ pub struct Path {
     frames: Vec<Frame>,
     /// Where the leaf lies on the disk.
     pub leaf: u64,
-    /// How many leaves it has moved on from.
-    moves: u32,
+    /// The hash at which the leaf starts, once the path has moved on from its first.
+    pub start: u32,
+    /// How many leaves in a row have started at that hash.
+    collisions: usize,
 }
 
 impl Path {
@@ -100,7 +104,8 @@ impl Volume {
             info,
             frames: Vec::new(),
             leaf: root,
-            moves: 0,
+            start: 0,
+            collisions: 0,
         };
         while path.frames.len() <= info.indirect_levels.into() {
             self.descend(directory, &mut path, &|rest| {
@@ -141,10 +146,24 @@ impl Volume {
         Ok(())
     }
 
-    /// Moves `path` on to the next leaf, which must exist.
+    /// How many leaves may continue the names of one hash.
+    fn most_collisions(&self) -> usize {
+        (MOST_COLLIDING_BYTES.over(self.geometry.block_size)).min(MOST_COLLIDING_LEAVES)
+    }
+
+    /// Moves `path` on to the next leaf, which must exist. A leaf that continues the names of
+    /// a hash from the leaf before it starts at that hash plus one.
     pub(super) fn next_leaf(&mut self, directory: &Inode, path: &mut Path) -> Step {
-        path.moves = path.moves.plus(1);
-        ensure!(path.moves <= MOST_COLLIDING_LEAVES, DAMAGED)?;
+        let start = path.next_hash().filter(|hash| *hash >= path.start);
+        let start = start.ok_or(DAMAGED)?;
+        if start != path.start {
+            (path.start, path.collisions) = (start, 0);
+        }
+        path.collisions = path.collisions.plus(1);
+        ensure!(
+            path.collisions <= self.most_collisions(),
+            Error::Unsupported("a directory with so many names of one hash".into()),
+        )?;
         let fork = core::iter::from_fn(|| path.frames.pop()).find(|it| it.next_hash.is_some());
         let fork = fork.ok_or(DAMAGED)?;
         path.leaf = fork.number;
@@ -182,7 +201,7 @@ impl Volume {
         name: &[u8],
         target: Target,
     ) -> Step {
-        let ((path, _), role) = (
+        let ((path, own_hash), role) = (
             self.probe(directory, Key::Name(name))?,
             Role::Directory(directory.seed),
         );
@@ -215,10 +234,18 @@ impl Volume {
             size = size.plus(dir_entry::size_for(name));
             size <= total / 2
         };
-        let middle = sorted.iter().take_while(in_lower_half).count();
-        let (lower, upper) = sorted.split_at_checked(middle).ok_or(DAMAGED)?;
+        let mut middle = sorted.iter().take_while(in_lower_half).count();
         let hash_at = |index: usize| order.get(index).map_or(0, |key| (key >> 32) as u32);
-        let collides = hash_at(middle.minus(1)) == hash_at(middle);
+        let shared = Some(hash_at(middle)).filter(|hash| *hash == hash_at(middle.minus(1)));
+        let collides = shared == Some(own_hash);
+        if collides {
+            self.check_room_for_collision(directory, own_hash)?;
+        } else if let Some(shared) = shared {
+            // Other names of one hash stay together, away from the new name's half.
+            let edge = u64::from(shared | u32::from(own_hash > shared)) << 32;
+            middle = order.partition_point(|key| *key < edge);
+        }
+        let (lower, upper) = sorted.split_at_checked(middle).ok_or(DAMAGED)?;
 
         let (block, new) = self.grow_directory(directory)?;
         dir_entry::write_block(self.cache.edit_all(path.leaf, role)?, lower, &self.geometry)?;
@@ -228,6 +255,16 @@ impl Volume {
             path,
             Pointer::new(hash_at(middle) | u32::from(collides), block),
         )
+    }
+
+    /// Fails unless the names of `hash` may take another leaf. They get half of what can be read,
+    /// since e2fsck may spread them over more leaves.
+    fn check_room_for_collision(&mut self, directory: &Inode, hash: u32) -> Step {
+        let (mut path, _) = self.probe(directory, Key::Hash(hash))?;
+        while path.next_hash() == Some(hash | 1) {
+            self.next_leaf(directory, &mut path)?;
+        }
+        ensure!(path.collisions < self.most_collisions() / 2, Error::NoSpace)
     }
 
     /// Adds `pointer` after the one that `path` ends with. Full nodes split, and a full root moves

@@ -44,6 +44,10 @@ const IMAGE_SIZE: &str = "32M";
 /// Long enough for a trouble to strike in the middle of it.
 const LOAD_SECONDS: u32 = 8;
 const BLOCK_SIZES: [&str; 5] = ["4k", "64k", "512", "12k", "256k"];
+/// The most workers that a disk can have.
+const WORKERS: u32 = 256;
+/// After this many passes over the files, FAT's cache has stopped growing.
+const PASSES_TO_FILL_CACHES: u64 = 32;
 
 struct Soak {
     host: Host,
@@ -113,6 +117,7 @@ fn soak(host: Host, config: Config, length: Duration) -> Result<()> {
         verified: 0,
     };
 
+    soak.warm_up(length)?;
     let staying = soak.stage("in one domain", length / 2, Soak::staying_round)?;
     soak.reread_files()?;
     let moving = soak.stage("with moves", length / 2, Soak::moving_round)?;
@@ -140,6 +145,20 @@ fn soak(host: Host, config: Config, length: Duration) -> Result<()> {
 }
 
 impl Soak {
+    /// Takes what grows to a limit up to that limit, so that any later growth is a leak.
+    fn warm_up(&mut self, length: Duration) -> Result<()> {
+        // An image keeps as many workers as its busiest moment needed. Reads of the holes near its
+        // end give it all of them, and share no page with the backend.
+        let load = format!("rw=read bs=512 iodepth={WORKERS} offset=30M size=1M once=1");
+        for device in ["xvda", "sda", VOLUMES[0].device, VOLUMES[1].device] {
+            self.shell.ask(&format!("bench {device}.qed {load}"))?;
+        }
+        // A short soak could not show a leak anyway.
+        let passes = PASSES_TO_FILL_CACHES.min(length.as_secs() / 30);
+        println!("Warming up, with {passes} passes over the files");
+        (0..passes).try_for_each(|_| self.work_on_files(|_| Ok(())))
+    }
+
     /// Runs rounds for `length`, and reads the gauges after each.
     fn stage(
         &mut self,

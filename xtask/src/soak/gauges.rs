@@ -4,8 +4,8 @@ use anyhow::{Context, Result, ensure};
 
 /// What must stay flat, and by how much the second half's peak may exceed the first half's.
 ///
-/// A disk keeps as many buffer pages, persistent grants and workers as its busiest moment needed,
-/// which varies a little. The first two are counted apart, so that they hide no other growth.
+/// A disk keeps as many buffer pages and persistent grants as its busiest moment needed, which
+/// varies a little. They are counted apart, so that they hide no other growth.
 const GAUGES: [(&str, u64); 6] = [
     ("other-heap", 64 << 10),
     ("other-memory", 256 << 10),

@@ -153,6 +153,10 @@ impl Soak {
         for device in ["xvda", "sda", VOLUMES[0].device, VOLUMES[1].device] {
             self.shell.ask(&format!("bench {device}.qed {load}"))?;
         }
+        // A disk's tables of pages and grants grow with its largest load, and the failing disk
+        // would not meet that until late.
+        self.next_size = BLOCK_SIZES.len() - 1;
+        self.under_load(&[&format!("{FLAKEY}.qed")], |_| Ok(()))?;
         // A short soak could not show a leak anyway.
         let passes = PASSES_TO_FILL_CACHES.min(length.as_secs() / 30);
         println!("Warming up, with {passes} passes over the files");

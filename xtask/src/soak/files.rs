@@ -56,12 +56,16 @@ impl Volume {
     }
 
     /// The commands that mount it afresh and check what `pass` left, with nothing in a cache.
+    ///
+    /// They end with another fresh mount, since the memory that reading leaves in use depends on
+    /// where the files lie.
     pub fn reread(&self, pass: u32) -> String {
         let Self { kind, device, .. } = self;
         let read =
             |(name, set)| format!("fsbench /{kind}/{name}{pass} {set} seed={pass} work=read");
         let reads = SETS.map(read).join("; ");
-        format!("umount /{kind}; qed close {device}; mount {device} /{kind}; {reads}")
+        let remount = format!("umount /{kind}; qed close {device}; mount {device} /{kind}");
+        format!("{remount}; {reads}; {remount}")
     }
 
     /// Has QEMU unpack the `image` that the guest has left, and the checker look at it.

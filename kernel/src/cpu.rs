@@ -63,10 +63,14 @@ pub fn init(add_exceptions: fn(&mut InterruptDescriptorTable)) {
 }
 
 /// Halts until Xen has an upcall to deliver, which may be at once.
+///
+/// `sti` is meant to hold interrupts off for one more instruction, but QEMU 7.2 can forget that
+/// over an exit to Xen. So [`upcall`] must cope with coming before the `hlt`. The `nop` makes that
+/// an everyday event on every host, and so one that the tests meet.
 #[unsafe(naked)]
 pub extern "C" fn halt() {
-    // The stack pointer is saved for `upcall`, which sometimes has to return to our caller itself.
-    naked_asm!("mov rax, rsp", "sti", "hlt", "cli", "ret")
+    // The stack pointer is saved for `upcall`, which returns to our caller itself.
+    naked_asm!("mov rax, rsp", "sti", "nop", "hlt", "cli", "ret")
 }
 
 /// The processor's cycle counter.
@@ -78,23 +82,28 @@ pub fn cycles() -> u64 {
     }
 }
 
-/// Ends a halt and does nothing else. It returns with interrupts disabled, so the upcall can stay
+/// Ends a halt and does nothing else. It leaves interrupts disabled, so the upcall can stay
 /// pending: Xen then sees no reason to disturb a running guest about further events.
 ///
+/// It returns straight to the caller of [`halt`], since the `hlt` may be still to come, and Xen
+/// powers off a guest that halts with interrupts disabled.
+///
 /// QEMU's emulation of AMD-V now and then delivers it a second time, at any later instruction and
-/// with interrupts disabled. That is harmless unless it lands in here, where its frame overwrites
-/// the first. The first always interrupted [`halt`], so the stub then returns from that directly.
+/// with interrupts disabled. The stub then resumes what was interrupted, unless that is the stub
+/// itself: the first frame is overwritten by then, but it always came from [`halt`].
 #[unsafe(naked)]
 unsafe extern "C" fn upcall() {
+    // The frame has the interrupted code's flags at 16, and its stack pointer at 24.
     naked_asm!(
+        "test qword ptr [rsp + 16], {}",
+        "jnz 2f",
         "cmp [rsp + 24], rsp",
         "je 2f",
-        "and qword ptr [rsp + 16], {}",
         "iretq",
         "2:",
         "mov rsp, rax",
         "ret",
-        const !RFlags::INTERRUPT_FLAG.bits() as i32,
+        const RFlags::INTERRUPT_FLAG.bits(),
     )
 }
 

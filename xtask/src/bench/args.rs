@@ -39,6 +39,10 @@ pub struct Args {
     /// Measure this ELF file instead of building one
     #[arg(long, value_name = "FILE")]
     pub(super) kernel: Option<PathBuf>,
+    /// Also measure this build of Quod in the backends' rows, turn by turn with the first, to see
+    /// what a change does
+    #[arg(long, value_name = "FILE", conflicts_with = "publish")]
+    pub(super) baseline: Option<PathBuf>,
     /// The folder for results.md, results.json and chart.svg [default: target/quod/bench]
     #[arg(long, value_name = "FOLDER")]
     pub(super) out: Option<PathBuf>,
@@ -81,6 +85,7 @@ impl Args {
     pub(super) fn sides(&self, sides: &[Side]) -> Vec<Side> {
         let wanted = |side: &Side| match side {
             Side::Quod | Side::Raw | Side::Tenth | Side::Qemu => !self.without_quod,
+            Side::Baseline => self.baseline.is_some(),
             _ => self.sides.is_empty() || self.sides.contains(side),
         };
         sides.iter().copied().filter(wanted).collect()

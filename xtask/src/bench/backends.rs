@@ -20,7 +20,7 @@ struct Group {
     sides: &'static [Side],
 }
 
-const GUESTS: &[Side] = &[Side::Quod, Side::Linux, Side::LinuxTuned];
+const GUESTS: &[Side] = &[Side::Quod, Side::Baseline, Side::Linux, Side::LinuxTuned];
 const GROUPS: [Group; 3] = [
     Group {
         name: "blkback",
@@ -29,6 +29,7 @@ const GROUPS: [Group; 3] = [
         device: "xvda",
         sides: &[
             Side::Quod,
+            Side::Baseline,
             Side::Linux,
             Side::LinuxTuned,
             Side::LinuxUring,
@@ -57,6 +58,7 @@ struct Contest<'a> {
     file: String,
     loop_device: String,
     quod: Option<Shell>,
+    baseline: Option<Shell>,
     linux: Option<Linux>,
     tuned: Option<Linux>,
 }
@@ -98,11 +100,14 @@ impl<'a> Contest<'a> {
         let linux = has(Side::Linux).then(|| Linux::boot(&rig, false, &disks));
         let tuned = has(Side::LinuxTuned) || has(Side::LinuxUring);
         let tuned = tuned.then(|| Linux::boot(&rig, true, &disks));
-        let quod = has(Side::Quod).then(|| rig.quod_with(disks.into_iter().map(|disk| disk.0)));
+        let start = |guest| rig.start(guest, disks.iter().map(|disk| disk.0.clone()));
+        let quod = has(Side::Quod).then(|| start(&rig.quod));
+        let baseline = rig.baseline.as_ref().map(start);
         Ok(Self {
             linux: linux.transpose()?,
             tuned: tuned.transpose()?,
             quod: quod.transpose()?,
+            baseline: baseline.transpose()?,
             rig,
             file,
             loop_device,
@@ -115,8 +120,12 @@ impl<'a> Contest<'a> {
             self.rig.data.fill(&self.file, REGION_MIB)?;
         }
         let sample = match turn.side {
-            Side::Quod => {
-                let quod = self.quod.as_mut().context("Quod is not running")?;
+            Side::Quod | Side::Baseline => {
+                let guest = match turn.side {
+                    Side::Quod => &mut self.quod,
+                    _ => &mut self.baseline,
+                };
+                let quod = guest.as_mut().context("Quod is not running")?;
                 let sample = load.timed(&self.rig, quod, device, row)?;
                 if turn.is_first {
                     self.rig.data.ensure_read(quod, device, &self.file)?;

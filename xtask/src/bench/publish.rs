@@ -8,7 +8,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::results::Results;
+use super::results::{Results, Side};
 use super::{chart, tables};
 use crate::project::Project;
 
@@ -20,6 +20,8 @@ pub fn publish(project: &Project, results: Results) -> Result<()> {
     for row in &results.rows {
         let repeated = row.sides.values().all(|side| side.runs.len() > 1);
         ensure!(repeated, "{} needs two runs to be published", row.name);
+        let compares = row.sides.contains_key(&Side::Baseline);
+        ensure!(!compares, "runs beside a baseline cannot be published");
     }
     let docs = project.root().join("docs");
     let mut published = published(&docs, results.is_intel)?;

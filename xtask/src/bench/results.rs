@@ -13,6 +13,9 @@ use serde_json::{Map, Value, json};
 pub enum Side {
     /// Quod
     Quod,
+    /// Another build of Quod, from `--baseline`.
+    #[value(skip)]
+    Baseline,
     /// A Linux guest with its defaults
     Linux,
     /// A Linux guest with a larger ring and requests, and no scheduler
@@ -34,8 +37,9 @@ pub enum Side {
     Tenth,
 }
 
-const SIDE_NAMES: [(Side, &str); 9] = [
+const SIDE_NAMES: [(Side, &str); 10] = [
     (Side::Quod, "Quod"),
+    (Side::Baseline, "baseline"),
     (Side::Linux, "Linux"),
     (Side::LinuxTuned, "Linux tuned"),
     (Side::LinuxUring, "Linux io_uring"),

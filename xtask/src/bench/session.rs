@@ -31,6 +31,8 @@ pub struct Rig<'a> {
     pub data: Data,
     /// The stock appliance, with no disks yet.
     pub quod: Config,
+    /// The same with the kernel from `--baseline`.
+    pub baseline: Option<Config>,
 }
 
 impl<'a> Bench<'a> {
@@ -65,6 +67,8 @@ impl<'a> Rig<'a> {
             None if args.without_quod => PathBuf::new(),
             None => build::kernel(project, &build::Args::default())?,
         };
+        let baseline = args.baseline.as_ref().map(std::path::absolute);
+        let baseline = baseline.transpose()?;
         let program = Data::build(project)?;
         let logs = project.new_logs("bench")?;
         let mut options = HostOptions::new(HostKind::Xen);
@@ -73,18 +77,27 @@ impl<'a> Rig<'a> {
             true => Host::boot_intel(&[], &logs)?,
             false => Host::boot(&options, &logs)?,
         };
-        let quod = Config::new(kernel).memory(128).setting(NATIVE_CLOCK);
+        let guest = |kernel| {
+            let guest = Config::new(kernel).memory(128).setting(NATIVE_CLOCK);
+            guest.options(&args.options.join(" "))
+        };
         Ok(Self {
             args,
             data: Data::install(&host, &program)?,
-            quod: quod.options(&args.options.join(" ")),
+            quod: guest(kernel),
+            baseline: baseline.map(guest),
             host,
         })
     }
 
     /// Boots Quod to its prompt.
     pub fn quod_with(&self, disks: impl IntoIterator<Item = Disk>) -> Result<Shell> {
-        let config = disks.into_iter().fold(self.quod.clone(), Config::disk);
+        self.start(&self.quod, disks)
+    }
+
+    /// Boots `guest`, which is a build of Quod, to its prompt.
+    pub fn start(&self, guest: &Config, disks: impl IntoIterator<Item = Disk>) -> Result<Shell> {
+        let config = disks.into_iter().fold(guest.clone(), Config::disk);
         Shell::of_quod(self.host.start(&config)?)
     }
 

@@ -9,7 +9,8 @@ use crate::lab::INSTRUCTIONS_PER_SECOND;
 /// How far the ratio in any one run may be from the ratio of the medians, for that to stand alone.
 const MOST_SPREAD: f64 = 0.15;
 /// The sides that Quod's figure is divided by.
-const DIVISORS: [Side; 5] = [
+const DIVISORS: [Side; 6] = [
+    Side::Baseline,
     Side::Linux,
     Side::LinuxDirect,
     Side::Raw,

@@ -6,9 +6,11 @@
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
-use core::arch::asm;
+use core::arch::x86_64::__cpuid;
+use core::arch::{asm, naked_asm};
 use core::hint::black_box;
 use core::ptr;
+use core::time::Duration;
 
 use quod::block::ByteOffset;
 use quod::{Access, println};
@@ -33,6 +35,14 @@ async fn main(system: quod::System) -> quod::Result {
             "mark-disk" => {
                 let device = system.storage().open_device("xvda", Access::Write).await?;
                 device.disk().write_at(ByteOffset(0), b"mark").await?;
+            }
+            "upcall-before-halt" => {
+                // The upcall that ends this sleep stays pending.
+                system.runtime().sleep(Duration::from_millis(100)).await;
+                // After an exit, Xen delivers it as soon as interrupts are enabled.
+                black_box(__cpuid(0));
+                halt_late();
+                println!("survived the upcall");
             }
             "linger" => core::future::pending().await,
             "panic" => panic!("on request"),
@@ -91,6 +101,13 @@ fn fill_memory() {
         .filter(|block| block.as_ptr().addr() >= 4 << 30)
         .count();
     println!("mib-filled: {}\nmib-above-4-gib: {high}", blocks.len());
+}
+
+/// The kernel's halt, with room for an upcall before the `hlt`. The upcall must return straight to
+/// our caller: if it came back here, with interrupts disabled, Xen would power the guest off.
+#[unsafe(naked)]
+extern "C" fn halt_late() {
+    naked_asm!("mov rax, rsp", "sti", "nop", "nop", "hlt", "ud2")
 }
 
 fn recurse(depth: usize) -> usize {

@@ -65,12 +65,12 @@ pub fn init(add_exceptions: fn(&mut InterruptDescriptorTable)) {
 /// Halts until Xen has an upcall to deliver, which may be at once.
 ///
 /// `sti` is meant to hold interrupts off for one more instruction, but QEMU 7.2 can forget that
-/// over an exit to Xen. So [`upcall`] must cope with coming before the `hlt`. The `nop` makes that
-/// an everyday event on every host, and so one that the tests meet.
+/// over an exit to Xen. So [`upcall`] must cope with coming before the `hlt`.
 #[unsafe(naked)]
 pub extern "C" fn halt() {
-    // The stack pointer is saved for `upcall`, which returns to our caller itself.
-    naked_asm!("mov rax, rsp", "sti", "nop", "hlt", "cli", "ret")
+    // The stack pointer is saved for `upcall`, which returns to our caller itself. The `faults`
+    // example tests that with a copy of this code.
+    naked_asm!("mov rax, rsp", "sti", "hlt", "cli", "ret")
 }
 
 /// The processor's cycle counter.

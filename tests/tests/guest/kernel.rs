@@ -18,6 +18,7 @@ scenarios![
         too_little_memory_is_a_clear_message,
         a_misspelt_option_stops_the_boot,
         a_main_that_is_shut_down_half_way_does_not_exit_0,
+        an_upcall_just_before_a_halt_does_not_power_off,
         an_idle_guest_sleeps,
     ],
     QemuXen: [
@@ -101,6 +102,12 @@ fn too_little_memory_is_a_clear_message(lab: &Lab) -> Result<()> {
     exhausted
         .shows("error: out of memory")?
         .shows("raise `memory`")?;
+    Ok(())
+}
+
+fn an_upcall_just_before_a_halt_does_not_power_off(lab: &Lab) -> Result<()> {
+    let outcome = lab.run(&faults(lab, "upcall-before-halt")?)?;
+    outcome.success()?.shows("survived the upcall")?;
     Ok(())
 }
 

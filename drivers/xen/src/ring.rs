@@ -51,16 +51,19 @@ impl FrontRing {
     }
 
     /// How many requests the ring holds.
+    #[inline]
     pub fn slots(&self) -> u32 {
         self.slots
     }
 
     /// How many more requests can be pushed.
+    #[inline]
     pub fn free_slots(&self) -> u32 {
         self.slots - self.pushed.wrapping_sub(self.popped)
     }
 
     /// How many published requests have a response yet to be popped.
+    #[inline]
     pub fn outstanding(&self) -> u32 {
         self.published.wrapping_sub(self.popped)
     }
@@ -69,6 +72,7 @@ impl FrontRing {
     ///
     /// # Panics
     /// If no slot is free, or `request` is longer than a slot.
+    #[inline]
     pub fn push(&mut self, request: &[u8]) {
         assert!(self.free_slots() > 0 && request.len() <= self.slot_size);
         self.pages.write(self.slot_offset(self.pushed), request);
@@ -77,6 +81,7 @@ impl FrontRing {
 
     /// Shows the pushed requests to the backend, and says whether it wants to be notified.
     #[must_use = "a backend that is not notified may never look"]
+    #[inline]
     pub fn publish(&mut self) -> bool {
         let batch = self.pushed.wrapping_sub(self.published);
         if batch == 0 {
@@ -93,6 +98,7 @@ impl FrontRing {
     }
 
     /// Reads the backend's index once, and says how many responses can be popped.
+    #[inline]
     pub fn ready(&mut self) -> Result<u32, Error> {
         let answered = self.index(RSP_PROD).load(Ordering::Acquire);
         let (claimed, outstanding) = (answered.wrapping_sub(self.popped), self.outstanding());
@@ -114,6 +120,7 @@ impl FrontRing {
     ///
     /// # Panics
     /// If `response` is longer than a slot.
+    #[inline]
     pub fn pop(&mut self, response: &mut [u8]) -> bool {
         assert!(response.len() <= self.slot_size);
         if self.popped == self.answered {
@@ -144,10 +151,12 @@ impl FrontRing {
         self.index(RSP_PROD).load(Ordering::Acquire) == self.published
     }
 
+    #[inline]
     fn index(&self, offset: usize) -> Word<'_> {
         self.pages.word(offset)
     }
 
+    #[inline]
     fn slot_offset(&self, index: u32) -> usize {
         size_of::<RingHeader>() + (index & (self.slots - 1)) as usize * self.slot_size
     }

@@ -16,13 +16,7 @@ const END: &str = "<!-- end -->";
 
 /// Merges `results` into those that are published, and renews the tables and the chart.
 pub fn publish(project: &Project, results: Results) -> Result<()> {
-    ensure!(!results.is_disturbed, "disturbed runs cannot be published");
-    for row in &results.rows {
-        let repeated = row.sides.values().all(|side| side.runs.len() > 1);
-        ensure!(repeated, "{} needs two runs to be published", row.name);
-        let compares = row.sides.contains_key(&Side::Baseline);
-        ensure!(!compares, "runs beside a baseline cannot be published");
-    }
+    ensure_publishable(&results)?;
     let docs = project.root().join("docs");
     let mut published = published(&docs, results.is_intel)?;
     let file = docs.join(file_name(results.is_intel));
@@ -37,6 +31,17 @@ pub fn publish(project: &Project, results: Results) -> Result<()> {
     fs::write(&page, renew(&fs::read_to_string(&page)?, &counted, &timed)?)?;
     fs::write(docs.join("performance/chart.svg"), chart::draw(&counted))?;
     eprintln!("{} has the new figures.", page.display());
+    Ok(())
+}
+
+fn ensure_publishable(results: &Results) -> Result<()> {
+    ensure!(!results.is_disturbed, "disturbed runs cannot be published");
+    for row in &results.rows {
+        let repeated = row.sides.values().all(|side| side.runs.len() > 1);
+        ensure!(repeated, "{} needs two runs to be published", row.name);
+        let compares = row.sides.contains_key(&Side::Baseline);
+        ensure!(!compares, "runs beside a baseline cannot be published");
+    }
     Ok(())
 }
 
@@ -76,7 +81,21 @@ fn renew(page: &str, counted: &Results, timed: &Results) -> Result<String> {
 
 #[cfg(test)]
 mod tests {
+    use super::super::results::{Sample, Unit};
     use super::*;
+
+    #[test]
+    fn a_lone_run_and_a_baseline_are_not_published() {
+        let mut results = Results::new(false, "abc");
+        let mut refusal_after = |side| {
+            results.add(side, Sample::new("a/b", Unit::Requests, 1.0));
+            ensure_publishable(&results).map_err(|error| error.to_string())
+        };
+        assert!(refusal_after(Side::Quod).is_err_and(|why| why.contains("two runs")));
+        assert_eq!(refusal_after(Side::Quod), Ok(()));
+        assert!(refusal_after(Side::Baseline).is_err());
+        assert!(refusal_after(Side::Baseline).is_err_and(|why| why.contains("baseline")));
+    }
 
     #[test]
     fn the_tables_in_the_docs_are_those_of_the_published_results() -> Result<()> {

@@ -1,5 +1,6 @@
 //! A device's connection to its backend. It outlives its links: each handshake makes a new one.
 
+mod closing;
 mod lifecycle;
 mod monitor;
 
@@ -12,7 +13,7 @@ use core::pin::Pin;
 
 use quod_block::{Pool, Report};
 use quod_runtime::{Mutex, Semaphore, Signal};
-use quod_xen::{Device, State, Xen};
+use quod_xen::{Device, State, Unanswered, Xen};
 
 use crate::link::{Counters, Setting};
 use crate::{Error, Link, Shape, Timeouts, Wire, pump};
@@ -76,6 +77,8 @@ pub struct Connection {
     control: Mutex<()>,
     device: RefCell<Option<Rc<Device>>>,
     link: RefCell<Result<Rc<Link>, Error>>,
+    /// What QEMU had not answered when its link ended. It stays until we have said `Closed`.
+    owed: RefCell<Option<Unanswered>>,
     /// Requests wait while either is set.
     changing: Cell<bool>,
     pub(crate) suspended: Cell<bool>,
@@ -135,6 +138,7 @@ impl Connection {
             control: Mutex::new(()),
             device: RefCell::default(),
             link: RefCell::new(Err(Error::Closed)),
+            owed: RefCell::default(),
             changing: Cell::new(false),
             suspended: Cell::new(false),
             ended: Cell::new(false),

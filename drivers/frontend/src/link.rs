@@ -10,7 +10,7 @@ use core::task::Waker;
 
 use quod_block::{Buffer, Pool, Report};
 use quod_runtime::{Poller, Runtime, Semaphore, Signal};
-use quod_xen::{DomainId, Xen};
+use quod_xen::{DomainId, Unanswered, Xen};
 
 pub(crate) use self::responses::Callback;
 pub use self::responses::{ResponseHandler, SentTransfer};
@@ -258,6 +258,12 @@ impl Link {
             self.sharing.sweep_if_crowded();
         }
         self.room.notify();
+    }
+
+    /// What the backend has yet to answer, if it is QEMU, which has only one ring.
+    pub(crate) fn owed_by_qemu(&self) -> Option<Unanswered> {
+        let owed = self.rings.borrow().queues.last()?.ring.unanswered();
+        (self.setting.is_qemu && !owed.is_empty()).then_some(owed)
     }
 
     /// Gives up every ring, port and grant. What the backend still has mapped goes into quarantine.

@@ -62,7 +62,7 @@ pub use error::{Error, Refusal};
 pub use event::{EventChannel, Events};
 pub use grant::{Access, Grant, GrantRef, Grants};
 pub use hypervisor::{DomainId, Errno, Frame, Hypervisor, Port};
-pub use ring::FrontRing;
+pub use ring::{FrontRing, Unanswered};
 pub use store::{Store, Tree, Watch};
 pub use xen::{Resumed, Xen};
 
@@ -73,6 +73,7 @@ quod_runtime::debug_by_name!(
     EventChannel,
     Grants,
     FrontRing,
+    Unanswered,
     Store,
     Tree,
     Watch

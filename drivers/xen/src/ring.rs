@@ -1,6 +1,6 @@
 //! The frontend's half of a shared request and response ring.
 
-use alloc::rc::Rc;
+use alloc::rc::{Rc, Weak};
 use core::mem::offset_of;
 use core::sync::atomic::{Ordering, fence};
 
@@ -146,6 +146,15 @@ impl FrontRing {
             >= responses
     }
 
+    /// A way to learn when the requests published so far have been answered, which still works
+    /// after the ring has been [abandoned](crate::Grant::abandon_ring).
+    pub fn unanswered(&self) -> Unanswered {
+        Unanswered {
+            pages: Rc::downgrade(&self.pages),
+            published: self.published,
+        }
+    }
+
     /// Whether the backend says that it has answered every published request.
     pub(crate) fn is_answered(&self) -> bool {
         self.index(RSP_PROD).load(Ordering::Acquire) == self.published
@@ -159,5 +168,19 @@ impl FrontRing {
     #[inline]
     fn slot_offset(&self, index: u32) -> usize {
         size_of::<RingHeader>() + (index & (self.slots - 1)) as usize * self.slot_size
+    }
+}
+
+/// The requests that the backend has yet to answer, on a ring that takes no further ones.
+pub struct Unanswered {
+    pages: Weak<Pages>,
+    published: u32,
+}
+
+impl Unanswered {
+    /// Whether the backend says that it has answered them all, or the ring is gone.
+    pub fn is_empty(&self) -> bool {
+        (self.pages.upgrade())
+            .is_none_or(|pages| pages.word(RSP_PROD).load(Ordering::Acquire) == self.published)
     }
 }

@@ -3,6 +3,7 @@
 mod operations;
 mod rig;
 
+mod closing;
 mod costs;
 mod faults;
 mod features;

@@ -18,6 +18,7 @@ scenarios![Xen: [
     data_read_ahead_survives_live_migration,
     twenty_restores_leak_nothing,
     a_lost_backend_fails_by_name_until_rebind,
+    qemu_survives_a_stall_that_fails_its_disk,
 ]];
 
 const MIB: u64 = 1 << 20;
@@ -380,4 +381,29 @@ fn a_lost_backend_fails_by_name_until_rebind(lab: &Lab) -> Result<()> {
         "{error}"
     );
     Ok(())
+}
+
+/// QEMU can crash if it wakes to find both requests and `Closed`, and it serves the other disk too.
+fn qemu_survives_a_stall_that_fails_its_disk(lab: &Lab) -> Result<()> {
+    let config = (lab.quod()?.options("request-timeout=5"))
+        .disk(Disk::qdisk(&lab.blank(4 * MIB)?))
+        .disk(Disk::qdisk(&lab.blank(4 * MIB)?));
+    let mut operator = Operator::start(lab, &config)?;
+    let home = format!("/local/domain/{}", operator.guest.domid());
+    let qemu = lab.sh(&format!("xenstore-read {home}/image/device-model-pid"))?;
+
+    operator.load("xvda")?;
+    lab.sh(&format!("kill -STOP {qemu}"))?;
+    let error = operator.error();
+    // Longer than the guest waits for a backend to close.
+    thread::sleep(Duration::from_secs(5));
+    let state = lab.sh(&format!("xenstore-read {home}/device/vbd/51712/state"));
+    lab.sh(&format!("kill -CONT {qemu}"))?;
+    let error = error?;
+    assert!(error.contains("xvda: timed out"), "{error}");
+    assert_eq!(state?.trim(), "5", "the frontend stays at Closing");
+
+    operator.load("xvdb")?;
+    operator.guest.detach("xvda")?;
+    operator.unload()
 }

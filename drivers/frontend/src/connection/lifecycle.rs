@@ -20,8 +20,6 @@ use crate::Error;
 
 /// For each of a suspend's steps; the toolstack allows a minute for all of them.
 const SUSPEND_STEP: Duration = Duration::from_secs(15);
-/// For each of the two steps of closing; the toolstack allows ten seconds for a detach.
-const CLOSE_STEP: Duration = Duration::from_secs(4);
 
 type Outcome = Task<Result<(), Error>>;
 
@@ -63,7 +61,9 @@ impl Connection {
             Box::pin(async move {
                 let flushed = this.quiesce().await;
                 this.disconnect(Error::Closed).await;
+                this.finish_closing().await;
                 this.device.take();
+                this.owed.take();
                 this.ended.set(true);
                 flushed
             })
@@ -104,6 +104,7 @@ impl Connection {
             let mut outcome = Ok(());
             if how == Resumed::NewDomain && !this.ended.get() {
                 this.go_down(Error::Interrupted);
+                this.owed.take();
                 this.device.take();
                 outcome = this.establish().await;
             }
@@ -192,7 +193,7 @@ impl Connection {
         outcome
     }
 
-    async fn abandon_handshake(&self, reason: Error) {
+    async fn abandon_handshake(self: &Rc<Self>, reason: Error) {
         let device = self.device.borrow().clone();
         if let Some(device) = device {
             // A backend that was `Connected` before it saw a ring is NetBSD's. It is still waiting
@@ -227,37 +228,9 @@ impl Connection {
             self.close_on_xenbus(&device).await?;
             state = State::Closed;
         }
+        self.owed.take();
         self.protocol.connect(self, &device, state).await?;
         self.check()
-    }
-
-    /// Fails what is in flight with `reason`, and frees the link once the backend has let go.
-    pub(super) async fn disconnect(&self, reason: Error) {
-        let link = self.link.borrow().clone();
-        let device = self.device.borrow().clone();
-        if let (Ok(link), Some(device)) = (link, device) {
-            link.fail(reason.clone());
-            // If the backend does not close in time, the grants that it still maps are quarantined.
-            if let Err(error) = self.close_on_xenbus(&device).await {
-                log::debug!("{}: {error}", self.name);
-            }
-        }
-        self.go_down(reason);
-    }
-
-    /// Goes through `Closing` to `Closed`, and waits for the backend at each.
-    async fn close_on_xenbus(&self, device: &Device) -> Result<(), Error> {
-        let limit = CLOSE_STEP.min(self.timeouts.connect);
-        device.set_state(State::Closing).await?;
-        let closing = device
-            .wait_for_backend(&[State::Closing, State::Closed, State::Unknown], limit)
-            .await;
-        device.set_state(State::Closed).await?;
-        closing?;
-        device
-            .wait_for_backend(&[State::Closed, State::Unknown], limit)
-            .await?;
-        Ok(())
     }
 }
 

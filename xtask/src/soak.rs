@@ -46,8 +46,8 @@ const LOAD_SECONDS: u32 = 8;
 const BLOCK_SIZES: [&str; 5] = ["4k", "64k", "512", "12k", "256k"];
 /// The most workers that a disk can have.
 const WORKERS: u32 = 256;
-/// After this many passes over the files, FAT's cache has stopped growing.
-const PASSES_TO_FILL_CACHES: u64 = 32;
+/// Work on files takes more heap, in steps of up to 100 KiB, for about its first 55 passes.
+const PASSES_TO_FILL_CACHES: u64 = 60;
 
 struct Soak {
     host: Host,

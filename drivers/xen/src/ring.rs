@@ -157,7 +157,7 @@ impl FrontRing {
 
     /// Whether the backend says that it has answered every published request.
     pub(crate) fn is_answered(&self) -> bool {
-        self.index(RSP_PROD).load(Ordering::Acquire) == self.published
+        self.unanswered().is_empty()
     }
 
     #[inline]

@@ -21,20 +21,17 @@ struct Chunk {
 }
 
 impl Chunk {
-    /// The first cluster at or after `from`, counted within the chunk, that is `used` or is not.
-    fn find(&self, from: u64, used: bool) -> Option<u64> {
+    /// The first of `clusters`, counted within the chunk, that is `used` or is not. It reads no
+    /// word beyond them: most calls ask about a cluster or two, with a chunk of free ones after.
+    fn find(&self, clusters: Range<u64>, used: bool) -> Option<u64> {
         if self.bits.is_empty() {
-            return used.then_some(from);
+            return used.then_some(clusters.start);
         }
-        let mut wanted = u64::MAX << (from % WORD_BITS);
-        for (index, &word) in self.bits.iter().enumerate().skip(word_of(from)) {
+        words(clusters).find_map(|(first, wanted)| {
+            let word = self.bits[word_of(first)];
             let hits = if used { word } else { !word } & wanted;
-            if hits != 0 {
-                return Some(index as u64 * WORD_BITS + u64::from(hits.trailing_zeros()));
-            }
-            wanted = u64::MAX;
-        }
-        None
+            (hits != 0).then(|| first - first % WORD_BITS + u64::from(hits.trailing_zeros()))
+        })
     }
 }
 
@@ -178,14 +175,14 @@ impl FreeMap {
     pub fn find(&self, clusters: Range<u64>, used: bool) -> Option<u64> {
         let mut at = clusters.start;
         while at < clusters.end {
-            let within = at % CHUNK_CLUSTERS;
+            let base = at - at % CHUNK_CLUSTERS;
+            let within = at - base..CHUNK_CLUSTERS.min(clusters.end - base);
             let found = match self.position(at) {
                 Ok(position) => self.chunks[position].find(within, used),
-                Err(_) => (!used).then_some(within),
+                Err(_) => (!used).then_some(within.start),
             };
-            let base = at - within;
             match found {
-                Some(found) => return Some(base + found).filter(|&found| found < clusters.end),
+                Some(found) => return Some(base + found),
                 None => at = base + CHUNK_CLUSTERS,
             }
         }
@@ -259,6 +256,19 @@ mod tests {
         assert!(matches!(map.take_up_to(1), Err(Error::Full)));
         map.set_len(30);
         assert_eq!(map.take_up_to(6).unwrap(), 20..26);
+    }
+
+    #[test]
+    fn a_search_ends_with_its_range() {
+        let mut map = FreeMap::new(2 * CHUNK_CLUSTERS, 4096);
+        for used in [1, 63, 64, 200, CHUNK_CLUSTERS - 1, CHUNK_CLUSTERS] {
+            assert!(map.claim(used..used + 1).unwrap());
+            assert_eq!(map.find(0..used, true), None);
+            assert_eq!(map.find(0..used + 1, true), Some(used));
+            assert_eq!(map.find(used..used + 1, false), None);
+            assert_eq!(map.find(used..used + 2, false), Some(used + 1));
+            map.release(used..used + 1);
+        }
     }
 
     #[test]

@@ -40,7 +40,8 @@ impl Volume {
             let alike = if is_free { 0 } else { 0xff };
             let mut count = ((first ^ alike) >> skipped).trailing_zeros().min(left);
             if count == left {
-                let bytes = rest.iter().take_while(|&&byte| byte == alike).count();
+                let wanted = rest.iter().take(most.div_ceil(8) as usize);
+                let bytes = wanted.take_while(|&&byte| byte == alike).count();
                 count = count.plus((bytes as u32).times(8));
             }
             return Ok((is_free, count.min(most)));

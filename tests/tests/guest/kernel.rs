@@ -2,10 +2,11 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use quod_tests::Run;
 use quod_xtask::build;
-use quod_xtask::lab::{Config, Disk, Ending};
+use quod_xtask::lab::{Config, Disk, Ending, Shell};
+use serde_json::Value;
 
 use crate::harness::{Lab, scenarios};
 use crate::tool::quod;
@@ -20,6 +21,7 @@ scenarios![
         a_main_that_is_shut_down_half_way_does_not_exit_0,
         an_upcall_just_before_a_halt_does_not_power_off,
         an_idle_guest_sleeps,
+        a_guest_polls_only_on_a_processor_of_its_own,
     ],
     QemuXen: [
         all_memory_is_usable_and_none_is_writable_code,
@@ -126,6 +128,28 @@ fn an_idle_guest_sleeps(lab: &Lab) -> Result<()> {
     assert!((1..=3).contains(&during_last_sleep("wakeups")?));
     assert!(during_last_sleep("hypercalls")? <= 3);
     assert!(during_last_sleep("uptime-us")? >= 5_000_000);
+    Ok(())
+}
+
+/// A response that was polled for takes no interrupt. These polls are so long that few run out, so
+/// the guest halts for most responses only if it has noticed dom0 on its processor.
+fn a_guest_polls_only_on_a_processor_of_its_own(lab: &Lab) -> Result<()> {
+    const DOM0_PROCESSOR: u32 = 0;
+    // Far more than the waits that pass before the guest notices a move.
+    const LOAD: &str = "bench xvda rw=read bs=512 size=2M once=1";
+    let config = (lab.quod()?.options("poll=100000")).disk(Disk::blkback(&lab.blank(2 << 20)?));
+    let mut shell = Shell::of_quod(lab.start(&config)?)?;
+    // The Intel host has only the processor that dom0 is on.
+    let processors: &[u32] = if lab.is_intel() { &[0] } else { &[1, 0, 1] };
+    for &processor in processors {
+        let guest = shell.guest.domid();
+        lab.sh(&format!("xl vcpu-pin {guest} 0 {processor}"))?;
+        let output = shell.ask(LOAD)?;
+        let report = output.lines().find_map(|line| line.parse::<Value>().ok());
+        let interrupts = report.and_then(|report| report["interrupts_per_request"].as_f64());
+        let halts = interrupts.context("the load gave no report")? > 0.5;
+        assert_eq!(halts, processor == DOM0_PROCESSOR, "{processor}: {output}");
+    }
     Ok(())
 }
 

@@ -44,7 +44,7 @@ fn copies_a_file_inside_qed(lab: &Lab) -> Result<()> {
 /// The Intel host counts instructions, which shows whether the SHA extensions did the work.
 fn hashes_as_fast_as_the_processor_can(lab: &Lab) -> Result<()> {
     const BYTES: usize = 4 << 20;
-    // The portable code takes about 58 instructions a byte, and the extensions about 17.
+    // The portable code takes about 55 instructions a byte, and the extensions about 14.
     const INSTRUCTIONS_A_BYTE: f64 = 32.0;
     let disk = lab.write(random_bytes(3, BYTES))?;
     let hash = lab.sh(&format!("sha256sum {disk}"))?;

@@ -1,18 +1,19 @@
 //! The command line: one verb for each module.
 
+use std::ffi::OsString;
+use std::os::unix::process::CommandExt;
 use std::process::ExitCode;
 
-use anyhow::Result;
-use clap::Parser;
+use anyhow::{Context, Result, ensure};
+use clap::{Parser, Subcommand};
 
-use crate::{
-    backtrace, bench, build, check_install, disk, fuzz, image, keep, new, run, soak, test, tool,
-};
+use crate::project::{Project, cargo};
+use crate::{backtrace, build, disk, image, keep, new, run, tool};
 
-/// Builds Quod appliances and runs them on an emulated Xen host.
+/// Builds Quod appliances, runs them on Xen, and works on disk images.
 #[derive(Parser)]
-#[command(name = "quod", version)]
-enum Verb {
+#[command(name = "quod", bin_name = "quod", version)]
+enum Verb<More: Subcommand> {
     /// Make the crate of a new appliance
     New(new::Args),
     /// Build the appliance as a kernel for Xen
@@ -29,20 +30,32 @@ enum Verb {
     Tool(tool::Args),
     /// Keep the Intel host booted for `--host intel`, until interrupted
     Keep,
-    /// Run Quod's tests: on this machine, then on Xen
-    Test(test::Args),
-    /// Measure Quod beside Linux (in Quod's own checkout)
-    Bench(bench::Args),
-    /// Run verified I/O under hot plug, migration and I/O errors (in Quod's own checkout)
-    Soak(soak::Args),
-    /// Fuzz Quod's parsers and state machines (in Quod's own checkout)
-    Fuzz(fuzz::Args),
-    /// Install this tool from git and from packages, and try each (in Quod's own checkout)
-    CheckInstall(check_install::Args),
+    #[command(flatten)]
+    More(More),
 }
 
-fn dispatch(verb: Verb) -> Result<ExitCode> {
-    match verb {
+// Any other verb. Within Quod's checkout it may be a chore, such as `test`, which is not installed.
+#[derive(Subcommand)]
+enum Other {
+    #[command(external_subcommand)]
+    Words(Vec<OsString>),
+}
+
+/// Runs the verb that this process's arguments name.
+pub fn main() -> ExitCode {
+    main_with(|Other::Words(words)| {
+        ensure!(
+            Project::around()?.is_some_and(|project| project.is_quod()),
+            "there is no verb {:?} outside Quod's checkout; `quod --help` lists the verbs",
+            words[0]
+        );
+        Err(cargo().arg("xtask").args(words).exec()).context("cannot run cargo")
+    })
+}
+
+/// Like [`main`], for a program that has more verbs, which `more` carries out.
+pub fn main_with<More: Subcommand>(more: impl FnOnce(More) -> Result<ExitCode>) -> ExitCode {
+    let result = match Verb::parse() {
         Verb::New(args) => new::main(args),
         Verb::Build(args) => build::main(args),
         Verb::Run(args) => run::main(args),
@@ -51,17 +64,9 @@ fn dispatch(verb: Verb) -> Result<ExitCode> {
         Verb::Image(args) => image::main(args),
         Verb::Tool(args) => tool::main(args),
         Verb::Keep => keep::main(),
-        Verb::Test(args) => test::main(args),
-        Verb::Bench(args) => bench::main(args),
-        Verb::Soak(args) => soak::main(args),
-        Verb::Fuzz(args) => fuzz::main(args),
-        Verb::CheckInstall(args) => check_install::main(args),
-    }
-}
-
-/// Runs the verb that this process's arguments name.
-pub fn main() -> ExitCode {
-    dispatch(Verb::parse()).unwrap_or_else(|error| {
+        Verb::More(verb) => more(verb),
+    };
+    result.unwrap_or_else(|error| {
         eprintln!("error: {error:#}");
         ExitCode::FAILURE
     })

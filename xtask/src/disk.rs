@@ -25,6 +25,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
+pub(crate) use quod_lab::guest_name;
 
 pub use self::create::Create;
 pub use self::file::FileDisk;
@@ -34,7 +35,6 @@ pub(crate) use self::lock::lock;
 use self::opened::require_writable_format;
 pub use self::qed::{check, grow, shrink};
 pub use self::size::Size;
-pub(crate) use self::task::wait;
 
 /// The arguments of `quod disk`.
 #[derive(clap::Args)]
@@ -98,13 +98,4 @@ pub(crate) fn main(args: Args) -> Result<ExitCode> {
         }
     }
     Ok(ExitCode::SUCCESS)
-}
-
-/// What a guest calls the disk at `index` of those whose names start with `prefix`.
-pub(crate) fn guest_name(prefix: &str, index: usize) -> String {
-    let letter = char::from(b'a' + (index % 26) as u8);
-    match index / 26 {
-        0 => format!("{prefix}{letter}"),
-        rest => format!("{}{letter}", guest_name(prefix, rest - 1)),
-    }
 }

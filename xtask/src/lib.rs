@@ -1,29 +1,23 @@
-//! Quod's host tooling: one module for each verb of the `quod` tool, and the lab that they share.
+//! The `quod` command, with one module for each verb.
 //!
-//! The public modules are those that tests are written with.
+//! The public modules are those that tests and the checkout's own chores are written with.
 
 mod backtrace;
-mod bench;
 pub mod build;
-mod check_install;
 mod cli;
 pub mod disk;
 mod draft;
-mod fuzz;
 mod image;
 mod keep;
-pub mod lab;
 mod new;
 mod pack;
-pub mod process;
-mod progress;
 pub mod project;
 mod run;
-mod soak;
 mod source;
 mod sparse;
 mod stock;
-mod test;
 mod tool;
 
-pub use cli::main;
+pub use cli::{main, main_with};
+pub use quod_lab as lab;
+pub use quod_lab::process;

@@ -1,4 +1,4 @@
-//! The `quod` tool, which is also `cargo xtask`.
+//! The `quod` command.
 
 fn main() -> std::process::ExitCode {
     quod_xtask::main()

@@ -8,15 +8,15 @@ use std::process::Command;
 use std::time::Instant;
 
 use anyhow::Result;
+use quod_lab::Tree;
+use quod_lab::process::capture;
+use quod_xtask::project::Project;
 
 use super::args::Args;
 use super::file::qemu_cache;
 use super::quiet::{self, Subject};
 use super::results::{Sample, Side, Unit};
 use super::turns::Turns;
-use crate::lab::Tree;
-use crate::process::capture;
-use crate::project::Project;
 
 const ROWS: [(&str, &str); 2] = [("file/convert-zlib", "zlib"), ("file/convert-zstd", "zstd")];
 const MIB: usize = 128;

@@ -11,14 +11,14 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use quod_lab::{Config, Disk, Host, HostKind, HostOptions, Shell, Tree};
+use quod_xtask::project::Project;
+use quod_xtask::{build, disk};
 use serde_json::Value;
 use tempfile::NamedTempFile;
 
 use self::files::VOLUMES;
 use self::gauges::History;
-use crate::lab::{Config, Disk, Host, HostKind, HostOptions, Shell, Tree};
-use crate::project::Project;
-use crate::{build, disk};
 
 /// The arguments of `quod soak`.
 #[derive(clap::Args)]

@@ -6,7 +6,7 @@
 
 mod agent;
 mod bochs;
-pub(crate) mod cache;
+pub mod cache;
 mod config;
 mod domain;
 mod frame;
@@ -18,21 +18,23 @@ mod job;
 mod machine;
 mod mmdebstrap;
 mod outcome;
+pub mod process;
+pub mod progress;
 mod qemu_xen;
 mod relay;
 mod shell;
 mod system;
 mod tree;
-pub(crate) mod xl;
+pub mod xl;
 
 pub use bochs::{INSTRUCTIONS_PER_SECOND, intel_model};
 use config::Kernel;
-pub use config::{Backend, Config, Disk};
+pub use config::{Backend, Config, Disk, guest_name};
 pub use guest::Guest;
 pub use host::{DEFAULT_LIMIT, Drive, Host, HostChoice, HostKind, HostOptions};
-pub(crate) use intel::keep;
+pub use intel::keep;
 pub use job::{Finished, Job};
-pub(crate) use machine::GUEST_ROOT;
+pub use machine::GUEST_ROOT;
 pub use outcome::{Ending, Outcome};
 pub use qemu_xen::kvm_emulates_xen;
 pub use shell::Shell;

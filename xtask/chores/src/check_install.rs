@@ -8,10 +8,8 @@ use std::process::{Command, ExitCode, Stdio};
 use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
-
-use crate::process::{capture, die_with_thread};
-use crate::project::{Project, cargo};
-use crate::source::toml_string;
+use quod_lab::process::{capture, die_with_thread};
+use quod_xtask::project::{Project, cargo};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
@@ -90,7 +88,7 @@ impl User {
             };
             let archive = self.target.join("package").join(&file);
             self.run(Command::new("tar").arg("-xzf").arg(archive), &self.home)?;
-            let folder = toml_string(&format!("{name}-{VERSION}"));
+            let folder = format!("'{name}-{VERSION}'");
             patches += &format!("{name} = {{ path = {folder} }}\n");
         }
         fs::create_dir(self.home.join(".cargo"))?;

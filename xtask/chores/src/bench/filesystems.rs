@@ -4,13 +4,13 @@
 //! new filesystem, and each step on a new mount, so that nothing is read from a cache.
 
 use anyhow::{Context, Result};
+use quod_lab::{Disk, Shell};
 
 use super::data::{PROGRAM, figure, report};
 use super::linux::Linux;
 use super::results::{Sample, Side, Unit};
 use super::session::{Bench, Rig};
 use super::turns::Turn;
-use crate::lab::{Disk, Shell};
 
 /// The least that makes a FAT32 with clusters of 4 KiB.
 const DISK_MIB: u64 = 264;

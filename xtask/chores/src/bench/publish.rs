@@ -7,10 +7,10 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
+use quod_xtask::project::Project;
 
 use super::results::{Results, Side};
 use super::{chart, tables};
-use crate::project::Project;
 
 const END: &str = "<!-- end -->";
 

@@ -2,8 +2,6 @@
 
 use std::path::PathBuf;
 
-use crate::disk::guest_name;
-
 /// Where a guest's kernel is.
 #[derive(Clone, Debug)]
 pub enum Kernel {
@@ -92,7 +90,7 @@ impl Config {
 
     /// Has QEMU's emulation of Xen hold the guest for a debugger, which talks to it through the
     /// named pipes `PIPES.in` and `PIPES.out`.
-    pub(crate) fn debugger(mut self, pipes: &str) -> Self {
+    pub fn debugger(mut self, pipes: &str) -> Self {
         self.debugger = Some(pipes.to_owned());
         self
     }
@@ -200,6 +198,15 @@ impl Disk {
             Backend::Scsi => "0:0:0:0",
             _ => "xvda",
         })
+    }
+}
+
+/// What a guest calls the disk at `index` of those whose names start with `prefix`.
+pub fn guest_name(prefix: &str, index: usize) -> String {
+    let letter = char::from(b'a' + (index % 26) as u8);
+    match index / 26 {
+        0 => format!("{prefix}{letter}"),
+        rest => format!("{}{letter}", guest_name(prefix, rest - 1)),
     }
 }
 

@@ -24,13 +24,13 @@ use std::process::{Command, ExitCode};
 use std::{env, fs};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use quod_lab::process::capture;
+use quod_xtask::project::{Project, cargo};
 
 pub use self::args::Args;
 use self::results::Results;
 use self::session::Bench;
 use self::turns::Turns;
-use crate::process::capture;
-use crate::project::{Project, cargo};
 
 /// Each part of the benchmark that needs a host. It measures those of its rows that are wanted.
 const PARTS: [fn(&mut Bench) -> Result<()>; 7] = [
@@ -54,7 +54,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
     if cfg!(debug_assertions) && (file::is_wanted(&args) || convert::is_wanted(&args)) {
         // Those rows time our crates inside this very program.
         let mut optimised = cargo();
-        optimised.args(["run", "--release", "--package=quod-xtask", "--"]);
+        optimised.args(["run", "--release", "--package=quod-chores", "--"]);
         return Err(optimised.args(env::args_os().skip(1)).exec().into());
     }
     let out = (args.out.clone()).unwrap_or_else(|| project.output().join("bench"));

@@ -203,7 +203,7 @@ impl Host {
     }
 
     /// The process of the QEMU that plays this host; `None` for the Intel host.
-    pub(crate) fn qemu_pid(&self) -> Option<u32> {
+    pub fn qemu_pid(&self) -> Option<u32> {
         self.shared.machine.qemu_pid()
     }
 

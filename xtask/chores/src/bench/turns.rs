@@ -1,10 +1,10 @@
 //! The order in which the sides are measured, and what becomes of a disturbed run.
 
 use anyhow::Result;
+use quod_lab::progress;
 
 use super::args::Args;
 use super::results::{Results, Sample, Side};
-use crate::progress;
 
 /// How often a side's turn is tried before its rows are given up.
 const ATTEMPTS: u32 = 10;

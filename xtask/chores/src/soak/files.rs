@@ -3,9 +3,8 @@
 use std::path::Path;
 
 use anyhow::Result;
-
-use crate::lab::Tree;
-use crate::process::capture;
+use quod_lab::Tree;
+use quod_lab::process::capture;
 
 /// A filesystem that the soak works on.
 pub struct Volume {

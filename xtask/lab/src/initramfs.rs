@@ -12,7 +12,7 @@ const SCRIPTS: &[(&str, &str)] = &[
     ("quod-cpu-time", include_str!("dom0/quod-cpu-time")),
     ("quod-hotplug", include_str!("dom0/quod-hotplug")),
     ("quod-init", include_str!("dom0/quod-init")),
-    ("quod-scsi", include_str!("../../scripts/quod-scsi")),
+    ("quod-scsi", include_str!("dom0/quod-scsi")),
 ];
 
 /// Builds the archive. `drivers` are more modules to load, in order, and `job` is the script that

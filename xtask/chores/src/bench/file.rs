@@ -9,10 +9,14 @@ use std::fs::{self, File};
 use std::path::Path;
 use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use quod_block::runtime::Runtime;
 use quod_block::{Request, Sector};
+use quod_lab::Tree;
+use quod_lab::process::capture;
 use quod_qed::{Image, OpenOptions};
+use quod_xtask::disk::{Access, FileDisk, grow};
+use quod_xtask::project::Project;
 use rustix::fs::{Mode, OFlags};
 use tempfile::TempDir;
 
@@ -20,10 +24,6 @@ use super::args::Args;
 use super::quiet::{self, Subject};
 use super::results::{Sample, Side, Unit};
 use super::turns::Turns;
-use crate::disk::{Access, FileDisk, grow, wait};
-use crate::lab::Tree;
-use crate::process::capture;
-use crate::project::Project;
 
 const SIDES: [Side; 2] = [Side::Quod, Side::Qemu];
 const ROWS: [(&str, Base); 2] = [("file/fresh", Base::Fresh), ("file/backed", Base::Backed)];
@@ -113,7 +113,7 @@ fn time_quod(image: &Path, backing: Option<&Path>, writes: u64, interval: u64) -
     let lower = FileDisk::open(&runtime, image, Access::Write)?;
     let backing = backing.map(|path| FileDisk::open(&runtime, path, Access::Read));
     let options = OpenOptions::default().backing(backing.transpose()?);
-    wait(&runtime, async {
+    let seconds = runtime.run(async {
         let image = Image::open(&lower, &options).await?;
         let (disk, blocks) = (image.disk(), WRITE_BYTES / 512);
         let buffer = disk.buffer(DEPTH * WRITE_BYTES as usize).await?;
@@ -141,7 +141,10 @@ fn time_quod(image: &Path, backing: Option<&Path>, writes: u64, interval: u64) -
         }
         let seconds = start.elapsed().as_secs_f64();
         image.close().await.map(|()| seconds)
-    })
+    });
+    // The tasks would keep the files open and locked.
+    runtime.cancel_all();
+    seconds.map_err(|error| anyhow!("{error}"))
 }
 
 /// QEMU's name for the way in which the tool writes beside `file`: with direct I/O if it can.

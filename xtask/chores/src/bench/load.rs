@@ -1,12 +1,12 @@
 //! The block workloads, and how Quod and fio run them.
 
 use anyhow::{Context, Result};
+use quod_lab::Shell;
 
 use super::data::{BLOCK_BYTES, figure, report};
 use super::results::{Sample, Side, Unit};
 use super::session::Rig;
 use super::tables::GUEST_TIME;
-use crate::lab::Shell;
 
 /// The part of a disk that a workload covers, in MiB.
 pub const REGION_MIB: u64 = 64;

@@ -1,16 +1,15 @@
-//! `quod test`: runs the tests on this machine, then the scenarios on Xen, and adds them up.
+//! `cargo xtask test`: runs the tests on this machine, then the scenarios on Xen, and adds them up.
 
 use std::io::{Read, Write, stdout};
 use std::process::{ExitCode, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
+use quod_lab::process;
+use quod_lab::{HostChoice, Tree};
+use quod_xtask::project::{Project, cargo};
 
-use crate::lab::{HostChoice, Tree};
-use crate::process;
-use crate::project::{Project, cargo};
-
-/// The arguments of `quod test`.
+/// The arguments of `cargo xtask test`.
 #[derive(clap::Args)]
 pub struct Args {
     /// Run only the tests whose names contain this

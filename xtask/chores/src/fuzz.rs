@@ -5,9 +5,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 
 use anyhow::{Context, Result, ensure};
-
-use crate::process::{capture, die_with_thread};
-use crate::project::{Project, cargo};
+use quod_lab::process::{capture, die_with_thread};
+use quod_xtask::project::{Project, cargo};
 
 /// Naming a target keeps the instrumentation out of build scripts and macros.
 const TARGET: &str = "x86_64-unknown-linux-gnu";

@@ -1,11 +1,11 @@
 //! The Linux guests that Quod is measured beside.
 
 use anyhow::Result;
+use quod_lab::progress;
+use quod_lab::{Config, Disk, Shell};
 
 use super::data::PROGRAM;
 use super::session::{NATIVE_CLOCK, Rig};
-use crate::lab::{Config, Disk, Shell};
-use crate::progress;
 
 const PROMPT: &str = "linux> ";
 /// Linux keeps a page for every segment of every slot, so it cannot have both at their largest.

@@ -119,7 +119,7 @@ impl Job {
     }
 
     /// Starts `command` on this machine.
-    pub(crate) fn here(mut command: Command) -> Result<Self> {
+    pub fn here(mut command: Command) -> Result<Self> {
         let name = process::describe(&command);
         command.stdin(Stdio::piped());
         command.stdout(Stdio::piped()).stderr(Stdio::piped());
@@ -149,7 +149,7 @@ impl Job {
     }
 
     /// Waits for output and takes it out of the record. `None` comes after the last.
-    pub(crate) fn take_output(&self, limit: Duration) -> Option<Vec<u8>> {
+    pub fn take_output(&self, limit: Duration) -> Option<Vec<u8>> {
         let mut record = self
             .recorder
             .wait(limit, |record| !record.output.is_empty());

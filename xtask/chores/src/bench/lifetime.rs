@@ -3,12 +3,12 @@
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
+use quod_lab::process::capture;
+use quod_lab::{Disk, GUEST_ROOT, Tree};
 
 use super::load::{Load, RANDOM_READ, REGION_MIB};
 use super::results::{Sample, Side, Unit};
 use super::session::{Bench, NATIVE_CLOCK, Rig};
-use crate::lab::{Disk, GUEST_ROOT, Tree};
-use crate::process::capture;
 
 /// Both guests mount the same ext4 disk. Linux's clock starts some way into its boot, and it
 /// mounts from a small initramfs, so the comparison leans its way.

@@ -1,12 +1,12 @@
 //! What an image costs, against Quod's own rate on a raw disk.
 
 use anyhow::Result;
+use quod_lab::Disk;
 
 use super::data::BLOCK_BYTES;
 use super::load::{LARGE_READ, LOADS, Load, RANDOM_READ, REGION_MIB};
 use super::results::Side;
 use super::session::{Bench, Rig};
-use crate::lab::Disk;
 
 /// Each format, as Quod and as qemu-img name it, with the loads that it takes.
 const FORMATS: [(&str, &str, &[Load]); 3] = [

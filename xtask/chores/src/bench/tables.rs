@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::results::{Results, Row, Side, Unit, median};
 use super::targets;
-use crate::lab::INSTRUCTIONS_PER_SECOND;
+use quod_lab::INSTRUCTIONS_PER_SECOND;
 
 /// How far the ratio in any one run may be from the ratio of the medians, for that to stand alone.
 const MOST_SPREAD: f64 = 0.15;

@@ -1,13 +1,13 @@
 //! Quod, Linux and dom0 itself, in turn on the same disk.
 
 use anyhow::{Context, Result};
+use quod_lab::{Backend, Disk, Shell};
 
 use super::linux::Linux;
 use super::load::{LOADS, Load, REGION_MIB};
 use super::results::{Sample, Side};
 use super::session::{Bench, Rig};
 use super::turns::Turn;
-use crate::lab::{Backend, Disk, Shell};
 
 /// A group of rows.
 #[derive(Clone, Copy)]

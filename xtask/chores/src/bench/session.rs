@@ -3,14 +3,14 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use quod_lab::{Config, Disk, Host, HostKind, HostOptions, Shell};
+use quod_xtask::build;
+use quod_xtask::project::Project;
 
 use super::args::Args;
 use super::data::Data;
 use super::quiet::{self, Subject};
 use super::turns::Turns;
-use crate::build;
-use crate::lab::{Config, Disk, Host, HostKind, HostOptions, Shell};
-use crate::project::Project;
 
 /// Reading the clock traps under emulation, though not on hardware, unless the guest has this.
 pub const NATIVE_CLOCK: &str = "tsc_mode = \"native\"";

@@ -4,13 +4,12 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use quod_lab::process::capture;
+use quod_lab::{Disk, Host, Shell, cache};
+use quod_xtask::project::Project;
 use serde_json::Value;
 
-use crate::lab::{Disk, Host, Shell, cache};
-use crate::process::capture;
-use crate::project::Project;
-
-/// Where `xtask/examples/linux-work.rs` is, in dom0 and in the Linux guests.
+/// Where `xtask/chores/examples/linux-work.rs` is, in dom0 and in the Linux guests.
 pub const PROGRAM: &str = "/tmp/linux-work";
 /// The unit in which a disk is compared.
 pub const BLOCK_BYTES: u64 = 4096;
@@ -24,7 +23,7 @@ pub struct Data {
 impl Data {
     /// Compiles the program, statically, so that it runs on the lab's Debian whatever ours is.
     pub fn build(project: &Project) -> Result<PathBuf> {
-        let source = project.root().join("xtask/examples/linux-work.rs");
+        let source = project.root().join("xtask/chores/examples/linux-work.rs");
         let version = cache::fingerprint(&std::fs::read_to_string(&source)?);
         let program = project.output().join(format!("linux-work-{version}"));
         if !program.exists() {

@@ -1,0 +1,33 @@
+//! `cargo xtask`: the `quod` command, and the chores of Quod's own checkout.
+
+mod bench;
+mod check_install;
+mod fuzz;
+mod soak;
+mod test;
+
+use std::process::ExitCode;
+
+#[derive(clap::Subcommand)]
+enum Chore {
+    /// Run Quod's tests: on this machine, then on Xen
+    Test(test::Args),
+    /// Measure Quod beside Linux
+    Bench(bench::Args),
+    /// Run verified I/O under hot plug, migration and I/O errors
+    Soak(soak::Args),
+    /// Fuzz Quod's parsers and state machines
+    Fuzz(fuzz::Args),
+    /// Install the `quod` command from git and from packages, and try each
+    CheckInstall(check_install::Args),
+}
+
+fn main() -> ExitCode {
+    quod_xtask::main_with(|chore| match chore {
+        Chore::Test(args) => test::main(args),
+        Chore::Bench(args) => bench::main(args),
+        Chore::Soak(args) => soak::main(args),
+        Chore::Fuzz(args) => fuzz::main(args),
+        Chore::CheckInstall(args) => check_install::main(args),
+    })
+}

@@ -36,7 +36,6 @@
 
 extern crate alloc;
 
-mod arithmetic;
 mod cache;
 mod commit;
 mod device;
@@ -60,6 +59,8 @@ mod state;
 mod step;
 mod volume;
 mod writing;
+
+use quod_fs_driver::arithmetic;
 
 pub use error::{Error, ReadOnly, Result};
 pub use filesystem::FileSystem;

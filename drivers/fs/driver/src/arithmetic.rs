@@ -1,5 +1,7 @@
 //! Arithmetic that cannot panic, for numbers that come from a disk.
 
+use core::ops::Range;
+
 /// Saturating arithmetic under short names. A result that has saturated is too large or too small
 /// for whatever it measures, so it fails the range check that follows instead of wrapping past it.
 pub trait Arithmetic: Copy {
@@ -15,6 +17,29 @@ pub trait Arithmetic: Copy {
     fn over_up(self, other: Self) -> Self;
     /// The remainder, or zero if `other` is zero.
     fn modulo(self, other: Self) -> Self;
+    /// The multiple of `unit`, which is a power of two, at or below it.
+    fn round_down(self, unit: Self) -> Self;
+    /// The multiple of `unit`, which is a power of two, at or above it.
+    fn round_up(self, unit: Self) -> Self;
+}
+
+/// A range of bytes, blocks or slots.
+pub trait Span<T> {
+    /// How many it holds.
+    fn length(&self) -> T;
+}
+
+impl<T: Arithmetic> Span<T> for Range<T> {
+    #[inline]
+    fn length(&self) -> T {
+        self.end.minus(self.start)
+    }
+}
+
+/// The range of `length` from `start` on.
+#[inline]
+pub fn span<T: Arithmetic>(start: T, length: T) -> Range<T> {
+    start..start.plus(length)
 }
 
 macro_rules! implement {
@@ -43,6 +68,14 @@ macro_rules! implement {
             #[inline]
             fn modulo(self, other: Self) -> Self {
                 self.checked_rem(other).unwrap_or(0)
+            }
+            #[inline]
+            fn round_down(self, unit: Self) -> Self {
+                self & unit.wrapping_neg()
+            }
+            #[inline]
+            fn round_up(self, unit: Self) -> Self {
+                self.plus(unit.wrapping_sub(1)).round_down(unit)
             }
         }
     )+};

@@ -74,8 +74,22 @@ pub enum Error {
     /// The backing disk of a differencing VHD is not the VHD that it was made from.
     #[error("the differencing VHD was made from another parent: their unique ids differ")]
     WrongParent,
+    /// The format of a new image cannot hold a disk of this size.
+    #[error("the format holds at most {limit} bytes, and the disk has {size}")]
+    TooLarge {
+        /// The bytes of the content.
+        size: u64,
+        /// The most that the format allows.
+        limit: u64,
+    },
+    /// A new image is longer than the disk that it is written to, which has this many bytes.
+    #[error("the new image does not fit in its target of {0} bytes")]
+    TargetTooSmall(u64),
+    /// The content of a new image was given at this offset after a later one, or past its end.
+    #[error("the content at offset {0} is out of order, or passes the end of the new image")]
+    OutOfOrder(u64),
     /// The heap is exhausted.
-    #[error("not enough memory to read the image: give the guest more memory")]
+    #[error("not enough memory for the image: give the guest more memory")]
     OutOfMemory,
     /// The disk under the image, or the backing disk, failed a request.
     #[error(transparent)]

@@ -1,4 +1,4 @@
-//! qcow2 and VHD disk images on any [`Disk`](quod_block::Disk), read-only.
+//! qcow2 and VHD disk images on any [`Disk`](quod_block::Disk): read, and written anew in one pass.
 //!
 //! An [`Image`] turns the disk that holds it into another disk, with 512-byte blocks. To change
 //! its content, use that disk as the backing disk of a QED image.
@@ -20,6 +20,7 @@
 //! ```
 //!
 //! The features `qcow2`, `zstd` and `vhd` choose what is built in. The rest is refused by name.
+//! The feature `write` adds `Writer`, which makes new images.
 #![no_std]
 #![deny(missing_debug_implementations)]
 #![forbid(unsafe_code)]
@@ -36,7 +37,11 @@ mod qcow2;
 mod reader;
 mod run;
 mod vhd;
+#[cfg(feature = "write")]
+mod writer;
 
 pub use error::{Error, Result};
 pub use header::{Backing, Header};
 pub use image::{Image, OpenOptions, Probe, probe};
+#[cfg(feature = "write")]
+pub use writer::{NewFormat, Writer};

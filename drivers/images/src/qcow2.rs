@@ -7,4 +7,6 @@ mod header;
 mod tables;
 
 pub(crate) use self::header::read_header;
+#[cfg(feature = "write")]
+pub(crate) use self::header::{RawHeader, VERSION_3_BYTES};
 pub(crate) use self::tables::Qcow2;

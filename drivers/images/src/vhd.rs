@@ -4,4 +4,6 @@ mod header;
 mod tables;
 
 pub(crate) use self::header::read_header;
+#[cfg(feature = "write")]
+pub(crate) use self::header::{DYNAMIC, DynamicHeader, Footer, checksum};
 pub(crate) use self::tables::SparseVhd;

@@ -5,3 +5,4 @@ mod hostile;
 mod qcow2;
 mod rig;
 mod vhd;
+mod writer;

@@ -4,7 +4,7 @@ use alloc::string::String;
 
 use quod_block::{Disk, Format};
 use zerocopy::big_endian::{U32, U64};
-use zerocopy::{FromBytes, FromZeros, IntoBytes};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::tables::Qcow2;
 use crate::decompress::Compression;
@@ -14,7 +14,7 @@ use crate::header::{Backing, Header, check_within, read_bytes};
 /// The header and its extensions must lie within this many bytes. QEMU's take about 500.
 const REACH: u64 = 64 << 10;
 const VERSION_2_BYTES: usize = 72;
-const VERSION_3_BYTES: usize = 104;
+pub(crate) const VERSION_3_BYTES: usize = 104;
 const MAX_BACKING_NAME: u32 = 1023;
 /// QEMU's limits, which also keep every offset far from overflowing.
 const MAX_L1_ENTRIES: u32 = 4 << 20;
@@ -40,28 +40,28 @@ mod extension {
 }
 
 /// The header as it is on disk. The fields that an image's header is too short for count as zero.
-#[derive(FromBytes, IntoBytes)]
+#[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-struct RawHeader {
-    magic: [u8; 4],
-    version: U32,
-    backing_file_offset: U64,
-    backing_file_size: U32,
-    cluster_bits: U32,
-    size: U64,
-    crypt_method: U32,
-    l1_size: U32,
-    l1_table_offset: U64,
-    refcount_table_offset: U64,
-    refcount_table_clusters: U32,
-    nb_snapshots: U32,
-    snapshots_offset: U64,
-    incompatible_features: U64,
-    compatible_features: U64,
-    autoclear_features: U64,
-    refcount_order: U32,
-    header_length: U32,
-    compression_type: u8,
+pub(crate) struct RawHeader {
+    pub magic: [u8; 4],
+    pub version: U32,
+    pub backing_file_offset: U64,
+    pub backing_file_size: U32,
+    pub cluster_bits: U32,
+    pub size: U64,
+    pub crypt_method: U32,
+    pub l1_size: U32,
+    pub l1_table_offset: U64,
+    pub refcount_table_offset: U64,
+    pub refcount_table_clusters: U32,
+    pub nb_snapshots: U32,
+    pub snapshots_offset: U64,
+    pub incompatible_features: U64,
+    pub compatible_features: U64,
+    pub autoclear_features: U64,
+    pub refcount_order: U32,
+    pub header_length: U32,
+    pub compression_type: u8,
 }
 
 const _: () = assert!(size_of::<RawHeader>() == VERSION_3_BYTES + 1);

@@ -12,7 +12,7 @@ use crate::header::{Backing, Header, SECTOR_BYTES, check_within, read_bytes};
 
 /// The values of `disk_type`.
 const FIXED: u32 = 2;
-const DYNAMIC: u32 = 3;
+pub(crate) const DYNAMIC: u32 = 3;
 const DIFFERENCING: u32 = 4;
 
 /// The sectors of the largest geometry, which a larger disk has as well.
@@ -21,49 +21,53 @@ const MAX_GEOMETRY_SECTORS: u64 = 65535 * 16 * 255;
 /// The last sector of every VHD. One that is not fixed has a copy in its first sector.
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-struct Footer {
-    cookie: [u8; 8],
-    features: U32,
-    format_version: U32,
-    data_offset: U64,
-    time_stamp: U32,
-    creator_application: [u8; 4],
-    creator_version: U32,
-    creator_host_os: [u8; 4],
-    original_size: U64,
-    current_size: U64,
-    cylinders: U16,
-    heads: u8,
-    sectors_per_track: u8,
-    disk_type: U32,
-    checksum: U32,
-    unique_id: [u8; 16],
-    reserved: [u8; 428],
+pub(crate) struct Footer {
+    pub cookie: [u8; 8],
+    pub features: U32,
+    pub format_version: U32,
+    pub data_offset: U64,
+    pub time_stamp: U32,
+    pub creator_application: [u8; 4],
+    pub creator_version: U32,
+    pub creator_host_os: [u8; 4],
+    pub original_size: U64,
+    pub current_size: U64,
+    pub cylinders: U16,
+    pub heads: u8,
+    pub sectors_per_track: u8,
+    pub disk_type: U32,
+    pub checksum: U32,
+    pub unique_id: [u8; 16],
+    pub reserved: [u8; 428],
 }
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-struct DynamicHeader {
-    cookie: [u8; 8],
-    data_offset: U64,
-    table_offset: U64,
-    header_version: U32,
-    max_table_entries: U32,
-    block_size: U32,
-    checksum: U32,
-    parent_unique_id: [u8; 16],
-    parent_time_stamp: U32,
-    reserved: U32,
-    parent_name: [U16; 256],
-    parent_locators_and_reserved: [u8; 448],
+pub(crate) struct DynamicHeader {
+    pub cookie: [u8; 8],
+    pub data_offset: U64,
+    pub table_offset: U64,
+    pub header_version: U32,
+    pub max_table_entries: U32,
+    pub block_size: U32,
+    pub checksum: U32,
+    pub parent_unique_id: [u8; 16],
+    pub parent_time_stamp: U32,
+    pub reserved: U32,
+    pub parent_name: [U16; 256],
+    pub parent_locators_and_reserved: [u8; 448],
 }
 
 const _: () = assert!(size_of::<Footer>() == 512 && size_of::<DynamicHeader>() == 1024);
 
-/// A checksum is the complement of the sum of all the bytes of `structure` but its own.
-fn has_checksum(structure: &[u8], checksum: U32) -> bool {
+/// The complement of the sum of all the bytes of `structure` but those of its `stored` checksum.
+pub(crate) fn checksum(structure: &[u8], stored: U32) -> U32 {
     let sum = |bytes: &[u8]| bytes.iter().map(|&byte| u32::from(byte)).sum::<u32>();
-    checksum == !(sum(structure) - sum(checksum.as_bytes()))
+    (!(sum(structure) - sum(stored.as_bytes()))).into()
+}
+
+fn has_checksum(structure: &[u8], stored: U32) -> bool {
+    stored == checksum(structure, stored)
 }
 
 impl Footer {

@@ -14,7 +14,7 @@ const PACKAGES: &str = "base-files,bash,busybox-static,coreutils,dash,diffutils,
     gzip,kmod,libc-bin,mawk,mount,perl-base,sed,tar,util-linux,xz-utils,zstd,\
     linux-image-amd64,libxen-dev,qemu-system-x86,qemu-system-xen,qemu-utils,\
     acl,attr,dmsetup,dosfstools,e2fsprogs,exfatprogs,fdisk,fio,fuse3,gdb-minimal,gdisk,genext2fs,\
-    libarchive-tools,libvhdi-utils,lvm2,mtools,xfsprogs,xorriso";
+    dpkg,libarchive-tools,libvhdi-utils,lvm2,mtools,nbd-client,xfsprogs,xorriso";
 
 /// A Debian release, which decides the versions of Xen and of dom0's Linux.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]

@@ -125,6 +125,14 @@ pub enum Error {
     NoInodes,
 }
 
+impl Error {
+    /// [`Damaged`](Self::Damaged), in the way that `detail` says.
+    #[cold]
+    pub fn damaged(detail: &str) -> Self {
+        Self::Damaged(detail.into())
+    }
+}
+
 /// Why a filesystem takes no changes.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]

@@ -9,6 +9,7 @@
 extern crate alloc;
 
 pub mod arithmetic;
+mod cache;
 mod data;
 mod driver;
 mod error;
@@ -19,6 +20,7 @@ mod node;
 mod settings;
 mod timestamp;
 
+pub use cache::{Attempt, Cache, Io, Room, Stall};
 pub use data::{Sink, Source};
 pub use driver::{Attributes, Call, Driver, ready};
 pub use error::{Error, MAX_PATH, ReadOnly, Result};

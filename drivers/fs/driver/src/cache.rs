@@ -1,0 +1,274 @@
+//! The disk as bytes, through a bounded cache of the disk's own buffers.
+
+mod requests;
+mod segment;
+mod segments;
+mod store;
+
+use alloc::rc::Rc;
+use core::cell::{Cell, RefCell};
+use core::ops::Range;
+
+use quod_block::{DeviceFlags, Disk, Extent, Request};
+
+pub use self::requests::{Attempt, Io, Stall};
+use self::requests::{Effect, Requests};
+use self::segments::Segments;
+use crate::arithmetic::{Arithmetic, Span, span};
+use crate::data::{Sink, Source};
+use crate::error::{Error, Result};
+
+/// A place in the cache for the start of a write.
+#[derive(Debug)]
+pub struct Room {
+    /// `None` if the write bypasses the cache.
+    segment: Option<usize>,
+    /// The bytes of the disk that fit.
+    pub range: Range<u64>,
+}
+
+/// A disk as bytes, at any alignment. Its sectors must be no larger than 4 KiB.
+///
+/// A round trip to a backend is slow. So the cache reads ahead of a sequential reader, gathers
+/// small writes, and sends them on without waiting. Whole sectors in a caller's own buffer bypass
+/// it. Between two flushes, writes reach the disk in any order, as through a disk's own cache.
+///
+/// A format that is only read needs just the methods that are `async`. The others never wait, so
+/// that a writer can change its metadata and its data in one step. One that cannot go on starts
+/// what it needs and returns [`Stall::Wait`], and [`until`](Self::until) repeats it.
+///
+/// A range that passes the end of the disk is [`Error::Damaged`].
+pub struct Cache {
+    requests: Rc<Requests>,
+    segments: RefCell<Segments>,
+    /// For the requests that are waited for only by their kind.
+    background: Rc<Io>,
+    /// The disk's count of lost writes when it was mounted.
+    losses: u64,
+    /// Whether anything has been written since the last flush, and whether there has been one.
+    unflushed: Cell<bool>,
+    flushed: Cell<bool>,
+}
+
+/// Reading.
+impl Cache {
+    /// A cache that takes up to `bytes` of the buffers of `disk`, as it needs them.
+    pub fn new(disk: &Disk, bytes: usize) -> Self {
+        let requests = Rc::new(Requests::new(disk.clone()));
+        Self {
+            segments: RefCell::new(Segments::new(requests.clone(), bytes as u64)),
+            requests,
+            background: Rc::default(),
+            losses: disk.info().losses,
+            unflushed: Cell::new(false),
+            flushed: Cell::new(false),
+        }
+    }
+
+    /// The disk beneath it.
+    pub fn disk(&self) -> &Disk {
+        &self.requests.disk
+    }
+
+    /// The disk's length in bytes.
+    pub fn size(&self) -> u64 {
+        self.requests.size
+    }
+
+    /// Fills `into` from byte `at` of the disk on.
+    pub async fn read_at(&self, at: u64, into: &mut [u8]) -> Result {
+        let (mut range, mut done) = (span(at, into.len() as u64), 0);
+        let sink = &mut Sink::Slice(into);
+        self.until(|| self.copy_out(&mut range, sink, &mut done))
+            .await
+    }
+
+    /// Puts `range` of the disk at `offset` in `sink`. Whole sectors go straight into a buffer.
+    pub async fn read(&self, mut range: Range<u64>, sink: &mut Sink<'_>, offset: usize) -> Result {
+        let (io, mut offset) = (Rc::default(), offset);
+        let started = self.until(|| self.start_read(&mut range, sink, &mut offset, &io));
+        let outcome = started.await;
+        outcome.and(self.finish(&io).await)
+    }
+
+    /// Gives back the memory of all that the disk has a copy of.
+    pub fn shrink(&self) {
+        self.segments.borrow_mut().store.shrink();
+        self.disk().pool().shrink();
+    }
+
+    /// Waits until the disk has no request of ours, and forgets everything, written or not.
+    pub async fn close(&self) {
+        let requests = &self.requests;
+        requests.completed.wait_until(|| requests.is_idle()).await;
+        self.segments.borrow_mut().store.clear();
+    }
+
+    /// Calls `step` until it no longer asks to wait.
+    pub fn until<T>(
+        &self,
+        mut step: impl FnMut() -> Attempt<T>,
+    ) -> impl Future<Output = Result<T>> {
+        self.requests.completed.wait_for(move || match step() {
+            Ok(value) => Some(Ok(value)),
+            Err(Stall::Wait) => None,
+            Err(Stall::Failed(error)) => Some(Err(error)),
+        })
+    }
+
+    /// Copies `range` to `offset` in `sink`. Both keep the progress.
+    pub fn copy_out(&self, range: &mut Range<u64>, sink: &mut Sink, offset: &mut usize) -> Attempt {
+        self.check_range(range)?;
+        let mut segments = self.segments.borrow_mut();
+        while !range.is_empty() {
+            let (buffer, at, len) = segments.read(range)?;
+            sink.copy_in(*offset, buffer, at, len);
+            range.start += len as u64;
+            *offset += len;
+        }
+        Ok(())
+    }
+
+    /// Like [`copy_out`](Self::copy_out), but whole sectors for a buffer are only set on their way
+    /// there, as part of `io`.
+    pub fn start_read(
+        &self,
+        range: &mut Range<u64>,
+        sink: &mut Sink,
+        offset: &mut usize,
+        io: &Rc<Io>,
+    ) -> Attempt {
+        self.check_health()?;
+        if let Sink::Buffer(buffer, start, _) = *sink
+            && let len @ 1.. = self.direct_len(range, start + *offset)
+        {
+            self.check_range(range)?;
+            let whole = span(range.start, len);
+            self.segments.borrow_mut().bypass(&whole, false)?;
+            (self.requests).transfer(Effect::Read, &whole, buffer, start + *offset, io);
+            range.start = whole.end;
+            *offset += len as usize;
+        }
+        self.copy_out(range, sink, offset)
+    }
+
+    /// How much of `range` can go straight to or from `offset` in a caller's buffer.
+    pub fn direct_len(&self, range: &Range<u64>, offset: usize) -> u64 {
+        let (starts, sector) = (range.start | offset as u64, self.requests.sector_bytes);
+        if starts.round_down(sector) == starts {
+            range.length().round_down(sector)
+        } else {
+            0
+        }
+    }
+
+    /// Waits for the requests of `io`, even if the mount has failed: they hold a caller's buffer.
+    pub fn finish(&self, io: &Io) -> impl Future<Output = Result> {
+        self.until(|| {
+            io.finish()?;
+            Ok(self.check_health()?)
+        })
+    }
+
+    fn check_range(&self, range: &Range<u64>) -> Result {
+        if range.end > self.size() {
+            return Err(Error::damaged("it reaches past the end of the disk"));
+        }
+        Ok(())
+    }
+}
+
+/// Writing.
+impl Cache {
+    /// Fails for ever once a write or a flush has failed.
+    #[inline]
+    pub fn check_health(&self) -> Result {
+        self.requests.check_health()
+    }
+
+    /// The sectors that hold `range`.
+    pub fn extent(&self, range: &Range<u64>) -> Extent {
+        self.requests.extent(range)
+    }
+
+    /// Room for the start of `range`. Nothing else may use the cache until it is filled or dropped.
+    /// A write that is `direct` has whole sectors in a buffer, and bypasses the cache.
+    pub fn prepare(&self, mut range: Range<u64>, direct: bool) -> Attempt<Room> {
+        self.check_range(&range)?;
+        let (mut segments, mut segment) = (self.segments.borrow_mut(), None);
+        if direct {
+            segments.bypass(&range, true)?;
+        } else {
+            let (index, end) = segments.prepare_write(&range)?;
+            (segment, range.end) = (Some(index), end);
+        }
+        Ok(Room { segment, range })
+    }
+
+    /// Fills `room` with `source`, and with zeroes after its end. A write that bypasses the cache
+    /// becomes part of `io`.
+    pub fn fill(&self, room: Room, source: Source, io: &Rc<Io>) {
+        self.unflushed.set(true);
+        let mut segments = self.segments.borrow_mut();
+        match (room.segment, source) {
+            (Some(index), _) => segments.write(index, &room.range, source),
+            (None, Source::Buffer(buffer, offset, _)) => {
+                (self.requests).transfer(Effect::Write, &room.range, buffer, offset, io);
+                segments.add_direct(room.range, io.clone());
+            }
+            (None, _) => unreachable!("only a buffer can bypass the cache"),
+        }
+    }
+
+    /// Copies `source` into the cache at `at`. `done` keeps the progress.
+    pub fn write(&self, at: u64, source: Source, done: &mut u64) -> Attempt {
+        let whole = span(at, source.len());
+        while *done < source.len() {
+            let room = self.prepare(at + *done..whole.end, false)?;
+            let len = room.range.length();
+            self.fill(room, source.skip(*done), &self.background);
+            *done += len;
+        }
+        Ok(())
+    }
+
+    /// Starts to discard what the disk can of `range`, and says whether that is anything.
+    pub fn discard(&self, range: Range<u64>) -> bool {
+        let (info, sector) = (self.disk().info(), self.requests.sector_bytes);
+        let whole = range.start.round_up(sector)..range.end.round_down(sector);
+        if !whole.is_empty()
+            && info.flags.contains(DeviceFlags::TRIM)
+            && let Some(Extent { start, blocks }) = info.trimmable(self.extent(&whole))
+        {
+            let trim = Request::trim(start, blocks);
+            self.requests.start(trim, Effect::Discard, &self.background);
+            return true;
+        }
+        false
+    }
+
+    /// Waits until no more than `most` discards are in flight.
+    pub fn await_discards(&self, most: usize) -> Attempt {
+        self.requests.await_at_most(most, Effect::Discard)
+    }
+
+    /// Makes every earlier write durable.
+    pub fn flush(&self) -> Attempt {
+        if self.unflushed.take() {
+            self.flushed.set(true);
+            self.segments.borrow_mut().store.start_writing(None);
+            // The disk holds a flush back until the requests before it are done.
+            (self.requests).start(Request::flush(), Effect::Write, &self.background);
+        }
+        self.requests.await_at_most(0, Effect::Write)?;
+        // A mount that has only read has lost nothing.
+        if self.flushed.get()
+            && let Err(error) = self.disk().info().no_loss_since(self.losses)
+        {
+            self.requests.lose_writes(error);
+        }
+        Ok(self.check_health()?)
+    }
+}
+
+quod_block::runtime::debug_by_name!(Cache);

@@ -16,6 +16,7 @@ use crate::xen;
 static RING: Mutex<Option<Ring>> = Mutex::new(None);
 
 /// Prints to the console.
+#[cfg(any(panic = "abort", doc))]
 #[macro_export]
 macro_rules! print {
     ($($argument:tt)*) => {
@@ -24,6 +25,7 @@ macro_rules! print {
 }
 
 /// Prints a line to the console.
+#[cfg(any(panic = "abort", doc))]
 #[macro_export]
 macro_rules! println {
     () => {
@@ -70,7 +72,7 @@ pub fn write(bytes: &[u8]) {
     }
 }
 
-/// What [`print!`] expands to.
+/// What `print!` expands to in a guest.
 pub fn print(text: fmt::Arguments) {
     struct Writer;
 

@@ -52,6 +52,11 @@ mod tally;
 pub mod testing;
 mod xen;
 
+// A test has the standard macros in scope. If ours were different ones, a test that also imported
+// them with `use super::*` would find the name ambiguous.
+#[cfg(not(any(panic = "abort", doc)))]
+pub use std::{print, println};
+
 pub use log;
 pub use quod_block as block;
 pub use quod_fs as fs;

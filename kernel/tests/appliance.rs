@@ -85,3 +85,24 @@ fn the_shell_runs_its_commands_on_a_ram_disk_that_conforms() -> quod::Result {
         Ok(())
     })
 }
+
+/// That this compiles is half of the test: the names must not be ambiguous.
+mod printing {
+    use quod::{print, println};
+
+    mod tests {
+        use super::*;
+
+        #[test]
+        fn the_macros_can_be_imported_with_a_glob() {
+            let mut shown = 0;
+            let mut next = || {
+                shown += 1;
+                shown
+            };
+            print!("{} ", next());
+            println!("{}", next());
+            assert_eq!(shown, 2);
+        }
+    }
+}

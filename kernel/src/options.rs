@@ -1,11 +1,12 @@
 //! The kernel's options: the `key=value` words before `--` on its command line.
 
+use alloc::{string::String, vec::Vec};
 use core::ops::RangeInclusive;
 use core::time::Duration;
 
 use log::LevelFilter;
 
-const KEYS: &str = "log, connect-timeout, request-timeout, max-ring-order, max-queues, max-segments, persistent, poll";
+const KEYS: &str = "log, connect-timeout, request-timeout, max-ring-order, max-queues, max-segments, persistent, poll, untrusted, length-DISK";
 const SECONDS: RangeInclusive<u32> = 1..=86_400;
 
 /// An option that cannot be used.
@@ -17,6 +18,9 @@ pub enum Error<'a> {
     /// The key, its value, and the range that the value must be in.
     #[error("the kernel option {0} takes a number from {low} to {high}, not {1:?}", low = .2.start(), high = .2.end())]
     Number(&'a str, &'a str, RangeInclusive<u32>),
+    /// The key, and a value that is not a length.
+    #[error("the kernel option {0} takes a number of bytes, not {1:?}")]
+    Length(&'a str, &'a str),
     /// This value of `log` is not a level.
     #[error("the kernel option log takes off, error, warn, info, debug or trace, not {0:?}")]
     Level(&'a str),
@@ -29,6 +33,10 @@ pub struct Options {
     pub log: LevelFilter,
     /// How long to poll before halting, if not the machine's default.
     pub poll: Option<Duration>,
+    /// Follow no backing name that an image stores.
+    pub untrusted: bool,
+    /// Disks that are padded files, each with the length that its file had before.
+    pub lengths: &'static [(String, u64)],
     /// The time-outs in here hold for pvSCSI too.
     pub blkfront: quod_blkfront::Options,
 }
@@ -37,6 +45,7 @@ impl Options {
     /// Of two words with the same key, the later one counts.
     pub fn parse<'a>(words: impl Iterator<Item = (&'a str, &'a str)>) -> Result<Self, Error<'a>> {
         let (mut log, mut poll) = (LevelFilter::Warn, None);
+        let (mut untrusted, mut lengths) = (false, Vec::new());
         let mut blkfront = quod_blkfront::Options::default();
         for (key, value) in words {
             let number = |range: RangeInclusive<u32>| {
@@ -53,12 +62,19 @@ impl Options {
                 "max-segments" => blkfront.max_segments = number(1..=4096)? as usize,
                 "persistent" => blkfront.persistent = number(0..=1)? == 1,
                 "poll" => poll = Some(Duration::from_micros(number(0..=100_000)?.into())),
-                _ => return Err(Error::Unknown(key)),
+                "untrusted" => untrusted = number(0..=1)? == 1,
+                _ => {
+                    let disk = key.strip_prefix("length-").ok_or(Error::Unknown(key))?;
+                    let length = value.parse().map_err(|_| Error::Length(key, value))?;
+                    lengths.push((disk.into(), length));
+                }
             }
         }
         Ok(Self {
             log,
             poll,
+            untrusted,
+            lengths: lengths.leak(),
             blkfront,
         })
     }
@@ -82,6 +98,7 @@ mod tests {
             let value = match key {
                 "log" => "debug",
                 "persistent" => "0",
+                "untrusted" => "1",
                 _ => "3",
             };
             let options = parse(&alloc::format!("{key}={value}")).unwrap();

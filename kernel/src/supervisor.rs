@@ -32,6 +32,9 @@ pub fn start(
         .cache_bytes((memory::usage().total / 8).min(MOST_CACHE))
         .clock(Rc::new(clock::wall_clock));
     let storage = Storage::new(runtime, mounting);
+    if options.untrusted {
+        storage.distrust_all();
+    }
     let devices = Devices::start(&xen, &storage, options);
     let power = Rc::<Power>::default();
     let serve = lifecycle::serve(xen.clone(), devices.clone(), power.clone());

@@ -197,7 +197,7 @@ fn entries_that_could_harm_others_do_not_open() {
     let whole = image(512, MBR);
     for (start, blocks, error) in [
         (0, 1024, Error::Misplaced(1)),
-        (2048, u32::MAX, Error::Misplaced(1)),
+        (2048, u32::MAX, Error::Overlap(1, 5)),
         (2048, 3073, Error::Overlap(1, 5)),
     ] {
         let mut image = whole.clone();
@@ -205,14 +205,65 @@ fn entries_that_could_harm_others_do_not_open() {
         let disk = load(&image, 512);
         assert_eq!(open(&disk, 0).unwrap_err(), error);
         open(&disk, 2).unwrap();
+        // Linux mounts them all, so they can be read.
+        let part = table(&disk).unwrap().unwrap().partitions()[0].open_read_only();
+        let written = disk
+            .runtime()
+            .run(part.unwrap().write_at(ByteOffset(0), b"x"));
+        assert!(matches!(written, Err(quod_block::Error::ReadOnly)));
     }
 }
 
 #[test]
-fn a_chain_of_logical_partitions_cannot_loop() {
-    let mut image = image(512, MBR);
-    set_entry(&mut image[3072 * 512..], 1, 0, 1);
-    assert!(matches!(table(&load(&image, 512)), Err(Error::Damaged(_))));
+fn a_broken_chain_of_logical_partitions_keeps_what_came_before() {
+    let whole = image(512, MBR);
+    let numbers = |image: &[u8]| Vec::from_iter(layout(&load(image, 512)).iter().map(|p| p.0));
+    let mut looped = whole.clone();
+    set_entry(&mut looped[3072 * 512..], 1, 0, 1);
+    assert_eq!(numbers(&looped), [1, 5]);
+    let mut unsigned = whole.clone();
+    unsigned[6144 * 512 + 510] = 0;
+    assert_eq!(numbers(&unsigned), [1, 5]);
+    // What the lost record described is still listed, so that it is missed.
+    let cut = load(&whole[..6144 * 512], 512);
+    assert_eq!(open(&cut, 2).unwrap_err(), Error::PastEnd(6));
+}
+
+#[test]
+fn logical_partitions_need_not_be_in_order() {
+    let script = "label: dos\n2048,14336,5\n4096,1024\n12288,1024\n8192,1024\n";
+    let starts = layout(&load(&image(512, script), 512)).into_iter();
+    assert!(
+        starts
+            .map(|p| (p.0, p.1))
+            .eq([(5, 4096), (6, 12288), (7, 8192)])
+    );
+}
+
+#[test]
+fn a_partition_that_passes_the_end_of_the_disk_ends_there() {
+    for (script, last, stated) in [(MBR, 2, 11264 * 512), (GPT, 1, SIZE as u64)] {
+        let whole = image(512, script);
+        let (_, start, blocks, _) = layout(&load(&whole, 512))[last];
+        let cut = load(&whole[..(start as usize + 100) * 512], 512);
+        let table = table(&cut).unwrap().unwrap();
+        assert_eq!(table.stated_size(), stated);
+        assert_eq!(table.partitions()[last].stated_size(), blocks * 512);
+        assert_eq!(open(&cut, last).unwrap().info().block_count, 100);
+    }
+}
+
+#[test]
+fn ids_are_those_that_linux_gives() {
+    let id = |script| {
+        let table = table(&load(&image(512, script), 512)).unwrap().unwrap();
+        table.partitions()[0].id().to_owned()
+    };
+    assert_eq!(id("label: dos\nlabel-id: 0x0badf00d\n,\n"), "0badf00d-01");
+    assert_eq!(
+        id("label: gpt\nuuid=01234567-89AB-4DEF-8123-456789ABCDEF\n"),
+        "01234567-89ab-4def-8123-456789abcdef"
+    );
 }
 
 #[test]

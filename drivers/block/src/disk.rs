@@ -46,6 +46,8 @@ pub(crate) enum Holder {
 pub(crate) struct Shared {
     queue: Rc<Queue>,
     attached: RefCell<Slab<(Buffer, Holder)>>,
+    /// What [`Disk::set_length`] was told, and the size that the disk had then.
+    length: Cell<Option<(u64, u64)>>,
     pub(crate) staging: Staging,
     pub(crate) in_session: Cell<bool>,
 }
@@ -81,6 +83,7 @@ impl Disk {
         Self(Rc::new(Shared {
             queue,
             attached: RefCell::default(),
+            length: Cell::new(None),
             staging: Staging::new(),
             in_session: Cell::new(false),
         }))
@@ -102,6 +105,23 @@ impl Disk {
     /// Its size and abilities, as they are now.
     pub fn info(&self) -> Info {
         self.0.queue.driver.info()
+    }
+
+    /// Says that the disk is a file of only `bytes` bytes, which was padded to whole blocks. An
+    /// image that is opened on it later does not take the padding for data that the file has lost.
+    ///
+    /// It holds until the size of the disk changes.
+    pub fn set_length(&self, bytes: u64) {
+        self.0.length.set(Some((bytes, self.info().size())));
+    }
+
+    /// Its size in bytes, without any [padding](Self::set_length).
+    pub fn length(&self) -> u64 {
+        let size = self.info().size();
+        match self.0.length.get() {
+            Some((length, padded)) if padded == size => length.min(size),
+            _ => size,
+        }
     }
 
     /// The pool of the buffers that it uses without a copy.

@@ -11,23 +11,21 @@
 //! }
 //! ```
 
-mod boot_sector;
+mod gpt;
+mod mbr;
 mod reader;
 mod slice;
 
 use alloc::boxed::Box;
 use alloc::rc::Rc;
-use alloc::string::String;
 use alloc::vec::Vec;
 use core::fmt;
-use core::ops::{ControlFlow, Range};
+use core::ops::Range;
 use core::pin::Pin;
 
-use hadris_part::{PartitionFlags, TableKind};
-
-use self::reader::Reader;
+use self::reader::{Entry, Reader};
 use self::slice::Slice;
-use crate::{Disk, Extent, Result, Sector};
+use crate::{Access, Disk, Extent, Result};
 
 /// The most partitions in a table.
 const MAX_PARTITIONS: usize = 256;
@@ -54,9 +52,12 @@ pub enum Error {
     /// The table is larger than any that a tool would make.
     #[error("the partition table is too large: the limit is {MAX_PARTITIONS} partitions")]
     TooLarge,
-    /// This partition is empty, covers the table, or reaches past the end of the disk.
+    /// This partition is empty, or covers the table.
     #[error("partition {0} does not lie within the disk's usable blocks")]
     Misplaced(u32),
+    /// This partition starts after the last block of the disk.
+    #[error("partition {0} starts past the end of the disk, which has been cut short")]
+    PastEnd(u32),
     /// These two partitions share blocks.
     #[error("partition {0} overlaps partition {1}")]
     Overlap(u32, u32),
@@ -95,6 +96,7 @@ impl fmt::Display for Scheme {
 pub struct Table {
     scheme: Scheme,
     partitions: Vec<Partition>,
+    stated_size: u64,
 }
 
 impl Table {
@@ -115,36 +117,37 @@ impl Table {
         if info.block_count == 0 {
             return Ok(None);
         }
-        let mut reader = Reader::new(disk).await?;
-        if !boot_sector::holds_table(&reader.first_bytes(), info.block_count) {
-            return Ok(None);
-        }
-        let made_for = reader.foreign_gpt_block_size();
-
-        let mut partitions = Vec::new();
-        let kind = hadris_part::async_::scan(&mut reader, |entry| {
-            partitions.push(Partition::new(disk, &entry));
-            match partitions.len() {
-                ..=MAX_PARTITIONS => ControlFlow::Continue(()),
-                _ => ControlFlow::Break(()),
-            }
-        });
-        let (scheme, usable) = match kind.await {
-            _ if partitions.len() > MAX_PARTITIONS => return Err(Error::TooLarge.into()),
-            Ok(TableKind::Mbr) => (Scheme::Mbr, 1..info.block_count),
-            Ok(_) => (Scheme::Gpt, 2..info.block_count - 1),
-            Err(error) => {
-                return Err(match (made_for, info.block_size) {
-                    (Some(512), disk) => Error::WrongBlockSize(disk).into(),
-                    (Some(table), disk) => Error::OtherBlockSize { table, disk }.into(),
-                    (None, _) => reader.explain(error.message()),
-                });
-            }
+        let reader = Reader::new(disk).await?;
+        let listing = match mbr::Record::master(&reader) {
+            None => return Ok(None),
+            Some(record) if record.is_protective() => gpt::list(&reader).await?,
+            Some(record) => record.list(&reader).await?,
         };
+        if listing.entries.len() > MAX_PARTITIONS {
+            return Err(Error::TooLarge.into());
+        }
+        let usable = match listing.scheme {
+            // A disk that was cut short has lost the backup header that was its last block.
+            Scheme::Gpt if listing.blocks <= info.block_count => 2..info.block_count - 1,
+            Scheme::Gpt => 2..info.block_count,
+            Scheme::Mbr => 1..info.block_count,
+        };
+        let partition = |entry| Partition::new(disk, entry);
+        let mut partitions = Vec::from_iter(listing.entries.into_iter().map(partition));
         for index in 0..partitions.len() {
             partitions[index].flaw = partitions[index].find_flaw(&usable, &partitions);
         }
-        Ok(Some(Self { scheme, partitions }))
+        Ok(Some(Self {
+            scheme: listing.scheme,
+            partitions,
+            stated_size: info.bytes(listing.blocks),
+        }))
+    }
+
+    /// The size in bytes of the least disk that holds all that it describes. A disk that is smaller
+    /// has been cut short.
+    pub fn stated_size(&self) -> u64 {
+        self.stated_size
     }
 
     /// Its format.
@@ -162,23 +165,22 @@ impl Table {
 #[derive(Clone, Debug)]
 pub struct Partition {
     disk: Disk,
-    number: u32,
-    name: String,
+    entry: Entry,
+    /// The entry's blocks, as far as the disk goes.
     extent: Extent,
-    bootable: bool,
     flaw: Option<Error>,
 }
 
 impl Partition {
-    fn new(disk: &Disk, entry: &hadris_part::Partition) -> Self {
-        let efi_system = hadris_part::gpt::types::EFI_SYSTEM.into();
+    fn new(disk: &Disk, entry: Entry) -> Self {
+        let mut extent = entry.extent;
+        if let Some(room @ 1..) = disk.info().block_count.checked_sub(extent.start.0) {
+            extent.blocks = extent.blocks.min(room);
+        }
         Self {
             disk: disk.clone(),
-            number: entry.slot() as u32 + 1,
-            name: entry.name().iter().flat_map(|name| name.chars()).collect(),
-            extent: Extent::new(Sector(entry.start()), entry.len()),
-            bootable: entry.flags().contains(PartitionFlags::BOOTABLE)
-                || entry.kind() == efi_system,
+            entry,
+            extent,
             flaw: None,
         }
     }
@@ -188,32 +190,47 @@ impl Partition {
         blocks > 0 && start.0 >= usable.start && self.extent.end().0 <= usable.end
     }
 
+    /// Whether nothing about the entry itself suggests that it is a mistake.
+    fn is_regular(&self) -> bool {
+        self.entry.has_type && self.extent == self.entry.extent
+    }
+
     fn find_flaw(&self, usable: &Range<u64>, all: &[Self]) -> Option<Error> {
-        if !self.fits(usable) {
-            return Some(Error::Misplaced(self.number));
+        if self.extent.start.0 >= self.disk.info().block_count {
+            return Some(Error::PastEnd(self.number()));
         }
-        // A misplaced entry never opens, so it cannot harm its neighbours.
+        if !self.fits(usable) {
+            return Some(Error::Misplaced(self.number()));
+        }
+        // An entry that is misplaced or irregular is the one that gives way. It is never written
+        // then, so it cannot harm its neighbours.
         let overlaps = |other: &&Self| {
-            other.number != self.number
+            other.number() != self.number()
                 && other.fits(usable)
+                && (other.is_regular() || !self.is_regular())
                 && other.extent.start < self.extent.end()
                 && self.extent.start < other.extent.end()
         };
         let other = all.iter().find(overlaps)?;
-        Some(Error::Overlap(self.number, other.number))
+        Some(Error::Overlap(self.number(), other.number()))
     }
 
     /// Its number as Linux counts: from 1, and from 5 for logical partitions.
     pub fn number(&self) -> u32 {
-        self.number
+        self.entry.number
     }
 
     /// Its name in a GPT, or nothing. It comes from the disk, so it may hold control characters.
     pub fn name(&self) -> &str {
-        &self.name
+        &self.entry.name
     }
 
-    /// Its blocks on the disk.
+    /// What Linux calls its `PARTUUID`, in lower case.
+    pub fn id(&self) -> &str {
+        &self.entry.id
+    }
+
+    /// Its blocks on the disk. As in Linux, a partition that passes the end of the disk ends there.
     pub fn extent(&self) -> Extent {
         self.extent
     }
@@ -223,13 +240,18 @@ impl Partition {
         self.disk.info().bytes(self.extent.blocks)
     }
 
+    /// Its size in bytes by the table, which is more than [`size`](Self::size) if the disk was cut.
+    pub fn stated_size(&self) -> u64 {
+        self.disk.info().bytes(self.entry.extent.blocks)
+    }
+
     /// Whether it is active, legacy-bootable or an EFI system partition.
     pub fn is_bootable(&self) -> bool {
-        self.bootable
+        self.entry.bootable
     }
 
     /// The partition as a disk, which uses the whole disk's buffers without a copy. An entry that
-    /// overlaps another or lies outside the disk is refused.
+    /// overlaps another or the table, or lies outside the disk, is refused.
     ///
     /// [`Disk::rebind`] on the result reads the table again and takes the partition's new size.
     // Inlined so that the slice's futures are compiled in the caller's crate, for size.
@@ -237,7 +259,29 @@ impl Partition {
     pub fn open(&self) -> Result<Disk> {
         match self.flaw {
             Some(flaw) => Err(flaw.into()),
-            None => Ok(Disk::new(self.disk.runtime(), Rc::new(Slice::new(self)))),
+            None => Ok(self.slice(Access::Write)),
         }
+    }
+
+    /// [`open`](Self::open) for reading only. That is safe also for an entry that overlaps another
+    /// or the table, as those of a hybrid installer image do.
+    #[inline]
+    pub fn open_read_only(&self) -> Result<Disk> {
+        match self.flaw {
+            Some(flaw) if !self.allows(Access::Read) => Err(flaw.into()),
+            _ => Ok(self.slice(Access::Read)),
+        }
+    }
+
+    fn allows(&self, access: Access) -> bool {
+        match access {
+            Access::Read => self.fits(&(0..self.disk.info().block_count)),
+            Access::Write => self.flaw.is_none(),
+        }
+    }
+
+    #[inline]
+    fn slice(&self, access: Access) -> Disk {
+        Disk::new(self.disk.runtime(), Rc::new(Slice::new(self, access)))
     }
 }

@@ -47,6 +47,7 @@ const fn image(name: &'static str, qemu_name: &'static str) -> Format {
 
 const VMDK: Format = image("a VMDK image", "vmdk");
 const PARALLELS: Format = image("a Parallels image", "parallels");
+const RAID: Format = Format::Other("a member of a Linux RAID array");
 const GPT: Format = Format::Other("a GPT partition table");
 
 /// Signatures that settle the matter.
@@ -71,7 +72,7 @@ const CONCLUSIVE: Table = &[
     (3, b"NTFS    ", Format::Other("NTFS")),
     (3, b"-FVE-FS-", Format::Other("a BitLocker volume")),
     (512, b"EFI PART", GPT),
-    (512, b"LABELONE", Format::Other("an LVM physical volume")),
+    (512, b"LABELONE", Format::LVM),
 ];
 
 /// Signatures that are short, or lie where a filesystem may keep a file or may have left them
@@ -86,7 +87,25 @@ const SUGGESTIVE: Table = &[
     (0, b"PK\x03\x04", Format::Compressed("a zip archive")),
     (0, b"7z\xbc\xaf\x27\x1c", Format::Compressed("a 7z archive")),
     (4096, b"EFI PART", GPT),
-    (4086, b"SWAPSPACE2", Format::Other("swap space")),
+    (4086, b"SWAPSPACE2", Format::SWAP),
+    (65526, b"SWAPSPACE2", Format::SWAP),
+    (0, b"LABELONE", Format::LVM),
+    (1024, b"LABELONE", Format::LVM),
+    (1536, b"LABELONE", Format::LVM),
+    (0, b"\xfc\x4e\x2b\xa9", RAID),
+    (4096, b"\xfc\x4e\x2b\xa9", RAID),
+    (0, b"bluestore block device", Format::Other("a Ceph volume")),
+    (3, b"ReFS\0\0\0\0", Format::Other("ReFS")),
+    (32, b"NXSB", Format::Other("APFS")),
+    (1024, b"H+\0\x04", Format::Other("HFS+")),
+    (1024, b"\x10\x20\xf5\xf2", Format::Other("F2FS")),
+    (1024, b"\xe2\xe1\xf5\xe0", Format::Other("EROFS")),
+    (4120, b"\xc6\x85\x73\xf6", Format::Other("bcache or bcachefs")),
+    (9564, b"\x54\x19\x01\0", Format::Other("UFS")),
+    (66908, b"\x19\x01\x54\x19", Format::Other("UFS")),
+    (16404, b"\0\0\0\x07version", Format::Other("ZFS")),
+    (32768, b"JFS1", Format::Other("JFS")),
+    (65588, b"ReIsEr", Format::Other("ReiserFS")),
     (32769, b"CD001", Format::Other("ISO 9660")),
     (65600, b"_BHRfS_M", Format::Other("Btrfs")),
     (510, b"\x55\xaa", Format::Other("an MBR partition table or a boot sector")),
@@ -129,12 +148,30 @@ fn filesystem(head: &[u8]) -> Option<Format> {
     }
 }
 
+/// What a download leaves in place of an image when the server answers with an error or a login.
+fn web_page(head: &[u8]) -> Option<Format> {
+    let text = head.strip_prefix(b"\xef\xbb\xbf").unwrap_or(head);
+    let starts_with = |tag: &[u8]| {
+        let start = text.trim_ascii_start().get(..tag.len());
+        start.is_some_and(|start| start.eq_ignore_ascii_case(tag))
+    };
+    if starts_with(b"<!doctype html") || starts_with(b"<html") {
+        return Some(Format::Other("a web page"));
+    }
+    starts_with(b"<?xml").then_some(Format::Other("an XML document"))
+}
+
 /// Whether `sector` is the boot sector of FAT, exFAT or NTFS, which end as an MBR does.
 pub(crate) fn is_filesystem_boot_sector(sector: &[u8]) -> bool {
     is_fat(sector) || has(sector, 3, b"EXFAT   ") || has(sector, 3, b"NTFS    ")
 }
 
 impl Format {
+    /// An LVM2 physical volume.
+    pub const LVM: Self = Self::Other("an LVM physical volume");
+    /// Linux's swap space.
+    pub const SWAP: Self = Self::Other("swap space");
+
     /// How many of a disk's first bytes hold every signature.
     pub const REACH: usize = 68 << 10;
     /// How many of them hold the signature of every image, and of every filesystem that Quod
@@ -145,8 +182,11 @@ impl Format {
     pub fn detect(head: &[u8]) -> Self {
         let found = find(CONCLUSIVE, head)
             .or_else(|| filesystem(head))
-            .or_else(|| find(SUGGESTIVE, head));
+            .or_else(|| find(SUGGESTIVE, head))
+            .or_else(|| web_page(head));
         found.unwrap_or_else(|| match head.iter().all(|&byte| byte == 0) {
+            // A Xen disk leaves out a last part of a sector, which may be all that its file has.
+            true if head.is_empty() => Self::Other("an empty disk, or a file of under one sector"),
             true => Self::Blank,
             false => Self::Unknown,
         })

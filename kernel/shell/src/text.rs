@@ -4,6 +4,7 @@ use alloc::{format, string::String, vec::Vec};
 use core::{fmt, time::Duration};
 
 use quod_fs::{FileType, Metadata, Special};
+pub use quod_storage::Size;
 
 /// `text` with anything that could steer a terminal, or forge a line, spelled out.
 pub fn escape(text: &str) -> String {
@@ -55,22 +56,6 @@ impl ContentEscaper {
     pub fn finish(&mut self) -> String {
         let spelled = self.held.drain(..).flat_map(u8::escape_ascii);
         spelled.map(char::from).collect()
-    }
-}
-
-/// A number of bytes, shown to about three figures: `512 B`, `1.5 KiB`, `64 MiB`.
-#[derive(Clone, Copy, Debug)]
-pub struct Size(pub u64);
-
-impl fmt::Display for Size {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let power = self.0.max(1).ilog2() / 10;
-        let unit = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"][power as usize];
-        let tenths = (u128::from(self.0) * 10) >> (power * 10);
-        match (tenths / 10, tenths % 10) {
-            (whole @ ..100, tenth @ 1..) => write!(out, "{whole}.{tenth} {unit}"),
-            (whole, _) => write!(out, "{whole} {unit}"),
-        }
     }
 }
 

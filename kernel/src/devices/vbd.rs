@@ -24,7 +24,7 @@ pub fn serve(
     Box::pin(async move {
         match announced {
             Ok(front) => {
-                if let Err(error) = run(&storage, &attachment, &front).await {
+                if let Err(error) = run(&storage, options, &attachment, &front).await {
                     log::error!("{}: {error}", front.name());
                 }
                 retire(&storage, &front).await;
@@ -57,6 +57,7 @@ fn is_known(storage: &Storage, name: &str) -> bool {
 /// Connects, again after each `rebind` until that works, and returns when the disk is unplugged.
 async fn run(
     storage: &Storage,
+    options: Options,
     attachment: &Attachment,
     front: &Blkfront,
 ) -> crate::storage::Result {
@@ -73,6 +74,9 @@ async fn run(
         }
     }
     attachment.enter_service();
+    if let Some((_, length)) = options.lengths.iter().rfind(|(disk, _)| disk == name) {
+        front.disk().set_length(*length);
+    }
     storage.attach(name, front.disk().clone())?;
     log::info!("{name}: connected, {} bytes", front.disk().info().size());
     attachment.unplugged().await;

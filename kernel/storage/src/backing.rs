@@ -6,7 +6,8 @@ use quod_block::Format;
 
 use crate::{
     error::{About, Error, MAX_CHAIN_DEPTH, Result},
-    formats::{Probe, format_of_qemu_name},
+    formats::{Probe, StoredBacking, format_of_qemu_name},
+    name::DeviceName,
     node::{Claim, Mode, Node, Purpose},
     state::Storage,
 };
@@ -26,8 +27,38 @@ pub enum BackingChoice {
     Refuse,
 }
 
-/// See [`Storage::set_backing_finder`].
 impl Storage {
+    /// From now on, follows no name that is stored in an image on any disk. Such an image is refused
+    /// unless it is given a [`BackingChoice::Device`]. Call it before any image is opened.
+    pub fn distrust_all(&self) {
+        self.0.distrusts_all.set(true);
+    }
+
+    /// [`distrust_all`](Self::distrust_all) for the disk under the device `name`, until it is
+    /// detached. Call it for a disk from a stranger, raw or not: an image anywhere on it could
+    /// otherwise name another of your disks and have its data show through.
+    ///
+    /// It fails if an image that is open on that disk has had its name followed already.
+    pub async fn distrust(&self, name: &str) -> Result {
+        let disk = self.disk(DeviceName::parse(name)?.disk).await?;
+        disk.distrusted.set(true);
+        for node in self.0.nodes.borrow().iter() {
+            if let Some(layer) = node.image()
+                && let Some(name) = layer.followed.clone()
+                && layer.host.rests_on(&disk)
+            {
+                let host = layer.host.name.clone();
+                return Err(Error::BackingRefused { host, name });
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether an image on `host` may not name its backing disk.
+    pub(crate) fn is_distrusted(&self, host: &Node) -> bool {
+        self.0.distrusts_all.get() || host.stack().any(|node| node.distrusted.get())
+    }
+
     /// Has `finder` say which device an image's stored backing name stands for, at every depth of a
     /// chain. Otherwise the stored name must itself be that of a device.
     ///
@@ -40,14 +71,15 @@ impl Storage {
         self.0.backing_finder.replace(Some(Rc::new(finder)));
     }
 
-    /// Claims the backing device of the image of this `format` on `host`, if it has one.
+    /// Claims the backing device of the image of this `format` on `host`, if it has one. With the
+    /// claim comes the stored name that led to it, if one did.
     pub(crate) async fn find_backing(
         &self,
         host: &Node,
         format: Format,
         choice: &BackingChoice,
         chain: &[String],
-    ) -> Result<Option<Rc<Claim>>> {
+    ) -> Result<(Option<Rc<Claim>>, Option<String>)> {
         if chain.contains(&host.name) {
             return Err(Error::BackingLoop(host.name.clone()));
         }
@@ -55,26 +87,48 @@ impl Storage {
         if let Some(top) = chain.first().filter(|_| chain.len() >= MAX_CHAIN_DEPTH) {
             return Err(Error::ChainTooDeep(top.clone()));
         }
-        let name = match (choice, &stored) {
-            (BackingChoice::Device(name), _) => name.clone(),
-            (_, None) => return Ok(None),
-            (BackingChoice::Stored, Some(stored)) => self.device_for(host, &stored.name)?,
-            (BackingChoice::Refuse, Some(stored)) => {
-                let (host, name) = (host.name.clone(), stored.name.clone());
-                return Err(Error::BackingRefused { host, name });
+        match (choice, stored) {
+            (BackingChoice::Device(name), stored) => {
+                let stated = stored.as_ref().and_then(|stored| stored.format.as_deref());
+                let claim = self.backing_for((host, format), name, stated, chain);
+                Ok((Some(claim.await?), None))
             }
-        };
-        let stated = stored.as_ref().and_then(|stored| stored.format.as_deref());
-        match self.backing_for((host, format), &name, stated, chain).await {
-            Err(Error::BadName(_) | Error::NoSuchDisk { .. })
-                if *choice == BackingChoice::Stored =>
-            {
-                let name = stored.map_or(name, |stored| stored.name);
+            (_, None) => Ok((None, None)),
+            (BackingChoice::Stored, Some(stored)) => {
+                let claim = self.follow((host, format), &stored, chain).await?;
+                Ok((Some(claim), Some(stored.name)))
+            }
+            (BackingChoice::Refuse, Some(StoredBacking { name, .. })) => {
                 let host = host.name.clone();
-                Err(Error::BackingMissing { host, name })
+                Err(Error::BackingRefused { host, name })
             }
-            found => found.map(Some),
         }
+    }
+
+    /// Claims the device that the image of a `format` on `host` has `stored` the name of.
+    async fn follow(
+        &self,
+        (host, format): (&Node, Format),
+        stored: &StoredBacking,
+        chain: &[String],
+    ) -> Result<Rc<Claim>> {
+        let (name, stated) = (
+            self.device_for(host, &stored.name)?,
+            stored.format.as_deref(),
+        );
+        let claim = match self.backing_for((host, format), &name, stated, chain).await {
+            Err(Error::BadName(_) | Error::NoSuchDisk { .. }) => {
+                let (host, name) = (host.name.clone(), stored.name.clone());
+                return Err(Error::BackingMissing { host, name });
+            }
+            found => found?,
+        };
+        // A finder knows better what the name stands for, so it is left to say that.
+        if self.0.backing_finder.borrow().is_none() {
+            let (host, name, device) = (&host.name, &stored.name, &claim.node.name);
+            log::warn!("the image on {host} names {name:?} as its backing file: reading {device}");
+        }
+        Ok(claim)
     }
 
     /// The name of the device that the image on `host` means by the name that it has `stored`.

@@ -127,8 +127,11 @@ pub enum Error {
         /// The name in the image's header.
         name: String,
     },
-    /// The image needs a backing disk, and [`BackingChoice::Refuse`](crate::BackingChoice) was given.
-    #[error("the image on {host} names a backing file, {name:?}, and none is allowed")]
+    /// The image needs a backing disk, and is [not trusted](crate::Storage::distrust) to name it.
+    #[error(
+        "the image on {host} names a backing file, {name:?}, and none is allowed unless you \
+         give it yourself, as with --backing"
+    )]
     #[non_exhaustive]
     BackingRefused {
         /// The device that holds the image.
@@ -148,11 +151,14 @@ pub enum Error {
     WhichPartition {
         /// The device with the table.
         device: String,
-        /// Whether there are none or several.
+        /// Why none was chosen.
         problem: &'static str,
         /// Each partition, and what is in it.
         partitions: String,
     },
+    /// The device is shorter than its filesystem, which could not be mounted.
+    #[error("{0}")]
+    CutShort(crate::Shortfall),
     /// The path does not start with `/`.
     #[error("{0:?} is not a path: paths start with /")]
     RelativePath(String),

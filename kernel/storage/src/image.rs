@@ -12,6 +12,7 @@ use crate::{
     device::{Access, Device},
     error::{About, Error, Result},
     formats::{ImageInfo, Probe, detect},
+    name::outermost_host,
     node::{ImageLayer, Layer, Mode, Node, Purpose},
     state::Storage,
 };
@@ -47,10 +48,7 @@ impl Storage {
     /// [`close_image`](Self::close_image).
     pub async fn open_image(&self, host: &str, options: &ImageOptions) -> Result<Device> {
         let host = self.resolve(host, &[]).await?;
-        self.close_image_on(&host).await?;
-        // If it holds no image, QED's error says what it holds instead.
-        let format = detect(&host.disk, &host.name).await?.unwrap_or(Format::Qed);
-        let node = self.load_image(&host, format, Some(options), &[]).await?;
+        let node = self.pin_image(&host, options).await?;
         if node.may_be_written()
             && let Err(error) = self.make_writable(&node).await
         {
@@ -67,11 +65,49 @@ impl Storage {
     ///
     /// A fixed VHD counts as raw, as it does for QEMU and for [`mount`](Self::mount).
     pub async fn open_contents(&self, name: &str, access: Access) -> Result<Device> {
-        let mut node = self.resolve(name, &[]).await?;
-        if node.image().is_none() {
-            node = self.image_or_itself(node, &[]).await?;
-        }
+        self.open_contents_with(name, access, &BackingChoice::Stored)
+            .await
+    }
+
+    /// [`open_contents`](Self::open_contents) with a choice of backing disk.
+    ///
+    /// [`BackingChoice::Refuse`] [distrusts](Self::distrust) the disk, whether or not it is raw.
+    /// [`BackingChoice::Device`] needs an image, which stays open as after
+    /// [`open_image`](Self::open_image).
+    pub async fn open_contents_with(
+        &self,
+        name: &str,
+        access: Access,
+        backing: &BackingChoice,
+    ) -> Result<Device> {
+        let node = self.contents_of(name, backing).await?;
         self.open_device(&node.name, access).await
+    }
+
+    /// The node for [`open_contents_with`](Self::open_contents_with).
+    #[inline(never)]
+    pub(crate) fn contents_of<'a>(
+        &'a self,
+        name: &'a str,
+        backing: &'a BackingChoice,
+    ) -> Boxed<'a, Result<Rc<Node>>> {
+        Box::pin(async move {
+            match backing {
+                BackingChoice::Stored => {}
+                BackingChoice::Refuse => self.distrust(name).await?,
+                BackingChoice::Device(_) => {
+                    // The name may lead on into the image, as `xvda.qcow2.p1` does.
+                    let host = self.resolve(outermost_host(name), &[]).await?;
+                    let options = ImageOptions::default().backing(backing.clone());
+                    self.pin_image(&host, &options).await?;
+                }
+            }
+            let node = self.resolve(name, &[]).await?;
+            match node.image() {
+                Some(_) => Ok(node),
+                None => self.image_or_itself(node, &[]).await,
+            }
+        })
     }
 
     /// What the header of the image on `host` says, or `None` if `host` is raw. It needs no backing
@@ -185,6 +221,14 @@ impl Storage {
         })
     }
 
+    /// Opens the image on `host` afresh, to stay open with these `options`.
+    async fn pin_image(&self, host: &Rc<Node>, options: &ImageOptions) -> Result<Rc<Node>> {
+        self.close_image_on(host).await?;
+        // If it holds no image, QED's error says what it holds instead.
+        let format = detect(&host.disk, &host.name).await?.unwrap_or(Format::Qed);
+        self.load_image(host, format, Some(options), &[]).await
+    }
+
     async fn close_image_on(&self, host: &Node) -> Result {
         // There can be two: a fixed VHD, and an image that starts where its content does.
         while let Some(open) = self.find_node(&|node| node.is_image_on(host)) {
@@ -206,14 +250,13 @@ impl Storage {
         chain: &'a [String],
     ) -> Boxed<'a, Result<Rc<Node>>> {
         Box::pin(async move {
-            let refuses = |node: &Node| node.image().is_some_and(|layer| layer.refuses_backing);
             let choice = match options.map_or(&BackingChoice::Stored, |options| &options.backing) {
-                BackingChoice::Stored if host.stack().any(refuses) => &BackingChoice::Refuse,
+                BackingChoice::Stored if self.is_distrusted(host) => &BackingChoice::Refuse,
                 choice => choice,
             };
             // The chain is opened with no lock held: two tasks that enter a loop of images from
             // different ends must both find it, not wait for each other.
-            let backing = self.find_backing(host, format, choice, chain).await?;
+            let (backing, followed) = self.find_backing(host, format, choice, chain).await?;
             let backing_node = backing.as_ref().map(|claim| claim.node.clone());
             ensure_depth(host, backing_node.as_deref())?;
 
@@ -249,10 +292,12 @@ impl Storage {
                 pinned: options.is_some(),
                 read_only: format != Format::Qed
                     || options.is_some_and(|options| options.read_only),
-                refuses_backing: *choice == BackingChoice::Refuse,
+                followed,
                 claims: RefCell::new(backing.into_iter().chain([claim]).collect()),
             };
-            Ok(self.add_node(name, disk, Layer::Image(layer)))
+            let node = self.add_node(name, disk, Layer::Image(layer));
+            node.distrusted.set(*choice == BackingChoice::Refuse);
+            Ok(node)
         })
     }
 

@@ -25,6 +25,7 @@
 extern crate alloc;
 
 mod backing;
+mod choice;
 mod claim;
 mod device;
 mod disks;
@@ -41,8 +42,11 @@ mod name;
 mod node;
 mod partitions;
 pub mod path;
+mod size;
 mod sorted;
 mod state;
+mod superblock;
+mod survey;
 mod teardown;
 mod trees;
 
@@ -53,6 +57,9 @@ pub use entries::ReadDir;
 pub use error::{About, Error, MAX_CHAIN_DEPTH, Result};
 pub use formats::{ImageInfo, StoredBacking, format_of_suffix, image_suffix};
 pub use image::ImageOptions;
+pub use mount::MountOptions;
 pub use name::disk_of;
+pub use size::Size;
 pub use state::{Mount, Storage};
+pub use survey::{Part, Shortfall, Survey};
 pub use trees::Walk;

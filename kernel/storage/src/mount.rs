@@ -2,47 +2,112 @@
 
 use alloc::{
     boxed::Box,
-    format,
     rc::{Rc, Weak},
     string::String,
     vec::Vec,
 };
 
-use futures_util::future::join;
-use quod_fs::{Contents, FileSystem, Kind, Made, MkfsOptions, NewFileSystem};
+use quod_fs::{FileSystem, Kind, Made, MkfsOptions, NewFileSystem};
 use quod_runtime::Boxed;
 
 use crate::{
+    backing::BackingChoice,
+    choice::Choice,
     device::Access,
-    error::{About, Error, Result, listing},
+    error::{About, Error, Result},
     node::{Mode, Node, Purpose},
-    partitions::partition_name,
     path::normalize_text,
     state::{Mount, Mounted, Storage},
 };
 
+/// How [`Storage::mount_with`] finds and mounts a filesystem.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct MountOptions {
+    access: Access,
+    backing: BackingChoice,
+    largest: bool,
+    partition: Option<u32>,
+    raw: bool,
+}
+
+impl MountOptions {
+    /// As [`Storage::mount`] does it.
+    pub fn new(access: Access) -> Self {
+        Self {
+            access,
+            backing: BackingChoice::Stored,
+            largest: false,
+            partition: None,
+            raw: false,
+        }
+    }
+
+    /// Where the backing disk comes from, as for [`Storage::open_contents_with`].
+    pub fn backing(self, backing: BackingChoice) -> Self {
+        Self { backing, ..self }
+    }
+
+    /// Whether to take the largest of several filesystems, which are otherwise refused.
+    pub fn largest(self, largest: bool) -> Self {
+        Self { largest, ..self }
+    }
+
+    /// The number of the partition to mount, if that is not to be chosen.
+    pub fn partition(self, partition: Option<u32>) -> Self {
+        Self { partition, ..self }
+    }
+
+    /// Whether to take the device as it is, even if it starts as an image does.
+    pub fn raw(self, raw: bool) -> Self {
+        Self { raw, ..self }
+    }
+}
+
 impl Storage {
     /// Mounts the filesystem on `device` at `directory`, which can be any path.
     ///
-    /// It looks through an image, and through a partition table with one filesystem in it. A
+    /// It looks through an image, and through a partition table with one filesystem in it, unless
+    /// a larger partition holds something that Quod cannot read. What it passes over is logged. A
     /// device or filesystem that cannot be written is mounted read-only whatever `access` says:
     /// [`FileSystem::read_only`] tells why.
     pub async fn mount(&self, device: &str, directory: &str, access: Access) -> Result<Mount> {
-        let directory = normalize_text(directory)?;
+        let options = MountOptions::new(access);
+        let mount = self.mount_with(device, directory, &options).await?;
+        for note in mount.notes() {
+            log::warn!("{note}");
+        }
+        Ok(mount)
+    }
+
+    /// [`mount`](Self::mount) with options. It leaves [`Mount::notes`] for the caller to show.
+    pub async fn mount_with(
+        &self,
+        device: &str,
+        directory: &str,
+        options: &MountOptions,
+    ) -> Result<Mount> {
+        let (directory, access) = (normalize_text(directory)?, options.access);
         self.ensure_vacant(&directory)?;
-        let node = self.resolve(device, &[]).await?;
-        let node = Box::pin(self.find_file_system(node)).await?;
+        let mut node = match options.raw {
+            true => self.resolve(device, &[]).await?,
+            false => self.contents_of(device, &options.backing).await?,
+        };
+        if let Some(number) = options.partition {
+            node = self.partition(&node, number).await?;
+        }
+        let choice = Box::pin(self.choose_file_system(node, options.largest)).await?;
 
         // Replaying a journal cannot be stopped, so the claim must outlive a dropped caller.
         let (storage, caller) = (self.clone(), Rc::new(()));
         let wanted = Rc::downgrade(&caller);
-        let mount = async move { storage.mount_node(&node, directory, access, &wanted).await };
+        let mount = async move { storage.mount_node(choice, directory, access, &wanted).await };
         self.0.runtime.spawn(mount).await
     }
 
     async fn mount_node(
         &self,
-        node: &Rc<Node>,
+        Choice { node, notes }: Choice,
         directory: String,
         access: Access,
         caller: &Weak<()>,
@@ -50,9 +115,9 @@ impl Storage {
         let _busy = node.busy.lock().await;
         let (purpose, written_raw) = (Purpose::Mount(directory.clone()), node.written.get());
         let claim = if access == Access::Write && node.may_be_written() {
-            self.claim_for_writing(node, purpose).await?
+            self.claim_for_writing(&node, purpose).await?
         } else {
-            self.claim(node, Mode::Shared, purpose).await?
+            self.claim(&node, Mode::Shared, purpose).await?
         };
         if written_raw {
             // From here on a sync goes through the mount, which flushes only if it has changes of
@@ -61,7 +126,10 @@ impl Storage {
         }
         let options = self.0.fs_options.clone().read_only(access == Access::Read);
         let mounted = FileSystem::mount(&node.disk, &options).await;
-        let file_system = mounted.about(&node.name)?;
+        let file_system = match mounted {
+            Ok(file_system) => file_system,
+            Err(error) => return Err(Box::pin(self.explain_refusal(&node, error)).await),
+        };
         let still_wanted = match caller.strong_count() {
             0 => Err(Error::Gone(directory.clone())),
             // Another task may have taken the directory meanwhile.
@@ -75,6 +143,7 @@ impl Storage {
             directory: directory.clone(),
             device: node.name.clone(),
             file_system,
+            notes: notes.into(),
         };
         let entry = Mounted {
             mount: mount.clone(),
@@ -161,54 +230,5 @@ impl Storage {
             return Err(Error::MountPoint(directory.into()));
         }
         Ok(())
-    }
-
-    /// Looks through at most one image and then one table, so that a disk cannot lead us on for
-    /// ever.
-    async fn find_file_system(&self, mut node: Rc<Node>) -> Result<Rc<Node>> {
-        if node.image().is_none() {
-            node = self.image_or_itself(node, &[]).await?;
-        }
-        let (contents, numbers) =
-            join(quod_fs::probe(&node.disk), self.partition_numbers(&node)).await;
-        let contents = contents.about(&node.name)?;
-        // Partitioning can leave the marks of an earlier filesystem, whose writes would now land
-        // in the partitions.
-        if matches!(contents, Contents::FileSystem(_)) && !node.has_sound_partition() {
-            return Ok(node);
-        }
-        match numbers? {
-            Some(numbers) => self.only_usable_partition(&node, &numbers).await,
-            None => Err(quod_fs::Error::NoFileSystem(contents)).about(&node.name),
-        }
-    }
-
-    async fn only_usable_partition(&self, node: &Rc<Node>, numbers: &[u32]) -> Result<Rc<Node>> {
-        let (mut usable, mut described) = (Vec::new(), Vec::new());
-        for &number in numbers {
-            let name = partition_name(node, number);
-            let partition = match self.partition(node, number).await {
-                Ok(partition) => partition,
-                Err(damaged) => {
-                    described.push(format!("{damaged}"));
-                    continue;
-                }
-            };
-            let contents = quod_fs::probe(&partition.disk).await.about(&name)?;
-            described.push(format!("{name} ({contents})"));
-            if let Contents::FileSystem(_) = contents {
-                usable.push(partition);
-            }
-        }
-        let problem = match usable.as_slice() {
-            [only] => return Ok(only.clone()),
-            [] => "no filesystem in its partitions",
-            _ => "several filesystems, so name one",
-        };
-        Err(Error::WhichPartition {
-            device: node.name.clone(),
-            problem,
-            partitions: listing(described.iter()),
-        })
     }
 }

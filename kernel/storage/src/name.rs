@@ -45,6 +45,16 @@ pub fn disk_of(device: &str) -> Option<&str> {
     Some(DeviceName::parse(device).ok()?.disk)
 }
 
+/// The start of `device` that names the host of its first image, or all of it if it names no image.
+pub(crate) fn outermost_host(device: &str) -> &str {
+    let mut dots = device.match_indices('.').map(|(at, _)| at);
+    let starts_image = |&at: &usize| {
+        let step = device[at + 1..].split('.').next();
+        step.and_then(format_of_suffix).is_some()
+    };
+    dots.find(starts_image).map_or(device, |at| &device[..at])
+}
+
 pub(crate) fn is_disk_name(name: &str) -> bool {
     !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric())
 }

@@ -27,6 +27,8 @@ pub(crate) struct Node {
     pub written: Cell<bool>,
     /// The disk's count of losses when it was added. Any above that were of our writes.
     pub known_losses: Cell<u64>,
+    /// It comes from a stranger, so no image that is stored on it may name a backing disk.
+    pub distrusted: Cell<bool>,
     closing: Cell<bool>,
     /// It was closed with an error, so its last writes may be lost.
     pub closed_badly: Cell<bool>,
@@ -34,8 +36,14 @@ pub(crate) struct Node {
 
 pub(crate) enum Layer {
     Disk,
-    Partition(Rc<Node>),
+    Partition(PartitionLayer),
     Image(ImageLayer),
+}
+
+pub(crate) struct PartitionLayer {
+    pub parent: Rc<Node>,
+    /// It overlaps another partition or the table, which a write could spoil.
+    pub read_only: bool,
 }
 
 pub(crate) struct ImageLayer {
@@ -46,8 +54,8 @@ pub(crate) struct ImageLayer {
     pub pinned: bool,
     /// Its format forbids writing, or one of those options does.
     pub read_only: bool,
-    /// Its maker may not name a backing disk, and so neither may an image that is stored in it.
-    pub refuses_backing: bool,
+    /// The name that it stores, if that is how `backing` was found.
+    pub followed: Option<String>,
     /// On the host and the backing disk, until it is closed.
     pub claims: RefCell<Vec<Rc<Claim>>>,
 }
@@ -90,7 +98,7 @@ impl Node {
     pub fn new(name: String, disk: Disk, layer: Layer) -> Rc<Self> {
         let supports = match &layer {
             Layer::Disk => [None, None],
-            Layer::Partition(parent) => [Some(parent), None],
+            Layer::Partition(PartitionLayer { parent, .. }) => [Some(parent), None],
             Layer::Image(layer) => [Some(&layer.host), layer.backing.as_ref()],
         };
         let mut below = Vec::new();
@@ -111,6 +119,7 @@ impl Node {
             table: RefCell::new(TableState::Unread),
             table_epoch: Cell::new(0),
             written: Cell::new(false),
+            distrusted: Cell::new(false),
             closing: Cell::new(false),
             closed_badly: Cell::new(false),
         })
@@ -155,7 +164,7 @@ impl Node {
     pub fn holders(&self) -> impl Iterator<Item = &Self> {
         core::iter::successors(Some(self), |node| match &node.layer {
             Layer::Disk => None,
-            Layer::Partition(parent) => Some(parent),
+            Layer::Partition(PartitionLayer { parent, .. }) => Some(parent),
             Layer::Image(layer) => Some(&layer.host),
         })
     }
@@ -164,7 +173,7 @@ impl Node {
     pub fn may_be_written(&self) -> bool {
         self.holders().all(|node| match &node.layer {
             Layer::Disk => !node.disk.info().is_read_only(),
-            Layer::Partition(_) => true,
+            Layer::Partition(layer) => !layer.read_only,
             Layer::Image(layer) => !layer.read_only,
         })
     }
@@ -182,7 +191,7 @@ impl Node {
     /// Whether it is `other`, or a partition of it at any depth.
     pub fn is_part_of(&self, other: &Self) -> bool {
         ptr::eq(self, other)
-            || matches!(&self.layer, Layer::Partition(parent) if parent.is_part_of(other))
+            || matches!(&self.layer, Layer::Partition(PartitionLayer { parent, .. }) if parent.is_part_of(other))
     }
 
     /// Whether some sector of one is a sector of the other.
@@ -195,15 +204,9 @@ impl Node {
         self.holders().any(|node| ptr::eq(node, other)) || other.rests_on(self)
     }
 
-    /// Whether its table has been read, and has a partition that can be opened.
-    pub fn has_sound_partition(&self) -> bool {
-        matches!(&*self.table.borrow(), TableState::Read(Some(table))
-            if table.partitions().iter().any(|entry| entry.open().is_ok()))
-    }
-
     /// Whether it is a partition from a table that may have changed since.
     pub fn is_provisional(&self) -> bool {
-        matches!(&self.layer, Layer::Partition(parent)
+        matches!(&self.layer, Layer::Partition(PartitionLayer { parent, .. })
             if matches!(*parent.table.borrow(), TableState::Unread) || parent.is_provisional())
     }
 

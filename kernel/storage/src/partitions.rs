@@ -8,7 +8,7 @@ use quod_runtime::Boxed;
 
 use crate::{
     error::{About, Error, Result, listing},
-    node::{Layer, Mode, Node, TableState},
+    node::{Layer, Mode, Node, PartitionLayer, TableState},
     state::Storage,
 };
 
@@ -16,14 +16,9 @@ impl Storage {
     /// The names of a device's partitions: none if it has no table.
     pub async fn partitions(&self, device: &str) -> Result<Vec<String>> {
         let node = self.resolve(device, &[]).await?;
-        let numbers = self.partition_numbers(&node).await?.unwrap_or_default();
-        Ok(numbers.iter().map(|&n| partition_name(&node, n)).collect())
-    }
-
-    /// `None` if there is no table.
-    pub(crate) async fn partition_numbers(&self, node: &Node) -> Result<Option<Vec<u32>>> {
-        let numbers = |table: Rc<Table>| table.partitions().iter().map(|p| p.number()).collect();
-        Ok(self.table(node).await?.map(numbers))
+        let table = self.table(&node).await?;
+        let entries = table.iter().flat_map(|table| table.partitions());
+        Ok(entries.map(|p| partition_name(&node, p.number())).collect())
     }
 
     #[inline(never)]
@@ -49,8 +44,13 @@ impl Storage {
                 let found = format!("partitions present: {}", listing(names));
                 return Err(Error::NoSuchPartition { name, found });
             };
-            let disk = entry.open().about(&name)?;
-            Ok(self.add_node(name, disk, Layer::Partition(parent.clone())))
+            let opened = entry.open();
+            let layer = PartitionLayer {
+                parent: parent.clone(),
+                read_only: opened.is_err(),
+            };
+            let disk = opened.or_else(|_| entry.open_read_only()).about(&name)?;
+            Ok(self.add_node(name, disk, Layer::Partition(layer)))
         })
     }
 
@@ -85,8 +85,9 @@ impl Storage {
         });
     }
 
+    /// The table of `node`, if it has one.
     #[inline(never)]
-    fn table<'a>(&'a self, node: &'a Node) -> Boxed<'a, Result<Option<Rc<Table>>>> {
+    pub(crate) fn table<'a>(&'a self, node: &'a Node) -> Boxed<'a, Result<Option<Rc<Table>>>> {
         Box::pin(async move {
             let has_writer = || {
                 let claim =

@@ -34,6 +34,8 @@ pub(crate) struct State {
     pub nodes: RefCell<Vec<Rc<Node>>>,
     pub claims: RefCell<Vec<Weak<Claim>>>,
     pub backing_finder: RefCell<Option<Finder>>,
+    /// No image on any disk may name its backing disk.
+    pub distrusts_all: Cell<bool>,
     pub mounts: RefCell<Sorted<Mounted>>,
     /// The cause of the first loss of accepted writes, whether or not a caller was told.
     pub first_loss: RefCell<Option<String>>,
@@ -55,6 +57,7 @@ pub struct Mount {
     pub(crate) directory: String,
     pub(crate) device: String,
     pub(crate) file_system: FileSystem,
+    pub(crate) notes: Rc<[String]>,
 }
 
 impl Mount {
@@ -71,6 +74,12 @@ impl Mount {
     /// The filesystem, whose own paths start from the mount point.
     pub fn file_system(&self) -> &FileSystem {
         &self.file_system
+    }
+
+    /// What its user should be told, a sentence each: which partitions were passed over, say, or
+    /// that the disk has been cut short.
+    pub fn notes(&self) -> &[String] {
+        &self.notes
     }
 }
 
@@ -91,6 +100,7 @@ impl Storage {
             nodes: RefCell::default(),
             claims: RefCell::default(),
             backing_finder: RefCell::default(),
+            distrusts_all: Cell::new(false),
             mounts: RefCell::new(Sorted::new(str::cmp)),
             first_loss: RefCell::default(),
             unreported: Cell::new(None),

@@ -12,6 +12,7 @@ pub(super) struct Slice {
     disk: Disk,
     number: u32,
     start: Sector,
+    access: Access,
     /// The disk's block size when the table was read, which is the unit of `start` and `blocks`.
     block_size: u32,
     blocks: Cell<u64>,
@@ -21,14 +22,15 @@ pub(super) struct Slice {
 }
 
 impl Slice {
-    pub(super) fn new(partition: &Partition) -> Self {
+    pub(super) fn new(partition: &Partition, access: Access) -> Self {
         Self {
             disk: partition.disk.clone(),
-            number: partition.number,
+            number: partition.number(),
+            access,
             start: partition.extent.start,
             block_size: partition.disk.info().block_size,
             blocks: Cell::new(partition.extent.blocks),
-            bootable: Cell::new(partition.bootable),
+            bootable: Cell::new(partition.is_bootable()),
             moved: Cell::new(false),
         }
     }
@@ -53,6 +55,9 @@ impl Driver for Slice {
         info.block_count = self.blocks.get();
         info.flags
             .set(DeviceFlags::BOOT_PARTITION, self.bootable.get());
+        if self.access == Access::Read {
+            info.flags |= DeviceFlags::READ_ONLY;
+        }
         let unit = u64::from(info.trim_granularity.max(1));
         let shift = info.bytes(self.start.0) % unit;
         info.trim_alignment = ((u64::from(info.trim_alignment) + unit - shift) % unit) as u32;
@@ -114,12 +119,14 @@ impl Driver for Slice {
         self.disk.rebind().await?;
         let table = Table::read(&self.disk).await?;
         let entry = table.iter().flat_map(Table::partitions).find(|entry| {
-            entry.number == self.number && entry.extent.start == self.start && entry.flaw.is_none()
+            entry.number() == self.number
+                && entry.extent.start == self.start
+                && entry.allows(self.access)
         });
         self.moved.set(entry.is_none());
         let entry = entry.ok_or(Error::Moved(self.number))?;
         self.blocks.set(entry.extent.blocks);
-        self.bootable.set(entry.bootable);
+        self.bootable.set(entry.is_bootable());
         Ok(())
     }
 

@@ -7,7 +7,7 @@ use alloc::{
 };
 
 use quod_fs::{Contents, MkfsOptions, NewFileSystem, ReadOnly};
-use quod_storage::{About, Access, Mount, path::display};
+use quod_storage::{About, Access, Mount, MountOptions, path::display};
 
 use crate::{
     Shell,
@@ -32,9 +32,13 @@ pub async fn mount(shell: &Shell, mut arguments: Arguments) -> Result {
     };
     let (device, directory) = (arguments.word("DEV")?, arguments.last("DIR")?);
     let directory = display(&shell.path(&directory));
+    let options = MountOptions::new(access);
     let mount = shell
-        .interruptible(shell.storage.mount(&device, &directory, access))
+        .interruptible(shell.storage.mount_with(&device, &directory, &options))
         .await?;
+    for note in mount.notes() {
+        shell.print(format_args!("note: {note}"));
+    }
     let surprise = |reason: &ReadOnly| !matches!(reason, ReadOnly::Requested);
     if shell.terminal.is_interactive() || mount.file_system().read_only().is_some_and(surprise) {
         describe(shell, &mount);

@@ -1,6 +1,6 @@
 //! Partitions by name, and `mount` looking through a table.
 
-use quod_storage::Access;
+use quod_storage::{Access, MountOptions};
 
 use crate::faulty::Faulty;
 use crate::rig::{MIB, Rig};
@@ -41,7 +41,7 @@ fn mount_takes_the_only_filesystem_and_otherwise_lists_them() {
     rig.ok("mkfs fat xvda.qed.p1");
     rig.fails(
         "mount xvda /d",
-        "name one: xvda.qed.p1 (fat12), xvda.qed.p2 (fat12)",
+        "name one: xvda.qed.p1 (fat12, 2 MiB), xvda.qed.p2 (fat12, 2 MiB)",
     );
     rig.fails(
         "mount xvda.qed.p3 /d",
@@ -113,4 +113,75 @@ fn mount_prefers_partitions_to_the_filesystem_that_was_there_before() {
         assert!(mounted.contains("xvda.p1 on /d"), "{mounted}");
         assert!(rig.ok("lsblk").contains("\nxvda.p1 "));
     }
+}
+
+/// xvda, of 16 MiB, with FAT in a first partition of 2 MiB and a second one of `blocks` blocks.
+fn small_beside_large(blocks: u32) -> (Rig, quod_block::Disk) {
+    let (rig, [disk]) = Rig::with_disks([16]);
+    let mut table = table(2);
+    table[474..478].copy_from_slice(&blocks.to_le_bytes());
+    rig.write(&disk, 0, &table);
+    rig.ok("mkfs fat xvda.p1");
+    (rig, disk)
+}
+
+#[test]
+fn mount_does_not_settle_for_a_small_partition_beside_one_that_it_cannot_read() {
+    let largest = MountOptions::new(Access::Write).largest(true);
+    for (at, signature, name) in [
+        (3, &b"NTFS    "[..], "NTFS"),
+        (0, b"LUKS\xba\xbe", "a LUKS encrypted volume"),
+        (65600, b"_BHRfS_M", "Btrfs"),
+    ] {
+        let (rig, disk) = small_beside_large(16384);
+        rig.write(&disk, 3 * MIB + at, signature);
+        let listed = format!("xvda.p1 (fat12, 2 MiB), xvda.p2 ({name}, 8 MiB)");
+        rig.fails("mount xvda /d", &listed);
+        let mounted = rig.block_on(rig.storage.mount_with("xvda", "/d", &largest));
+        assert!(mounted.unwrap_err().to_string().ends_with(&listed));
+        rig.ok("mount xvda.p1 /d");
+    }
+}
+
+#[test]
+fn mount_says_what_it_passes_over() {
+    let (rig, disk) = small_beside_large(16384);
+    rig.write(&disk, 3 * MIB + 4086, b"SWAPSPACE2");
+    assert_eq!(
+        rig.ok("mount xvda /d; umount /d"),
+        "note: using xvda.p1 (fat12, 2 MiB), and passing over xvda.p2 (swap space, 8 MiB)\n"
+    );
+    rig.ok("mkfs ext4 xvda.p2");
+    let largest = MountOptions::new(Access::Read).largest(true);
+    let mount = rig.block_on(rig.storage.mount_with("xvda", "/d", &largest));
+    assert_eq!(
+        mount.unwrap().notes(),
+        ["using xvda.p2 (ext4, 8 MiB), and passing over xvda.p1 (fat12, 2 MiB)"]
+    );
+}
+
+#[test]
+fn a_disk_that_was_cut_short_says_so() {
+    let (rig, _) = small_beside_large(65536);
+    let said =
+        rig.ok("mkfs ext4 xvda.p2; mount xvda.p2 /d; umount /d; zero xvda.p1 0 4k; mount xvda /d");
+    assert!(
+        said.contains("xvda is 19 MiB shorter than its partition table"),
+        "{said}"
+    );
+
+    let (rig, [whole, cut]) = Rig::with_disks([16, 8]);
+    rig.ok("mkfs ext4 xvda");
+    rig.write(&cut, 0, &rig.read(&whole, 0, 8 << 20));
+    rig.fails("mount xvdb /d", "xvdb is 8 MiB shorter than its filesystem");
+    let shortfall = |name| rig.block_on(rig.storage.shortfall(name)).unwrap();
+    assert_eq!(shortfall("xvda"), None);
+    assert_eq!(shortfall("xvdb").unwrap().needed, 16 * MIB);
+}
+
+#[test]
+fn a_web_page_is_called_one() {
+    let (rig, [disk]) = Rig::with_disks([1]);
+    rig.write(&disk, 0, b"\n<!DOCTYPE html><title>404</title>");
+    rig.fails("mount xvda /d", "found a web page");
 }

@@ -1,6 +1,5 @@
 //! Damaged partition tables. The input is the start of a small disk.
 
-use hadris_part::raw::crc32;
 use quod_block::partition::Table;
 use quod_block::{ByteOffset, Disk, RamDisk};
 use quod_runtime::Runtime;
@@ -62,6 +61,9 @@ fn check(image: &[u8]) {
                 blocks.fill(true);
                 read_last_byte(&part).await;
             }
+            if let Ok(part) = partition.open_read_only() {
+                read_last_byte(&part).await;
+            }
         }
     });
     runtime.cancel_all();
@@ -71,6 +73,10 @@ async fn read_last_byte(disk: &Disk) {
     disk.read_at(ByteOffset(disk.info().size() - 1), &mut [0])
         .await
         .unwrap();
+}
+
+fn crc32(bytes: &[u8]) -> u32 {
+    crc::Crc::<u32>::new(&crc::CRC_32_ISO_HDLC).checksum(bytes)
 }
 
 fn put(image: &mut [u8], offset: usize, bytes: &[u8]) {

@@ -1,10 +1,11 @@
 //! The command line: one verb for each module.
 
-use std::ffi::OsString;
+use std::env;
 use std::os::unix::process::CommandExt;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
+use clap::error::ErrorKind;
 use clap::{Parser, Subcommand};
 
 use crate::project::{Project, cargo};
@@ -34,23 +35,22 @@ enum Verb<More: Subcommand> {
     More(More),
 }
 
-// Any other verb. Within Quod's checkout it may be a chore, such as `test`, which is not installed.
 #[derive(Subcommand)]
-enum Other {
-    #[command(external_subcommand)]
-    Words(Vec<OsString>),
-}
+enum NoMore {}
 
 /// Runs the verb that this process's arguments name.
 pub fn main() -> ExitCode {
-    main_with(|Other::Words(words)| {
-        ensure!(
-            Project::around()?.is_some_and(|project| project.is_quod()),
-            "there is no verb {:?} outside Quod's checkout; `quod --help` lists the verbs",
-            words[0]
-        );
-        Err(cargo().arg("xtask").args(words).exec()).context("cannot run cargo")
-    })
+    let in_checkout = || Project::around().is_ok_and(|found| found.is_some_and(|it| it.is_quod()));
+    // Within Quod's checkout an unknown verb may be a chore, such as `test`, which is not installed.
+    if let Err(refusal) = Verb::<NoMore>::try_parse()
+        && refusal.kind() == ErrorKind::InvalidSubcommand
+        && in_checkout()
+    {
+        let error = cargo().arg("xtask").args(env::args_os().skip(1)).exec();
+        eprintln!("error: cannot run cargo: {error}");
+        return ExitCode::FAILURE;
+    }
+    main_with(|none: NoMore| match none {})
 }
 
 /// Like [`main`], for a program that has more verbs, which `more` carries out.

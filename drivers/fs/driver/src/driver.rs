@@ -81,6 +81,11 @@ pub trait Driver {
         ready(Ok(None))
     }
 
+    /// Why what it shows may be wrong, if it may. Whoever mounted it should pass this on.
+    fn warning(&self) -> Option<&'static str> {
+        None
+    }
+
     /// Gives back the memory of what can be read again.
     fn shrink(&self) {}
 

@@ -123,6 +123,12 @@ pub enum Error {
     /// The filesystem cannot hold another file, whatever space is free.
     #[error("the filesystem has no free inode, so it cannot hold another file")]
     NoInodes,
+    /// The filesystem's log may hold changes, and cannot be replayed for this reason.
+    #[error(
+        "the filesystem's log cannot be replayed ({0}); mount it once on Linux, or use \
+         --norecovery to see it without its latest changes"
+    )]
+    NeedsRecovery(String),
 }
 
 impl Error {

@@ -105,6 +105,26 @@ impl Metadata {
         }
     }
 
+    /// Like [`new`](Self::new), with the type and permissions of a POSIX `st_mode`, if that has a
+    /// known type. The major and minor number count only for a device.
+    pub fn of_mode(mode: u16, (major, minor): (u32, u32), inode: u64) -> Option<Self> {
+        let (file_type, special) = match mode >> 12 {
+            0o01 => (FileType::Other, Some(Special::Fifo)),
+            0o02 => (FileType::Other, Some(Special::CharDevice { major, minor })),
+            0o04 => (FileType::Directory, None),
+            0o06 => (FileType::Other, Some(Special::BlockDevice { major, minor })),
+            0o10 => (FileType::File, None),
+            0o12 => (FileType::Symlink, None),
+            0o14 => (FileType::Other, Some(Special::Socket)),
+            _ => return None,
+        };
+        Some(Self {
+            mode: mode & 0o7777,
+            special,
+            ..Self::new(file_type, inode)
+        })
+    }
+
     /// Whether it is a directory.
     pub fn is_dir(&self) -> bool {
         self.file_type == FileType::Directory

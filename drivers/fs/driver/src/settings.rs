@@ -11,6 +11,8 @@ use crate::{ReadOnly, Timestamp};
 pub struct Settings {
     /// Why every byte of the disk must stay as it is, if so.
     pub read_only: Option<ReadOnly>,
+    /// Whether a format that is only read shows the disk as it is, without replaying its log.
+    pub no_recovery: bool,
     /// The most memory that the volume may hold of what it has read or is to write.
     pub cache_bytes: usize,
     /// The wall clock, as the time since the start of 1970 in UTC.
@@ -21,6 +23,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             read_only: None,
+            no_recovery: false,
             cache_bytes: 1 << 20,
             clock: None,
         }

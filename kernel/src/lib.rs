@@ -17,7 +17,8 @@
 //! ```
 //!
 //! When `main` returns, the kernel unmounts and closes everything, prints `quod: exit 0`, or the
-//! error and `quod: exit 1`, and powers off. The module [`testing`] runs such a `main` in `cargo test`.
+//! error and `quod: exit 1`, writes that number to the xenstore key `data/quod/exit`, and powers
+//! off. The module [`testing`] runs such a `main` in `cargo test`.
 //!
 //! The Cargo features `pvscsi`, `fat`, `exfat`, `ext4`, `qcow2`, `zstd`, `vhd` and `shell` are on
 //! by default, and each can be left out to make the kernel smaller.
@@ -45,6 +46,7 @@ mod memory;
 pub mod options;
 mod power;
 mod result;
+mod stream;
 mod supervisor;
 mod system;
 mod tally;
@@ -57,6 +59,7 @@ mod xen;
 #[cfg(not(any(panic = "abort", doc)))]
 pub use std::{print, println};
 
+pub use embedded_io_async as io;
 pub use log;
 pub use quod_block as block;
 pub use quod_fs as fs;
@@ -70,5 +73,7 @@ pub use quod_scsifront as scsifront;
 pub use quod_shell as shell;
 pub use quod_storage as storage;
 pub use quod_storage::{Access, Storage};
+pub use quod_xen::VchanError as StreamError;
 pub use result::Result;
+pub use stream::Stream;
 pub use system::System;

@@ -12,12 +12,15 @@ use crate::devices::Devices;
 use crate::memory;
 use crate::options::Options;
 use crate::power::Power;
+use crate::stream::Listener;
 use crate::system::{Main, Parts, Platform, Reported, System};
 use crate::xen::{Domain, clock, events, hypercall};
 use crate::{console, fatal, idle, lifecycle};
 
 /// The most that one mount may cache. A small guest gives it an eighth of its memory.
 const MOST_CACHE: usize = 16 << 20;
+/// The xenstore key that gets the exit status.
+const STATUS: &str = "data/quod/exit";
 
 /// Starts looking for devices, listening to the toolstack, and running `main`.
 pub fn start(
@@ -42,7 +45,7 @@ pub fn start(
 
     let system = System::new(Parts {
         platform: Box::new(Guest {
-            xen,
+            xen: xen.clone(),
             #[cfg(feature = "pvscsi")]
             devices: devices.clone(),
         }),
@@ -54,9 +57,19 @@ pub fn start(
     runtime.spawn_boxed(Box::pin(async move {
         let mut failed = report(system.run(main(system.clone())).await);
         failed |= report(devices.close().await);
+        publish_status(&xen, failed).await;
         fatal::exit(failed, power.ending())
     }));
     Ok(())
+}
+
+/// Tells the host how the guest ended. The console's last line says so too, but a file that the
+/// guest printed could imitate that.
+async fn publish_status(xen: &Xen, failed: bool) {
+    let status = if failed { "1" } else { "0" };
+    if let Err(error) = xen.store().write(STATUS, status).await {
+        log::warn!("the exit status is only on the console: {error}");
+    }
 }
 
 /// Prints the error, if there is one, and says whether there was.
@@ -97,6 +110,10 @@ impl Platform for Guest {
         counters.grants = self.xen.grants().in_use() as u64;
         counters.ports = events::OPEN.get();
         counters
+    }
+
+    fn listener(&self) -> Listener<'_> {
+        Listener::Xen(&self.xen)
     }
 
     #[cfg(feature = "pvscsi")]

@@ -15,6 +15,7 @@ use quod_runtime::{Counters, Runtime, Sleep, Task};
 use quod_storage::Storage;
 
 use crate::power::{Ending, Power};
+use crate::stream::{Listener, Stream};
 
 /// An appliance's `main`.
 pub type Main = fn(System) -> Pin<Box<dyn Future<Output = crate::Result>>>;
@@ -36,6 +37,7 @@ pub(crate) trait Platform {
     fn uptime(&self) -> Duration;
     fn wall_clock(&self) -> Duration;
     fn counters(&self) -> Counters;
+    fn listener(&self) -> Listener<'_>;
     #[cfg(feature = "pvscsi")]
     fn scsi_units(&self) -> alloc::vec::Vec<quod_scsifront::Lun>;
 }
@@ -86,6 +88,17 @@ impl System {
     /// The file that `ramdisk=` names in the guest's configuration.
     pub fn boot_module(&self) -> Option<&'static [u8]> {
         self.0.boot_module
+    }
+
+    /// Offers dom0 a byte stream called `name`, and waits until a program there connects to it:
+    ///
+    /// ```sh
+    /// vchan-socket-proxy DOMID /local/domain/DOMID/data/vchan/NAME -
+    /// ```
+    ///
+    /// The name is made of letters, digits, `-` and `_`. It can be offered again once this returns.
+    pub async fn stream(&self, name: &str) -> crate::Result<Stream> {
+        self.0.platform.listener().accept(name).await
     }
 
     /// What the guest has done, and what it holds now.

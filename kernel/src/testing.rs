@@ -22,6 +22,7 @@ mod disk;
 
 use alloc::{boxed::Box, format, rc::Rc, string::String, vec::Vec};
 use core::time::Duration;
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
@@ -31,6 +32,7 @@ use quod_storage::{Access, Storage};
 use self::disk::{HostDisk, Sectors};
 use crate::Result;
 use crate::power::{Ending, Power};
+use crate::stream::{Listener, Sockets};
 use crate::system::{Parts, Platform, System};
 
 /// A pretended guest, whose disks keep their content from one [boot](Self::boot) to the next.
@@ -44,6 +46,7 @@ pub struct Machine {
     arguments: Option<&'static str>,
     boot_module: Option<&'static [u8]>,
     shutdown_after: Option<Duration>,
+    streams: Rc<Sockets>,
 }
 
 enum Source {
@@ -84,6 +87,14 @@ impl Machine {
         self
     }
 
+    /// Has the next [`System::stream`] of this name give `socket`, whose other end the test holds.
+    ///
+    /// Reading and writing it block the whole machine, so feed that end beforehand or from a thread.
+    pub fn stream(self, name: &str, socket: UnixStream) -> Self {
+        self.streams.borrow_mut().push((name.into(), socket));
+        self
+    }
+
     /// Acts as `xl shutdown` does, once each boot has been up for `uptime`.
     pub fn shut_down_after(mut self, uptime: Duration) -> Self {
         self.shutdown_after = Some(uptime);
@@ -100,6 +111,7 @@ impl Machine {
         let host = Host {
             runtime: runtime.clone(),
             booted: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
+            streams: self.streams.clone(),
         };
         let clock = host.clone();
         let mounting = quod_fs::Options::default().clock(Rc::new(move || clock.wall_clock()));
@@ -146,6 +158,7 @@ struct Host {
     runtime: Runtime,
     /// The wall clock when the boot began.
     booted: Duration,
+    streams: Rc<Sockets>,
 }
 
 impl Platform for Host {
@@ -159,6 +172,10 @@ impl Platform for Host {
 
     fn counters(&self) -> Counters {
         Counters::default()
+    }
+
+    fn listener(&self) -> Listener<'_> {
+        Listener::Test(&self.streams)
     }
 
     #[cfg(feature = "pvscsi")]

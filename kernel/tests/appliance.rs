@@ -106,3 +106,25 @@ mod printing {
         }
     }
 }
+
+#[test]
+fn a_stream_is_the_socket_that_the_test_gave() -> quod::Result {
+    use std::io::{Read as _, Write as _};
+
+    use quod::io::{Read, Write};
+
+    let (mut ours, theirs) = std::os::unix::net::UnixStream::pair()?;
+    ours.write_all(b"ping")?;
+    let machine = Machine::new().stream("echo", theirs);
+    machine.boot(async |system: System| {
+        assert!(system.stream("../quod/exit").await.is_err());
+        let (mut stream, mut word) = (system.stream("echo").await?, [0; 4]);
+        stream.read_exact(&mut word).await?;
+        stream.write_all(&word.to_ascii_uppercase()).await?;
+        Ok(stream.close().await?)
+    })?;
+    let mut answer = String::new();
+    ours.read_to_string(&mut answer)?;
+    assert_eq!(answer, "PING");
+    Ok(())
+}

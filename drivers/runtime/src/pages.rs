@@ -159,6 +159,18 @@ impl Word<'_> {
         self.0.store(value, order);
     }
 
+    /// Sets the bits of `mask` in one step, which a peer that keeps changing the word cannot delay.
+    #[inline]
+    pub fn set_bits(self, mask: u32, order: Ordering) {
+        self.0.fetch_or(mask, order);
+    }
+
+    /// Clears the bits of `mask`, likewise.
+    #[inline]
+    pub fn clear_bits(self, mask: u32, order: Ordering) {
+        self.0.fetch_and(!mask, order);
+    }
+
     /// Stores `new` if the word is `old`, and says whether it was. `order` is for that case.
     #[inline]
     pub fn replace_if(self, old: u32, new: u32, order: Ordering) -> bool {

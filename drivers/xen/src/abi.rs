@@ -114,6 +114,42 @@ pub const XS_ERROR: u32 = 16;
 /// Lists the children of a node from an offset on.
 pub const XS_DIRECTORY_PART: u32 = 22;
 
+/// `struct ring_shared`, the indices of one direction of a vchan.
+#[repr(C)]
+pub struct RingShared {
+    /// How many bytes have been read.
+    pub cons: u32,
+    /// How many bytes have been written.
+    pub prod: u32,
+}
+
+/// `struct vchan_interface`, the start of a vchan's control page. The grant references of the left
+/// ring's pages follow it, and then those of the right ring's.
+#[repr(C)]
+pub struct VchanInterface {
+    /// The ring that the client writes.
+    pub left: RingShared,
+    /// The ring that the server writes.
+    pub right: RingShared,
+    /// The left ring's size in bytes, as a power of two.
+    pub left_order: u16,
+    /// The right ring's.
+    pub right_order: u16,
+    /// 2 until the client connects, 1 while it is there, and 0 once it has gone.
+    pub cli_live: u8,
+    /// 1 while the server is there, and then 0.
+    pub srv_live: u8,
+    /// What the client is to send an event for, as `VCHAN_NOTIFY_*` bits.
+    pub cli_notify: u8,
+    /// What the server is to send an event for.
+    pub srv_notify: u8,
+}
+
+/// Asks for an event when the other end has written.
+pub const VCHAN_NOTIFY_WRITE: u8 = 1;
+/// Asks for an event when the other end has read.
+pub const VCHAN_NOTIFY_READ: u8 = 2;
+
 const _: () = {
     assert!(size_of::<GrantEntry>() == 8 && offset_of!(GrantEntry, frame) == 4);
     assert!(size_of::<RingHeader>() == 64 && offset_of!(RingHeader, rsp_event) == 12);

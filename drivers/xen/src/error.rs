@@ -84,6 +84,9 @@ pub enum Error {
         /// The frontend's path.
         device: String,
     },
+    /// There is no memory for pages that were to be shared.
+    #[error(transparent)]
+    OutOfMemory(#[from] quod_runtime::OutOfMemory),
 }
 
 /// Why a xenstore request was refused.

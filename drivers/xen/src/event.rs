@@ -5,6 +5,8 @@ use core::cell::Cell;
 use core::future::poll_fn;
 use core::task::{Context, Poll};
 
+use quod_runtime::Signal;
+
 use crate::{DomainId, Error, Hypervisor, Port};
 
 /// The source of this domain's [`EventChannel`]s.
@@ -15,6 +17,7 @@ struct Ports {
     open: Cell<usize>,
     /// Counts moves to a new domain, where an old port number may mean something else.
     epoch: Cell<u32>,
+    moved: Signal,
 }
 
 impl Events {
@@ -23,6 +26,7 @@ impl Events {
             hypervisor,
             open: Cell::new(0),
             epoch: Cell::new(0),
+            moved: Signal::new(),
         }))
     }
 
@@ -47,6 +51,7 @@ impl Events {
     pub(crate) fn enter_new_domain(&self) {
         self.0.open.set(0);
         self.0.epoch.update(|epoch| epoch.wrapping_add(1));
+        self.0.moved.notify();
     }
 }
 
@@ -89,6 +94,12 @@ impl EventChannel {
     /// Waits for an event. Only one task may wait at a time. Dropping the future loses no event.
     pub async fn wait(&self) {
         poll_fn(|cx| self.poll_wait(cx)).await;
+    }
+
+    /// Waits until the guest has moved to a new domain, after which no event comes.
+    pub(crate) async fn moved(&self) {
+        let ports = &self.ports;
+        (ports.moved.wait_until(|| self.epoch != ports.epoch.get())).await;
     }
 
     fn if_live<T>(&self, call: impl FnOnce(&(dyn Hypervisor + 'static), Port) -> T) -> Option<T> {

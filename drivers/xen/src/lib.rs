@@ -1,5 +1,5 @@
-//! What a Xen frontend driver is built from: grants, event channels, the shared ring, xenstore and
-//! xenbus. The other end of each is untrusted.
+//! What a Xen frontend driver is built from: grants, event channels, the shared ring, xenstore,
+//! xenbus and vchan. The other end of each is untrusted.
 //!
 //! A kernel implements [`Hypervisor`] and makes one [`Xen`], which its drivers share:
 //!
@@ -46,7 +46,9 @@
 
 extern crate alloc;
 
-mod abi;
+// For the tool, which speaks these protocols from dom0.
+#[doc(hidden)]
+pub mod abi;
 mod bus;
 mod error;
 mod event;
@@ -54,6 +56,7 @@ mod grant;
 mod hypervisor;
 mod ring;
 mod store;
+mod vchan;
 mod xen;
 
 pub use abi::XEN_IO_PROTO_ABI_X86_64;
@@ -64,6 +67,7 @@ pub use grant::{Access, Grant, GrantRef, Grants};
 pub use hypervisor::{DomainId, Errno, Frame, Hypervisor, Port};
 pub use ring::{FrontRing, Unanswered};
 pub use store::{Store, Tree, Watch};
+pub use vchan::{Vchan, VchanError};
 pub use xen::{Resumed, Xen};
 
 quod_runtime::debug_by_name!(
@@ -76,5 +80,6 @@ quod_runtime::debug_by_name!(
     Unanswered,
     Store,
     Tree,
+    Vchan,
     Watch
 );

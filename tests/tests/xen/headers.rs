@@ -21,6 +21,7 @@ const PRELUDE: &str = "
 #include <xen/hvm/params.h>
 #include <xen/io/blkif.h>
 #include <xen/io/console.h>
+#include <xen/io/libxenvchan.h>
 #include <xen/io/protocols.h>
 #include <xen/io/vscsiif.h>
 #include <xen/io/xenbus.h>

@@ -6,3 +6,4 @@ mod grants;
 mod headers;
 mod ring;
 mod store;
+mod vchan;

@@ -67,6 +67,11 @@ impl Tree {
         self.call(XS_RM, path, b"").reply_if_found().await.map(drop)
     }
 
+    /// Has a node removed, without waiting for that. Later requests come after it.
+    pub(crate) fn post_removal(&self, path: &str) {
+        self.connection.post(XS_RM, self.transaction, path, b"");
+    }
+
     /// Removes several nodes in one round trip.
     pub(crate) async fn remove_many(&self, paths: &[String]) -> Result<(), Error> {
         let calls: Vec<_> = paths

@@ -115,13 +115,16 @@ impl Disk {
         self.0.length.set(Some((bytes, self.info().size())));
     }
 
+    /// What [`set_length`](Self::set_length) was told, if that still holds.
+    pub fn exact_length(&self) -> Option<u64> {
+        let (length, size) = self.0.length.get()?;
+        (size == self.info().size()).then_some(length.min(size))
+    }
+
     /// Its size in bytes, without any [padding](Self::set_length).
+    #[inline]
     pub fn length(&self) -> u64 {
-        let size = self.info().size();
-        match self.0.length.get() {
-            Some((length, padded)) if padded == size => length.min(size),
-            _ => size,
-        }
+        self.exact_length().unwrap_or_else(|| self.info().size())
     }
 
     /// The pool of the buffers that it uses without a copy.

@@ -254,6 +254,7 @@ impl<T: Default> Schedule<T> {
     #[inline(always)]
     fn complete(&mut self, key: usize, now: Instant) -> (Sample, T) {
         let entry = &mut self.entries[key];
+        debug_assert!(now >= entry.queued_at, "the clock ran backwards");
         let sample = Sample {
             operation: entry.request.operation,
             bytes: entry.bytes,

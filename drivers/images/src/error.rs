@@ -61,10 +61,22 @@ pub enum Error {
     },
     /// The image refers to this byte of the disk that holds it, which is not that long.
     #[error(
-        "the image refers to byte {0}, past the end of its disk: it is truncated, or its file's \
-         length is not a multiple of 512 (`truncate -s %512 FILE` mends that)"
+        "the image refers to byte {0}, past the end of its disk: it has been cut short, so copy \
+         it again"
     )]
     PastEnd(u64),
+    /// The image refers to a part of a block after the end of its disk, which its file may have.
+    #[error(
+        "the image refers to byte {offset}, past the end of its disk: it has been cut short, or \
+         its file ends within a block (`truncate -s %{block_size} FILE` mends only that)"
+    )]
+    #[non_exhaustive]
+    OddLength {
+        /// The first byte that is missing.
+        offset: u64,
+        /// The block size of the disk.
+        block_size: u32,
+    },
     /// The image names this backing disk, and none was given.
     #[error("the image needs its backing disk {0:?}")]
     BackingMissing(String),

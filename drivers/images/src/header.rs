@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 
 use quod_block::{ByteOffset, Disk, Format, Report};
 
+use crate::end::End;
 use crate::error::{Error, Result};
 
 /// The block size of the disk that an image presents.
@@ -19,6 +20,9 @@ pub struct Backing {
     /// Its format as `qemu-img -f` calls it, such as `raw` or `qcow2`. If the image does not say,
     /// the backing disk's own signature decides.
     pub format: Option<String>,
+    /// A name to try if the first leads nowhere. Only a VHD that can [recognise](Header::check_parent)
+    /// its parent has one.
+    pub other_name: Option<String>,
 }
 
 /// A header whose fields are all valid.
@@ -94,18 +98,9 @@ pub(crate) fn zeroes(length: usize) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Fails unless a disk of `disk_bytes` has `length` bytes at `offset`.
-#[inline]
-pub(crate) fn check_within(offset: u64, length: u64, disk_bytes: u64) -> Result {
-    match offset.checked_add(length) {
-        Some(end) if end <= disk_bytes => Ok(()),
-        _ => Err(Error::PastEnd(offset.max(disk_bytes))),
-    }
-}
-
 /// Reads a part of a header. `length` must not come from the image unchecked.
 pub(crate) async fn read_bytes(disk: &Disk, offset: u64, length: u64) -> Result<Vec<u8>> {
-    check_within(offset, length, disk.info().size())?;
+    End::of(disk).check(offset, length)?;
     let mut bytes = zeroes(length as usize)?;
     disk.read_at(ByteOffset(offset), &mut bytes).await?;
     Ok(bytes)

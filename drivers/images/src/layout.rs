@@ -3,7 +3,6 @@
 use core::ops::Range;
 
 use crate::decompress::Compression;
-use crate::header::check_within;
 use crate::qcow2::Qcow2;
 use crate::run::{Mapping, Miss, Run, Tables};
 use crate::vhd::SparseVhd;
@@ -24,13 +23,13 @@ impl Layout {
             Self::FixedVhd => Run::until(bytes.end, bytes, Mapping::Data(bytes.start)),
             Self::SparseVhd(vhd) => vhd.lookup(bytes, tables)?,
         };
-        let (length, disk_bytes) = (run.length(), tables.disk_bytes);
+        let (length, end) = (run.length(), tables.end);
         match &mut run.mapping {
-            Mapping::Data(offset) => check_within(*offset, length, disk_bytes)?,
+            Mapping::Data(offset) => end.check(*offset, length)?,
             // The length is only an upper bound, which the last cluster of a file may not reach.
             Mapping::Compressed { offset, length } => {
-                check_within(*offset, 1, disk_bytes)?;
-                *length = (*length).min(disk_bytes - *offset);
+                end.check(*offset, 1)?;
+                *length = (*length).min(end.bytes - *offset);
             }
             Mapping::Unallocated | Mapping::Zero => {}
         }

@@ -29,6 +29,7 @@ extern crate alloc;
 
 mod cache;
 mod decompress;
+mod end;
 mod error;
 mod header;
 mod image;

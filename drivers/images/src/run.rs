@@ -3,6 +3,7 @@
 use core::ops::Range;
 
 use crate::cache::Cache;
+use crate::end::End;
 use crate::error::Error;
 
 /// Tables are read and cached in aligned pages of this size: one block of any disk.
@@ -61,7 +62,7 @@ impl Run {
 
 /// Why a lookup has no answer.
 pub(crate) enum Miss {
-    /// The page that holds this byte of the lower disk must be loaded first, if there is such a byte.
+    /// The page that holds this byte of the lower disk must be loaded first.
     Page(u64),
     Failed(Error),
 }
@@ -75,19 +76,22 @@ impl From<Error> for Miss {
 /// The lower disk, as far as it is cached.
 pub(crate) struct Tables<'a> {
     pub pages: &'a mut Cache,
-    pub disk_bytes: u64,
+    pub end: End,
 }
 
 impl Tables<'_> {
     /// The table entries from `offset`, which is a multiple of their size, to the end of its page or
-    /// of the disk. There is at least one: disks and pages are whole sectors, so none is cut in two.
+    /// of the disk. There is at least one.
     #[inline(always)]
     pub fn entries<const BYTES: usize>(&mut self, offset: u64) -> Result<&[[u8; BYTES]], Miss> {
         let within = offset % PAGE_BYTES;
         let page = self.pages.get(offset - within);
         match page.and_then(|page| page.get(within as usize..)) {
             Some(rest) if rest.len() >= BYTES => Ok(rest.as_chunks().0),
-            _ => Err(Miss::Page(offset)),
+            _ => {
+                self.end.check(offset, BYTES as u64)?;
+                Err(Miss::Page(offset))
+            }
         }
     }
 }

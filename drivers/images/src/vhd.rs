@@ -1,6 +1,7 @@
 //! The VHD format: fixed, dynamic and differencing.
 
 mod header;
+mod parent;
 mod tables;
 
 pub(crate) use self::header::read_header;

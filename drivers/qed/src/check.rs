@@ -143,7 +143,7 @@ pub(crate) async fn scan(
     map_bytes: usize,
     purpose: Purpose<'_>,
 ) -> Result<(CheckReport, FreeMap)> {
-    let mut census = Census::new(header, disk.info().size(), map_bytes)?;
+    let mut census = Census::new(header, disk.length(), map_bytes)?;
     census.repairing = matches!(purpose, Purpose::Repair);
     let mut walk = Walk::new(disk, header.layout).await?;
     while let Some(Slice { first, offset }) = walk.next().await? {

@@ -99,7 +99,7 @@ impl Engine {
         Rc::new_cyclic(|this| Self {
             this: this.clone(),
             lower_at_open: lower.info(),
-            cluster_starts: header.layout.cluster_starts(lower.info().size()),
+            cluster_starts: header.layout.cluster_starts(lower.length()),
             lower,
             backing_bytes: backing.as_ref().map_or(0, |disk| disk.info().size()),
             backing,

@@ -62,7 +62,7 @@ async fn copy_packed(image: &Probe, to: &Disk, report: &CheckReport) -> Result {
             if offset == UNALLOCATED || offset == ZERO_CLUSTER {
                 continue;
             }
-            let bytes = layout.target(owner, offset, from.info().size())?;
+            let bytes = layout.target(owner, offset, from.length())?;
             let next = if let Owner::Table(index) = owner {
                 walk.visit(index, offset)?;
                 &mut next_table

@@ -39,7 +39,7 @@ pub async fn probe(disk: &Disk) -> Result<Probe> {
     };
     check_block_size(disk)?;
 
-    let mut header = Header::parse(raw, info.size())?;
+    let mut header = Header::parse(raw, disk.length())?;
     if let Some(place) = header.name_bytes() {
         let mut name = place.start as usize..place.end as usize;
         if name.end > start.len() {

@@ -1,13 +1,13 @@
 //! Finding the backing disk of an image, and so the chain below it.
 
-use alloc::{rc::Rc, string::String, vec::Vec};
+use alloc::{format, rc::Rc, string::String, vec::Vec};
 
 use quod_block::Format;
 
 use crate::{
     error::{About, Error, MAX_CHAIN_DEPTH, Result},
-    formats::{Probe, StoredBacking, format_of_qemu_name},
-    name::DeviceName,
+    formats::{StoredBacking, format_of_qemu_name, probe},
+    name::{DeviceName, disk_of},
     node::{Claim, Mode, Node, Purpose},
     state::Storage,
 };
@@ -62,7 +62,8 @@ impl Storage {
     /// Has `finder` say which device an image's stored backing name stands for, at every depth of a
     /// chain. Otherwise the stored name must itself be that of a device.
     ///
-    /// It is given the name of the device that holds the image, and the stored name. It returns the
+    /// It is given the name of the device that holds the image, and the stored name without any
+    /// `file:` in front. It returns the
     /// name of a device, which it may [`attach`](Self::attach) first, or else why there is none.
     pub fn set_backing_finder(
         &self,
@@ -83,7 +84,7 @@ impl Storage {
         if chain.contains(&host.name) {
             return Err(Error::BackingLoop(host.name.clone()));
         }
-        let stored = Probe::read(&host.disk, &host.name, format).await?.backing();
+        let stored = probe(&host.disk, &host.name, format).await?.info().backing;
         if let Some(top) = chain.first().filter(|_| chain.len() >= MAX_CHAIN_DEPTH) {
             return Err(Error::ChainTooDeep(top.clone()));
         }
@@ -112,17 +113,13 @@ impl Storage {
         stored: &StoredBacking,
         chain: &[String],
     ) -> Result<Rc<Claim>> {
-        let (name, stated) = (
-            self.device_for(host, &stored.name)?,
-            stored.format.as_deref(),
-        );
-        let claim = match self.backing_for((host, format), &name, stated, chain).await {
-            Err(Error::BadName(_) | Error::NoSuchDisk { .. }) => {
-                let (host, name) = (host.name.clone(), stored.name.clone());
-                return Err(Error::BackingMissing { host, name });
-            }
-            found => found?,
-        };
+        let mut device = self.device_for(host, &stored.name).await;
+        if let (Err(_), Some(other)) = (&device, &stored.other_name) {
+            device = self.device_for(host, other).await.or(device);
+        }
+        let (device, stated) = (device?, stored.format.as_deref());
+        let claim = self.backing_for((host, format), &device, stated, chain);
+        let claim = claim.await?;
         // A finder knows better what the name stands for, so it is left to say that.
         if self.0.backing_finder.borrow().is_none() {
             let (host, name, device) = (&host.name, &stored.name, &claim.node.name);
@@ -132,15 +129,43 @@ impl Storage {
     }
 
     /// The name of the device that the image on `host` means by the name that it has `stored`.
-    fn device_for(&self, host: &Node, stored: &str) -> Result<String> {
-        let Some(finder) = self.0.backing_finder.borrow().clone() else {
-            // An image that a Linux guest made names its backing disk so.
-            return Ok(stored.strip_prefix("/dev/").unwrap_or(stored).into());
+    async fn device_for(&self, host: &Node, stored: &str) -> Result<String> {
+        // QEMU reads what stands before a colon as a protocol. These two lead to a plain file.
+        let (protocol, path) = match stored.split_once(':') {
+            Some(("file" | "host_device", path)) => (None, path),
+            Some((protocol, _)) if !protocol.contains('/') => (Some(protocol), stored),
+            _ => (None, stored),
         };
-        finder(self, &host.name, stored).map_err(|reason| Error::BackingUnusable {
-            host: host.name.clone(),
-            name: stored.into(),
-            reason,
+        let finder = self.0.backing_finder.borrow().clone();
+        let reason = match finder {
+            Some(finder) => match finder(self, &host.name, path) {
+                Ok(device) => return Ok(device),
+                Err(reason) => Some(reason),
+            },
+            None => {
+                // An image that a Linux guest made names its backing disk with `/dev/`.
+                let device = path.strip_prefix("/dev/").unwrap_or(path);
+                if let Some(disk) = disk_of(device)
+                    && !matches!(self.disk(disk).await, Err(Error::NoSuchDisk { .. }))
+                {
+                    return Ok(device.into());
+                }
+                None
+            }
+        };
+        // A single letter is a drive of Windows.
+        let remote = protocol
+            .filter(|protocol| protocol.len() > 1)
+            .map(|protocol| {
+                format!(
+                    "Quod does not follow QEMU's protocol {protocol:?}; give a copy of that disk \
+                 yourself, as with --backing"
+                )
+            });
+        let (host, name) = (host.name.clone(), stored.into());
+        Err(match remote.or(reason) {
+            Some(reason) => Error::BackingUnusable { host, name, reason },
+            None => Error::BackingMissing { host, name },
         })
     }
 
@@ -189,7 +214,7 @@ pub(crate) fn stored_name(backing: &Node) -> quod_qed::Backing {
         // Storing the host's name would lead to the outer image, so a nested one is named in full.
         Some(layer) if layer.host.image().is_some() => (&backing.name, false),
         // A fixed VHD starts with its content, which must not be taken for another image.
-        Some(layer) => (&layer.host.name, layer.image.is_fixed_vhd()),
+        Some(layer) => (&layer.host.name, layer.info.is_fixed),
         None => (&backing.name, true),
     };
     quod_qed::Backing::new(name.as_str(), raw)

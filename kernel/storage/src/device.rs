@@ -41,7 +41,7 @@ impl Device {
 
     /// The image's format, if the device is an image.
     pub fn image_format(&self) -> Option<Format> {
-        self.0.node.image().map(|layer| layer.image.format())
+        self.0.node.image().map(|layer| layer.info.format)
     }
 
     /// The image's header, if the device is a QED image.

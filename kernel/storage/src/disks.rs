@@ -12,7 +12,7 @@ use quod_block::Disk;
 use crate::{
     error::{Error, Result, listing},
     name::{DeviceName, is_disk_name},
-    node::{Layer, Node},
+    node::{Layer, Node, Origin},
     state::{DiskEntry, Storage},
 };
 
@@ -49,9 +49,9 @@ impl Storage {
     /// waits instead of failing.
     pub fn scanning(&self, scanning: bool) {
         let step = if scanning { 1 } else { -1 };
-        self.0
-            .scanning
-            .update(|searches| searches.saturating_add_signed(step));
+        let searches = self.0.scanning.get().checked_add_signed(step);
+        debug_assert!(searches.is_some(), "a search ended that had not begun");
+        self.0.scanning.set(searches.unwrap_or(0));
         self.0.changed.notify();
     }
 
@@ -61,9 +61,16 @@ impl Storage {
     }
 
     /// Adds a disk. Its name is made of ASCII letters and digits.
+    ///
+    /// If its driver passes requests on to a [`Device`](crate::Device), it should keep that open
+    /// and use its pool. [`close_all`](Self::close_all) then closes the two from the top down.
     pub fn attach(&self, name: &str, disk: Disk) -> Result {
+        let origin = match self.0.disks.borrow().get(name) {
+            Some(DiskEntry::Connecting) => Origin::Connected,
+            _ => Origin::Added,
+        };
         self.set_entry(name, || {
-            DiskEntry::Ready(self.add_node(name.into(), disk, Layer::Disk))
+            DiskEntry::Ready(self.add_node(name.into(), disk, Layer::Disk(origin)))
         })
     }
 

@@ -1,33 +1,91 @@
-//! The image formats behind one interface: QED, which Quod writes, and qcow2 and VHD, which it reads.
+//! The image formats behind one interface. The rest of the crate asks an image what it can do,
+//! and not which format it has.
+
+mod qed;
+mod read_only;
 
 use alloc::{boxed::Box, string::String};
+use core::any::Any;
 
 use quod_block::{Disk, Format, Report};
 use quod_runtime::Boxed;
 
 use crate::error::{About, Error, Result};
 
+/// An image whose header has been read.
+pub(crate) trait Probe {
+    fn info(&self) -> ImageInfo;
+
+    /// Opens it for reading.
+    fn open<'a>(self: Box<Self>, opening: Opening<'a>) -> Boxed<'a, Result<Box<dyn Image>>>;
+}
+
+/// What an image is opened with.
+pub(crate) struct Opening<'a> {
+    /// The name of the device that holds it.
+    pub host: &'a str,
+    pub backing: Option<Disk>,
+    /// The image that presents `backing`, if one does.
+    pub parent: Option<&'a dyn Image>,
+    pub cache_bytes: usize,
+}
+
+/// An open image. The defaults are those of a format that is only read.
+pub(crate) trait Image: Any {
+    /// The disk that it presents.
+    fn disk(&self) -> &Disk;
+
+    /// Lets that disk take writes. This step may itself write to `host`.
+    fn make_writable<'a>(&'a self, host: &'a str) -> Boxed<'a, Result> {
+        Box::pin(async move { Err(Error::ReadOnly(host.into())) })
+    }
+
+    /// Whether a copy of its host would lack some of what was written.
+    fn has_unwritten_tables(&self) -> bool {
+        false
+    }
+
+    /// Commits it and ends its requests, so that its host can go to somebody else. It is called `name`.
+    fn close<'a>(&'a self, _name: &'a str) -> Boxed<'a, Result> {
+        Box::pin(async move {
+            self.disk().drain().await;
+            Ok(())
+        })
+    }
+}
+
+/// Reads the header of an image of a format on a disk, which has the given name.
+type Reader = for<'a> fn(&'a Disk, &'a str, Format) -> Boxed<'a, Result<Box<dyn Probe>>>;
+
 /// The formats that Quod opens, each with what follows the dot in the name of such an image.
-const SUFFIXES: [(Format, &str); 3] = [
-    (Format::Qed, "qed"),
-    (Format::Qcow2, "qcow2"),
-    (Format::Vhd, "vhd"),
+const FORMATS: [(Format, &str, Reader); 3] = [
+    (Format::Qed, "qed", qed::probe),
+    (Format::Qcow2, "qcow2", read_only::probe),
+    (Format::Vhd, "vhd", read_only::probe),
 ];
+
+/// Reads the header of the image of this `format` on `disk`, called `name`.
+pub(crate) async fn probe(disk: &Disk, name: &str, format: Format) -> Result<Box<dyn Probe>> {
+    match FORMATS.iter().find(|row| row.0 == format) {
+        Some((.., read)) => read(disk, name, format).await,
+        None => Err(quod_images::Error::Unsupported(format.name())).about(name),
+    }
+}
 
 /// What follows the dot in the name of an image of this format, such as `qcow2` in `xvda.qcow2`.
 /// It is `None` for a format that Quod does not open.
 pub fn image_suffix(format: Format) -> Option<&'static str> {
-    SUFFIXES.iter().find(|row| row.0 == format).map(|row| row.1)
+    FORMATS.iter().find(|row| row.0 == format).map(|row| row.1)
 }
 
 /// The format that [`image_suffix`] gives this for.
 pub fn format_of_suffix(suffix: &str) -> Option<Format> {
-    SUFFIXES.iter().find(|row| row.1 == suffix).map(|row| row.0)
+    FORMATS.iter().find(|row| row.1 == suffix).map(|row| row.0)
 }
 
 /// The format that Quod opens and that QEMU calls `name`.
 pub(crate) fn format_of_qemu_name(name: &str) -> Option<Format> {
-    let mut formats = SUFFIXES.iter().map(|row| row.0);
+    let mut formats = FORMATS.iter().map(|row| row.0);
     formats.find(|format| format.qemu_name() == Some(name))
 }
 
@@ -41,6 +99,8 @@ pub struct ImageInfo {
     pub size: u64,
     /// It is a fixed VHD: a raw disk with a footer, which is only taken for an image by name.
     pub is_fixed: bool,
+    /// Quod can change an image of its format in place. Any other takes an overlay.
+    pub is_writable: bool,
     /// The backing file that it needs.
     pub backing: Option<StoredBacking>,
     /// What is particular to its format, for people to read.
@@ -55,6 +115,9 @@ pub struct StoredBacking {
     pub name: String,
     /// Its format as `qemu-img -f` calls it, such as `raw`. Without one, its signature decides.
     pub format: Option<String>,
+    /// A name to try if the first leads nowhere. Only an image that can recognise its backing file
+    /// has one.
+    pub other_name: Option<String>,
 }
 
 /// The format of the image on `disk`, called `name`, by its first bytes, or `None` if it is raw.
@@ -76,121 +139,5 @@ fn refuse_unreadable(format: Format, device: &str) -> Result {
             qemu_name,
         }),
         _ => Ok(()),
-    }
-}
-
-/// An image whose header has been read.
-pub(crate) enum Probe {
-    Qed(quod_qed::Probe),
-    ReadOnly(quod_images::Probe),
-}
-
-impl Probe {
-    /// Reads the header of the image of this `format` on `disk`, called `name`.
-    pub async fn read(disk: &Disk, name: &str, format: Format) -> Result<Self> {
-        if format == Format::Qed {
-            return quod_qed::probe(disk).await.map(Self::Qed).about(name);
-        }
-        let probed = quod_images::probe(disk, format).await;
-        if let Err(quod_images::Error::WrongFormat { found, .. }) = &probed {
-            refuse_unreadable(*found, name)?;
-        }
-        probed.map(Self::ReadOnly).about(name)
-    }
-
-    pub fn backing(&self) -> Option<StoredBacking> {
-        let (name, format) = match self {
-            Self::Qed(probe) => {
-                let backing = probe.header().backing()?;
-                (&backing.name, backing.raw.then(|| "raw".into()))
-            }
-            Self::ReadOnly(probe) => {
-                let backing = probe.header().backing()?;
-                (&backing.name, backing.format.clone())
-            }
-        };
-        let name = name.clone();
-        Some(StoredBacking { name, format })
-    }
-
-    pub fn info(&self) -> ImageInfo {
-        let mut details = Report::default();
-        let (format, size, is_fixed) = match self {
-            Self::Qed(probe) => {
-                details.add("cluster-size", probe.header().cluster_size());
-                details.add("table-size", probe.header().table_size());
-                (Format::Qed, probe.header().size(), false)
-            }
-            Self::ReadOnly(probe) => {
-                let header = probe.header();
-                details.clone_from(header.details());
-                (header.format(), header.size(), header.is_fixed())
-            }
-        };
-        ImageInfo {
-            format,
-            size,
-            is_fixed,
-            backing: self.backing(),
-            details,
-        }
-    }
-
-    /// Opens it for reading, over `backing`, which is the disk of `parent` if that is an image.
-    pub async fn open(
-        self,
-        name: &str,
-        (backing, parent): (Option<Disk>, Option<&Image>),
-        cache_bytes: usize,
-    ) -> Result<Image> {
-        match self {
-            Self::Qed(probe) => {
-                let options = quod_qed::OpenOptions::default().read_only(true);
-                let options = options.cache_bytes(cache_bytes).backing(backing);
-                let opened = Box::pin(probe.open(&options)).await;
-                opened.map(Image::Qed).about(name)
-            }
-            Self::ReadOnly(probe) => {
-                if let Some(Image::ReadOnly(parent)) = parent {
-                    probe.header().check_parent(parent.header()).about(name)?;
-                }
-                let options = quod_images::OpenOptions::default();
-                let options = options.cache_bytes(cache_bytes).backing(backing);
-                probe.open(&options).map(Image::ReadOnly).about(name)
-            }
-        }
-    }
-}
-
-/// An open image.
-pub(crate) enum Image {
-    Qed(quod_qed::Image),
-    ReadOnly(quod_images::Image),
-}
-
-impl Image {
-    pub fn disk(&self) -> &Disk {
-        match self {
-            Self::Qed(image) => image.disk(),
-            Self::ReadOnly(image) => image.disk(),
-        }
-    }
-
-    pub fn format(&self) -> Format {
-        match self {
-            Self::Qed(_) => Format::Qed,
-            Self::ReadOnly(image) => image.header().format(),
-        }
-    }
-
-    pub fn qed(&self) -> Option<&quod_qed::Image> {
-        match self {
-            Self::Qed(image) => Some(image),
-            Self::ReadOnly(_) => None,
-        }
-    }
-
-    pub fn is_fixed_vhd(&self) -> bool {
-        matches!(self, Self::ReadOnly(image) if image.header().is_fixed())
     }
 }

@@ -11,7 +11,7 @@ use crate::{
     backing::{BackingChoice, ensure_depth, stored_name},
     device::{Access, Device},
     error::{About, Error, Result},
-    formats::{ImageInfo, Probe, detect},
+    formats::{ImageInfo, Opening, detect, probe},
     name::outermost_host,
     node::{ImageLayer, Layer, Mode, Node, Purpose},
     state::Storage,
@@ -116,7 +116,7 @@ impl Storage {
         let host = self.open_device(host, Access::Read).await?;
         let (disk, name) = (host.disk(), host.name());
         let format = detect(disk, name).await?;
-        match Probe::read(disk, name, format.unwrap_or(Format::Vhd)).await {
+        match probe(disk, name, format.unwrap_or(Format::Vhd)).await {
             Ok(probe) => Ok(Some(probe.info()).filter(|info| format.is_some() || info.is_fixed)),
             // Whatever a raw disk ends with, it is a raw disk.
             Err(_) if format.is_none() => Ok(None),
@@ -207,12 +207,12 @@ impl Storage {
         Box::pin(async move {
             let mut holders = Vec::from_iter(node.holders());
             while let Some(holder) = holders.pop() {
-                if let (Some(layer), Some(image)) = (holder.image(), holder.qed())
+                if let Some(layer) = holder.image()
                     && holder.disk.info().is_read_only()
                 {
                     let purpose = Purpose::Host(holder.name.clone());
                     let claim = self.claim(&layer.host, Mode::Exclusive, purpose).await?;
-                    image.make_writable().await.about(&layer.host.name)?;
+                    layer.image.make_writable(&layer.host.name).await?;
                     holder.ensure_present()?;
                     layer.claims.borrow_mut().push(claim);
                 }
@@ -276,22 +276,23 @@ impl Storage {
             let purpose = Purpose::Host(name.clone());
             let claim = self.claim(host, Mode::Shared, purpose).await?;
             // Only now is it certain that nobody changes the header.
-            let probe = Probe::read(&host.disk, &host.name, format).await?;
+            let probe = probe(&host.disk, &host.name, format).await?;
             let parent = backing_node.as_ref().and_then(|node| node.image());
-            let below = (
-                backing_node.as_ref().map(|node| node.disk.clone()),
-                parent.map(|layer| &layer.image),
-            );
-            let cache_bytes = TABLE_CACHE / (1 + chain.len());
-            let image = probe.open(&host.name, below, cache_bytes).await?;
+            let opening = Opening {
+                host: &host.name,
+                backing: backing_node.as_ref().map(|node| node.disk.clone()),
+                parent: parent.map(|layer| &*layer.image),
+                cache_bytes: TABLE_CACHE / (1 + chain.len()),
+            };
+            let (info, image) = (probe.info(), probe.open(opening).await?);
             let disk = image.disk().clone();
             let layer = ImageLayer {
                 image,
                 host: host.clone(),
                 backing: backing_node,
                 pinned: options.is_some(),
-                read_only: format != Format::Qed
-                    || options.is_some_and(|options| options.read_only),
+                read_only: !info.is_writable || options.is_some_and(|options| options.read_only),
+                info,
                 followed,
                 claims: RefCell::new(backing.into_iter().chain([claim]).collect()),
             };
@@ -311,7 +312,7 @@ impl Storage {
         Box::pin(async move {
             let open = self.find_node(&|open| {
                 let layer = open.image().filter(|_| open.is_image_on(&node));
-                layer.is_some_and(|layer| !layer.image.is_fixed_vhd()) && !open.is_closing()
+                layer.is_some_and(|layer| !layer.info.is_fixed) && !open.is_closing()
             });
             if let Some(open) = open {
                 return Ok(open);

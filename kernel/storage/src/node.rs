@@ -1,6 +1,7 @@
 //! One device in the stack, how it relates to the others, and the claims of its users.
 
-use alloc::{rc::Rc, string::String, vec::Vec};
+use alloc::{boxed::Box, rc::Rc, string::String, vec::Vec};
+use core::any::Any;
 use core::cell::{Cell, RefCell};
 use core::ptr;
 
@@ -9,7 +10,7 @@ use quod_runtime::Mutex;
 
 use crate::{
     error::{Error, Result},
-    formats::{Image, image_suffix},
+    formats::{Image, ImageInfo, image_suffix},
 };
 
 pub(crate) struct Node {
@@ -35,9 +36,17 @@ pub(crate) struct Node {
 }
 
 pub(crate) enum Layer {
-    Disk,
+    Disk(Origin),
     Partition(PartitionLayer),
     Image(ImageLayer),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Origin {
+    /// It was announced before it was attached, as the kernel's disks are.
+    Connected,
+    /// A program added it, perhaps with a driver that passes requests on to another disk.
+    Added,
 }
 
 pub(crate) struct PartitionLayer {
@@ -47,7 +56,9 @@ pub(crate) struct PartitionLayer {
 }
 
 pub(crate) struct ImageLayer {
-    pub image: Image,
+    pub image: Box<dyn Image>,
+    /// What its header said when it was opened.
+    pub info: ImageInfo,
     pub host: Rc<Node>,
     pub backing: Option<Rc<Node>>,
     /// Opened with options of its own, which reopening on demand would lose.
@@ -97,7 +108,7 @@ pub(crate) enum Purpose {
 impl Node {
     pub fn new(name: String, disk: Disk, layer: Layer) -> Rc<Self> {
         let supports = match &layer {
-            Layer::Disk => [None, None],
+            Layer::Disk(_) => [None, None],
             Layer::Partition(PartitionLayer { parent, .. }) => [Some(parent), None],
             Layer::Image(layer) => [Some(&layer.host), layer.backing.as_ref()],
         };
@@ -132,8 +143,9 @@ impl Node {
         }
     }
 
+    /// For the calls that only QED has.
     pub fn qed(&self) -> Option<&quod_qed::Image> {
-        self.image()?.image.qed()
+        (&*self.image()?.image as &dyn Any).downcast_ref()
     }
 
     pub fn is_image_on(&self, host: &Self) -> bool {
@@ -149,7 +161,7 @@ impl Node {
     /// Why it takes no writes.
     pub fn write_refusal(&self) -> Error {
         let device = self.name.clone();
-        let is_foreign = |node: &&Self| node.image().is_some() && node.qed().is_none();
+        let is_foreign = |node: &&Self| node.image().is_some_and(|layer| !layer.info.is_writable);
         match self.holders().find(is_foreign) {
             Some(image) => Error::ReadOnlyFormat {
                 device,
@@ -163,7 +175,7 @@ impl Node {
     /// Itself, the device that stores it, the one that stores that, and so on down to a disk.
     pub fn holders(&self) -> impl Iterator<Item = &Self> {
         core::iter::successors(Some(self), |node| match &node.layer {
-            Layer::Disk => None,
+            Layer::Disk(_) => None,
             Layer::Partition(PartitionLayer { parent, .. }) => Some(parent),
             Layer::Image(layer) => Some(&layer.host),
         })
@@ -172,7 +184,7 @@ impl Node {
     /// Whether it takes writes, or will once its images are made writable.
     pub fn may_be_written(&self) -> bool {
         self.holders().all(|node| match &node.layer {
-            Layer::Disk => !node.disk.info().is_read_only(),
+            Layer::Disk(_) => !node.disk.info().is_read_only(),
             Layer::Partition(layer) => !layer.read_only,
             Layer::Image(layer) => !layer.read_only,
         })

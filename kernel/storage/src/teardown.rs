@@ -9,7 +9,7 @@ use crate::{
     device::Device,
     error::{About, Result},
     lost_writes::Outcome,
-    node::Node,
+    node::{Layer, Node, Origin, Purpose},
     state::Storage,
 };
 
@@ -58,11 +58,7 @@ impl Storage {
         let nodes = self.0.nodes.borrow().clone();
         for node in nodes.iter().rev() {
             let image = node.image().filter(|layer| is_stored(&layer.host));
-            if image.is_some()
-                && node
-                    .qed()
-                    .is_some_and(quod_qed::Image::has_unwritten_tables)
-            {
+            if image.is_some_and(|layer| layer.image.has_unwritten_tables()) {
                 node.disk.flush().await.about(&node.name)?;
             }
         }
@@ -71,14 +67,19 @@ impl Storage {
 
     /// Unmounts, commits and closes everything, and forgets every disk.
     ///
-    /// It carries on past a failure, and returns the first. A slow disk does not hold up the others.
+    /// It carries on past a failure, and returns the first. A slow disk does not hold up the others,
+    /// except those that its driver is [stacked on](Self::attach).
     /// It also fails if accepted writes were lost at any earlier time, so success means that
     /// everything written is durable. See [`forget_lost_writes`](Self::forget_lost_writes).
     pub async fn close_all(&self) -> Result {
         let close = |(name, _): (String, _)| {
-            let storage = self.clone();
-            let detach = async move { Outcome::new(&storage, storage.detach(&name).await) };
-            self.0.runtime.spawn(detach)
+            let (storage, above) = (self.clone(), self.stacked_on(&name));
+            self.0.runtime.spawn(async move {
+                let is_above = |node: &Node| above.iter().any(|it| core::ptr::eq(&**it, node));
+                let is_uncovered = || storage.find_node(&is_above).is_none();
+                storage.0.changed.wait_until(is_uncovered).await;
+                Outcome::new(&storage, storage.detach(&name).await)
+            })
         };
         let closing: Vec<_> = self.disks().into_iter().map(close).collect();
         let mut outcome = Outcome::new(self, Ok(()));
@@ -87,6 +88,25 @@ impl Storage {
         }
         outcome.add(self.take_unreported());
         outcome.take().and_then(|()| self.ensure_nothing_lost())
+    }
+
+    /// The disks whose drivers may be passing requests on to the disk `name`. A driver does not say
+    /// so, but it came later, and it uses the same buffers or keeps a device open.
+    fn stacked_on(&self, name: &str) -> Vec<Rc<Node>> {
+        let nodes = self.0.nodes.borrow();
+        let mut from_base = nodes.iter().skip_while(|node| node.name != name);
+        let Some(base) = from_base.next() else {
+            return Vec::new();
+        };
+        let open = self.find_claim(&|claim| {
+            matches!(claim.purpose, Purpose::Device) && claim.node.rests_on(base)
+        });
+        let is_stacked = |node: &&Rc<Node>| match node.layer {
+            Layer::Disk(Origin::Added) if open.is_some() => true,
+            Layer::Disk(_) => node.disk.pool() == base.disk.pool(),
+            _ => false,
+        };
+        from_base.filter(is_stacked).cloned().collect()
     }
 
     /// [`detach`](Self::detach) for a disk that the toolstack takes away. No caller is waiting for
@@ -126,16 +146,9 @@ impl Storage {
 
 async fn close(node: &Node) -> Result {
     if let Some(layer) = node.image() {
-        let closed = match node.qed() {
-            Some(image) => image.close().await,
-            // It writes nothing, but its reads must end before its disk is given to anybody else.
-            None => {
-                node.disk.drain().await;
-                Ok(())
-            }
-        };
+        let closed = layer.image.close(&node.name).await;
         layer.claims.take();
-        closed.about(&node.name)
+        closed
     } else if node.written.get() {
         node.disk.flush().await.about(&node.name)
     } else {

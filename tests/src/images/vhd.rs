@@ -20,6 +20,8 @@ pub struct Vhd {
     pub id: [u8; 16],
     /// The name and unique id of its parent.
     pub parent: Option<(String, [u8; 16])>,
+    /// The kind and text of its one locator, if that is not the parent's name for Windows.
+    pub locator: Option<([u8; 4], String)>,
     /// The sectors that it holds, by number, each filled with one byte.
     pub sectors: BTreeMap<usize, u8>,
 }
@@ -61,6 +63,7 @@ impl Vhd {
             block_size,
             id: [id; 16],
             parent: None,
+            locator: None,
             sectors: BTreeMap::new(),
         }
     }
@@ -131,16 +134,19 @@ impl Vhd {
         let fields = [1 << 16, blocks as u32, self.block_size as u32];
         put(&mut bytes, 24, fields.map(u32::to_be_bytes).as_flattened());
         if let Some((name, id)) = &self.parent {
-            let units = || name.encode_utf16();
-            let big: Vec<_> = units().flat_map(u16::to_be_bytes).collect();
-            let little: Vec<_> = units().flat_map(u16::to_le_bytes).collect();
-            let locator = [SECTOR, little.len(), 0, 0, 3 * SECTOR];
+            let big: Vec<_> = name.encode_utf16().flat_map(u16::to_be_bytes).collect();
+            let (kind, path) = self.locator.clone().unwrap_or((*b"W2ru", name.clone()));
+            let path = match &kind {
+                b"MacX" => path.into_bytes(),
+                _ => path.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            };
+            let locator = [SECTOR, path.len(), 0, 0, 3 * SECTOR];
             put(&mut bytes, 40, id);
             put(&mut bytes, 64, &big);
-            put(&mut bytes, 576, b"W2ru");
+            put(&mut bytes, 576, &kind);
             let locator = locator.map(|field| (field as u32).to_be_bytes());
             put(&mut bytes, 580, locator.as_flattened());
-            put(&mut bytes, 2 * SECTOR, &little);
+            put(&mut bytes, 2 * SECTOR, &path);
         }
         seal(&mut bytes[..2 * SECTOR], 36);
         bytes

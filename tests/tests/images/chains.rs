@@ -2,7 +2,7 @@
 
 use quod_block::{ByteOffset, Format};
 use quod_qed::CreateOptions;
-use quod_storage::{Access, BackingChoice, ImageOptions};
+use quod_storage::{Access, BackingChoice, ImageOptions, MountOptions};
 use quod_tests::assert_fails;
 use quod_tests::images::mixed_bytes;
 
@@ -177,4 +177,46 @@ fn a_write_is_refused_and_the_overlay_that_it_advises_opens_in_qemu() {
         assert!(rig.content("top", "qed") == expected, "{options}");
         assert_eq!(base.stats().write.count, 0);
     }
+}
+
+#[test]
+fn a_stored_name_may_start_with_one_of_qemu_s_protocols() {
+    let rig = Rig::new();
+    rig.write("base", mixed_bytes(6, MIB as usize));
+    rig.attach("base");
+    for format in ["qcow2", "qed"] {
+        let create = |name: &str| {
+            rig.run(&format!(
+                "qemu-img create -u -f {format} -F raw -b {name} top 1M"
+            ));
+            rig.attach("top");
+        };
+        create("file:base");
+        rig.assert_as_qemu("top", format, "file:");
+        create("nbd:unix:socket");
+        assert_fails(rig.open(&format!("top.{format}")), "protocol \"nbd\"");
+    }
+}
+
+#[test]
+fn nothing_is_followed_on_a_disk_that_is_not_trusted() {
+    let rig = Rig::new();
+    rig.run("mkfs.fat -C base 1024");
+    rig.run("qemu-img create -f qcow2 -F raw -b base top");
+    let base = rig.attach("base");
+    rig.attach("top");
+    let mount = |device, backing| {
+        let options = MountOptions::new(Access::Read).backing(backing);
+        let mounted = rig.wait(rig.storage.mount_with(device, "/d", &options));
+        mounted.and_then(|_| rig.wait(rig.storage.unmount("/d")))
+    };
+    let quoted = "names a backing file, \"base\"";
+    assert_fails(mount("top", BackingChoice::Refuse), quoted);
+    rig.attach("top");
+    rig.storage.distrust_all();
+    assert_fails(mount("top", BackingChoice::Stored), quoted);
+    assert_eq!(base.stats().total().count, 0);
+    mount("top", BackingChoice::Device("base".into())).unwrap();
+    // The guard does not ask for an image.
+    mount("base", BackingChoice::Refuse).unwrap();
 }

@@ -5,6 +5,7 @@ use std::pin::pin;
 
 use quod_block::{ByteOffset, Format, Request, Sector};
 use quod_images::OpenOptions;
+use quod_storage::Device;
 use quod_tests::{Heap, assert_fails};
 
 use crate::rig::{MIB, Rig};
@@ -224,4 +225,44 @@ fn huge_images_are_read_through_a_small_cache() {
     });
     // Nearly all of that is the 200 requests themselves.
     assert!(peak < 3 * MIB / 2, "{peak}");
+}
+
+#[test]
+fn a_file_that_was_cut_short_gives_an_error_or_the_right_bytes() {
+    let rig = Rig::new();
+    let content = b"no byte is zero ".repeat(16 << 10);
+    rig.write("raw", &content);
+    for (options, name) in [
+        ("qcow2", "top.qcow2"),
+        ("qcow2 -c", "top.qcow2"),
+        ("qcow2 -c -o compression_type=zstd", "top.qcow2"),
+        ("qcow2 -o cluster_size=512", "top.qcow2"),
+        ("qed", "top.qed"),
+        ("vpc -o force_size=on", "top.vhd"),
+    ] {
+        rig.run(&format!("qemu-img convert -O {options} raw top"));
+        let whole = rig.read("top");
+        let last = whole[..whole.len() - 512]
+            .iter()
+            .rposition(|&byte| byte != 0);
+        let mut failures = 0;
+        for end in [whole.len(), last.unwrap() + 1] {
+            for cut in [1, 5, 100, 511, 512, 513, 5000] {
+                rig.write("top", &whole[..end - cut]);
+                rig.attach("top").set_length((end - cut) as u64);
+                let opened = rig.open(name).map_err(|error| error.to_string());
+                let read = |device: Device| rig.read_all(device.disk()).map_err(|e| e.to_string());
+                match opened.and_then(read) {
+                    Ok(bytes) => assert!(bytes == content, "{options}, {cut}"),
+                    Err(error) => {
+                        let names_cause =
+                            error.contains("cut short") || error.contains("truncated");
+                        assert!(names_cause && !error.contains("truncate -s"), "{error}");
+                        failures += 1;
+                    }
+                }
+            }
+        }
+        assert!(failures >= 7, "{options}");
+    }
 }

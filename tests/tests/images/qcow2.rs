@@ -137,6 +137,8 @@ fn what_cannot_be_read_is_refused_by_name() {
     rig.run("qemu-img create -f qcow2 top 1G");
     rig.edit("top", |image| image.truncate(image.len() / 512 * 512));
     refused("truncate -s %512");
+    rig.edit("top", |image| image.truncate(image.len() - 512));
+    refused("cut short, so copy it again");
 }
 
 #[test]

@@ -1,5 +1,8 @@
 //! VHDs that qemu-img makes, and those that it cannot.
 
+use std::cell::RefCell;
+use std::rc::Rc;
+
 use quod_storage::Access;
 use quod_tests::assert_fails;
 use quod_tests::images::{Vhd, edit_vhd_footers, mixed_bytes};
@@ -146,4 +149,60 @@ fn a_fixed_vhd_is_raw_unless_it_is_named() {
     assert_eq!(rig.wait(rig.storage.read("/d/file")).unwrap(), b"text");
     let refused = rig.wait(rig.storage.write("/d/file", "other"));
     assert_fails(refused, "`qed create DEV SIZE --backing IMAGE`");
+}
+
+#[test]
+fn a_parent_is_looked_for_where_its_locator_says() {
+    let rig = Rig::new();
+    let mut parent = Vhd::new(MIB as usize, 2 << 20, 1);
+    parent.scribble(1, 1);
+    rig.write("base", parent.to_bytes());
+    rig.attach("base");
+    let asked = Rc::new(RefCell::new(Vec::new()));
+    let log = asked.clone();
+    rig.storage.set_backing_finder(move |_, _, name| {
+        log.borrow_mut().push(name.to_owned());
+        let is_there = ["p.img", "../bases/p.img"].contains(&name);
+        is_there.then(|| "base".into()).ok_or("no such file".into())
+    });
+    let (raw, known) = ([0; 16], parent.id);
+    #[rustfmt::skip]
+    let cases: [(_, _, _, &[&str], _); 7] = [
+        (raw, b"MacX", "file://./../bases/p.img", &["../bases/p.img"], true),
+        (raw, b"W2ru", ".\\..\\bases\\p.img", &["../bases/p.img"], true),
+        // The file beside it has the right name, and nothing could show that it is another.
+        (raw, b"W2ru", "..\\gone\\p.img", &["../gone/p.img"], false),
+        (raw, b"W2ku", "C:\\gone\\p.img", &["C:/gone/p.img"], false),
+        (raw, b"Mac ", "an alias", &[], false),
+        (known, b"W2ru", "..\\gone\\p.img", &["../gone/p.img", "p.img"], true),
+        (known, b"W2ku", "C:\\gone\\p.img", &["p.img"], true),
+    ];
+    for (id, kind, path, names, opens) in cases {
+        let mut top = Vhd::new(MIB as usize, 2 << 20, 2);
+        top.parent = Some(("p.img".into(), id));
+        top.locator = Some((*kind, path.into()));
+        rig.write("top", top.to_bytes());
+        rig.attach("top");
+        assert_eq!(rig.open("top.vhd").is_ok(), opens, "{path}");
+        assert_eq!(asked.take(), names, "{path}");
+    }
+}
+
+#[test]
+fn a_vhd_that_blktap_has_encrypted_is_refused() {
+    let rig = Rig::new();
+    for has_key_hash in [0, 1] {
+        let mut image = Vhd::new(4 * MIB as usize, 2 << 20, 1).to_bytes();
+        let mut map_header = [0; 512];
+        map_header[..8].copy_from_slice(b"tdbatmap");
+        map_header[29] = has_key_hash;
+        let footer = image.len() - 512;
+        image.splice(footer..footer, map_header);
+        rig.write("top", image);
+        rig.attach("top");
+        match has_key_hash {
+            0 => drop(rig.open("top.vhd").unwrap()),
+            _ => assert_fails(rig.open("top.vhd"), "an encrypted VHD"),
+        }
+    }
 }

@@ -8,8 +8,9 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::tables::Qcow2;
 use crate::decompress::Compression;
+use crate::end::End;
 use crate::error::{Error, Result, ensure};
-use crate::header::{Backing, Header, check_within, read_bytes};
+use crate::header::{Backing, Header, read_bytes};
 
 /// The header and its extensions must lie within this many bytes. QEMU's take about 500.
 const REACH: u64 = 64 << 10;
@@ -131,7 +132,7 @@ impl RawHeader {
         }
     }
 
-    fn layout(&self, disk_bytes: u64) -> Result<Qcow2> {
+    fn layout(&self, end: End) -> Result<Qcow2> {
         let layout = Qcow2 {
             cluster_bits: self.cluster_bits.get(),
             l1_offset: self.l1_table_offset.get(),
@@ -150,7 +151,7 @@ impl RawHeader {
             let is_aligned = l1_offset != 0 && l1_offset.trailing_zeros() >= bits;
             ensure(is_aligned, "l1_table_offset", l1_offset)?;
             // Reading a missing end of this table as zeroes would hide data without a word.
-            check_within(l1_offset, needed * 8, disk_bytes)?;
+            end.check(l1_offset, needed * 8)?;
         }
         Ok(layout)
     }
@@ -189,15 +190,15 @@ fn text(bytes: &[u8]) -> String {
 
 /// Reads and validates the header of the qcow2 image on `disk`.
 pub(crate) async fn read_header(disk: &Disk) -> Result<(Header, Qcow2)> {
-    let disk_bytes = disk.info().size();
-    let head = read_bytes(disk, 0, disk_bytes.min(REACH)).await?;
+    let end = End::of(disk);
+    let head = read_bytes(disk, 0, end.bytes.min(REACH)).await?;
     let (wanted, found) = (Format::Qcow2, Format::detect(&head));
     if found != wanted {
         return Err(Error::WrongFormat { wanted, found });
     }
     let (raw, extensions) = RawHeader::parse(&head)?;
     raw.check_features(extensions)?;
-    let layout = raw.layout(disk_bytes)?;
+    let layout = raw.layout(end)?;
 
     let mut header = Header::new(wanted, raw.size.get());
     let (offset, length) = (raw.backing_file_offset.get(), raw.backing_file_size.get());
@@ -208,7 +209,11 @@ pub(crate) async fn read_header(disk: &Disk) -> Result<(Header, Qcow2)> {
         let name = text(&read_bytes(disk, offset, length.into()).await?);
         let format = find_extension(extensions, extension::BACKING_FORMAT)?.map(text);
         let format = format.filter(|format| !format.is_empty());
-        header.backing = (!name.is_empty()).then_some(Backing { name, format });
+        header.backing = (!name.is_empty()).then_some(Backing {
+            name,
+            format,
+            other_name: None,
+        });
     }
     let details = &mut header.details;
     details.add("version", raw.version.get());

@@ -8,8 +8,8 @@ use quod_block::runtime::Semaphore;
 use quod_block::{ByteOffset, Disk};
 
 use crate::cache::{Cache, Loads};
+use crate::end::End;
 use crate::error::{Error, Result};
-use crate::header::check_within;
 use crate::layout::Layout;
 use crate::run::{Miss, PAGE_BYTES, Run, Tables};
 
@@ -22,8 +22,8 @@ const MAX_LOADS: usize = 64;
 
 pub(super) struct Lookup {
     pub lower: Disk,
-    /// The size of `lower` when the image was opened. An image that is only read does not grow.
-    disk_bytes: u64,
+    /// The end of `lower` when the image was opened. An image that is only read does not grow.
+    end: End,
     layout: Layout,
     pages: RefCell<Cache>,
     loads: Loads,
@@ -35,7 +35,7 @@ impl Lookup {
     pub fn new(lower: Disk, layout: Layout, cache_bytes: usize) -> Self {
         let capacity = (cache_bytes / PAGE_BYTES as usize).max(PAGES_PER_LOOKUP);
         Self {
-            disk_bytes: lower.info().size(),
+            end: End::of(&lower),
             lower,
             layout,
             pages: RefCell::new(Cache::new(PAGE_BYTES as usize, capacity)),
@@ -53,7 +53,7 @@ impl Lookup {
     pub fn cached_run(&self, bytes: &Range<u64>) -> Result<Run, Miss> {
         let mut tables = Tables {
             pages: &mut self.pages.borrow_mut(),
-            disk_bytes: self.disk_bytes,
+            end: self.end,
         };
         self.layout.lookup(bytes, &mut tables)
     }
@@ -80,13 +80,12 @@ impl Lookup {
 
     /// Loads the page that holds byte `offset` of the lower disk, for the lookup of `bytes`.
     async fn load_page(&self, offset: u64, bytes: &Range<u64>) -> Result {
-        check_within(offset, 1, self.disk_bytes)?;
         let offset = offset - offset % PAGE_BYTES;
         let _load = self.loads.begin(offset).await;
         if self.pages.borrow_mut().get(offset).is_some() {
             return Ok(());
         }
-        let length = (self.disk_bytes - offset).min(PAGE_BYTES) as usize;
+        let length = (self.end.bytes - offset).min(PAGE_BYTES) as usize;
         let stage = self.lower.pool().take(length).await?;
         let read = self.lower.read_into(ByteOffset(offset), &stage, 0, length);
         read.await?;

@@ -2,13 +2,15 @@
 
 use alloc::string::String;
 
-use quod_block::{Disk, Format};
+use quod_block::{ByteOffset, Disk, Format};
 use zerocopy::big_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use super::parent::{self, Locator};
 use super::tables::SparseVhd;
+use crate::end::End;
 use crate::error::{Error, Result, ensure};
-use crate::header::{Backing, Header, SECTOR_BYTES, check_within, read_bytes};
+use crate::header::{Header, SECTOR_BYTES, read_bytes};
 
 /// The values of `disk_type`.
 const FIXED: u32 = 2;
@@ -55,7 +57,8 @@ pub(crate) struct DynamicHeader {
     pub parent_time_stamp: U32,
     pub reserved: U32,
     pub parent_name: [U16; 256],
-    pub parent_locators_and_reserved: [u8; 448],
+    pub parent_locators: [Locator; 8],
+    pub unused: [u8; 256],
 }
 
 const _: () = assert!(size_of::<Footer>() == 512 && size_of::<DynamicHeader>() == 1024);
@@ -95,15 +98,18 @@ impl Footer {
 
 /// The copy at the start comes first, since a logical volume is longer than the VHD in it.
 async fn read_footer(disk: &Disk) -> Result<Footer> {
-    let disk_bytes = disk.info().size();
-    let head = read_bytes(disk, 0, disk_bytes.min(Format::SHORT_REACH as u64)).await?;
+    let head = read_bytes(disk, 0, disk.length().min(Format::SHORT_REACH as u64)).await?;
     let copy = Footer::parse(&head).filter(|copy| copy.disk_type != FIXED);
     let has_copy = copy.is_some();
     if let Some(copy) = copy.filter(Footer::is_intact) {
         return Ok(copy);
     }
-    let last = disk_bytes.saturating_sub(SECTOR_BYTES);
-    match Footer::parse(&read_bytes(disk, last, disk_bytes - last).await?) {
+    // Padding counts here: old footers lack their last byte, and the checksum vouches for the rest.
+    let mut sector = [0; SECTOR_BYTES as usize];
+    if let Some(last) = disk.info().size().checked_sub(SECTOR_BYTES) {
+        disk.read_at(ByteOffset(last), &mut sector).await?;
+    }
+    match Footer::parse(&sector) {
         Some(footer) if footer.is_intact() => Ok(footer),
         None if !has_copy => Err(Error::WrongFormat {
             wanted: Format::Vhd,
@@ -121,7 +127,7 @@ impl DynamicHeader {
         header.ok_or(Error::Checksum("dynamic disk header"))
     }
 
-    fn layout(&self, size: u64, disk_bytes: u64) -> Result<SparseVhd> {
+    fn layout(&self, size: u64, end: End) -> Result<SparseVhd> {
         let (block_size, entries) = (self.block_size.get(), self.max_table_entries.get());
         let is_valid = block_size.is_power_of_two() && u64::from(block_size) >= SECTOR_BYTES;
         ensure(is_valid, "block size", block_size)?;
@@ -129,31 +135,28 @@ impl DynamicHeader {
         ensure(blocks <= entries.into(), "number of blocks", entries)?;
         let offset = self.table_offset.get();
         ensure(offset.is_multiple_of(4), "table offset", offset)?;
-        check_within(offset, blocks * 4, disk_bytes)?;
+        end.check(offset, blocks * 4)?;
         SparseVhd::new(offset, block_size.ilog2(), blocks)
     }
 
-    fn parent(&self) -> Result<Backing> {
-        let units = self.parent_name.iter().map(|unit| unit.get());
-        let mut name = String::new();
-        for character in char::decode_utf16(units.take_while(|&unit| unit != 0)) {
-            match character.unwrap_or(char::REPLACEMENT_CHARACTER) {
-                // The folders of a Windows path mean nothing here.
-                '\\' => name.clear(),
-                character => name.push(character),
-            }
+    /// Whether blktap has encrypted the data. It then keeps a hash of the key in the header of its
+    /// map of full blocks, which is the sector after the block table.
+    async fn is_encrypted(&self, disk: &Disk) -> Result<bool> {
+        const HAS_KEY_HASH: usize = 29;
+        let table_bytes = u64::from(self.max_table_entries.get()) * 4;
+        let padded = table_bytes.next_multiple_of(SECTOR_BYTES);
+        let offset = ByteOffset(self.table_offset.get()) + padded;
+        if End::of(disk).check(offset.0, SECTOR_BYTES).is_err() {
+            return Ok(false);
         }
-        ensure(!name.is_empty(), "length of the parent's name", 0_u64)?;
-        // XCP-ng's tools can put a VHD over a raw disk, and then leave out the id.
-        let is_raw = self.parent_unique_id == [0; 16];
-        let format = Some(if is_raw { "raw" } else { "vpc" }.into());
-        Ok(Backing { name, format })
+        let sector = read_bytes(disk, offset.0, SECTOR_BYTES).await?;
+        Ok(sector.starts_with(b"tdbatmap") && sector[HAS_KEY_HASH] != 0)
     }
 }
 
 /// Reads and validates the headers of the VHD on `disk`. A fixed one has no tables.
 pub(crate) async fn read_header(disk: &Disk) -> Result<(Header, Option<SparseVhd>)> {
-    let (footer, disk_bytes) = (read_footer(disk).await?, disk.info().size());
+    let (footer, end) = (read_footer(disk).await?, End::of(disk));
     let mut header = Header::new(Format::Vhd, footer.size());
     header.id = Some(footer.unique_id);
     let disk_type = footer.disk_type.get();
@@ -168,7 +171,8 @@ pub(crate) async fn read_header(disk: &Disk) -> Result<(Header, Option<SparseVhd
     header.details.add("type", kind);
     header.details.add("creator", format_args!("{creator:?}"));
     if disk_type == FIXED {
-        check_within(header.size, SECTOR_BYTES, disk_bytes)?;
+        // The footer follows the content.
+        end.check(header.size, footer.cookie.len() as u64)?;
         header.is_fixed = true;
         return Ok((header, None));
     }
@@ -180,10 +184,13 @@ pub(crate) async fn read_header(disk: &Disk) -> Result<(Header, Option<SparseVhd
     let length = size_of::<DynamicHeader>() as u64;
     let bytes = read_bytes(disk, footer.data_offset.get(), length).await?;
     let dynamic = DynamicHeader::parse(&bytes)?;
-    let layout = dynamic.layout(header.size, disk_bytes)?;
+    let layout = dynamic.layout(header.size, end)?;
+    if footer.creator_application == *b"tap\0" && dynamic.is_encrypted(disk).await? {
+        return Err(Error::Unsupported("an encrypted VHD"));
+    }
     header.details.add("cluster-size", dynamic.block_size.get());
     if disk_type == DIFFERENCING {
-        header.backing = Some(dynamic.parent()?);
+        header.backing = Some(parent::find(disk, &dynamic).await?);
         header.parent_id = Some(dynamic.parent_unique_id).filter(|id| *id != [0; 16]);
     }
     Ok((header, Some(layout)))

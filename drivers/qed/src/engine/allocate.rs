@@ -60,7 +60,7 @@ impl Engine {
     /// The free map, with any room that the lower disk has gained.
     pub(super) fn free_map(&self) -> RefMut<'_, FreeMap> {
         let mut map = self.map.borrow_mut();
-        map.set_len(self.geometry().cluster_of(self.lower.info().size()));
+        map.set_len(self.geometry().cluster_of(self.lower.length()));
         map
     }
 

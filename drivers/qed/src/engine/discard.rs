@@ -67,7 +67,7 @@ impl Engine {
         let _lock = self.cluster_locks.lock(clusters.clone()).await;
         self.ensure_table(clusters.start).await?;
         let mut entries = self.edit(Owner::Cluster(clusters.start)).await?;
-        let disk_bytes = self.lower.info().size();
+        let disk_bytes = self.lower.length();
         for cluster in clusters {
             let entry = &mut entries[index_in_slice(cluster)];
             match entry.get() {

@@ -84,7 +84,7 @@ impl Engine {
                 )
             }
         };
-        let disk_bytes = self.lower.info().size();
+        let disk_bytes = self.lower.length();
         let (mut end, mut expected) = (clusters.start, first);
         while end < clusters.end && entries[index_in_slice(end)] == expected {
             if let Mapping::Data(_) = mapping {
@@ -152,7 +152,7 @@ impl Engine {
                 let Some(entry) = self.l1_entry(table) else {
                     return Box::pin(self.load_towards(Owner::Table(table))).await;
                 };
-                let disk_bytes = self.lower.info().size();
+                let disk_bytes = self.lower.length();
                 let bytes = self.layout.target(Owner::Table(table), entry, disk_bytes)?;
                 (bytes.start, cluster % geometry.table_entries())
             }

@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use quod_shell::Exit;
+use quod_storage::Access;
 
 use crate::faulty::{Fault, Faulty};
 use crate::rig::{MIB, Rig};
@@ -89,4 +90,16 @@ fn ctrl_d_leaves_only_on_an_empty_line() {
         output.contains("\na\n") && !output.contains("late"),
         "{output}"
     );
+}
+
+#[test]
+fn a_driver_that_a_program_has_stacked_is_closed_before_the_disk_under_it() {
+    let (rig, [medium]) = Rig::with_disks([8]);
+    rig.ok("qed create xvda 4M");
+    let below = rig.block_on(rig.storage.open_device("xvda.qed", Access::Write));
+    Faulty::attach(&rig, "own", below.unwrap().disk().clone());
+    rig.ok("mkfs fat own; mount own /d; write /d/note kept");
+    rig.block_on(rig.storage.close_all()).unwrap();
+    rig.storage.attach("xvda", medium).unwrap();
+    assert!(rig.ok("mount xvda /d; cat /d/note").starts_with("kept"));
 }

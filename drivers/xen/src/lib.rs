@@ -48,6 +48,7 @@ extern crate alloc;
 
 // For the tool, which speaks these protocols from dom0.
 #[doc(hidden)]
+#[allow(missing_debug_implementations)]
 pub mod abi;
 mod bus;
 mod error;

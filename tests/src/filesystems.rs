@@ -3,6 +3,7 @@
 pub mod damage;
 mod disk;
 mod image;
+pub mod odd_ext;
 pub mod power;
 mod template;
 mod workload;

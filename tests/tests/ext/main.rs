@@ -5,5 +5,6 @@ mod directories;
 mod files;
 mod layouts;
 mod model;
+mod odd;
 mod recovery;
 mod rig;

@@ -11,6 +11,9 @@ use quod_tests::{Rng, Run, random_bytes};
 use crate::model::Model;
 use crate::rig::{ROOT, Rig, assert_same, content, find, make, options, tree};
 
+const DAMAGED: ReadOnly =
+    ReadOnly::NeedsCheck("its journal is damaged, so the latest changes are missing");
+
 /// What a power cut would leave of the rig now, once for each way to recover it.
 fn recover_each_way(rig: &Rig, judge: impl Fn(&Rig)) {
     let bytes = rig.image.bytes();
@@ -215,20 +218,13 @@ fn damage_within_the_log_is_not_taken_for_its_end() {
     assert_eq!(records.len(), 6);
     for (index, record) in records.iter().enumerate().skip(2) {
         let rig = Rig::over(Image::holding(&whole.bytes()), 512);
-        rig.image.patch(*record as u64 + 900, b"damage");
+        rig.image.patch(*record as u64 + 30, b"damage");
         let files = rig.mount().unwrap();
         let found = rig.runtime.run(tree(&files)).unwrap();
         assert_eq!(found.len(), index / 2);
         rig.runtime.run(files.unmount()).unwrap();
-        if index == 5 {
-            // That is how a power cut can leave the last commit block.
-            assert_eq!(files.read_only(), None);
-            rig.image.check();
-        } else {
-            let reason = ReadOnly::NeedsCheck("its journal is damaged");
-            assert_eq!(files.read_only(), Some(reason));
-            assert_eq!(rig.disk.stats().write.count, 0);
-        }
+        assert_eq!(files.read_only(), Some(DAMAGED));
+        assert_eq!(rig.disk.stats().write.count, 0);
     }
 }
 
@@ -246,13 +242,12 @@ fn an_asynchronous_commit_block_does_not_vouch_for_its_transaction() {
     let crc = (superblock.iter()).fold(!0, |crc, byte| (0..8).fold(crc ^ u32::from(*byte), shift));
     superblock[CHECKSUM].copy_from_slice(&crc.to_be_bytes());
 
-    let damaged = Some(ReadOnly::NeedsCheck("its journal is damaged"));
     for (torn, kept, read_only) in [
         (None, 3, None),
         (Some(records[4]), 2, None),
         (Some(records[4] + 1024), 2, None),
-        (Some(records[2]), 1, damaged.clone()),
-        (Some(records[2] + 1024), 1, damaged),
+        (Some(records[2]), 1, Some(DAMAGED)),
+        (Some(records[2] + 1024), 1, Some(DAMAGED)),
     ] {
         let rig = Rig::over(Image::holding(&bytes), 512);
         if let Some(block) = torn {

@@ -217,7 +217,9 @@ fn large_files_are_freed() {
 
 #[test]
 fn features_that_cannot_be_written_give_a_read_only_mount() {
-    for feature in ["quota", "verity", "mmp", "bigalloc", "ea_inode"] {
+    for feature in [
+        "quota", "verity", "mmp", "bigalloc", "ea_inode", "encrypt", "casefold",
+    ] {
         let rig = Rig::new(&format!("{EXT4} -O {feature}"), 16);
         rig.with(async |files| {
             assert_eq!(files.read_only(), Some(&ReadOnly::Feature(feature.into())));
@@ -231,8 +233,9 @@ fn features_that_cannot_be_written_give_a_read_only_mount() {
 
 #[test]
 fn features_that_cannot_be_read_are_refused_by_name() {
-    for name in ["encrypt", "casefold"] {
-        let rig = Rig::new(&format!("{EXT4} -O {name}"), 16);
+    for name in ["compression", "dirdata"] {
+        let rig = Rig::new(EXT4, 16);
+        rig.image.debugfs(&format!("feature {name}"));
         assert_fails(
             rig.mount(),
             &format!("unsupported filesystem feature: {name}"),

@@ -118,7 +118,7 @@ fn a_damaged_filesystem_is_not_written_again() {
     let rig = Rig::new(EXT4, 4);
     rig.image.debugfs("write /dev/null f\nfreei f");
     rig.with(async |files| {
-        assert_fails(files.open("/f").await, "damaged");
+        assert_eq!(files.read("/f").await?, b"");
         assert_fails(files.create("/g").await, "read-only");
         Ok(())
     });

@@ -15,7 +15,7 @@ fn mounting_takes_few_round_trips() {
         (FAT, 64, 1),
         (FAT, 1024, 1),
         (EXFAT, 64, 3),
-        (EXT4, 1024, 3),
+        (EXT4, 1024, 4),
     ] {
         let mut rig = Rig::new(command, mib);
         rig.options = rig.options.cache_bytes(1 << 20);

@@ -4,6 +4,7 @@
 //! The journal is left unreplayed on the first pass in each direction, so each replays the other's.
 
 mod listing;
+mod odd;
 mod operations;
 
 use anyhow::Result;
@@ -11,10 +12,19 @@ use quod_fs::{FileSystem, Options};
 use quod_runtime::Runtime;
 use quod_tests::filesystems::{FileDisk, Image};
 
+use self::odd::{
+    linux_can_change_an_inline_directory_after_quod,
+    linux_reads_odd_ext_filesystems_as_their_table_says, replays_the_rarer_journals_of_linux,
+};
 use self::operations::Operation;
 use crate::harness::{Lab, scenarios};
 
-scenarios![Xen: [takes_turns_with_linux_on_ext]];
+scenarios![Xen: [
+    takes_turns_with_linux_on_ext,
+    linux_reads_odd_ext_filesystems_as_their_table_says,
+    replays_the_rarer_journals_of_linux,
+    linux_can_change_an_inline_directory_after_quod,
+]];
 
 /// mke2fs's options, and whether the disk can be handed over while it is still mounted.
 const LAYOUTS: [(&str, bool); 10] = [

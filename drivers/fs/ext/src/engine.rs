@@ -12,7 +12,7 @@ use crate::commit::{self, Goal};
 use crate::device::{Device, Direction};
 use crate::format::geometry::Run;
 use crate::state::{State, Work};
-use crate::step::{Cause, Need, Step};
+use crate::step::{Cause, Need, Step, Stop};
 use crate::{Error, Result};
 
 /// A thin disk is asked for room in aligned pieces of this size, which saves asking for each block.
@@ -114,11 +114,10 @@ impl Engine {
             Some(now) => state.change(now, work),
             None => state.inspect(work),
         };
-        let outcome = outcome.map_err(|stop| *stop.0);
-        if let Err(Cause::Failed(Error::Corrupt(_))) = outcome {
-            state.note_damage();
+        if outcome.as_ref().is_err_and(Stop::is_damage) {
+            state.note_damage("it was found to be damaged");
         }
-        outcome
+        outcome.map_err(|stop| *stop.0)
     }
 
     async fn take_turn(&self) -> Permit<'_> {

@@ -10,6 +10,7 @@ use crate::arithmetic::Arithmetic;
 use crate::commit::Goal;
 use crate::engine::Engine;
 use crate::format::acl::{self, Acl, Form};
+use crate::format::attribute::Attribute;
 use crate::reading::{self, Destination};
 use crate::volume::{DirCursor, Rename, Search};
 use crate::writing::{self, Source};
@@ -19,7 +20,7 @@ use crate::{
 };
 
 /// The longest value that Linux allows an attribute, and the most that are read for one file.
-const LONGEST_VALUE: u64 = 64 << 10;
+const LONGEST_VALUE: u32 = 64 << 10;
 const MOST_VALUE_BYTES: usize = 1 << 20;
 
 /// A mounted ext2, ext3 or ext4. Clones share it.
@@ -250,10 +251,11 @@ impl FileSystem {
             let Some(name) = attribute.key().name() else {
                 continue;
             };
-            let (is_acl, mut value) = (attribute.key().is_acl(), attribute.value);
-            if attribute.value_inode != 0 {
-                value = Box::pin(self.large_value(Ino(attribute.value_inode), &mut total)).await?;
-            }
+            let is_acl = attribute.key().is_acl();
+            let mut value = match attribute.value_inode {
+                0 => attribute.value,
+                _ => Box::pin(self.large_value(ino, &attribute, &mut total)).await?,
+            };
             if is_acl {
                 value = Acl::decode(&value, Form::Disk)
                     .ok_or(acl::DAMAGED)?
@@ -265,9 +267,14 @@ impl FileSystem {
     }
 
     /// A value that `ea_inode` keeps as the content of a file. `total` adds up their lengths.
-    async fn large_value(&self, holder: Ino, total: &mut usize) -> Result<Vec<u8>> {
+    async fn large_value(
+        &self,
+        owner: Ino,
+        attribute: &Attribute,
+        total: &mut usize,
+    ) -> Result<Vec<u8>> {
         let purpose = "a file's attributes";
-        let length = self.metadata(holder).await?.len.min(LONGEST_VALUE) as usize;
+        let length = attribute.value_length.min(LONGEST_VALUE) as usize;
         *total = total.plus(length);
         if *total > MOST_VALUE_BYTES {
             return Err(Error::OutOfMemory {
@@ -276,7 +283,10 @@ impl FileSystem {
             });
         }
         let mut value = memory::zeroes(length, purpose)?;
-        self.read(holder, 0, &mut value).await?;
+        self.read(Ino(attribute.value_inode), 0, &mut value).await?;
+        self.0
+            .inspect(|state| state.volume.check_large_value(owner, attribute, &value))
+            .await?;
         Ok(value)
     }
 

@@ -25,28 +25,51 @@ const LEAST_BLOCKS: u64 = 1024;
 pub fn find(volume: &mut Volume) -> Step<(Inode, JournalSuperblock)> {
     let inode = volume.any_inode(Ino(volume.superblock.journal_inum.get()))?;
     let damaged = Damage("the journal's superblock is malformed");
+    let is_plain_file = inode.file_type == FileType::File
+        && inode.has_map
+        && inode.raw.links_count != 0
+        && !inode.is_encrypted();
+    ensure!(is_plain_file, Damage("the journal's inode is malformed"))?;
     ensure!(
-        inode.file_type == FileType::File && inode.has_map(),
-        damaged,
+        volume.superblock.journal_dev == 0,
+        Damage("the journal is both internal and external")
     )?;
     let run = volume.map_data(&inode, 0, 1)?;
     let superblock: JournalSuperblock =
         get(volume.cache.read(run.start, Role::JournalSuperblock)?, 0)?;
     let geometry = &volume.geometry;
     let longest = geometry.locate(inode.raw.size()).0.min(geometry.blocks);
-    let [length, first, start] =
-        [superblock.maxlen, superblock.first, superblock.start].map(|it| u64::from(it.get()));
+    let (log, start) = (superblock.log(), superblock.start.get().into());
     let sound = superblock.is_intact()
         && superblock.blocksize.get() as usize == geometry.block_size
-        && (LEAST_BLOCKS..=longest).contains(&length)
-        && (1..LEAST_BLOCKS / 2).contains(&first)
-        && (start == 0 || (first..length).contains(&start));
+        && u64::from(superblock.maxlen.get()) <= longest
+        && log.end() >= LEAST_BLOCKS
+        && log.start > 0
+        && log.count > 0
+        && (start == 0 || log.contains(Run::new(start, 1)));
     ensure!(sound, damaged)?;
     ensure!(
         !superblock.has_unknown_features(),
         Error::Unsupported("an unknown feature of the journal".into())
     )?;
     Ok((inode, superblock))
+}
+
+/// The reason for a check, if Linux has given up on the journal after an error.
+pub fn recorded_error(superblock: &JournalSuperblock) -> Option<&'static str> {
+    (superblock.errno != 0).then_some("its journal records an error")
+}
+
+/// Why the journal of a filesystem that needs no recovery must not be written, if so.
+pub fn objection(volume: &mut Volume) -> Step<Option<&'static str>> {
+    let (_, superblock) = find(volume)?;
+    Ok(if superblock.start != 0 {
+        Some("its journal has changes, though it is marked as clean")
+    } else if superblock.log().start >= LEAST_BLOCKS / 2 {
+        Some("its journal's log starts in an unusual place")
+    } else {
+        recorded_error(&superblock)
+    })
 }
 
 /// A journal that is open for writing. Positions in it count blocks from its start.

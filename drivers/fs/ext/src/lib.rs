@@ -44,6 +44,7 @@ mod error;
 mod filesystem;
 mod format;
 mod journal;
+mod journal_log;
 mod memory;
 mod metadata;
 mod mkfs;

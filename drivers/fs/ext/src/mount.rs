@@ -12,11 +12,11 @@ use crate::format::bytes::{copy_prefix, get};
 use crate::format::features::Features;
 use crate::format::geometry::Run;
 use crate::format::superblock::{self, STATE_ERRORS, STATE_VALID, Superblock};
-use crate::replay::Log;
+use crate::journal_log::Log;
 use crate::state::State;
 use crate::step::ensure;
 use crate::volume::Volume;
-use crate::{Error, Ino, Options, ReadOnly, Result, memory};
+use crate::{Error, Ino, Options, ReadOnly, Result, journal, memory};
 
 /// The first read covers the superblock and, as a rule, the first group's descriptor.
 const FIRST_READ: u64 = 8 << 10;
@@ -47,6 +47,9 @@ pub async fn mount(disk: &Disk, options: &Options) -> Result<Rc<Engine>> {
                 .cache
                 .load(number, &mut |bytes| copy_prefix(bytes, block))?;
         }
+    }
+    if features.contains(Features::HAS_JOURNAL) && engine.state.borrow().read_only.is_none() {
+        Box::pin(check_journal(&engine)).await?;
     }
     let root = engine.inspect(|state| {
         let root = state.volume.inode(Ino::ROOT)?;
@@ -92,13 +95,17 @@ fn start(
     if let Some(names) = features.unreadable() {
         return Err(Error::Unsupported(names));
     }
-    if features.contains(Features::HAS_JOURNAL) && superblock.journal_inum == 0 {
-        return Err(Error::Unsupported("an external journal".into()));
+    if superblock.has_external_journal() && features.contains(Features::NEEDS_RECOVERY) {
+        return Err(Error::Unsupported(
+            "an external journal, which e2fsck must replay first".into(),
+        ));
     }
     let volume = Volume::new(superblock, options.metadata_bytes())?;
     let geometry = &volume.geometry;
     if geometry.bytes(geometry.blocks) > disk.info().size() {
-        return Err(Error::Corrupt("the filesystem is larger than its disk"));
+        return Err(Error::Corrupt(
+            "the filesystem is larger than its disk, which may have been cut short",
+        ));
     }
     let device = device
         .cloned()
@@ -106,8 +113,8 @@ fn start(
     if device.block_size != geometry.block_size {
         return Err(Error::Corrupt("the journal changes the block size"));
     }
-    let read_only =
-        forbids_writing(disk, options, features).or_else(|| needs_check(&volume.superblock));
+    let read_only = forbids_writing(disk, options, &volume.superblock)
+        .or_else(|| needs_check(&volume.superblock));
     let mut state = State::new(&device, volume, options);
     state.is_marked = features.contains(Features::NEEDS_RECOVERY) && read_only.is_none();
     state.read_only = read_only;
@@ -115,13 +122,15 @@ fn start(
 }
 
 /// Why not even a replay may write.
-fn forbids_writing(disk: &Disk, options: &Options, features: Features) -> Option<ReadOnly> {
+fn forbids_writing(disk: &Disk, options: &Options, superblock: &Superblock) -> Option<ReadOnly> {
     if options.read_only {
         Some(ReadOnly::Requested)
     } else if disk.info().is_read_only() {
         Some(ReadOnly::Disk)
+    } else if superblock.has_external_journal() {
+        Some(ReadOnly::Feature("external journal".into()))
     } else {
-        features.unwritable().map(ReadOnly::Feature)
+        superblock.features().unwritable().map(ReadOnly::Feature)
     }
 }
 
@@ -137,6 +146,20 @@ fn needs_check(superblock: &Superblock) -> Option<ReadOnly> {
     } else {
         None
     }
+}
+
+/// Makes the mount read-only if its journal, which has nothing to replay, is unfit for writing.
+async fn check_journal(engine: &Rc<Engine>) -> Result {
+    let objection = engine.inspect(|state| journal::objection(&mut state.volume));
+    let reason = match objection.await {
+        Ok(None) => return Ok(()),
+        Ok(Some(cause)) => ReadOnly::NeedsCheck(cause),
+        Err(Error::Corrupt(_)) => ReadOnly::NeedsCheck("its journal is damaged"),
+        Err(Error::Unsupported(feature)) => ReadOnly::Feature(feature),
+        Err(error) => return Err(error),
+    };
+    engine.state.borrow_mut().read_only = Some(reason);
+    Ok(())
 }
 
 /// Replays the journal, on the disk or else in memory, and starts again from what that leaves.
@@ -162,6 +185,9 @@ async fn recover(engine: &Rc<Engine>, options: &Options) -> Result<Rc<Engine>> {
     if !is_intact && !log.has_copy_of(block).await? {
         return Err(BAD_CHECKSUM);
     }
+    if let Some(fault) = log.fault {
+        log::warn!("ext: {fault}; run fsck on it");
+    }
     match may_write && log.fault.is_none() {
         true => log.replay(options.metadata_bytes()).await?,
         false => log.overlay().await?,
@@ -177,7 +203,8 @@ async fn recover(engine: &Rc<Engine>, options: &Options) -> Result<Rc<Engine>> {
     let recovered = start(&device.disk, Some(device), superblock, options)?;
     if device.overlay.get().is_some() {
         let reason = engine.state.borrow().read_only.clone();
-        recovered.state.borrow_mut().read_only = reason.or(log.fault.map(ReadOnly::NeedsCheck));
+        // Even a caller that only reads must learn that it may not see the latest changes.
+        recovered.state.borrow_mut().read_only = log.fault.map(ReadOnly::NeedsCheck).or(reason);
     }
     Ok(recovered)
 }

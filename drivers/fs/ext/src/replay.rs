@@ -1,26 +1,22 @@
-//! Replaying the journal after a power cut, whether this crate or Linux wrote it.
+//! Replaying the journal after a power cut.
 //!
 //! Only the last copy of each block matters. If the log has copies of more blocks than memory can
 //! list, it is replayed in several passes, each for a range of block numbers.
 
 use alloc::collections::BinaryHeap;
-use alloc::rc::Rc;
-use alloc::string::String;
 use alloc::vec::Vec;
 
-use quod_block::Buffer;
 use zerocopy::IntoBytes;
 
 use crate::arithmetic::Arithmetic;
-use crate::device::{Direction, LoggedCopy};
-use crate::engine::Engine;
+use crate::device::LoggedCopy;
+use crate::error::Damage;
 use crate::format::bytes::copy_prefix;
 use crate::format::geometry::Run;
-use crate::format::journal_block::{ESCAPED_START, LogFormat, Record};
-use crate::format::journal_superblock::{ASYNC_COMMIT, FAST_COMMIT, JournalSuperblock};
+use crate::format::journal_block::{ESCAPED_START, Record};
+use crate::journal_log::{Cursor, Log};
 use crate::outbox::{Outbox, RESERVE_BYTES};
-use crate::volume::Inode;
-use crate::{Error, Result, journal, memory};
+use crate::{Error, Result, memory};
 
 const PURPOSE: &str = "the journal's list of blocks";
 /// The position of the journal's superblock, where no copy can lie.
@@ -84,156 +80,7 @@ impl List {
     }
 }
 
-/// A place in the log.
-#[derive(Clone, Copy)]
-struct Cursor {
-    position: u64,
-    /// The transaction that is expected there.
-    sequence: u32,
-    /// How many more blocks the log can have.
-    left: u64,
-    /// The first transaction so far in which a wrong checksum was found.
-    broken: Option<u32>,
-}
-
-/// A journal that is open for reading.
-pub struct Log<'a> {
-    engine: &'a Rc<Engine>,
-    inode: Inode,
-    superblock: JournalSuperblock,
-    format: LogFormat,
-    buffer: Buffer,
-    /// The block that was read last.
-    block: Vec<u8>,
-    /// The first transaction that was not committed.
-    end: u32,
-    /// Why the log must be left for e2fsck, if so.
-    pub fault: Option<&'static str>,
-}
-
-impl<'a> Log<'a> {
-    /// Opens the journal, and finds the end of its log.
-    pub async fn open(engine: &'a Rc<Engine>) -> Result<Self> {
-        let (inode, superblock) = engine
-            .inspect(|state| journal::find(&mut state.volume))
-            .await?;
-        let has = |feature| superblock.start != 0 && superblock.features() & feature != 0;
-        // Fast commits are a second log, and the old kind of checksum is all that tells whether an
-        // asynchronous commit is whole.
-        if has(FAST_COMMIT) || has(ASYNC_COMMIT) && superblock.seed().is_none() {
-            let mut feature = String::from(match has(FAST_COMMIT) {
-                true => "fast_commit",
-                false => "journal_async_commit",
-            });
-            feature.push_str(", with a journal that e2fsck must replay first");
-            return Err(Error::Unsupported(feature));
-        }
-        let device = &engine.device;
-        let mut log = Self {
-            format: LogFormat::new(&superblock),
-            buffer: device.disk.pool().take(device.block_size).await?,
-            block: memory::zeroes(device.block_size, PURPOSE)?,
-            end: superblock.sequence.get(),
-            fault: (superblock.errno != 0).then_some("its journal records an error"),
-            engine,
-            inode,
-            superblock,
-        };
-        let mut cursor = log.start();
-        while let position = cursor.position
-            && let Some(record) = log.next(&mut cursor).await?
-        {
-            if let (Record::Descriptor(tags), true) = (&record, log.is_asynchronous()) {
-                for (index, tag) in (1..).zip(tags) {
-                    log.read(log.after(position, index)).await?;
-                    if (log.format.verify(&log.block, *tag, cursor.sequence)).is_err() {
-                        cursor.broken.get_or_insert(cursor.sequence);
-                    }
-                }
-            }
-        }
-        log.end = cursor.broken.unwrap_or(cursor.sequence);
-        Ok(log)
-    }
-
-    /// Whether a commit block may reach the disk before the rest of its transaction.
-    fn is_asynchronous(&self) -> bool {
-        self.superblock.features() & ASYNC_COMMIT != 0
-    }
-
-    fn start(&self) -> Cursor {
-        let [start, first, length] = [
-            self.superblock.start,
-            self.superblock.first,
-            self.superblock.maxlen,
-        ]
-        .map(|it| u64::from(it.get()));
-        Cursor {
-            position: start,
-            sequence: self.superblock.sequence.get(),
-            left: if start == 0 { 0 } else { length.minus(first) },
-            broken: None,
-        }
-    }
-
-    /// The position `count` blocks after `position`, in a log that wraps.
-    fn after(&self, position: u64, count: u64) -> u64 {
-        let [first, length] =
-            [self.superblock.first, self.superblock.maxlen].map(|it| u64::from(it.get()));
-        first.plus(
-            position
-                .minus(first)
-                .plus(count)
-                .modulo(length.minus(first)),
-        )
-    }
-
-    async fn locate(&self, position: u64) -> Result<u64> {
-        let mapped = self
-            .engine
-            .inspect(|state| state.volume.map_data(&self.inode, position, 1));
-        Ok(mapped.await?.start)
-    }
-
-    async fn read(&mut self, position: u64) -> Result {
-        let (device, run) = (
-            &self.engine.device,
-            Run::new(self.locate(position).await?, 1),
-        );
-        device
-            .wait(&device.start(Direction::Read, run, &self.buffer, 0))
-            .await?;
-        self.buffer.read(0, &mut self.block);
-        Ok(())
-    }
-
-    /// The record at `cursor`, which moves past it and its copies.
-    async fn next(&mut self, cursor: &mut Cursor) -> Result<Option<Record>> {
-        if cursor.left == 0 {
-            return Ok(None);
-        }
-        self.read(cursor.position).await?;
-        let record = self.format.read(&self.block, cursor.sequence)?;
-        if record.is_some() && !self.format.is_intact(&self.block) {
-            cursor.broken.get_or_insert(cursor.sequence);
-        } else if let (Some(broken), Some(Record::Commit)) = (cursor.broken, &record)
-            && (broken != cursor.sequence || !self.is_asynchronous())
-        {
-            // A power cut can tear a record, but not one that a commit block waited for. Emptying
-            // this log would lose synced changes, some of which may be in their places already.
-            self.fault = Some("its journal is damaged");
-        }
-        let mut length = 1;
-        match &record {
-            Some(Record::Descriptor(tags)) => length = (tags.len() as u64).plus(1),
-            Some(Record::Commit) => cursor.sequence = cursor.sequence.wrapping_add(1),
-            _ => {}
-        }
-        cursor.position = self.after(cursor.position, length);
-        cursor.left = cursor.left.minus(length);
-        Ok(record)
-    }
-
+impl Log<'_> {
     /// The copies to replay of the lowest blocks from `from` on, as many as fit in `memory` bytes,
     /// each with its position in the log.
     async fn list(&mut self, from: u64, memory: usize) -> Result<List> {
@@ -244,13 +91,14 @@ impl<'a> Log<'a> {
             memory,
         };
         let (mut cursor, mut has_revocations) = (self.start(), false);
-        let blocks = self.engine.state.borrow().volume.geometry.blocks;
+        // The log of an online resize has blocks from past the filesystem's old end.
+        let device = &self.engine.device;
+        let blocks = device.disk.info().size().over(device.block_size as u64);
         while cursor.sequence != self.end {
             let Cursor {
                 position,
                 sequence,
                 left,
-                ..
             } = cursor;
             let tags = match self.next(&mut cursor).await? {
                 Some(Record::Descriptor(tags)) => tags,
@@ -262,13 +110,11 @@ impl<'a> Log<'a> {
             };
             for (index, tag) in (1..).zip(tags) {
                 if tag.home >= blocks {
-                    return Err(Error::Corrupt(
-                        "the journal has a block from outside the filesystem",
-                    ));
+                    return Err(Damage("the journal has a block from past the disk's end").into());
                 }
                 list.add(LoggedCopy {
                     home: tag.home,
-                    later: left.minus(index) as u32,
+                    later: left.saturating_sub(index) as u32,
                     sequence,
                     block: self.after(position, index),
                     tag,

@@ -3,12 +3,11 @@
 use zerocopy::little_endian::U32;
 
 use crate::Ino;
-use crate::arithmetic::Arithmetic;
 use crate::error::{Checked, Damage};
 use crate::format::bytes::{put, word};
 use crate::format::checksum::{Crc32c, matches};
 use crate::format::geometry::{Geometry, Group};
-use crate::format::{attribute, dir_entry, dir_index, extent, group_descriptor, orphan_block};
+use crate::format::{attribute, dir_entry, dir_index, extent, orphan_block};
 
 /// Which of a group's two bitmaps.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -72,14 +71,6 @@ impl Role {
             Self::Extents(_) => {
                 let (depth, entries) = extent::read(bytes)?;
                 extent::check_order(depth, entries)
-            }
-            Self::Descriptors(first) => {
-                let slots = bytes.chunks(geometry.descriptor_size);
-                let intact = (first..geometry.groups.min(first.plus(slots.len() as u32)))
-                    .zip(slots)
-                    .all(|(group, slot)| group_descriptor::is_intact(slot, group, geometry));
-                let damaged = Damage("a group descriptor has a wrong checksum");
-                intact.then_some(()).ok_or(damaged)
             }
             _ => Ok(()),
         }

@@ -61,7 +61,11 @@ impl State {
         ensure!(!self.is_unmounted, Error::Unmounted)?;
         self.device.check()?;
         self.volume.begin();
-        work(self)
+        let outcome = work(self);
+        if let Some(cause) = self.volume.tolerated.take() {
+            self.note_damage(cause);
+        }
+        outcome
     }
 
     /// Attempts a step that changes the filesystem, once all that must come before it is done.
@@ -102,7 +106,9 @@ impl State {
     }
 
     fn transact(&mut self, work: Work) -> Step {
+        self.volume.is_changing = true;
         let outcome = work(self).and_then(|()| self.accept());
+        self.volume.is_changing = false;
         if outcome.is_err() {
             self.volume.roll_back();
         } else {
@@ -143,9 +149,8 @@ impl State {
     }
 
     /// Takes no more changes, since writing to a damaged filesystem could spread the damage.
-    pub fn note_damage(&mut self) {
+    pub fn note_damage(&mut self, cause: &'static str) {
         self.is_damaged = true;
-        self.read_only
-            .get_or_insert(ReadOnly::NeedsCheck("it was found to be damaged"));
+        self.read_only.get_or_insert(ReadOnly::NeedsCheck(cause));
     }
 }

@@ -42,6 +42,10 @@ pub enum Need {
 }
 
 impl Stop {
+    pub fn is_damage(&self) -> bool {
+        matches!(*self.0, Cause::Failed(Error::Corrupt(_)))
+    }
+
     /// If a block is missing, asks for `count` blocks from there on.
     pub fn read_ahead(mut self, count: u64) -> Self {
         if let Cause::Needs(Need::Blocks(run)) = &mut *self.0 {

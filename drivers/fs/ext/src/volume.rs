@@ -17,6 +17,7 @@ mod names;
 mod orphans;
 mod recent_names;
 mod sealing;
+mod zones;
 
 use alloc::vec::Vec;
 
@@ -54,7 +55,13 @@ pub struct Volume {
     pub summary: Summary,
     /// The time of the change under way.
     pub now: Timestamp,
+    /// Whether the attempt under way is at a change.
+    pub is_changing: bool,
+    /// Damage that this attempt has [read past](Self::tolerate).
+    pub tolerated: Option<&'static str>,
     hasher: Hasher,
+    /// The zones that files have used lately.
+    zones: Vec<zones::Zone>,
     allocator: allocation::Allocator,
     recent: recent_names::RecentNames,
     /// The blocks that the running transaction has freed.
@@ -75,6 +82,9 @@ impl Volume {
         Ok(Self {
             cache: Cache::new(&geometry, cache_bytes),
             hasher: Hasher::new(&superblock),
+            is_changing: false,
+            tolerated: None,
+            zones: Vec::new(),
             allocator: Default::default(),
             recent: Default::default(),
             freed: Vec::new(),
@@ -91,6 +101,18 @@ impl Volume {
         self.cache.begin();
         self.allocator.begin();
         self.summary_before = self.summary;
+    }
+
+    /// Lets a step that only reads go on past damage, where Linux does. It then gets `None`, and the
+    /// mount takes no more changes, because of `cause`.
+    fn tolerate<T>(&mut self, outcome: Step<T>, cause: &'static str) -> Step<Option<T>> {
+        match outcome {
+            Err(stop) if stop.is_damage() && !self.is_changing => {
+                self.tolerated = Some(cause);
+                Ok(None)
+            }
+            outcome => outcome.map(Some),
+        }
     }
 
     /// Ends a step, adding the superblock to the transaction if the step has changed it.

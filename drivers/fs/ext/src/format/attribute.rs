@@ -4,6 +4,7 @@
 //! from the back.
 
 use alloc::vec::Vec;
+use core::mem::offset_of;
 
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
@@ -18,6 +19,7 @@ const MAGIC: u32 = 0xea02_0000;
 const ENTRY_SIZE: usize = 16;
 /// Where a block says how many inodes share it.
 pub const REFERENCES_AT: usize = 4;
+const BLOCK_COUNT_AT: usize = 8;
 const CHECKSUM_AT: usize = 16;
 
 /// The numbers that stand for the start of a name.
@@ -86,6 +88,8 @@ pub struct Attribute {
     pub value: Vec<u8>,
     /// With `ea_inode`, the inode that holds the value instead, or zero.
     pub value_inode: u32,
+    /// The length of the value, wherever that is.
+    pub value_length: u32,
 }
 
 impl Attribute {
@@ -95,6 +99,7 @@ impl Attribute {
             name: name.into(),
             value: value.into(),
             value_inode: 0,
+            value_length: value.len() as u32,
         }
     }
 
@@ -153,24 +158,36 @@ impl Place {
         if !matches!(word(bytes, 0), Ok(MAGIC)) {
             return (self == Self::Inode).then_some(attributes).ok_or(DAMAGED);
         }
+        if self == Self::Block && word(bytes, BLOCK_COUNT_AT)? != 1 {
+            return Err(DAMAGED);
+        }
         let (mut at, base) = self.layout();
         // Values that overlapped could add up to far more than a block.
-        let mut room = bytes.len();
+        let (mut room, mut first_value) = (bytes.len(), bytes.len());
         while word(bytes, at)? != 0 {
             let entry: Entry = get(bytes, at)?;
             let name = part(bytes, at.plus(ENTRY_SIZE), entry.name_len.into())?;
             let value = match (entry.value_inum.get(), entry.value_size.get() as usize) {
-                (0, size @ 1..) => part(bytes, base.plus(entry.value_offs.get().into()), size)?,
+                (0, size @ 1..) => {
+                    let start = base.plus(entry.value_offs.get().into());
+                    first_value = first_value.min(start);
+                    part(bytes, start, size)?
+                }
                 _ => &[],
             };
+            if name.contains(&0) {
+                return Err(DAMAGED);
+            }
             room = room.checked_sub(value.len()).ok_or(DAMAGED)?;
             attributes.push(Attribute {
                 value_inode: entry.value_inum.get(),
+                value_length: entry.value_size.get(),
                 ..Attribute::new(Key(entry.name_index, name), value)
             });
             at = at.plus(ENTRY_SIZE).plus(padded(name.len()));
         }
-        Ok(attributes)
+        let ends_before_values = at.plus(4) <= first_value;
+        ends_before_values.then_some(attributes).ok_or(DAMAGED)
     }
 
     /// Makes `bytes` hold just `attributes`, which must [fit](Self::fits). A block gets one reference.
@@ -195,7 +212,10 @@ impl Place {
                 value_offs: U16::new(offset as u16),
                 value_inum: U32::ZERO,
                 value_size: U32::new(value.len() as u32),
-                hash: attribute.hash().into(),
+                hash: match self {
+                    Self::Inode => U32::ZERO,
+                    Self::Block => attribute.hash().into(),
+                },
             };
             put(bytes, at, &entry)?;
             put(bytes, at.plus(ENTRY_SIZE), name.as_slice())?;
@@ -208,6 +228,19 @@ impl Place {
             Self::Block => put(bytes, 0, &[MAGIC, 1, 1, block_hash].map(U32::new)),
         }
     }
+}
+
+/// Clears the hashes of the attributes in `spare`, the end of an inode.
+///
+/// Linux writes none there, and so changes an inline file's content without changing its hash.
+/// e2fsck takes a hash that is out of date for damage, and discards the content.
+pub fn clear_hashes(spare: &mut [u8]) -> Checked {
+    let mut at = Place::Inode.layout().0;
+    for attribute in Place::Inode.read(spare)? {
+        put(spare, at.plus(offset_of!(Entry, hash)), &U32::ZERO)?;
+        at = at.plus(ENTRY_SIZE).plus(padded(attribute.name.len()));
+    }
+    Ok(())
 }
 
 /// Where the checksum of the attributes in block `number` belongs, and what it should be.

@@ -2,7 +2,7 @@
 
 use core::ops::Range;
 
-use crc::{Algorithm, CRC_16_MODBUS, CRC_32_ISCSI, Crc, NoTable, Table};
+use crc::{Algorithm, CRC_16_MODBUS, CRC_32_ISCSI, CRC_32_MPEG_2, Crc, NoTable, Table};
 use quod_block::runtime::hardware_crc32c;
 
 /// The format keeps the CRC's register as it is, without the usual inversion at the end.
@@ -39,6 +39,14 @@ impl Crc32c {
             .over(bytes.get(field.end..).unwrap_or_default())
     }
 
+    /// Goes on over `count` zeroes.
+    #[must_use]
+    pub fn over_zeroes(self, count: usize) -> Self {
+        static ZEROES: [u8; 512] = [0; 512];
+        let whole = (0..count / 512).fold(self, |crc, _| crc.over(&ZEROES));
+        whole.over(ZEROES.split_at(count % 512).0)
+    }
+
     /// The CRC from which going on over `bytes` leads to this one.
     #[must_use]
     pub fn before(self, bytes: &[u8]) -> Self {
@@ -49,6 +57,29 @@ impl Crc32c {
         };
         let undo_byte = |crc, byte: &u8| (0..8).fold(crc, undo_bit) ^ u32::from(*byte);
         Self(bytes.iter().rev().fold(self.0, undo_byte))
+    }
+}
+
+/// The big-endian CRC32 of a whole transaction, which is the journal's version 1 checksum.
+#[derive(Clone, Copy)]
+pub struct Crc32(u32);
+
+impl Crc32 {
+    /// The CRC of nothing.
+    pub const START: Self = Self(!0);
+
+    /// Goes on over `bytes`.
+    #[must_use]
+    pub fn over(self, bytes: &[u8]) -> Self {
+        static CRC32: Crc<u32, Table<1>> = Crc::<u32, Table<1>>::new(&CRC_32_MPEG_2);
+        let mut digest = CRC32.digest_with_initial(self.0);
+        digest.update(bytes);
+        Self(digest.finalize())
+    }
+
+    /// Whether it is the one that a commit block has `stored`, if that has one.
+    pub fn agrees_with(self, stored: Option<u32>) -> bool {
+        stored.is_none_or(|stored| matches(stored, self.0))
     }
 }
 

@@ -70,6 +70,7 @@ impl RootInfo {
         let info: Self = get(root, ROOT_INFO_AT)?;
         let sound = Node::of(root) == Some(Node::Root)
             && info.info_length == 8
+            && info.unused_flags & 1 == 0
             && info.indirect_levels <= 2;
         sound.then_some(info).ok_or(DAMAGED)
     }

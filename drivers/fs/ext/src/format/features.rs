@@ -28,6 +28,8 @@ bitflags::bitflags! {
         const CSUM_SEED = 1 << (INCOMPAT + 13);
         const LARGE_DIR = 1 << (INCOMPAT + 14);
         const INLINE_DATA = 1 << (INCOMPAT + 15);
+        const ENCRYPT = 1 << (INCOMPAT + 16);
+        const CASEFOLD = 1 << (INCOMPAT + 17);
 
         const SPARSE_SUPER = 1 << RO_COMPAT;
         const LARGE_FILE = 1 << (RO_COMPAT + 1);
@@ -67,7 +69,9 @@ impl Features {
 
     /// The names of those that prevent writing, if there are any.
     pub fn unwritable(self) -> Option<String> {
-        let writable = Self::all().difference(Self::MMP | Self::EA_INODE | Self::BIGALLOC);
+        let only_read =
+            Self::MMP | Self::EA_INODE | Self::ENCRYPT | Self::CASEFOLD | Self::BIGALLOC;
+        let writable = Self::all().difference(only_read);
         names(self.bits() & !writable.bits(), INCOMPAT..u128::BITS)
     }
 }

@@ -89,6 +89,10 @@ impl Geometry {
         let blocks = superblock.blocks_count();
         let first_data_block = superblock.first_data_block.get().into();
         let blocks_per_group = superblock.blocks_per_group.get().into();
+        require(
+            blocks_per_group == u64::from(superblock.clusters_per_group.get()) << cluster_shift,
+            "a block group has two different sizes",
+        )?;
         let groups = blocks.minus(first_data_block).over_up(blocks_per_group);
         let geometry = Self {
             features,
@@ -130,6 +134,11 @@ impl Geometry {
             "the block count is impossible",
         )?;
         require(
+            self.first_data_block >= self.superblock_place().0 || self.has(Features::BIGALLOC),
+            "the first block group starts in the wrong place",
+        )?;
+        let descriptor_blocks = || self.groups.over_up(self.descriptors_per_block());
+        require(
             is_size(self.inode_size, 128, self.block_size),
             "the inode size is impossible",
         )?;
@@ -144,6 +153,11 @@ impl Geometry {
         require(
             is_size(self.descriptor_size, least, 1024),
             "the size of a group descriptor is impossible",
+        )?;
+        require(
+            self.reserved_gdt_blocks <= self.block_size as u64 / 4
+                && (self.first_meta_bg <= descriptor_blocks() || !self.has(Features::META_BG)),
+            "the table of group descriptors has an impossible length",
         )
     }
 

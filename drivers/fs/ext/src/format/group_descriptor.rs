@@ -5,8 +5,9 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::bytes::{copy_prefix, join, put};
 use super::checksum::{crc16, matches};
-use super::geometry::{Geometry, Group};
-use crate::error::Checked;
+use super::features::Features;
+use super::geometry::{Geometry, Group, Run};
+use crate::error::{Checked, Damage};
 
 /// In `flags`: the inode bitmap, or the block bitmap, has never been written.
 pub const INODE_UNINIT: u16 = 1;
@@ -76,6 +77,20 @@ impl GroupDescriptor {
             inode_bitmap_checksum: short(raw.bitmap_checksums_lo[1], raw.bitmap_checksums_hi[1]),
             itable_unused: short(raw.itable_unused_lo, raw.itable_unused_hi),
         }
+    }
+
+    /// Fails unless its bitmaps and table lie in its own group or, with `flex_bg`, in any.
+    pub fn check(&self, group: Group, geometry: &Geometry) -> Checked {
+        let allowed = match geometry.has(Features::FLEX_BG) {
+            true => Run::new(0, geometry.blocks),
+            false => geometry.group_blocks(group),
+        };
+        let has_room =
+            |start: u64, count| start < geometry.blocks && allowed.contains(Run::new(start, count));
+        let sound = has_room(self.block_bitmap, 1)
+            && has_room(self.inode_bitmap, 1)
+            && has_room(self.inode_table, geometry.inode_table_blocks());
+        (sound.then_some(())).ok_or(Damage("a group's bitmap or inode table lies outside it"))
     }
 
     /// Encodes it into `slot`, which is as long as the filesystem's descriptors, with its checksum.

@@ -26,11 +26,14 @@ pub const SET_GROUP_ID: u16 = 0o2000;
 /// Bits of `flags`.
 pub const IMMUTABLE: u32 = 0x10;
 pub const APPEND_ONLY: u32 = 0x20;
+pub const ENCRYPTED: u32 = 0x800;
 pub const INDEX: u32 = 0x1000;
 pub const HUGE_FILE: u32 = 0x4_0000;
 pub const EXTENTS: u32 = 0x8_0000;
+pub const ATTRIBUTE_VALUE: u32 = 0x20_0000;
 pub const INLINE_DATA: u32 = 0x1000_0000;
 pub const PROJECT_INHERIT: u32 = 0x2000_0000;
+pub const CASEFOLD: u32 = 0x4000_0000;
 
 const GENERATION_AT: usize = 0x64;
 const CHECKSUM_LO: Range<usize> = 0x7c..0x7e;

@@ -7,7 +7,7 @@ use alloc::vec::Vec;
 
 use zerocopy::big_endian::{U16, U32, U64};
 
-use super::bytes::{get, join, put};
+use super::bytes::{get, join, part, put, word};
 use super::checksum::{Crc32c, matches};
 use super::journal_superblock::{BIT64, CSUM_V2, CSUM_V3, JournalSuperblock, MAGIC};
 use crate::Timestamp;
@@ -24,6 +24,10 @@ const UUID_SIZE: usize = 16;
 const REVOKED_AT: usize = 16;
 const COMMIT_CHECKSUM_AT: usize = 16;
 const COMMIT_TIME_AT: usize = 48;
+/// The rest of a commit block is zeroes.
+const COMMIT_SIZE: usize = 60;
+/// What follows the header of a commit block with a version 1 checksum: its type and its size.
+const CRC32_TYPE_AND_SIZE: [u8; 2] = [1, 4];
 
 /// A copy that started with these bytes would pass for a record, so it has zeroes in their place.
 pub const ESCAPED_START: [u8; 4] = MAGIC.to_be_bytes();
@@ -48,13 +52,29 @@ pub enum Record {
     Descriptor(Vec<Tag>),
     /// Blocks whose copies in this transaction and earlier ones must not be replayed.
     Revocation(Vec<u64>),
-    Commit,
+    Commit(Commit),
+}
+
+/// The end of a transaction.
+pub struct Commit {
+    /// When it was written, in seconds.
+    pub time: u64,
+    /// The version 1 checksum of the transaction, if it has one.
+    pub crc: Option<u32>,
+}
+
+/// Whether `block` starts the fast commits that stand for transaction `sequence`.
+pub fn starts_fast_commit(block: &[u8], sequence: u32) -> Checked<bool> {
+    const HEAD_TAG: u32 = 9;
+    const SEQUENCE_AT: usize = 8;
+    Ok(word(block, 0)? & 0xffff == HEAD_TAG && word(block, SEQUENCE_AT)? == sequence)
 }
 
 /// How a journal's features lay out its log.
 #[derive(Clone, Copy)]
 pub struct LogFormat {
     features: u32,
+    has_crc32: bool,
     seed: Option<Crc32c>,
     block_size: usize,
 }
@@ -63,6 +83,7 @@ impl LogFormat {
     pub fn new(superblock: &JournalSuperblock) -> Self {
         Self {
             features: superblock.features(),
+            has_crc32: superblock.has_version_1_checksums(),
             seed: superblock.seed(),
             block_size: superblock.blocksize.get() as usize,
         }
@@ -98,19 +119,38 @@ impl LogFormat {
     }
 
     /// Where a block of this kind keeps its checksum and what that should be, if it has one.
-    fn checksum(&self, block: &[u8], kind: u32) -> Option<(usize, U32)> {
-        let at = match kind {
-            COMMIT => COMMIT_CHECKSUM_AT,
-            _ => self.tail_at(),
+    fn checksum(&self, block: &[u8], kind: u32) -> Checked<Option<(usize, U32)>> {
+        let Some(seed) = self.seed else {
+            return Ok(None);
         };
-        Some((at, self.seed?.around(block, at..at.plus(4)).0.into()))
+        if kind != COMMIT {
+            let at = self.tail_at();
+            return Ok(Some((at, seed.around(block, at..at.plus(4)).0.into())));
+        }
+        // The zeroes are taken for granted, since a power cut may have kept only the first sector.
+        let at = COMMIT_CHECKSUM_AT;
+        let front = seed.around(part(block, 0, COMMIT_SIZE)?, at..at.plus(4));
+        let crc = front.over_zeroes(block.len().minus(COMMIT_SIZE));
+        Ok(Some((at, crc.0.into())))
     }
 
-    /// Whether the record in `block` has the right checksum, or needs none.
-    pub fn is_intact(&self, block: &[u8]) -> bool {
-        let word = |at| get::<U32>(block, at).unwrap_or_default();
-        (self.checksum(block, word(KIND_AT).get()))
-            .is_none_or(|(at, right)| matches(word(at), right))
+    /// Whether the record in `block` is well formed, and has the right checksum or needs none.
+    pub fn is_intact(&self, block: &[u8]) -> Checked<bool> {
+        let (kind, word) = (get::<U32>(block, KIND_AT)?.get(), |at| {
+            get::<U32>(block, at)
+        });
+        let is_well_formed = match kind {
+            REVOCATION => word(HEADER_SIZE)?.get() as usize <= self.tail_at(),
+            COMMIT if self.has_crc32 => matches!(
+                get::<[u8; 2]>(block, HEADER_SIZE)?,
+                [0, 0] | CRC32_TYPE_AND_SIZE
+            ),
+            _ => true,
+        };
+        Ok(match self.checksum(block, kind)? {
+            Some((at, right)) => is_well_formed && matches(word(at)?, right),
+            None => is_well_formed,
+        })
     }
 
     /// Decodes `block`, unless it is not a record of transaction `sequence`. It may be torn.
@@ -122,8 +162,17 @@ impl LogFormat {
         Ok(match kind {
             DESCRIPTOR => Some(Record::Descriptor(self.read_tags(block)?)),
             REVOCATION => Some(Record::Revocation(self.read_revocations(block)?)),
-            COMMIT => Some(Record::Commit),
+            COMMIT => Some(Record::Commit(self.read_commit(block)?)),
             _ => None,
+        })
+    }
+
+    fn read_commit(&self, block: &[u8]) -> Checked<Commit> {
+        let crc = get::<U32>(block, COMMIT_CHECKSUM_AT)?.get();
+        let is_unused = crc == 0 && get::<[u8; 2]>(block, HEADER_SIZE)? == [0; 2];
+        Ok(Commit {
+            time: get::<U64>(block, COMMIT_TIME_AT)?.get(),
+            crc: (self.has_crc32 && !is_unused).then_some(crc),
         })
     }
 
@@ -249,7 +298,7 @@ impl LogFormat {
 
     fn finish(&self, block: &mut [u8], kind: u32, sequence: u32) -> Checked {
         put(block, 0, &[MAGIC, kind, sequence].map(U32::new))?;
-        match self.checksum(block, kind) {
+        match self.checksum(block, kind)? {
             Some((at, checksum)) => put(block, at, &checksum),
             None => Ok(()),
         }

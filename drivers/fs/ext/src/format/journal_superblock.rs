@@ -5,7 +5,8 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::checksum::{self, Crc32c};
 use super::features::Features;
-use super::geometry::Geometry;
+use super::geometry::{Geometry, Run};
+use crate::arithmetic::Arithmetic;
 
 /// What every block of the journal starts with, but for the copies of the filesystem's blocks.
 pub const MAGIC: u32 = 0xc03b_3998;
@@ -22,6 +23,10 @@ pub const CSUM_V2: u32 = 8;
 pub const CSUM_V3: u32 = 0x10;
 pub const FAST_COMMIT: u32 = 0x20;
 
+/// The only bit of `feature_compat`.
+const CSUM_V1: u32 = 1;
+
+const DEFAULT_FAST_COMMIT_BLOCKS: u32 = 256;
 const CHECKSUM_CRC32C: u8 = 4;
 const CHECKSUM: core::ops::Range<usize> = 0xfc..0x100;
 
@@ -34,7 +39,7 @@ pub struct JournalSuperblock {
     pub blocksize: U32,
     /// The length of the journal in blocks.
     pub maxlen: U32,
-    /// The first block of the log, which goes on to the end of the journal and then wraps.
+    /// The first block of the log, which [goes on](Self::log) and then wraps.
     pub first: U32,
     /// The number of the first transaction in the log.
     pub sequence: U32,
@@ -48,7 +53,9 @@ pub struct JournalSuperblock {
     nr_users: U32,
     unused: [U32; 3],
     checksum_type: u8,
-    padding: [u8; 171],
+    padding: [u8; 3],
+    fast_commit_blocks: U32,
+    more_padding: [u8; 164],
     checksum: U32,
     users: [u8; 768],
 }
@@ -79,6 +86,28 @@ impl JournalSuperblock {
         }
     }
 
+    /// Whether each commit block has a checksum of its whole transaction.
+    pub fn has_version_1_checksums(&self) -> bool {
+        self.blocktype == VERSION_2 && self.feature_compat.get() & CSUM_V1 != 0
+    }
+
+    /// The positions that the log can take. Those after them are for fast commits.
+    pub fn log(&self) -> Run {
+        let fast_commits = match self.fast_commit_blocks.get() {
+            _ if self.features() & FAST_COMMIT == 0 => 0,
+            0 => DEFAULT_FAST_COMMIT_BLOCKS,
+            blocks => blocks,
+        };
+        let end = self.maxlen.get().saturating_sub(fast_commits);
+        let first = self.first.get();
+        Run::new(first.into(), end.saturating_sub(first).into())
+    }
+
+    /// The position of the first fast commit, if the journal has room for those.
+    pub fn first_fast_commit(&self) -> Option<u64> {
+        Some(self.log().end().plus(1)).filter(|first| *first < self.maxlen.get().into())
+    }
+
     pub fn has_unknown_features(&self) -> bool {
         let known = REVOKE | BIT64 | ASYNC_COMMIT | CSUM_V2 | CSUM_V3 | FAST_COMMIT;
         self.features() & !known != 0 || self.blocktype == VERSION_2 && self.feature_ro_compat != 0
@@ -105,7 +134,11 @@ impl JournalSuperblock {
     }
 
     pub fn is_intact(&self) -> bool {
+        let has = |feature| self.features() & feature != 0;
+        let kinds_of_checksum = [self.has_version_1_checksums(), has(CSUM_V2), has(CSUM_V3)];
         self.magic == MAGIC
+            && kinds_of_checksum.into_iter().filter(|has| *has).count() <= 1
+            && (self.seed().is_none() || self.checksum_type == CHECKSUM_CRC32C)
             && matches!(self.blocktype.get(), VERSION_1 | VERSION_2)
             && (self.seed().is_none() || checksum::matches(self.checksum.get(), self.crc()))
     }

@@ -111,6 +111,11 @@ impl Superblock {
         self.feature_ro_compat.set((bits >> RO_COMPAT) as u32);
     }
 
+    /// Whether its journal lies on another disk.
+    pub fn has_external_journal(&self) -> bool {
+        self.features().contains(Features::HAS_JOURNAL) && self.journal_inum == 0
+    }
+
     pub fn blocks_count(&self) -> u64 {
         self.wide(self.blocks_count_lo, self.blocks_count_hi)
     }
@@ -130,13 +135,15 @@ impl Superblock {
 
     /// The seed of all other checksums, if the filesystem has them.
     pub fn seed(&self) -> Option<Crc32c> {
-        let features = self.features();
-        (features.contains(Features::METADATA_CSUM)).then(|| {
-            match features.contains(Features::CSUM_SEED) {
-                true => Crc32c(self.checksum_seed.get()),
-                false => Crc32c::START.over(&self.uuid),
-            }
-        })
+        (self.features().contains(Features::METADATA_CSUM)).then(|| self.any_seed())
+    }
+
+    /// That seed, which `ea_inode` uses even without `metadata_csum`.
+    pub fn any_seed(&self) -> Crc32c {
+        match self.features().contains(Features::CSUM_SEED) {
+            true => Crc32c(self.checksum_seed.get()),
+            false => Crc32c::START.over(&self.uuid),
+        }
     }
 
     pub fn is_intact(&self) -> bool {

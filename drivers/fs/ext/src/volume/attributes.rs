@@ -8,19 +8,21 @@ use super::Volume;
 use super::allocation::Goal;
 use super::inodes::Inode;
 use crate::arithmetic::Arithmetic;
+use crate::error::Damage;
 use crate::format::acl::{self, Acl, Form};
 use crate::format::attribute::{ACCESS_ACL, Attribute, DEFAULT_ACL, Key, Place, REFERENCES_AT};
 use crate::format::bytes::{join, put, split, word};
+use crate::format::checksum::matches;
 use crate::format::features::Features;
 use crate::format::geometry::Run;
-use crate::format::inode::Time;
+use crate::format::inode::{ATTRIBUTE_VALUE, Time};
 use crate::role::Role;
 use crate::step::{Step, ensure};
 use crate::{Error, FileType, Ino, SetMetadata};
 
 impl Volume {
     /// The block of attributes, which other inodes may share.
-    fn attribute_block(&self, inode: &Inode) -> Option<u64> {
+    pub(super) fn attribute_block(&self, inode: &Inode) -> Option<u64> {
         let has_high = self.geometry.has(Features::BIT64);
         let high = if has_high {
             inode.raw.file_acl_high.get()
@@ -41,7 +43,28 @@ impl Volume {
             (Place::Block, Some(number)) => self.cache.read(number, Role::Attributes)?,
             (Place::Block, None) => return Ok(Vec::new()),
         };
-        Ok(place.read(bytes)?)
+        let attributes = place.read(bytes)?;
+        ensure!(
+            self.geometry.has(Features::EA_INODE)
+                || attributes.iter().all(|it| it.value_inode == 0),
+            Damage("an attribute's value is in an inode, which its filesystem does not allow")
+        )?;
+        Ok(attributes)
+    }
+
+    /// Fails unless `value`, the content of the inode that `attribute` of `owner` names, is its value.
+    pub fn check_large_value(&mut self, owner: Ino, attribute: &Attribute, value: &[u8]) -> Step {
+        let holder = self.inode(Ino(attribute.value_inode))?.raw;
+        // Its access time holds a checksum or, if Lustre wrote it, its other time holds the owner.
+        let field = |time| holder.time(time).seconds as u32;
+        let is_intact = matches(
+            field(Time::Accessed),
+            self.superblock.any_seed().over(value).0,
+        ) || field(Time::Modified) == owner.0;
+        ensure!(
+            is_intact && holder.has(ATTRIBUTE_VALUE) && holder.size() == value.len() as u64,
+            Damage("the inode that holds an attribute's value is malformed")
+        )
     }
 
     /// The value of an attribute, as it is stored.

@@ -13,7 +13,7 @@ use crate::format::bytes::{part, part_mut, put, word};
 use crate::format::dir_entry::{self, Entry, HEADER_SIZE, Target};
 use crate::format::dir_index;
 use crate::format::features::Features;
-use crate::format::inode::INDEX;
+use crate::format::inode::{CASEFOLD, INDEX};
 use crate::role::Role;
 use crate::step::{Step, ensure};
 use crate::{DirEntry, Error, FileType, Ino};
@@ -30,6 +30,7 @@ pub struct DirCursor {
     /// The hash that the next leaf starts at or, without an index, the next block.
     next: u64,
     at_end: bool,
+    ignores_index: bool,
 }
 
 impl DirCursor {
@@ -47,6 +48,8 @@ pub struct Search<'a> {
     pub(super) next_block: u64,
     /// Where the name would fit.
     pub(super) gap: Option<Gap>,
+    /// Whether the name is also found with its ASCII letters in the other case.
+    ignores_case: bool,
 }
 
 impl<'a> Search<'a> {
@@ -56,6 +59,7 @@ impl<'a> Search<'a> {
             name,
             next_block: 0,
             gap: None,
+            ignores_case: false,
         }
     }
 }
@@ -86,8 +90,9 @@ fn scan(
         let entry = Entry::read(bytes, at)?;
         let Entry { length, target, .. } = entry;
         // Names that are made together tend to differ at their ends.
-        if matches!(*entry.name, [.., end] if end == last) && entry.name == name && entry.is_used()
-        {
+        let is_same = matches!(*entry.name, [.., end] if end == last) && entry.name == name
+            || search.ignores_case && entry.name.eq_ignore_ascii_case(name);
+        if is_same && entry.is_used() {
             let previous = (at > 0).then_some(previous);
             return Ok(Some(Found {
                 target,
@@ -126,6 +131,7 @@ impl Volume {
     pub(super) fn directory(&mut self, ino: Ino) -> Step<Inode> {
         let inode = self.inode(ino)?;
         ensure!(inode.is_directory(), Error::NotADirectory)?;
+        inode.check_readable()?;
         Ok(inode)
     }
 
@@ -158,6 +164,8 @@ impl Volume {
 
     /// Finds any name but `.` and `..`.
     pub(super) fn find(&mut self, directory: &Inode, search: &mut Search) -> Step<Option<Found>> {
+        // Linux folds the case of a name only if it is UTF-8.
+        search.ignores_case = directory.raw.has(CASEFOLD) && str::from_utf8(search.name).is_ok();
         if directory.is_inline() {
             let content = self.inline_content(directory)?;
             return Ok(scan(
@@ -167,15 +175,11 @@ impl Volume {
                 search,
             )?);
         }
-        if self.is_indexed(directory) {
-            let (mut path, hash) = self.probe(directory, Key::Name(search.name))?;
-            search.gap = None;
-            loop {
-                let found = self.scan_block(directory, path.leaf, search)?;
-                if found.is_some() || path.next_hash() != Some(hash | 1) {
-                    return Ok(found);
-                }
-                self.next_leaf(directory, &mut path)?;
+        // The hash of any other folded name would take Unicode's tables.
+        if self.is_indexed(directory) && (!search.ignores_case || search.name.is_ascii()) {
+            let found = self.find_by_index(directory, search);
+            if let Some(found) = self.tolerate(found, dir_index::DAMAGED.0)? {
+                return Ok(found);
             }
         }
         while let Some(number) = self.next_block(directory, &mut search.next_block)? {
@@ -185,6 +189,22 @@ impl Volume {
             search.next_block = search.next_block.plus(1);
         }
         Ok(None)
+    }
+
+    fn find_by_index(&mut self, directory: &Inode, search: &mut Search) -> Step<Option<Found>> {
+        let folded = search
+            .ignores_case
+            .then(|| search.name.to_ascii_lowercase());
+        let key = Key::Name(folded.as_deref().unwrap_or(search.name));
+        let (mut path, hash) = self.probe(directory, key)?;
+        search.gap = None;
+        loop {
+            let found = self.scan_block(directory, path.leaf, search)?;
+            if found.is_some() || path.next_hash() != Some(hash | 1) {
+                return Ok(found);
+            }
+            self.next_leaf(directory, &mut path)?;
+        }
     }
 
     /// Adds a name that [`find`](Self::find) has just failed to find. The directory must then be stored.
@@ -349,7 +369,7 @@ impl Volume {
                 &mut entries,
             )?;
             None
-        } else if self.is_indexed(&directory) {
+        } else if self.is_listed_by_index(&directory, cursor)? {
             let next = self.list_leaves(&directory, cursor.next as u32, &mut entries)?;
             next.map(u64::from)
         } else {
@@ -362,8 +382,19 @@ impl Volume {
         *cursor = DirCursor {
             next: next.unwrap_or(0),
             at_end: next.is_none(),
+            ..*cursor
         };
         Ok(entries)
+    }
+
+    /// Whether a listing follows the directory's index. One that finds it damaged at the start
+    /// takes the blocks in order instead.
+    fn is_listed_by_index(&mut self, directory: &Inode, cursor: &mut DirCursor) -> Step<bool> {
+        if self.is_indexed(directory) && *cursor == DirCursor::default() {
+            let start = self.probe(directory, Key::Hash(0));
+            cursor.ignores_index = self.tolerate(start, dir_index::DAMAGED.0)?.is_none();
+        }
+        Ok(self.is_indexed(directory) && !cursor.ignores_index)
     }
 
     /// Gathers the names of the leaf that starts at `from`, and of those that share a hash with it.

@@ -69,6 +69,9 @@ impl Volume {
                 break entry;
             };
             (depth, entries) = (below, self.child(inode, entry, below)?);
+            // Otherwise a search could miss blocks, and take them for a hole.
+            let starts_there = |first: &Entry| entry.is_some_and(|it| it.first() == first.first());
+            ensure!(entries.first().is_none_or(starts_there), DAMAGED)?;
         };
         Ok(
             match entry.and_then(|entry| entry.extent().slice(block, end)) {

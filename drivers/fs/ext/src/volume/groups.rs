@@ -1,12 +1,14 @@
 //! Block groups: their descriptors and bitmaps, which are read only when they are needed.
 
+use core::cell::Cell;
+
 use super::Volume;
 use crate::Ino;
 use crate::arithmetic::Arithmetic;
 use crate::error::Damage;
 use crate::format::bytes::part;
 use crate::format::geometry::{Geometry, Group, Run};
-use crate::format::group_descriptor::{BLOCK_UNINIT, GroupDescriptor, INODE_UNINIT};
+use crate::format::group_descriptor::{self, BLOCK_UNINIT, GroupDescriptor, INODE_UNINIT};
 use crate::format::{bitmap, checksum};
 use crate::role::{Bitmap, Role};
 use crate::step::{Step, ensure};
@@ -52,13 +54,25 @@ impl Volume {
 
     pub(super) fn descriptor(&mut self, group: Group) -> Step<GroupDescriptor> {
         let (number, at) = self.geometry.descriptor_place(group);
-        let block = (self.cache.read(number, self.descriptor_role(group)))
-            .map_err(|stop| stop.read_ahead(self.geometry.blocks_for(TABLE_READ)))?;
-        Ok(GroupDescriptor::read(part(
-            block,
-            at,
-            self.geometry.descriptor_size,
-        )?))
+        let (geometry, role) = (&self.geometry, self.descriptor_role(group));
+        let is_intact = Cell::new(true);
+        let check = |bytes: &[u8]| {
+            let first = group.round_down(geometry.descriptors_per_block());
+            let slots = (first..geometry.groups).zip(bytes.chunks(geometry.descriptor_size));
+            for (group, slot) in slots {
+                GroupDescriptor::read(slot).check(group, geometry)?;
+                is_intact.update(|all| all && group_descriptor::is_intact(slot, group, geometry));
+            }
+            Ok(())
+        };
+        let block = (self.cache.get_checked(number, role, &check))
+            .map_err(|stop| stop.read_ahead(geometry.blocks_for(TABLE_READ)))?;
+        let descriptor = GroupDescriptor::read(part(&block.bytes, at, geometry.descriptor_size)?);
+        if !is_intact.get() {
+            let cause = "a group descriptor has a wrong checksum";
+            self.tolerate::<()>(Err(Damage(cause).into()), cause)?;
+        }
+        Ok(descriptor)
     }
 
     pub(super) fn store_descriptor(&mut self, group: Group, descriptor: &GroupDescriptor) -> Step {

@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 
 use super::Volume;
 use super::inodes::Inode;
+use crate::error::Damage;
 use crate::format::attribute::Key;
 use crate::format::bytes::copy_prefix;
 use crate::format::inode::{INLINE_DATA, MAP_SIZE};
@@ -13,9 +14,8 @@ use crate::step::Step;
 impl Volume {
     /// The content of an inline file. If the file is longer than this, the rest is zeroes.
     pub fn inline_content(&mut self, inode: &Inode) -> Step<Vec<u8>> {
-        let rest = self
-            .stored_attribute(inode, Key::INLINE_DATA)?
-            .unwrap_or_default();
+        let rest = self.stored_attribute(inode, Key::INLINE_DATA)?;
+        let rest = rest.ok_or(Damage("an inline file lacks the attribute for its content"))?;
         let mut content = [inode.raw.block.as_slice(), &rest].concat();
         if !inode.is_directory() {
             content.truncate(inode.raw.size() as usize);

@@ -7,6 +7,7 @@ use super::allocation::Goal;
 use super::groups::TABLE_READ;
 use crate::arithmetic::Arithmetic;
 use crate::error::Damage;
+use crate::format::attribute;
 use crate::format::bytes::{join, part, split};
 use crate::format::checksum::Crc32c;
 use crate::format::features::Features;
@@ -28,6 +29,8 @@ pub struct Inode {
     pub raw: RawInode,
     /// The seed of the checksums of its blocks.
     pub seed: Option<Crc32c>,
+    /// Whether its `block` field holds an extent tree or a block map, and not something else.
+    pub has_map: bool,
 }
 
 impl Inode {
@@ -39,18 +42,20 @@ impl Inode {
         self.raw.has(inode::INLINE_DATA)
     }
 
+    pub fn is_encrypted(&self) -> bool {
+        self.raw.has(inode::ENCRYPTED)
+    }
+
     pub fn is_protected(&self) -> bool {
         self.raw.has(inode::IMMUTABLE | inode::APPEND_ONLY)
     }
 
-    /// Whether its `block` field holds an extent tree or a block map, and not something else.
-    pub fn has_map(&self) -> bool {
-        match self.file_type {
-            _ if self.is_inline() => false,
-            FileType::File | FileType::Directory => true,
-            FileType::Symlink => self.raw.size() >= inode::MAP_SIZE as u64,
-            _ => false,
-        }
+    /// Fails unless its content, names or target can be read.
+    pub fn check_readable(&self) -> Step {
+        ensure!(
+            !self.is_encrypted(),
+            Error::Unsupported("encrypt (this file or directory is encrypted)".into())
+        )
     }
 }
 
@@ -108,12 +113,30 @@ impl Volume {
 
     fn assemble(&self, ino: Ino, file_type: FileType, raw: RawInode) -> Inode {
         let seed = (self.geometry.seed).map(|seed| inode::seed(seed, ino, raw.generation.get()));
-        Inode {
+        let mut inode = Inode {
             ino,
             file_type,
             raw,
             seed,
-        }
+            has_map: false,
+        };
+        inode.has_map = match file_type {
+            _ if inode.is_inline() => false,
+            FileType::File | FileType::Directory => true,
+            FileType::Symlink => self.is_link_in_block(&inode),
+            _ => false,
+        };
+        inode
+    }
+
+    /// Old systems gave even a short link a block, which only the inode's count of blocks reveals.
+    /// With `ea_inode` that count takes in the values of attributes, and tells nothing.
+    fn is_link_in_block(&self, link: &Inode) -> bool {
+        let geometry = &self.geometry;
+        let cluster = geometry.bytes(geometry.blocks_per_cluster);
+        let for_attributes = self.attribute_block(link).map_or(0, |_| cluster);
+        link.raw.size() >= inode::MAP_SIZE as u64
+            || self.allocated(link) > for_attributes && !geometry.has(Features::EA_INODE)
     }
 
     /// Any inode that has a type, even a reserved one or one without links.
@@ -153,6 +176,10 @@ impl Volume {
             ),
         };
         ensure!(raw.size() <= longest, Damage(complaint))?;
+        ensure!(
+            !raw.has(inode::CASEFOLD) || geometry.has(Features::CASEFOLD),
+            Damage("a directory ignores case, which its filesystem does not allow")
+        )?;
         Ok(self.assemble(ino, file_type, raw))
     }
 
@@ -160,10 +187,13 @@ impl Volume {
     pub fn inode(&mut self, ino: Ino) -> Step<Inode> {
         let superblock = &self.superblock;
         let is_ordinary = (ino == Ino::ROOT || ino.0 >= self.geometry.first_ino)
-            && superblock.journal_inum != ino.0
             && superblock.orphan_file_inum != ino.0;
         ensure!(is_ordinary, Damage("a directory names a reserved inode"))?;
-        let inode = self.any_inode(ino)?;
+        let mut inode = self.any_inode(ino)?;
+        if self.superblock.journal_inum == ino.0 {
+            // A journal that was added to a mounted filesystem is the file `/.journal`.
+            inode.raw.set_flag(inode::IMMUTABLE, true);
+        }
         let raw = &inode.raw;
         if raw.links_count == 0 {
             // A caller may have found the file just before another removed it. That is no damage.
@@ -179,7 +209,7 @@ impl Volume {
     pub fn regular_file(&mut self, ino: Ino) -> Step<Inode> {
         let inode = self.inode(ino)?;
         match inode.file_type {
-            FileType::File => Ok(inode),
+            FileType::File => inode.check_readable().map(|()| inode),
             FileType::Directory => Err(Error::IsADirectory.into()),
             _ => Err(Error::NotAFile.into()),
         }
@@ -220,6 +250,9 @@ impl Volume {
             .cache
             .edit(slot.block, slot.role, slot.at, self.geometry.inode_size)?;
         inode.raw.write(bytes);
+        if inode.is_inline() {
+            attribute::clear_hashes(bytes.get_mut(inode.raw.fields_end()..).unwrap_or_default())?;
+        }
         if let (Some(seed), 0) = (self.geometry.seed, slot.bit) {
             inode::seal(bytes, inode.ino, seed)?;
         }

@@ -19,7 +19,7 @@ impl Volume {
     /// Gives an inode an empty map, of the best kind that the filesystem has.
     pub(super) fn start_map(&self, inode: &mut Inode) -> Step {
         let has_extents = self.geometry.has(Features::EXTENTS);
-        inode.raw.block = [0; MAP_SIZE];
+        (inode.raw.block, inode.has_map) = ([0; MAP_SIZE], true);
         inode.raw.set_flag(EXTENTS, has_extents);
         if has_extents {
             extent::write(&mut inode.raw.block, 0, &[])?;
@@ -58,8 +58,8 @@ impl Volume {
         let count = mapping.count().min(wanted).max(1);
         Ok(match mapping {
             Mapping::Hole(_) => Mapping::Hole(count),
-            Mapping::Unwritten(run) => Mapping::Unwritten(Run { count, ..run }),
-            Mapping::Data(run) => Mapping::Data(Run { count, ..run }),
+            Mapping::Unwritten(run) => Mapping::Unwritten(self.check_claim(Run { count, ..run })?),
+            Mapping::Data(run) => Mapping::Data(self.check_claim(Run { count, ..run })?),
         })
     }
 
@@ -123,7 +123,7 @@ impl Volume {
 
     /// Frees some of a file's blocks from `keep` on. Says whether none is left.
     pub(super) fn truncate_some(&mut self, inode: &mut Inode, keep: u64) -> Step<bool> {
-        match (inode.has_map(), inode.raw.has(EXTENTS)) {
+        match (inode.has_map, inode.raw.has(EXTENTS)) {
             (false, _) => Ok(true),
             (true, true) => self.truncate_extents(inode, keep),
             (true, false) => self.truncate_pointers(inode, keep),

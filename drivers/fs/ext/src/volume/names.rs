@@ -84,7 +84,11 @@ impl Volume {
                 .note_absent(directory.ino, name, search.gap.filter(|_| is_one_search));
             return Ok(None);
         };
-        self.check_in_use(found.target.ino)?;
+        let in_use = self.check_in_use(found.target.ino);
+        self.tolerate(
+            in_use,
+            "a directory names a free inode, or a bitmap is damaged",
+        )?;
         self.recent
             .note_present(directory.ino, name, found.target.ino);
         Ok(Some(found.target.ino))
@@ -93,15 +97,22 @@ impl Volume {
     pub fn read_link(&mut self, ino: Ino) -> Step<Vec<u8>> {
         let link = self.inode(ino)?;
         ensure!(link.file_type == FileType::Symlink, Error::NotALink)?;
-        let bytes = if link.is_inline() {
-            return self.inline_content(&link);
-        } else if link.has_map() {
+        link.check_readable()?;
+        let length = link.raw.size() as usize;
+        let target: Vec<u8> = if link.is_inline() {
+            self.inline_content(&link)?
+        } else if link.has_map {
             let run = self.map_data(&link, 0, 1)?;
-            self.cache.read(run.start, Role::Symlink)?
+            part(self.cache.read(run.start, Role::Symlink)?, 0, length)?.into()
         } else {
-            &link.raw.block
+            let bytes = link.raw.block.into_iter();
+            bytes.take_while(|byte| *byte != 0).collect()
         };
-        Ok(part(bytes, 0, link.raw.size() as usize)?.into())
+        ensure!(
+            length > 0 && target.len() == length && !target.contains(&0),
+            Damage("a link's length is not that of its target")
+        )?;
+        Ok(target)
     }
 
     /// The directory in which a name is to change, and the name's entry if it has one.

@@ -2,10 +2,11 @@
 
 use alloc::vec::Vec;
 
-use crate::error::Result;
+use quod_fs_driver::{Capability, Error, Metadata, Result, SetMetadata};
+
+use crate::file::check_changes;
 use crate::filesystem::FileSystem;
 use crate::finish::Finish;
-use crate::metadata::{Metadata, SetMetadata};
 use crate::path::{Location, find};
 
 /// Metadata and extended attributes. An attribute has its whole name, such as `user.origin`, and
@@ -29,7 +30,7 @@ impl FileSystem {
     /// Changes a file's mode, owner or times. A symbolic link is followed.
     ///
     /// FAT rounds times. An owner other than root, or a mode that it would not show again, is
-    /// [`CannotKeep`](crate::Error::CannotKeep) there, and then nothing is changed.
+    /// [`CannotKeep`](Error::CannotKeep) there, and then nothing is changed.
     pub async fn set_metadata(&self, path: impl AsRef<[u8]>, changes: SetMetadata) -> Result<()> {
         self.set_metadata_at(Location::new(path.as_ref())?, changes, true)
             .await
@@ -53,12 +54,7 @@ impl FileSystem {
     /// The names and values of a file's extended attributes, sorted by name.
     pub async fn attributes(&self, path: impl AsRef<[u8]>) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
         let mut all = self.attributes_at(&Location::new(path.as_ref())?).await?;
-        // An insertion sort: there are few, and it is far less code than the general one.
-        for sorted in 1..all.len() {
-            let place = all[..sorted].partition_point(|other| other.0 < all[sorted].0);
-            let pair = all.remove(sorted);
-            all.insert(place, pair);
-        }
+        all.sort_unstable();
         Ok(all)
     }
 
@@ -87,7 +83,7 @@ impl FileSystem {
             .await
     }
 
-    /// Removes an extended attribute. If the file does not have it, that is [`NotFound`](crate::Error::NotFound).
+    /// Removes an extended attribute. If the file does not have it, that is [`NotFound`](Error::NotFound).
     pub async fn remove_attribute(
         &self,
         path: impl AsRef<[u8]>,
@@ -110,10 +106,11 @@ impl FileSystem {
         changes: SetMetadata,
         follow: bool,
     ) -> Finish<Result> {
-        self.shared().finish(async move |engine| {
-            let (node, _) = find(engine, &location, follow).await?;
-            let _changing = engine.mount.change()?;
-            engine.set_metadata(&node, &changes).await
+        self.shared().finish(async move |driver| {
+            let (node, _) = find(driver, &location, follow).await?;
+            let _changing = driver.mount.change()?;
+            check_changes(&changes)?;
+            driver.set_metadata(&node, &changes).await
         })
     }
 
@@ -121,9 +118,9 @@ impl FileSystem {
         &self,
         location: &Location,
     ) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-        let engine = self.shared().lock().await?;
-        engine
-            .attributes(&find(&engine, location, false).await?.0)
+        let driver = self.shared().lock().await?;
+        driver
+            .attributes(&find(&driver, location, false).await?.0)
             .await
     }
 
@@ -133,10 +130,14 @@ impl FileSystem {
         name: Vec<u8>,
         value: Option<Vec<u8>>,
     ) -> Finish<Result> {
-        self.shared().finish(async move |engine| {
-            let (node, _) = find(engine, &location, false).await?;
-            let _changing = engine.mount.change()?;
-            engine.set_attribute(&node, &name, value.as_deref()).await
+        self.shared().finish(async move |driver| {
+            let (node, _) = find(driver, &location, false).await?;
+            let _changing = driver.mount.change()?;
+            if value.is_none() && !driver.mount.supports(Capability::Attributes) {
+                return Err(Error::NotFound);
+            }
+            driver.mount.require(Capability::Attributes)?;
+            driver.set_attribute(&node, &name, value.as_deref()).await
         })
     }
 }

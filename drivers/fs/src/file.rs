@@ -10,14 +10,13 @@ use core::ops::Range;
 
 use quod_block::Buffer;
 use quod_block::runtime::yield_now;
+use quod_fs_driver::{
+    Capability, Driver, Error, Metadata, Node, Result, SetMetadata, Sink, Source,
+};
 
 pub(crate) use self::copy::copy_range;
-use crate::data::{Sink, Source};
-use crate::engine::Engine;
-use crate::error::{Error, Result};
-use crate::metadata::{Metadata, SetMetadata};
+
 use crate::mount::{Mount, Open, Owner};
-use crate::node::Node;
 
 /// An open file. It has no position: every call gives an offset. Dropping it closes it, and neither
 /// loses its changes nor makes them durable.
@@ -38,6 +37,13 @@ fn check_range(buffer: &Buffer, offset: usize, length: usize) -> Result {
             size: buffer.size() as u64,
         })),
     }
+}
+
+pub(crate) fn check_changes(changes: &SetMetadata) -> Result {
+    if changes.mode.is_some_and(|mode| mode > 0o7777) {
+        return Err(Error::InvalidInput("a mode is at most 07777"));
+    }
+    Ok(())
 }
 
 impl File {
@@ -119,7 +125,7 @@ impl File {
         let end = source.len().await?.min(offset.saturating_add(len));
         let (old_len, mut at) = (self.len().await?, offset);
         // Only what is not there yet can be left out.
-        let holes_from = if self.mount().kind.is_ext() {
+        let holes_from = if self.mount().supports(Capability::Holes) {
             old_len
         } else {
             u64::MAX
@@ -154,27 +160,28 @@ impl File {
 
     /// The facts about it.
     pub async fn metadata(&self) -> Result<Metadata> {
-        let (engine, node) = self.parts()?;
-        engine.metadata(node).await
+        let (driver, node) = self.parts()?;
+        driver.metadata(node).await
     }
 
     /// Changes its mode, owner or times, as [`FileSystem::set_metadata`](crate::FileSystem::set_metadata) does.
     pub async fn set_metadata(&self, changes: SetMetadata) -> Result<()> {
-        let ((engine, node), _changing) = (self.parts()?, self.mount().change()?);
-        engine.set_metadata(node, &changes).await
+        let ((driver, node), _changing) = (self.parts()?, self.mount().change()?);
+        check_changes(&changes)?;
+        driver.set_metadata(node, &changes).await
     }
 
     /// The first range from `offset` on that is not a hole, if there is any.
     pub async fn next_data(&self, offset: u64) -> Result<Option<Range<u64>>> {
-        let (engine, node) = self.parts()?;
-        engine.next_data(node, offset).await
+        let (driver, node) = self.parts()?;
+        driver.next_data(node, offset).await
     }
 
     /// Cuts it short, or extends it with zeroes. On FAT those are written, and if the future is
     /// dropped, only some of them may have been.
     pub async fn set_len(&self, len: u64) -> Result<()> {
-        let ((engine, node), _changing) = (self.parts()?, self.mount().change()?);
-        engine.set_len(node, len).await
+        let ((driver, node), _changing) = (self.parts()?, self.mount().change()?);
+        driver.set_len(node, len).await
     }
 
     /// Makes its content, length and name durable, along with the filesystem's other changes.
@@ -191,26 +198,29 @@ impl File {
         if self.mount().is_turn_due(sink.len() as u64) {
             yield_now().await;
         }
-        let (engine, node) = self.parts()?;
-        engine.read(node, offset, sink).await
+        let (driver, node) = self.parts()?;
+        driver.read(node, offset, sink).await
     }
 
     async fn write(&self, offset: u64, source: Source<'_>) -> Result {
-        if source.len() == 0 {
+        if source.is_empty() {
             return Ok(());
         } else if self.mount().is_turn_due(source.len()) {
             yield_now().await;
         }
-        let ((engine, node), _changing) = (self.parts()?, self.mount().change()?);
-        engine.write(node, offset, source).await
+        let ((driver, node), _changing) = (self.parts()?, self.mount().change()?);
+        if offset.checked_add(source.len()).is_none() {
+            return Err(Error::FileTooLarge);
+        }
+        driver.write(node, offset, source).await
     }
 
     fn mount(&self) -> &Rc<Mount> {
         &self.owner.0
     }
 
-    fn parts(&self) -> Result<(Engine, &Node)> {
-        Ok((self.mount().engine()?, self.open.node()?))
+    fn parts(&self) -> Result<(Rc<dyn Driver>, &Node)> {
+        Ok((self.mount().driver()?, self.open.node()?))
     }
 
     pub(crate) fn side(&self) -> Result<copy::Side<'_>> {

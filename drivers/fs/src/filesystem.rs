@@ -7,16 +7,14 @@ use alloc::vec::Vec;
 use core::fmt;
 
 use quod_block::Disk;
+use quod_fs_driver::{
+    Capability, Entry, Error, Identity, Kind, New, ReadOnly, Result, Space, Special, memory,
+};
 
-use crate::error::{Error, ReadOnly, Result};
 use crate::file::File;
 use crate::finish::Finish;
-use crate::kind::{Capability, Kind};
-use crate::memory;
-use crate::metadata::{Entry, Space, Special};
 use crate::mount::{Mount, Owner};
 use crate::names::{self, Removal};
-use crate::node::New;
 use crate::options::{OpenOptions, Options};
 use crate::path::{Location, find, resolve};
 use crate::read_dir::ReadDir;
@@ -53,9 +51,9 @@ impl FileSystem {
         self.shared().read_only.as_ref()
     }
 
-    /// Whether its format can keep `what`.
+    /// Whether it can keep `what`.
     pub fn supports(&self, what: Capability) -> bool {
-        Capability::ALL.contains(&what) && self.kind().is_ext()
+        self.shared().supports(what)
     }
 
     /// Whether both are one mount.
@@ -65,14 +63,19 @@ impl FileSystem {
 
     /// Its label, which is empty if it has none.
     pub async fn label(&self) -> Result<String> {
-        self.shared().lock().await?.label().await
+        Ok(self.identity().await?.label)
+    }
+
+    /// Its label and its UUID or serial number.
+    pub async fn identity(&self) -> Result<Identity> {
+        self.shared().lock().await?.identity().await
     }
 
     /// How large it is, and how much is free.
     pub async fn space(&self) -> Result<Space> {
-        let (total, free) = self.shared().lock().await?.space().await?;
-        let room = self.shared().disk()?.room();
-        Ok(Space { total, free, room })
+        let mut space = self.shared().lock().await?.space().await?;
+        space.room = self.shared().disk()?.room();
+        Ok(space)
     }
 
     /// Makes every change so far durable. Once a write has failed, this and every other call keep
@@ -151,7 +154,7 @@ impl FileSystem {
 
     pub(crate) async fn open_at(&self, location: Location, how: OpenOptions) -> Result<File> {
         let open =
-            (self.shared()).finish(async move |engine| names::open(engine, &location, how).await);
+            (self.shared()).finish(async move |driver| names::open(driver, &location, how).await);
         Ok(File::new(self.0.clone(), open.await?, Vec::new()))
     }
 }
@@ -268,8 +271,8 @@ impl FileSystem {
     }
 
     async fn read_directory(&self, path: &[u8]) -> Result<ReadDir> {
-        let (location, engine) = (Location::new(path)?, self.shared().lock().await?);
-        let (node, metadata) = find(&engine, &location, true).await?;
+        let (location, driver) = (Location::new(path)?, self.shared().lock().await?);
+        let (node, metadata) = find(&driver, &location, true).await?;
         if !metadata.is_dir() {
             return Err(Error::NotADirectory);
         }
@@ -280,36 +283,36 @@ impl FileSystem {
     pub(crate) fn create_at(&self, location: Location, special: Option<Special>) -> Finish<Result> {
         let new = special.map_or(New::Directory, New::Special);
         (self.shared())
-            .finish(async move |engine| names::create(engine, &location, new).await.map(drop))
+            .finish(async move |driver| names::create(driver, &location, new).await.map(drop))
     }
 
     pub(crate) fn symlink_at(&self, target: Vec<u8>, link: Location) -> Finish<Result> {
-        (self.shared()).finish(async move |engine| {
-            names::create(engine, &link, New::Symlink(&target))
+        (self.shared()).finish(async move |driver| {
+            names::create(driver, &link, New::Symlink(&target))
                 .await
                 .map(drop)
         })
     }
 
     pub(crate) fn link_at(&self, original: Location, link: Location) -> Finish<Result> {
-        (self.shared()).finish(async move |engine| names::link(engine, &original, &link).await)
+        (self.shared()).finish(async move |driver| names::link(driver, &original, &link).await)
     }
 
     pub(crate) fn remove_at(&self, location: Location, removal: Removal) -> Finish<Result> {
-        (self.shared()).finish(async move |engine| names::remove(engine, &location, removal).await)
+        (self.shared()).finish(async move |driver| names::remove(driver, &location, removal).await)
     }
 
     fn rename_at(&self, from: Location, to: Location) -> Finish<Result> {
-        (self.shared()).finish(async move |engine| names::rename(engine, &from, &to).await)
+        (self.shared()).finish(async move |driver| names::rename(driver, &from, &to).await)
     }
 
     pub(crate) async fn read_link_at(&self, location: &Location) -> Result<Vec<u8>> {
-        let engine = self.shared().lock().await?;
-        let (link, metadata) = find(&engine, location, false).await?;
+        let driver = self.shared().lock().await?;
+        let (link, metadata) = find(&driver, location, false).await?;
         if !metadata.is_symlink() {
             return Err(Error::NotALink);
         }
-        engine.read_link(&link).await
+        driver.read_link(&link).await
     }
 }
 

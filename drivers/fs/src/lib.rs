@@ -25,55 +25,46 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! The cargo features `fat`, `exfat` and `ext4` choose the formats.
+//! The cargo features `fat`, `exfat` and `ext4` choose the formats. [`Options::driver`] adds one of
+//! the appliance's own.
 #![no_std]
 #![deny(missing_debug_implementations)]
 #![forbid(unsafe_code)]
-// With no format at all, every mount is refused, and what would serve one is left without a caller.
-#![cfg_attr(
-    not(any(feature = "fat", feature = "exfat", feature = "ext4")),
-    expect(unused)
-)]
 
 extern crate alloc;
 
 mod attributes;
-mod data;
-mod engine;
 mod error;
-#[cfg(feature = "ext4")]
-mod ext;
-#[cfg(any(feature = "fat", feature = "exfat"))]
-mod fat;
 mod file;
 mod filesystem;
 mod finish;
-mod kind;
-mod memory;
-mod metadata;
+mod formats;
 mod mkfs;
 mod mount;
 mod names;
-mod node;
 mod options;
 mod path;
 mod probe;
 mod read_dir;
 mod stack;
 mod stream;
-mod timestamp;
 mod tree;
 mod walk;
 
 pub use embedded_io_async as io;
-pub use error::{Error, MAX_PATH, PathError, ReadOnly, Result};
+pub use error::PathError;
 pub use file::File;
 pub use filesystem::FileSystem;
-pub use kind::{Capability, Contents, Kind};
-pub use metadata::{Entry, FileType, Metadata, SetMetadata, Space, Special};
-pub use mkfs::{Made, MkfsOptions, NewFileSystem, mkfs, mkfs_with};
+pub use formats::NewFileSystem;
+pub use mkfs::{Made, MkfsOptions, mkfs, mkfs_with};
 pub use options::{OpenOptions, Options};
 pub use probe::probe;
+pub use quod_fs_driver as driver;
+#[doc(inline)]
+pub use quod_fs_driver::{
+    Capability, Contents, Entry, Error, FileType, Identity, Kind, MAX_PATH, Metadata, ReadOnly,
+    Result, SetMetadata, Space, Special, Timestamp,
+};
 pub use read_dir::ReadDir;
 #[cfg(feature = "std")]
 #[expect(deprecated)]
@@ -81,6 +72,5 @@ pub use stack::HostStacks;
 #[expect(deprecated)]
 pub use stack::{Body, Coroutine, Stacks, Suspend};
 pub use stream::Stream;
-pub use timestamp::Timestamp;
 pub use tree::{Copied, CopyOptions, Progress};
 pub use walk::{Walk, WalkEntry};

@@ -4,22 +4,12 @@ use alloc::boxed::Box;
 use alloc::string::String;
 
 use quod_block::Disk;
+use quod_fs_driver::{Contents, Error, Kind, ReadOnly, Result, Settings};
 
-use crate::error::{Error, ReadOnly, Result};
 use crate::finish::Finish;
-use crate::kind::{Contents, Kind};
+use crate::formats::NewFileSystem;
 use crate::options::Options;
 use crate::probe::probe;
-
-/// A format that [`mkfs`] can make.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum NewFileSystem {
-    /// FAT12, FAT16 or FAT32, by the size of the disk.
-    Fat,
-    /// ext4 with a journal and checksums.
-    Ext4,
-}
 
 /// What [`mkfs_with`] is to make.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -77,40 +67,21 @@ pub async fn mkfs(disk: &Disk, format: NewFileSystem, options: &Options) -> Resu
 
 /// [`mkfs`] with a label. It also says what it has overwritten.
 pub async fn mkfs_with(disk: &Disk, what: &MkfsOptions, options: &Options) -> Result<Made> {
-    if options.read_only {
+    if options.settings.read_only.is_some() {
         return Err(Error::ReadOnly(ReadOnly::Requested));
     } else if disk.info().is_read_only() {
         return Err(Error::ReadOnly(ReadOnly::Disk));
     }
-    let work = Box::pin(make(disk.clone(), what.clone(), options.clone()));
+    let work = Box::pin(make(disk.clone(), what.clone(), options.settings.clone()));
     Finish::new(disk.runtime(), work).await
 }
 
-#[cfg_attr(not(any(feature = "fat", feature = "ext4")), expect(unused))]
-async fn make(disk: Disk, what: MkfsOptions, options: Options) -> Result<Made> {
+async fn make(disk: Disk, what: MkfsOptions, settings: Settings) -> Result<Made> {
     // A start that cannot be read is no reason not to overwrite it.
     let replaced = probe(&disk).await.unwrap_or(Contents::Unknown);
     // What sets a new filesystem's identifier apart. There is no source of randomness but two clocks.
-    let seed = options.now().as_nanos() ^ u128::from(disk.runtime().now().as_nanos()) << 64;
-    let kind = match what.format {
-        #[cfg(feature = "fat")]
-        NewFileSystem::Fat => {
-            let serial = (seed ^ seed >> 32 ^ seed >> 64 ^ seed >> 96) as u32;
-            crate::fat::format(
-                &disk,
-                &what.label,
-                what.root_entries,
-                serial,
-                options.timestamp(),
-            )
-            .await
-        }
-        #[cfg(not(feature = "fat"))]
-        NewFileSystem::Fat => Err(Error::NotBuilt(Kind::Fat32)),
-        #[cfg(feature = "ext4")]
-        NewFileSystem::Ext4 => crate::ext::format(&disk, &what.label, seed, options.now()).await,
-        #[cfg(not(feature = "ext4"))]
-        NewFileSystem::Ext4 => Err(Error::NotBuilt(Kind::Ext4)),
-    }?;
+    let seed = settings.now().as_nanos() ^ u128::from(disk.runtime().now().as_nanos()) << 64;
+    let making = (what.format).make(&disk, &what.label, what.root_entries, seed, &settings);
+    let kind = making.await?;
     Ok(Made { kind, replaced })
 }

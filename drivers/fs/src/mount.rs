@@ -10,14 +10,12 @@ use core::pin::{Pin, pin};
 use core::task::Poll;
 use core::time::Duration;
 
-use quod_block::Disk;
 use quod_block::runtime::{Instant, Mutex, MutexGuard, Runtime, Signal, yield_now};
+use quod_block::{DeviceFlags, Disk};
+use quod_fs_driver::{Cache, Capability, Driver, Error, Kind, Node, ReadOnly, Result};
 
-use crate::engine::Engine;
-use crate::error::{Error, ReadOnly, Result};
 use crate::finish::Finish;
-use crate::kind::Kind;
-use crate::node::Node;
+use crate::formats;
 use crate::options::Options;
 
 /// How long a change may wait for a sync that nobody asks for.
@@ -58,10 +56,11 @@ pub struct Trail {
 pub struct Mount {
     pub runtime: Runtime,
     pub kind: Kind,
+    capabilities: Vec<Capability>,
     pub read_only: Option<ReadOnly>,
     pub cache_bytes: usize,
     /// `None` once it has been unmounted.
-    state: RefCell<Option<(Engine, Disk)>>,
+    state: RefCell<Option<(Rc<dyn Driver>, Disk)>>,
     /// Why unmounting failed.
     failure: RefCell<Option<Error>>,
     /// Held by each call that follows a path, so that what it has checked stays true.
@@ -88,18 +87,18 @@ impl Drop for Owner {
     }
 }
 
-/// The engine, while no other call is following a path.
+/// The driver, while no other call is following a path.
 pub struct Locked<'a> {
     pub mount: &'a Mount,
-    engine: Engine,
+    driver: Rc<dyn Driver>,
     _guard: MutexGuard<'a, ()>,
 }
 
 impl Deref for Locked<'_> {
-    type Target = Engine;
+    type Target = dyn Driver;
 
-    fn deref(&self) -> &Engine {
-        &self.engine
+    fn deref(&self) -> &Self::Target {
+        &*self.driver
     }
 }
 
@@ -117,13 +116,28 @@ impl Drop for Changing<'_> {
 
 impl Mount {
     pub async fn start(disk: Disk, options: Options) -> Result<Owner> {
-        let (engine, kind, read_only) = Engine::mount(&disk, &options).await?;
+        let (info, mut settings) = (disk.info(), options.settings);
+        if info.block_size > 4096 {
+            return Err(Error::Unsupported("sectors above 4 KiB".into()));
+        }
+        let is_in_image = info.flags.contains(DeviceFlags::READ_ONLY_FORMAT);
+        settings.read_only = (settings.read_only)
+            .or(is_in_image.then_some(ReadOnly::ImageFormat))
+            .or(info.is_read_only().then_some(ReadOnly::Disk));
+        let cache = Cache::new(&disk, settings.cache_bytes);
+        let driver = match options.driver {
+            Some(mount) => mount(cache, settings.clone()).await?,
+            None => formats::mount(cache, &settings).await?,
+        };
         let mount = Rc::new(Self {
             runtime: disk.runtime().clone(),
-            kind,
-            read_only,
-            cache_bytes: options.cache_bytes,
-            state: RefCell::new(Some((engine, disk))),
+            kind: driver.kind(),
+            capabilities: (Capability::ALL.into_iter())
+                .filter(|&what| driver.supports(what))
+                .collect(),
+            read_only: settings.read_only.or_else(|| driver.read_only()),
+            cache_bytes: settings.cache_bytes,
+            state: RefCell::new(Some((driver, disk))),
             failure: RefCell::new(None),
             names: Mutex::new(()),
             appending: Mutex::new(()),
@@ -138,8 +152,8 @@ impl Mount {
         Ok(Owner(mount))
     }
 
-    /// The engine, for a call on a file that is open.
-    pub fn engine(&self) -> Result<Engine> {
+    /// The driver, for a call on a file that is open.
+    pub fn driver(&self) -> Result<Rc<dyn Driver>> {
         let state = self.state.borrow();
         Ok(state.as_ref().ok_or(Error::Unmounted)?.0.clone())
     }
@@ -156,7 +170,7 @@ impl Mount {
         yield_now().await;
         Ok(Locked {
             mount: self,
-            engine: self.engine()?,
+            driver: self.driver()?,
             _guard: guard,
         })
     }
@@ -166,6 +180,17 @@ impl Mount {
     pub fn is_turn_due(&self, len: u64) -> bool {
         self.small_calls.update(|count| (count + 1) % 16);
         self.small_calls.get() == 0 || len > 16 << 10
+    }
+
+    pub fn supports(&self, what: Capability) -> bool {
+        self.capabilities.contains(&what)
+    }
+
+    pub fn require(&self, what: Capability) -> Result {
+        match self.supports(what) {
+            true => Ok(()),
+            false => Err(Error::CannotKeep(self.kind, what)),
+        }
     }
 
     /// Begins a change, unless none is allowed.
@@ -225,9 +250,9 @@ impl Mount {
         let this = self.clone();
         let work = async move {
             // The calls before it are covered, and those after it need not wait.
-            let engine = Engine::clone(&*this.lock().await?);
+            let driver = this.lock().await?.driver;
             this.sync_at.set(None);
-            engine.sync().await
+            driver.sync().await
         };
         Finish::new(&self.runtime, Box::pin(work))
     }
@@ -236,11 +261,11 @@ impl Mount {
         let this = self.clone();
         let work = async move {
             let _guard = this.names.lock().await;
-            let Some((engine, _)) = this.state.take() else {
+            let Some((driver, _)) = this.state.take() else {
                 return Err(this.failure.borrow().clone().unwrap_or(Error::Unmounted));
             };
             this.changed.notify();
-            let outcome = engine.unmount().await;
+            let outcome = driver.unmount().await;
             this.failure.replace(outcome.clone().err());
             outcome
         };
@@ -262,7 +287,7 @@ impl Mount {
                 let mut shortage = pin!(self.runtime.shortage());
                 poll_fn(|context| {
                     if shortage.as_mut().poll(context).is_ready() {
-                        self.engine().iter().for_each(Engine::shrink);
+                        self.driver().iter().for_each(|driver| driver.shrink());
                     } else if news.as_mut().poll(context).is_pending()
                         && timer
                             .as_mut()

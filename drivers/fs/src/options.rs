@@ -4,28 +4,18 @@ use alloc::rc::Rc;
 use core::fmt;
 use core::time::Duration;
 
-#[cfg(any(feature = "fat", feature = "exfat"))]
-use crate::timestamp::Timestamp;
+use quod_fs_driver::{Cache, Driver, ReadOnly, Result, Settings};
+
+use crate::formats::{Mounting, erase};
 
 /// The smallest cache.
 const MIN_CACHE_BYTES: usize = 512 << 10;
 
 /// How to mount or make a filesystem. The default is read-write, with 1 MiB of cache and no clock.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Options {
-    pub(crate) read_only: bool,
-    pub(crate) cache_bytes: usize,
-    clock: Option<Rc<dyn Fn() -> Duration>>,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            read_only: false,
-            cache_bytes: 1 << 20,
-            clock: None,
-        }
-    }
+    pub(crate) settings: Settings,
+    pub(crate) driver: Option<Rc<dyn Fn(Cache, Settings) -> Mounting<'static>>>,
 }
 
 impl Options {
@@ -39,7 +29,7 @@ impl Options {
     /// Whether to leave every byte of the disk as it is.
     #[must_use]
     pub fn read_only(mut self, read_only: bool) -> Self {
-        self.read_only = read_only;
+        self.settings.read_only = read_only.then_some(ReadOnly::Requested);
         self
     }
 
@@ -47,7 +37,7 @@ impl Options {
     /// than 512 KiB counts as 512 KiB.
     #[must_use]
     pub fn cache_bytes(mut self, bytes: usize) -> Self {
-        self.cache_bytes = bytes.max(MIN_CACHE_BYTES);
+        self.settings.cache_bytes = bytes.max(MIN_CACHE_BYTES);
         self
     }
 
@@ -55,30 +45,31 @@ impl Options {
     /// 1980-01-01, the first day that every format can store.
     #[must_use]
     pub fn clock(mut self, clock: Rc<dyn Fn() -> Duration>) -> Self {
-        self.clock = Some(clock);
+        self.settings.clock = Some(clock);
         self
     }
 
-    /// The time for new dates, within the years that every format can store.
-    pub(crate) fn now(&self) -> Duration {
-        const START_OF_1980: Duration = Duration::from_secs(315_532_800);
-        const START_OF_2106: Duration = Duration::from_secs(4_291_747_200);
-        let now = self.clock.as_ref().map_or(Duration::ZERO, |clock| clock());
-        now.clamp(START_OF_1980, START_OF_2106)
-    }
-
-    #[cfg(any(feature = "fat", feature = "exfat"))]
-    pub(crate) fn timestamp(&self) -> Timestamp {
-        let now = self.now();
-        Timestamp::new(now.as_secs().cast_signed(), now.subsec_nanos())
+    /// Mounts with a driver of the appliance's own, whatever the disk holds. `mount` gets the disk
+    /// behind a cache, and should fail if it does not find its format there.
+    #[must_use]
+    pub fn driver<D: Driver + 'static>(
+        mut self,
+        mount: impl AsyncFn(Cache, &Settings) -> Result<D> + 'static,
+    ) -> Self {
+        let mount = Rc::new(mount);
+        self.driver = Some(Rc::new(move |cache, settings| {
+            let mount = mount.clone();
+            erase(async move { mount(cache, &settings).await })
+        }));
+        self
     }
 }
 
 impl fmt::Debug for Options {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Options")
-            .field("read_only", &self.read_only)
-            .field("cache_bytes", &self.cache_bytes)
+            .field("read_only", &self.settings.read_only.is_some())
+            .field("cache_bytes", &self.settings.cache_bytes)
             .finish_non_exhaustive()
     }
 }

@@ -1,13 +1,11 @@
 //! Following paths and symbolic links.
 
-use alloc::boxed::Box;
 use alloc::rc::Rc;
 use alloc::vec::Vec;
 
-use crate::error::{Error, MAX_PATH, Result};
-use crate::metadata::{FileType, Metadata};
+use quod_fs_driver::{Error, FileType, MAX_PATH, Metadata, Node, Place, Result};
+
 use crate::mount::{Locked, Open, Trail};
-use crate::node::{Node, Place};
 
 /// How many symbolic links one path may lead through, as on Linux.
 const MAX_LINKS: usize = 40;
@@ -112,12 +110,12 @@ enum LastName {
 
 /// Walks to `location`. Only its last name may be missing, and a link there is followed if `follow`.
 pub fn resolve<'a>(
-    engine: &'a Locked<'_>,
+    driver: &'a Locked<'_>,
     location: &'a Location,
     follow: bool,
 ) -> impl Future<Output = Result<Resolved>> {
     follow_path(
-        engine,
+        driver,
         location,
         if follow {
             LastName::Follow
@@ -129,13 +127,13 @@ pub fn resolve<'a>(
 
 /// Walks to the directory that holds the last name of `location`, and does not look that name up.
 pub fn resolve_parent<'a>(
-    engine: &'a Locked<'_>,
+    driver: &'a Locked<'_>,
     location: &'a Location,
 ) -> impl Future<Output = Result<Resolved>> {
-    follow_path(engine, location, LastName::Skip)
+    follow_path(driver, location, LastName::Skip)
 }
 
-async fn follow_path(engine: &Locked<'_>, location: &Location, last: LastName) -> Result<Resolved> {
+async fn follow_path(driver: &Locked<'_>, location: &Location, last: LastName) -> Result<Resolved> {
     let mut walked = Resolved {
         ancestors: Vec::new(),
         canonical: Vec::with_capacity(location.path.len() + 1),
@@ -143,7 +141,7 @@ async fn follow_path(engine: &Locked<'_>, location: &Location, last: LastName) -
         found: None,
         names_directory: true,
     };
-    let mut trail = engine.mount.trail.take();
+    let mut trail = driver.mount.trail.take();
     let mut directory = match (&location.start, location.shortcut(&trail)) {
         (Some(open), _) => open.node()?.clone(),
         (None, Some(depth)) => {
@@ -154,7 +152,7 @@ async fn follow_path(engine: &Locked<'_>, location: &Location, last: LastName) -
             walked.canonical.extend_from_slice(&trail.canonical[..len]);
             directory
         }
-        (None, None) => engine.root(),
+        (None, None) => driver.root(),
     };
     // What is left of the path, once a link has put its target in front of that.
     let mut rewritten;
@@ -175,7 +173,7 @@ async fn follow_path(engine: &Locked<'_>, location: &Location, last: LastName) -
         let is_last = after.iter().all(|&byte| byte == b'/');
         let mut found = None;
         if !is_last || last != LastName::Skip {
-            found = engine
+            found = driver
                 .lookup(Place {
                     directory: &directory,
                     name,
@@ -187,15 +185,15 @@ async fn follow_path(engine: &Locked<'_>, location: &Location, last: LastName) -
             .as_ref()
             .map(|(node, metadata)| (node, metadata.file_type))
         {
-            Some((link, FileType::Symlink)) if cfg!(feature = "ext4") && (follow || !is_last) => {
+            Some((link, FileType::Symlink)) if follow || !is_last => {
                 links += 1;
-                let mut target = Box::pin(engine.read_link(link)).await?;
+                let mut target = driver.read_link(link).await?;
                 if links > MAX_LINKS {
                     return Err(Error::LinkLoop);
                 } else if target.len() + after.len() > MAX_PATH {
                     return Err(Error::PathTooLong);
                 } else if target.starts_with(b"/") {
-                    directory = engine.root();
+                    directory = driver.root();
                     walked.ancestors.clear();
                     walked.canonical.clear();
                 }
@@ -217,24 +215,24 @@ async fn follow_path(engine: &Locked<'_>, location: &Location, last: LastName) -
             if location.start.is_none() {
                 trail.ancestors.clone_from(&walked.ancestors);
                 trail.canonical.clone_from(&walked.canonical);
-                engine.mount.trail.set(trail);
+                driver.mount.trail.set(trail);
             }
             return Ok(walked);
         }
         directory = found.ok_or(Error::NotFound)?.0;
     }
-    let metadata = engine.metadata(&directory).await?;
+    let metadata = driver.metadata(&directory).await?;
     walked.found = Some((directory, metadata));
     Ok(walked)
 }
 
 /// What is at `location`, which must exist.
 pub async fn find(
-    engine: &Locked<'_>,
+    driver: &Locked<'_>,
     location: &Location,
     follow: bool,
 ) -> Result<(Node, Metadata)> {
-    resolve(engine, location, follow)
+    resolve(driver, location, follow)
         .await?
         .found
         .ok_or(Error::NotFound)

@@ -3,10 +3,8 @@
 use alloc::vec::Vec;
 
 use quod_block::{ByteOffset, Disk, Format};
-
-use crate::error::Result;
-use crate::kind::{Contents, Kind};
-use crate::memory;
+use quod_fs_driver::arithmetic::number;
+use quod_fs_driver::{Contents, Kind, Result, memory};
 
 /// Says what `disk` holds, with one read.
 pub async fn probe(disk: &Disk) -> Result<Contents> {
@@ -35,12 +33,6 @@ pub(crate) fn identify(head: &[u8]) -> Contents {
         other => return Contents::Foreign(other.name()),
     };
     kind.map_or(Contents::Unknown, Contents::FileSystem)
-}
-
-/// The little-endian number in `bytes`.
-pub(crate) fn number(bytes: &[u8]) -> u64 {
-    let digits = bytes.iter().rev();
-    digits.fold(0, |number, &byte| number << 8 | u64::from(byte))
 }
 
 /// Like Linux, this takes for FAT32 whatever has its layout, and tells the other two apart by

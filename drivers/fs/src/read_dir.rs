@@ -4,10 +4,9 @@ use alloc::rc::Rc;
 use alloc::vec::Vec;
 use core::fmt;
 
-use crate::error::{Error, Result};
-use crate::metadata::Entry;
+use quod_fs_driver::{Cursor, Entry, Error, Result};
+
 use crate::mount::{Open, Owner};
-use crate::node::Cursor;
 
 /// The entries of a directory, in the disk's order and without `.` and `..`. It holds only a few at
 /// a time. Names that are made or removed meanwhile may or may not be seen.
@@ -33,11 +32,11 @@ impl ReadDir {
     /// NUL: a disk that has such a name is damaged.
     pub async fn next(&mut self) -> Result<Option<Entry>> {
         if self.ready.is_empty() {
-            let engine = self.owner.0.lock().await?;
+            let driver = self.owner.0.lock().await?;
             // A directory that has been removed was empty.
             if let Ok(directory) = self.directory.node() {
                 let mut cursor = self.cursor;
-                self.ready = engine.read_dir(directory, &mut cursor).await?;
+                self.ready = driver.read_dir(directory, &mut cursor).await?;
                 self.ready.reverse();
                 self.cursor = cursor;
             }

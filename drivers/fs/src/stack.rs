@@ -29,41 +29,15 @@ pub trait Suspend {
     fn suspend(&self);
 }
 
+/// Stacks for a program that runs on an operating system. It makes none, since none is asked for.
 #[cfg(feature = "std")]
-pub use host::HostStacks;
+#[derive(Clone, Copy, Debug)]
+#[deprecated(note = "filesystems need no stacks: use `Options::default()`")]
+pub struct HostStacks;
 
 #[cfg(feature = "std")]
-mod host {
-    use alloc::boxed::Box;
-
-    use corosensei::stack::DefaultStack;
-    use corosensei::{CoroutineResult, Yielder};
-
-    use super::{Body, Coroutine, Stacks, Suspend};
-
-    /// Guarded stacks from the operating system.
-    #[derive(Clone, Copy, Debug)]
-    #[deprecated(note = "filesystems need no stacks: use `Options::default()`")]
-    pub struct HostStacks;
-
-    impl Stacks for HostStacks {
-        fn coroutine(&self, bytes: usize, body: Box<Body>) -> Option<Box<dyn Coroutine>> {
-            // Untouched pages are free, and unoptimised code and backtraces need the room.
-            let stack = DefaultStack::new(bytes * 8).ok()?;
-            let body = |yielder: &Yielder<(), ()>, ()| body(yielder);
-            Some(Box::new(corosensei::Coroutine::with_stack(stack, body)))
-        }
-    }
-
-    impl Coroutine for corosensei::Coroutine<(), (), ()> {
-        fn resume(&mut self) -> bool {
-            matches!(Self::resume(self, ()), CoroutineResult::Return(()))
-        }
-    }
-
-    impl Suspend for Yielder<(), ()> {
-        fn suspend(&self) {
-            Self::suspend(self, ());
-        }
+impl Stacks for HostStacks {
+    fn coroutine(&self, _bytes: usize, _body: Box<Body>) -> Option<Box<dyn Coroutine>> {
+        None
     }
 }

@@ -1,8 +1,9 @@
 //! A file with a position, for code that is written against `embedded-io-async`.
 
 use embedded_io_async::{ErrorKind, ErrorType, Read, Seek, SeekFrom, Write};
+use quod_fs_driver::{Error, Result};
 
-use crate::error::{Error, PathError, Result};
+use crate::error::PathError;
 use crate::file::File;
 
 /// A [`File`] with a position. It implements [`Read`], [`Write`] and [`Seek`], and its errors name
@@ -93,29 +94,6 @@ impl Seek for Stream {
         let outside = Error::InvalidInput("the position would be outside any file");
         self.position = self.named(position.ok_or(outside))?;
         Ok(self.position)
-    }
-}
-
-impl embedded_io_async::Error for Error {
-    fn kind(&self) -> ErrorKind {
-        match self {
-            Self::NotFound => ErrorKind::NotFound,
-            Self::AlreadyExists => ErrorKind::AlreadyExists,
-            Self::Protected | Self::ReadOnly(_) => ErrorKind::PermissionDenied,
-            Self::InvalidPath(_)
-            | Self::InvalidInput(_)
-            | Self::PathTooLong
-            | Self::NameTooLong => ErrorKind::InvalidInput,
-            Self::Damaged(_) | Self::DirectoryLoop => ErrorKind::InvalidData,
-            Self::Unsupported(_) | Self::NotBuilt(_) | Self::CannotKeep(..) => {
-                ErrorKind::Unsupported
-            }
-            Self::OutOfMemory { .. } | Self::Disk(quod_block::Error::OutOfMemory) => {
-                ErrorKind::OutOfMemory
-            }
-            Self::Unmounted => ErrorKind::NotConnected,
-            _ => ErrorKind::Other,
-        }
     }
 }
 

@@ -6,8 +6,10 @@ mod report;
 use alloc::boxed::Box;
 use core::ops::ControlFlow;
 
+use quod_fs_driver::{Error, Result};
+
 pub use self::report::{Copied, CopyOptions, Progress};
-use crate::error::{Error, PathError, Result};
+use crate::error::PathError;
 use crate::filesystem::FileSystem;
 use crate::names::Removal;
 use crate::path::{Location, resolve};

@@ -4,9 +4,9 @@ use alloc::rc::Rc;
 use alloc::vec::Vec;
 use core::fmt;
 
-use crate::error::{Error, PathError, Result};
-use crate::memory;
-use crate::metadata::Metadata;
+use quod_fs_driver::{Error, Metadata, Result, memory};
+
+use crate::error::PathError;
 use crate::mount::Owner;
 use crate::path::{Location, find, push_name};
 use crate::read_dir::ReadDir;

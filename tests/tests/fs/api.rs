@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::task::{Context, Waker};
 use std::time::Duration;
 
-use quod_fs::{Contents, Error, FileSystem, ReadOnly, probe};
+use quod_fs::{Contents, FileSystem, ReadOnly, probe};
 use quod_tests::filesystems::{FileDisk, Image, Tree, Workload};
 use quod_tests::{Run, assert_fails, random_bytes};
 
@@ -174,8 +174,11 @@ fn a_full_filesystem_says_so_and_gives_its_space_back() {
 }
 
 #[test]
-fn running_out_of_names_is_no_space() {
-    for command in ["mkfs.fat -r 16", "mke2fs -t ext4 -N 16"] {
+fn running_out_of_names_is_not_running_out_of_space() {
+    for (command, cause) in [
+        ("mkfs.fat -r 16", "the directory is full"),
+        ("mke2fs -t ext4 -N 16", "no free inode"),
+    ] {
         let rig = Rig::new(command, 4);
         let error = rig.with(async |files| {
             for index in 0..40 {
@@ -185,7 +188,7 @@ fn running_out_of_names_is_no_space() {
             }
             panic!("there is room for too many");
         });
-        assert!(matches!(error, Error::NoSpace), "{error}");
+        assert!(error.to_string().contains(cause), "{error}");
         rig.image.check();
     }
 }

@@ -42,6 +42,12 @@ pub fn span<T: Arithmetic>(start: T, length: T) -> Range<T> {
     start..start.plus(length)
 }
 
+/// The little-endian number in up to eight `bytes`.
+pub fn number(bytes: &[u8]) -> u64 {
+    let digits = bytes.iter().rev();
+    digits.fold(0, |number, &byte| number << 8 | u64::from(byte))
+}
+
 macro_rules! implement {
     ($($integer:ty),+) => {$(
         impl Arithmetic for $integer {

@@ -116,6 +116,12 @@ impl Cache {
         })
     }
 
+    /// Waits until the next request completes, which is when to repeat a call that asked to wait.
+    pub fn progress(&self) -> impl Future<Output = ()> {
+        let (requests, before) = (&self.requests, self.requests.completions.get());
+        (requests.completed).wait_until(move || requests.completions.get() != before)
+    }
+
     /// Copies `range` to `offset` in `sink`. Both keep the progress.
     pub fn copy_out(&self, range: &mut Range<u64>, sink: &mut Sink, offset: &mut usize) -> Attempt {
         self.check_range(range)?;

@@ -28,8 +28,9 @@ pub fn ready<'a, T: 'a>(outcome: Result<T>) -> Call<'a, T> {
 /// else it [supports](Self::supports). The calls that change a volume refuse by default.
 ///
 /// The caller has checked that each node has the type that a call needs, and never passes `.`, `..`
-/// or a name with a slash. Calls that take a [`Place`] come one at a time. Calls on a node may
-/// overlap them and each other, and their futures may be dropped at any point.
+/// or a name with a slash, nor asks for a link, special file or attribute that is not supported.
+/// Calls that take a [`Place`] come one at a time. Calls on a node may overlap them and each other,
+/// and their futures may be dropped at any point.
 pub trait Driver {
     /// Its format.
     fn kind(&self) -> Kind;

@@ -2,6 +2,8 @@
 
 use alloc::string::String;
 
+use embedded_io_async::ErrorKind;
+
 use crate::kind::{Capability, Contents, Kind};
 
 /// The longest path, in bytes.
@@ -136,6 +138,29 @@ impl Error {
     #[cold]
     pub fn damaged(detail: &str) -> Self {
         Self::Damaged(detail.into())
+    }
+}
+
+impl embedded_io_async::Error for Error {
+    fn kind(&self) -> ErrorKind {
+        match self {
+            Self::NotFound => ErrorKind::NotFound,
+            Self::AlreadyExists => ErrorKind::AlreadyExists,
+            Self::Protected | Self::ReadOnly(_) => ErrorKind::PermissionDenied,
+            Self::InvalidPath(_)
+            | Self::InvalidInput(_)
+            | Self::PathTooLong
+            | Self::NameTooLong => ErrorKind::InvalidInput,
+            Self::Damaged(_) | Self::DirectoryLoop => ErrorKind::InvalidData,
+            Self::Unsupported(_) | Self::NotBuilt(_) | Self::CannotKeep(..) => {
+                ErrorKind::Unsupported
+            }
+            Self::OutOfMemory { .. } | Self::Disk(quod_block::Error::OutOfMemory) => {
+                ErrorKind::OutOfMemory
+            }
+            Self::Unmounted => ErrorKind::NotConnected,
+            _ => ErrorKind::Other,
+        }
     }
 }
 

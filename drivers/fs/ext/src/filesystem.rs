@@ -49,6 +49,11 @@ impl FileSystem {
         name.into_iter().take_while(|byte| *byte != 0).collect()
     }
 
+    /// Its UUID.
+    pub fn uuid(&self) -> [u8; 16] {
+        self.0.state.borrow().volume.superblock.uuid
+    }
+
     /// How full it is. A thin disk under it may have less [room](Disk::room) than this.
     pub fn space(&self) -> Space {
         let volume = &self.0.state.borrow().volume;
@@ -301,7 +306,12 @@ impl FileSystem {
         self.replace_attribute(ino, name, None).await
     }
 
-    async fn replace_attribute(&self, ino: Ino, name: &[u8], value: Option<&[u8]>) -> Result {
+    pub(crate) async fn replace_attribute(
+        &self,
+        ino: Ino,
+        name: &[u8],
+        value: Option<&[u8]>,
+    ) -> Result {
         self.0
             .change(|state| state.volume.set_attribute(ino, name, value))
             .await

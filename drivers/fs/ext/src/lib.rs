@@ -39,6 +39,7 @@ extern crate alloc;
 mod cache;
 mod commit;
 mod device;
+mod driver;
 mod engine;
 mod error;
 mod filesystem;
@@ -63,6 +64,7 @@ mod writing;
 
 use quod_fs_driver::arithmetic;
 
+pub use driver::{format, mount};
 pub use error::{Error, ReadOnly, Result};
 pub use filesystem::FileSystem;
 pub use metadata::{

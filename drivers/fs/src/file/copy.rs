@@ -9,12 +9,9 @@ use core::task::Poll;
 
 use quod_block::Buffer;
 use quod_block::runtime::{PAGE_SIZE, Signal, yield_now};
+use quod_fs_driver::{Error, Node, Sink, Source, memory};
 
-use crate::data::{Sink, Source};
-use crate::error::Error;
-use crate::memory;
 use crate::mount::Mount;
-use crate::node::Node;
 
 /// Up to this length, a copy goes through the caches, which join it to its neighbours.
 const SMALL: u64 = 64 << 10;
@@ -112,15 +109,15 @@ async fn copy_small(
 ) -> Result<u64> {
     yield_now().await;
     let bytes = memory::zeroes(range.end - range.start, "file data in transit");
-    let (mut bytes, engine) = (bytes.map_err(reading)?, from.0.engine().map_err(reading)?);
-    let read = engine
+    let (mut bytes, driver) = (bytes.map_err(reading)?, from.0.driver().map_err(reading)?);
+    let read = driver
         .read(from.1, range.start, Sink::Slice(&mut bytes))
         .await;
     let bytes = &bytes[..read.map_err(reading)?];
     let is_hole = range.start >= holes_from && bytes.iter().all(|&byte| byte == 0);
     if !bytes.is_empty() && !is_hole {
-        let engine = to.0.engine().map_err(writing)?;
-        let written = engine.write(to.1, range.start, Source::Slice(bytes)).await;
+        let driver = to.0.driver().map_err(writing)?;
+        let written = driver.write(to.1, range.start, Source::Slice(bytes)).await;
         written.map_err(writing)?;
     }
     Ok(range.start + bytes.len() as u64)
@@ -128,7 +125,7 @@ async fn copy_small(
 
 impl Pipeline<'_> {
     async fn work(&self, buffer: Buffer) -> Result {
-        let (source, target) = (self.from.0.engine(), self.to.0.engine());
+        let (source, target) = (self.from.0.driver(), self.to.0.driver());
         let (source, target) = (source.map_err(reading)?, target.map_err(writing)?);
         while let (at, end) = (self.next_read.get(), self.end.get())
             && at < end

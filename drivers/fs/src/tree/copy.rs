@@ -7,13 +7,12 @@ use core::ops::ControlFlow;
 use core::pin::pin;
 use core::task::{Context, Waker};
 
+use quod_fs_driver::{Capability, Error, FileType, Metadata, Result, SetMetadata, memory};
+
 use super::report::{Copied, CopyOptions, Progress};
-use crate::error::{Error, PathError, Result};
+use crate::error::PathError;
 use crate::file::{File, copy_range};
 use crate::filesystem::FileSystem;
-use crate::kind::Capability;
-use crate::memory;
-use crate::metadata::{FileType, Metadata, SetMetadata};
 use crate::mount::Open;
 use crate::names::Removal;
 use crate::options::OpenOptions;

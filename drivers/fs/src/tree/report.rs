@@ -1,6 +1,6 @@
 //! What a copy of a tree is asked to keep, and what it says of itself.
 
-use crate::kind::Capability;
+use quod_fs_driver::Capability;
 
 /// How to copy a tree. The default keeps everything, as `cp -a` does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -73,6 +73,7 @@ pub struct Requests {
     pub sector_bytes: u64,
     /// Notified whenever a request completes.
     pub completed: Signal,
+    pub completions: Cell<u64>,
     /// How many are in flight, by [`Effect`].
     pending: [Cell<usize>; 3],
     /// The first write or flush that failed. Nothing is written after it.
@@ -87,6 +88,7 @@ impl Requests {
             size: info.size().min(LARGEST_DISK),
             sector_bytes: info.block_size.into(),
             completed: Signal::new(),
+            completions: Cell::new(0),
             pending: Default::default(),
             failure: OnceCell::new(),
         }
@@ -131,6 +133,7 @@ impl Requests {
             }
             io.pending.update(|count| count - 1);
             this.pending(effect).update(|count| count - 1);
+            this.completions.update(|count| count + 1);
             this.completed.notify();
         }));
     }

@@ -34,6 +34,19 @@ pub struct DirCursor {
 }
 
 impl DirCursor {
+    pub(crate) fn from_cursor(cursor: &quod_fs_driver::Cursor) -> Self {
+        Self {
+            next: cursor.position,
+            at_end: cursor.detail & 1 != 0,
+            ignores_index: cursor.detail & 2 != 0,
+        }
+    }
+
+    pub(crate) fn store(self, cursor: &mut quod_fs_driver::Cursor) {
+        cursor.position = self.next;
+        cursor.detail = u64::from(self.at_end) | u64::from(self.ignores_index) << 1;
+    }
+
     pub(crate) fn is_at_end(self) -> bool {
         self.at_end
     }

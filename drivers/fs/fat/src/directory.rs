@@ -1,19 +1,19 @@
 //! Reading directories, and finding names in them.
 
+use alloc::rc::Rc;
 use alloc::string::String;
 use alloc::vec::Vec;
 
 use hadris_fat_raw::fold_ascii;
+use quod_fs_driver::arithmetic::{Arithmetic, span};
+use quod_fs_driver::{FileType, Metadata, Place, memory};
 
-use super::arithmetic::{Arithmetic, span};
-use super::attempt::{Attempt, Damage, Stop};
-use super::index::{FREE, USED};
-use super::inode::{Inode, Item, Link, Record};
-use super::short_entries::Raw;
-use super::volume::{ROOT, Volume};
-use super::{case, entry_sets, short_entries};
-use crate::memory;
-use crate::metadata::{FileType, Metadata};
+use crate::attempt::{Attempt, Stop, damage, shortage};
+use crate::index::{FREE, USED};
+use crate::inode::{Inode, Item, Link, Record};
+use crate::short_entries::Raw;
+use crate::volume::{ROOT, Volume};
+use crate::{case, entry_sets, short_entries};
 
 /// The size of a directory slot.
 pub const SLOT: u64 = 32;
@@ -34,10 +34,10 @@ impl Volume {
                 return Ok(None);
             }
         } else if record.first == 0 {
-            return Err(Damage::DirectoryWithoutCluster.into());
+            return Err(damage("a directory has no cluster"));
         }
         match self.map(directory, offset, SLOT)? {
-            Some(_) if slot >= self.geometry.most_slots() => Err(Damage::EndlessDirectory.into()),
+            Some(_) if slot >= self.geometry.most_slots() => Err(damage("a directory has no end")),
             place => Ok(place.map(|place| place.start)),
         }
     }
@@ -83,7 +83,7 @@ impl Volume {
         Ok(match item {
             Item::End => (item, 0),
             Item::File(_, record, _) if record.len > self.geometry.longest_file() => {
-                return Err(Damage::ImpossibleLength.into());
+                return Err(damage("a file's length is impossible"));
             }
             Item::File(..) => (item, count),
             _ => (item, 1),
@@ -141,7 +141,7 @@ impl Volume {
             && (slots > SMALL_INDEX && memory::ensure(bytes, purpose).is_err()
                 || index.try_reserve(slots.minus(index.len())).is_err())
         {
-            return Err(self.cache.fall_short(purpose, bytes));
+            return Err(shortage(&self.cache, purpose, bytes));
         }
         Ok(())
     }
@@ -217,6 +217,20 @@ impl Volume {
         }
     }
 
+    /// The inode of what is at `place`. `cursor` keeps the progress.
+    pub fn look_up(&mut self, place: Place, cursor: &mut usize) -> Attempt<Option<Rc<Inode>>> {
+        let directory = self.inode(place.directory.id)?;
+        let Ok(name) = str::from_utf8(place.name) else {
+            return Ok(None);
+        };
+        let found = self.find(&directory, name, cursor)?;
+        Ok(found.map(|(link, record)| self.intern(link, record)))
+    }
+
+    pub fn metadata_of(&self, inode: &Inode) -> Metadata {
+        self.metadata(&inode.link.borrow(), &inode.record.get())
+    }
+
     pub fn metadata(&self, link: &Link, record: &Record) -> Metadata {
         let is_directory = record.is_directory();
         let (mut modified, mut accessed) = (record.modified, record.accessed);
@@ -224,29 +238,21 @@ impl Volume {
         if !self.geometry.is_exfat() {
             (modified.hundredths, accessed.packed) = (0, accessed.packed & !0xffff);
         }
-        let modified = modified.timestamp();
-        Metadata {
-            file_type: if is_directory {
-                FileType::Directory
-            } else {
-                FileType::File
-            },
-            len: if is_directory { 0 } else { record.len },
-            modified,
-            accessed: accessed.timestamp(),
-            changed: modified,
-            created: (record.created.packed != 0).then(|| record.created.timestamp()),
-            mode: record.mode(),
-            uid: 0,
-            gid: 0,
-            inode: link.slots.last().map_or(ROOT, |at| at / SLOT),
-            links: 1,
-            allocated: self.geometry.bytes(
-                self.geometry
-                    .clusters_for(record.len)
-                    .max((record.first != 0).into()),
-            ),
-            special: None,
-        }
+        let file_type = match is_directory {
+            true => FileType::Directory,
+            false => FileType::File,
+        };
+        let mut metadata = Metadata::new(file_type, link.slots.last().map_or(ROOT, |at| at / SLOT));
+        metadata.len = if is_directory { 0 } else { record.len };
+        metadata.modified = modified.timestamp();
+        metadata.accessed = accessed.timestamp();
+        metadata.changed = metadata.modified;
+        metadata.created = (record.created.packed != 0).then(|| record.created.timestamp());
+        metadata.mode = record.mode();
+        let clusters = self.geometry.clusters_for(record.len);
+        metadata.allocated = self
+            .geometry
+            .bytes(clusters.max((record.first != 0).into()));
+        metadata
     }
 }

@@ -2,9 +2,8 @@
 
 use core::ops::Range;
 
-use super::arithmetic::{Arithmetic, span};
-use crate::kind::Kind;
-use crate::probe::number;
+use quod_fs_driver::Kind;
+use quod_fs_driver::arithmetic::{Arithmetic, number, span};
 
 /// The number of the first data cluster.
 pub const FIRST_CLUSTER: u32 = 2;
@@ -43,6 +42,7 @@ pub struct Geometry {
     pub dirty_flag: Option<DirtyFlag>,
     /// The place of FAT32's FSInfo sector.
     pub info_sector: Option<u64>,
+    pub serial: Option<u32>,
 }
 
 impl Geometry {
@@ -99,6 +99,8 @@ impl Geometry {
             (37, boot[37], boot[38])
         };
         let info_sector = number(&boot[48..50]);
+        // Without the extended signature, the flag and the serial number are boot code.
+        let is_extended = matches!(signature, 0x28 | 0x29);
         Ok(Self {
             kind,
             size,
@@ -113,8 +115,8 @@ impl Geometry {
             data_start,
             cluster_shift,
             end_cluster: FIRST_CLUSTER.plus(clusters as u32),
-            // Without the extended signature after it, that byte is boot code.
-            dirty_flag: matches!(signature, 0x28 | 0x29).then_some(DirtyFlag { at, bit: 1, found }),
+            serial: is_extended.then(|| number(&boot[usize::from(at) + 2..][..4]) as u32),
+            dirty_flag: is_extended.then_some(DirtyFlag { at, bit: 1, found }),
             info_sector: (is_32 && (1..reserved).contains(&info_sector))
                 .then_some(info_sector.times(sector)),
         })
@@ -141,6 +143,7 @@ impl Geometry {
                 found: boot[106],
             }),
             info_sector: None,
+            serial: Some(number(&boot[100..104]) as u32),
         })
     }
 

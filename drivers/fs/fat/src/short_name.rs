@@ -2,8 +2,7 @@
 
 use hadris_fat_raw::short_name::ALLOWED_SYMBOLS;
 use hadris_fat_raw::{NT_LOWER_BASE, NT_LOWER_EXTENSION};
-
-use super::arithmetic::Arithmetic;
+use quod_fs_driver::arithmetic::Arithmetic;
 
 /// The first attempt at which the tail holds a hash, and not a count.
 pub const FIRST_HASHED: u8 = 5;

@@ -5,15 +5,14 @@ use alloc::vec::Vec;
 use core::ops::Range;
 
 use hadris_fat_raw::ATTR_DIRECTORY;
+use quod_fs_driver::arithmetic::{Arithmetic, span};
+use quod_fs_driver::{Cache, Error, ReadOnly};
 
-use super::arithmetic::{Arithmetic, span};
-use super::attempt::{Attempt, OUT_OF_RANGE, Stop};
-use super::cache::Cache;
-use super::commit::Commit;
-use super::geometry::{FIRST_CLUSTER, Geometry};
-use super::inode::{Inode, Link, Record, Stamp};
-use super::pages::{PAGE, Pages, Stage};
-use crate::error::ReadOnly;
+use crate::attempt::{Attempt, Stop, out_of_range};
+
+use crate::geometry::{FIRST_CLUSTER, Geometry};
+use crate::inode::{Inode, Link, Record, Stamp};
+use crate::pages::{PAGE, Pages, Stage};
 
 pub const ROOT: u64 = 1;
 /// How many inodes stay in memory although nobody holds them.
@@ -54,8 +53,6 @@ pub struct Volume {
     pub zeroed: (u32, u64),
     /// On a thin disk, the ranges that were last reserved.
     pub reserved: Option<Vec<Range<u64>>>,
-    /// The range that [`Stop::Reserve`] asks for.
-    pub unreserved: Range<u64>,
     /// The time of the current operation.
     pub now: Stamp,
     /// It was not cleanly unmounted, or has proved damaged, so only fsck may mark it clean.
@@ -64,8 +61,6 @@ pub struct Volume {
     pub table_first: bool,
     /// Whether the dirty flag has been set by a commit that has not finished.
     pub flagged: bool,
-    /// The commit that the current operation waits for.
-    pub commit: Option<Commit>,
 }
 
 impl Volume {
@@ -98,12 +93,12 @@ impl Volume {
             orphans: Vec::new(),
             zeroed: (0, 0),
             reserved: cache.disk().room().map(|_| Vec::new()),
-            unreserved: 0..0,
+
             now: Stamp::default(),
             needs_check: (geometry.dirty_flag).is_some_and(|flag| flag.found & flag.bit != 0),
             table_first: false,
             flagged: false,
-            commit: None,
+
             geometry,
             cache,
         }
@@ -112,7 +107,7 @@ impl Volume {
     pub fn inode(&mut self, id: u64) -> Attempt<Rc<Inode>> {
         let index = self.inodes.partition_point(|inode| inode.id < id);
         let inode = self.inodes.get(index).filter(|inode| inode.id == id);
-        let inode = inode.ok_or(Stop::NotFound)?;
+        let inode = inode.ok_or(Error::NotFound)?;
         // It moves to the front, and those that were before it move back.
         let mut displaced = id;
         for recent in &mut self.recent {
@@ -146,13 +141,12 @@ impl Volume {
 
     /// Forgets an inode whose entry has been removed.
     pub fn forget(&mut self, inode: &Inode) {
-        retain(&mut self.inodes, &|other| other.id != inode.id);
+        self.inodes.retain(|other| other.id != inode.id);
     }
 
     fn forget_idle(&mut self) {
         let is_held = |inode: &Inode| inode.id == ROOT || Rc::strong_count(&inode.pin) > 1;
-        let is_kept = |inode: &Inode| is_held(inode) || self.recent.contains(&inode.id);
-        retain(&mut self.inodes, &is_kept);
+        (self.inodes).retain(|inode| is_held(inode) || self.recent.contains(&inode.id));
     }
 
     /// Frees what can be read again.
@@ -171,22 +165,21 @@ impl Volume {
         let covers = |known: &Range<u64>| known.start <= range.start && range.end <= known.end;
         match &self.reserved {
             // No reservation would ever cover it.
-            Some(_) if range.end > self.geometry.size => Err(OUT_OF_RANGE),
+            Some(_) if range.end > self.geometry.size => Err(out_of_range()),
             Some(reserved) if !reserved.iter().rev().any(covers) => {
                 let end = range.end.round_up(PAGE).min(self.geometry.size);
-                self.unreserved = range.start.round_down(PAGE)..end;
-                Err(Stop::Reserve)
+                Err(Stop::Reserve(range.start.round_down(PAGE)..end))
             }
             _ => Ok(()),
         }
     }
 
-    pub fn note_reserved(&mut self) {
+    pub fn note_reserved(&mut self, range: Range<u64>) {
         if let Some(reserved) = &mut self.reserved {
             if reserved.len() == RESERVATIONS {
                 reserved.remove(0);
             }
-            reserved.push(self.unreserved.clone());
+            reserved.push(range);
         }
     }
 
@@ -195,9 +188,16 @@ impl Volume {
         self.reserve(span(at, bytes.len() as u64))?;
         self.pages.write(at, bytes, stage)
     }
-}
 
-/// One copy of [`Vec::retain`] for every rule.
-fn retain(inodes: &mut Vec<Rc<Inode>>, is_kept: &dyn Fn(&Inode) -> bool) {
-    inodes.retain(|inode| is_kept(inode));
+    /// Keeps or undoes what an attempt has changed.
+    pub fn conclude<T>(&mut self, outcome: Attempt<T>) -> Attempt<T> {
+        match outcome {
+            Ok(_) => self.pages.keep(),
+            Err(_) => self.pages.roll_back(),
+        }
+        if let Err(Stop::Failed(Error::Damaged(_))) = outcome {
+            (self.read_only).get_or_insert(ReadOnly::NeedsCheck("it was found to be damaged"));
+        }
+        outcome
+    }
 }

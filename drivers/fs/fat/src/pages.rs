@@ -5,10 +5,10 @@
 use alloc::vec::Vec;
 use core::ops::Range;
 
-use super::arithmetic::{Arithmetic, Span, span};
-use super::attempt::{Attempt, OUT_OF_RANGE, Stop};
-use super::cache::Cache;
-use crate::data::Sink;
+use quod_fs_driver::arithmetic::{Arithmetic, Span, span};
+use quod_fs_driver::{Cache, Sink, memory};
+
+use crate::attempt::{Attempt, Stop, out_of_range, shortage};
 
 pub const PAGE: u64 = 4096;
 /// Changes are tracked in the smallest sectors, since a page may also span other files' data.
@@ -105,16 +105,16 @@ impl Pages {
 
     /// The bytes from `at` to the end of its page.
     pub fn rest(&mut self, at: u64) -> Attempt<&[u8]> {
-        (self.page(at)?.bytes.get(within(at)..)).ok_or(OUT_OF_RANGE)
+        (self.page(at)?.bytes.get(within(at)..)).ok_or_else(out_of_range)
     }
 
     /// The bytes of `place`, which lies within a page.
     pub fn bytes(&mut self, place: &Range<u64>) -> Attempt<&[u8]> {
-        (self.rest(place.start)?.get(..place.length() as usize)).ok_or(OUT_OF_RANGE)
+        (self.rest(place.start)?.get(..place.length() as usize)).ok_or_else(out_of_range)
     }
 
     pub fn byte(&mut self, at: u64) -> Attempt<u8> {
-        self.rest(at)?.first().copied().ok_or(OUT_OF_RANGE)
+        self.rest(at)?.first().copied().ok_or_else(out_of_range)
     }
 
     /// The little-endian number of `len` bytes at `at`: two, or four within a page.
@@ -123,20 +123,20 @@ impl Pages {
             (&[a, b, c, d, ..], 4) => Ok(u32::from_le_bytes([a, b, c, d])),
             (&[a, b, ..], 2) => Ok(u16::from_le_bytes([a, b]).into()),
             (&[a], 2) => Ok(u16::from_le_bytes([a, self.byte(at.plus(1))?]).into()),
-            _ => Err(OUT_OF_RANGE),
+            _ => Err(out_of_range()),
         }
     }
 
     /// The directory slot at `at`, which is a multiple of its size.
     pub fn slot(&mut self, at: u64) -> Attempt<&[u8; LONGEST]> {
-        self.rest(at)?.first_chunk().ok_or(OUT_OF_RANGE)
+        self.rest(at)?.first_chunk().ok_or_else(out_of_range)
     }
 
     /// Changes up to 32 bytes, within one sector.
     pub fn write(&mut self, at: u64, bytes: &[u8], stage: Stage) -> Attempt {
         let page = self.page(at)?;
         let target = page.bytes.get_mut(span(within(at), bytes.len()));
-        let target = target.ok_or(OUT_OF_RANGE)?;
+        let target = target.ok_or_else(out_of_range)?;
         if target == bytes {
             return Ok(());
         }
@@ -146,7 +146,7 @@ impl Pages {
             bytes: [0; LONGEST],
             dirty: page.dirty,
         };
-        (undo.bytes.get_mut(..bytes.len()).ok_or(OUT_OF_RANGE)?).copy_from_slice(target);
+        (undo.bytes.get_mut(..bytes.len()).ok_or_else(out_of_range)?).copy_from_slice(target);
         target.copy_from_slice(bytes);
         page.dirty |= 1 << (at % PAGE / SECTOR) << stage as u32;
         self.dirty_pages = self.dirty_pages.plus((undo.dirty == 0).into());
@@ -188,8 +188,8 @@ impl Pages {
     #[inline]
     pub fn load(&mut self, cache: &Cache) -> Attempt {
         if self.missing.is_some() && self.incoming.is_empty() {
-            let shortage = || cache.fall_short("the filesystem's metadata", PAGE);
-            self.incoming = self.vacate().ok_or_else(shortage)?;
+            let lack = || shortage(cache, "the filesystem's metadata", PAGE);
+            self.incoming = self.vacate().ok_or_else(lack)?;
         }
         if let Some((start, arrived)) = &mut self.missing {
             let start = *start;
@@ -218,7 +218,7 @@ impl Pages {
             return Some(self.held.remove(oldest?).bytes);
         }
         self.held.try_reserve(1).ok()?;
-        crate::memory::zeroes(PAGE, "").ok()
+        memory::zeroes(PAGE, "").ok()
     }
 
     fn insert(&mut self, start: u64, bytes: Vec<u8>) {

@@ -3,12 +3,13 @@
 use alloc::vec::Vec;
 use core::ops::Range;
 
-use super::arithmetic::{Arithmetic, Span, span};
-use super::attempt::{Attempt, Damage, OUT_OF_RANGE, Stop};
-use super::inode::{Inode, Run};
-use super::pages::Stage;
-use super::volume::Volume;
-use crate::kind::Kind;
+use quod_fs_driver::arithmetic::{Arithmetic, Span, span};
+use quod_fs_driver::{Error, Kind};
+
+use crate::attempt::{Attempt, Stop, damage, out_of_range};
+use crate::inode::{Inode, Run};
+use crate::pages::Stage;
+use crate::volume::Volume;
 
 /// The most runs that are remembered of one file.
 const MOST_RUNS: usize = 2048;
@@ -76,7 +77,7 @@ impl Volume {
         match self.entry(cluster)? {
             next if self.geometry.is_cluster(next) => Ok(Some(next)),
             end if end | 7 == self.geometry.entry_mask() => Ok(None),
-            _ => Err(Damage::BrokenChain.into()),
+            _ => Err(damage("a chain of clusters is broken")),
         }
     }
 
@@ -93,11 +94,11 @@ impl Volume {
         if record.first == 0 {
             return Ok(None);
         } else if !self.geometry.is_cluster(record.first) {
-            return Err(Damage::StartsOutside.into());
+            return Err(damage("a file starts outside the volume"));
         } else if self.geometry.is_exfat() && record.contiguous {
             run.count = self.geometry.clusters_for(record.len);
             if run.clusters().end > self.geometry.end_cluster {
-                return Err(Damage::EndsOutside.into());
+                return Err(damage("a file ends outside the volume"));
             }
         } else {
             run = self.follow(inode, run, span(index, most))?;
@@ -117,19 +118,19 @@ impl Volume {
         let mut at = (runs.partition_point(|run| run.index <= wanted.start)).minus(1);
         for _ in 0..STEPS {
             let following = runs.get(at.plus(1)).map(|next| next.index);
-            let run = runs.get_mut(at).ok_or(OUT_OF_RANGE)?;
+            let run = runs.get_mut(at).ok_or_else(out_of_range)?;
             let (reached, after) = (run.index.plus(run.count), run.clusters().end);
             if reached >= wanted.end || following == Some(reached) {
                 return Ok(*run);
             }
             match self.next(after.minus(1)) {
                 Ok(Some(_)) if reached >= self.geometry.cluster_count() => {
-                    return Err(Damage::Loop.into());
+                    return Err(damage("a chain of clusters forms a loop"));
                 }
                 Ok(Some(next)) if next == after => run.count = run.count.plus(1),
                 Ok(Some(next)) if reached <= wanted.start => at = add_run(runs, at, reached, next)?,
                 // Damage beyond the cluster that was asked for is for a later call to report.
-                Err(Stop::Damaged(_)) if reached > wanted.start => return Ok(*run),
+                Err(Stop::Failed(Error::Damaged(_))) if reached > wanted.start => return Ok(*run),
                 Ok(_) => return Ok(*run),
                 Err(stop) => return Err(stop),
             }
@@ -155,7 +156,7 @@ fn add_run(runs: &mut Vec<Run>, mut at: usize, index: u32, cluster: u32) -> Atte
     // Floyd's test. Without it, the shortest loop would be followed once for each cluster of the
     // volume, and a file would show its own start again.
     if (runs.get(at / 2)).is_some_and(|earlier| earlier.clusters().contains(&cluster)) {
-        return Err(Damage::Loop.into());
+        return Err(damage("a chain of clusters forms a loop"));
     } else if runs.len() >= MOST_RUNS {
         // Every second run goes. A seek then walks from the one before.
         let mut keep = false;

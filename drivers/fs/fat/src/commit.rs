@@ -2,11 +2,12 @@
 
 use core::ops::Range;
 
-use super::arithmetic::{Arithmetic, Span};
-use super::attempt::{Attempt, Stop};
-use super::pages::Stage;
-use super::volume::Volume;
-use crate::data::Source;
+use quod_fs_driver::arithmetic::{Arithmetic, Span};
+use quod_fs_driver::{Error, Source};
+
+use crate::attempt::{Attempt, Stop};
+use crate::pages::Stage;
+use crate::volume::Volume;
 
 /// How many discards are in flight at once.
 const MOST_DISCARDS: usize = 32;
@@ -85,11 +86,11 @@ impl Commit {
                 Step::FlushIfTableFirst if !volume.table_first => Ok(()),
                 Step::FlushIfOrphans if volume.orphans.is_empty() => Ok(()),
                 Step::Flush | Step::FlushIfTableFirst | Step::FlushIfOrphans => {
-                    volume.cache.flush()
+                    Ok(volume.cache.flush()?)
                 }
                 Step::FreeOrphans => self.free_orphans(volume),
                 Step::WriteSummary => write_summary(volume),
-                Step::AwaitDiscards => volume.cache.await_discards(0),
+                Step::AwaitDiscards => Ok(volume.cache.await_discards(0)?),
             }?;
             self.steps = rest;
         }
@@ -120,15 +121,14 @@ impl Commit {
                 self.write(volume, Stage::Table)?;
                 self.is_spilling = false;
             }
-            let (mut freed, gathered) = (0..0, &mut self.gathered);
-            let outcome = volume.free_some().map(|clusters| freed = clusters);
+            let (outcome, gathered) = (volume.free_some(), &mut self.gathered);
             match volume.conclude(outcome) {
                 // Two files shared these clusters. The volume stays flagged, for fsck.
-                Err(Stop::Damaged(_)) => _ = volume.orphans.pop(),
+                Err(Stop::Failed(Error::Damaged(_))) => _ = volume.orphans.pop(),
                 Err(stop) => return Err(stop),
-                Ok(()) if freed.start == gathered.end => gathered.end = freed.end,
-                Ok(()) if freed.end == gathered.start => gathered.start = freed.start,
-                Ok(()) => discard(volume, core::mem::replace(gathered, freed)),
+                Ok(freed) if freed.start == gathered.end => gathered.end = freed.end,
+                Ok(freed) if freed.end == gathered.start => gathered.start = freed.start,
+                Ok(freed) => discard(volume, core::mem::replace(gathered, freed)),
             }
         }
         discard(volume, self.gathered.clone());
@@ -136,27 +136,35 @@ impl Commit {
     }
 }
 
+/// Writes `bytes`, which lie within one sector.
+fn write_bytes(volume: &Volume, at: u64, bytes: &[u8]) -> Attempt {
+    Ok(volume.cache.write(at, Source::Slice(bytes), &mut 0)?)
+}
+
 fn write_flag(volume: &Volume, dirty: bool) -> Attempt {
     let Some(flag) = volume.geometry.dirty_flag else {
         return Ok(());
     };
     let byte = flag.found | if dirty { flag.bit } else { 0 };
-    (volume.cache).write(flag.at.into(), Source::Slice(&[byte]), &mut 0)
+    write_bytes(volume, flag.at.into(), &[byte])
 }
 
 /// Records how much is free, where the format has a place for that.
 fn write_summary(volume: &Volume) -> Attempt {
-    let write = |at, bytes: &[u8]| volume.cache.write(at, Source::Slice(bytes), &mut 0);
     if let Some(sector) = volume.geometry.info_sector {
         let next = Some(volume.cursor).filter(|&next| volume.geometry.is_cluster(next));
         let known = |count: Option<u32>| u64::from(count.unwrap_or(u32::MAX));
         let counts = known(next) << 32 | known(volume.free);
-        write(sector.plus(INFO_COUNTS), &counts.to_le_bytes())
+        write_bytes(volume, sector.plus(INFO_COUNTS), &counts.to_le_bytes())
     } else if volume.geometry.is_exfat() {
         let total = u64::from(volume.geometry.cluster_count());
         let percent = |free: u32| total.minus(free.into()).times(100).checked_div(total);
         let percent = volume.free.and_then(percent);
-        write(PERCENT_IN_USE, &[percent.map_or(u8::MAX, |it| it as u8)])
+        write_bytes(
+            volume,
+            PERCENT_IN_USE,
+            &[percent.map_or(u8::MAX, |it| it as u8)],
+        )
     } else {
         Ok(())
     }

@@ -3,16 +3,13 @@
 use alloc::rc::Rc;
 use core::ops::Range;
 
-use super::Fat;
-use super::arithmetic::{Arithmetic, span};
-use super::attempt::{Attempt, Damage, Stop};
-use super::cache::{Cache, Io};
-use super::driver::Intent;
-use super::inode::Inode;
-use super::volume::Volume;
-use crate::data::{Sink, Source};
-use crate::error::{Error, Result};
-use crate::node::Node;
+use quod_fs_driver::arithmetic::Arithmetic;
+use quod_fs_driver::{Error, Io, Node, Result, Sink, Source};
+
+use crate::attempt::{Attempt, Stop, damage, too_few_clusters};
+use crate::inode::Inode;
+use crate::run::{Intent, Shared, run};
+use crate::volume::Volume;
 
 struct Reading<'a> {
     file: u64,
@@ -36,10 +33,10 @@ impl Reading<'_> {
         let len = (record.len.minus(at)).min(self.sink.len().minus(self.done) as u64);
         self.wanted = self.done.plus(len as usize);
         if record.len > volume.geometry.size {
-            return Err(Damage::LongerThanVolume.into());
+            return Err(damage("a file is longer than its volume"));
         } else if len > 0 && at < record.valid {
             let found = volume.map(&inode, at, len.min(record.valid.minus(at)))?;
-            self.place = found.ok_or(Damage::TooFewClusters)?;
+            self.place = found.ok_or_else(too_few_clusters)?;
         } else {
             self.sink.zero(self.done, len as usize);
             self.done = self.wanted;
@@ -47,19 +44,6 @@ impl Reading<'_> {
         let truncations = inode.truncations.get();
         self.seen.get_or_insert((inode, truncations));
         Ok(())
-    }
-
-    fn fetch(&mut self, cache: &Cache) -> Attempt {
-        cache.check_health()?;
-        if let Sink::Buffer(buffer, start, _) = self.sink
-            && let at = start.plus(self.done)
-            && let len @ 1.. = cache.direct_len(&self.place, at)
-        {
-            let whole = span(self.place.start, len);
-            cache.read_direct(whole.clone(), buffer, at, &self.io)?;
-            (self.place.start, self.done) = (whole.end, self.done.plus(len as usize));
-        }
-        cache.copy_out(&mut self.place, &mut self.sink, &mut self.done)
     }
 
     /// Whether the file has been cut short meanwhile, so that its clusters may be another's now.
@@ -99,7 +83,7 @@ impl Writing<'_> {
     }
 }
 
-impl Fat {
+impl Shared {
     pub async fn read(&self, file: &Node, offset: u64, sink: Sink<'_>) -> Result<usize> {
         let cache = &*self.cache;
         let mut reading = Reading {
@@ -115,15 +99,23 @@ impl Fat {
         loop {
             let mut outcome = (self.run(Intent::Read, &mut |volume| reading.locate(volume))).await;
             if outcome.is_ok() {
-                outcome = cache.result(cache.until(&mut || reading.fetch(cache)).await);
+                let Reading {
+                    place,
+                    sink,
+                    done,
+                    io,
+                    ..
+                } = &mut reading;
+                outcome = cache
+                    .until(|| cache.start_read(place, sink, done, io))
+                    .await;
             }
             if outcome.is_ok() && reading.done < reading.wanted {
                 continue;
             }
             // Even after a failure, the caller's buffer is free when this returns.
-            let finished = cache.until(&mut || cache.finish(&reading.io)).await;
-            outcome?;
-            cache.result(finished)?;
+            let finished = cache.finish(&reading.io).await;
+            outcome.and(finished)?;
             if !reading.is_stale() {
                 return Ok(reading.done);
             }
@@ -147,17 +139,18 @@ impl Fat {
             unpadded: None,
             io: Rc::default(),
         };
-        let outcome = (volume.run(Intent::Change, &mut |volume| writing.advance(volume))).await;
+        let outcome = run(volume, Intent::Change, &mut |volume| {
+            writing.advance(volume)
+        })
+        .await;
         if let Some(len) = writing.unpadded {
             // The zeroes were only for the sake of what could not be written after them.
             let mut checked = 0;
             let undo = &mut |volume: &mut Volume| volume.truncate(file.id, len, &mut checked);
-            _ = volume.run(Intent::Change, undo).await;
+            _ = run(volume, Intent::Change, undo).await;
         }
         drop(guard);
-        let finished = cache.until(&mut || cache.finish(&writing.io)).await;
-        outcome?;
-        cache.result(finished)
+        outcome.and(cache.finish(&writing.io).await)
     }
 
     pub async fn set_len(&self, file: &Node, len: u64) -> Result {

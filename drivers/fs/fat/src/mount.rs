@@ -7,16 +7,13 @@ use hadris_fat_raw::exfat::{
     ENTRY_BITMAP, ENTRY_UPCASE, RawEntry, UpcaseDecoder, boot_checksum, table_checksum,
 };
 use hadris_fat_raw::{FSINFO_LEAD_SIG, FSINFO_STRUC_SIG};
+use quod_fs_driver::arithmetic::{Arithmetic, Span, number, span};
+use quod_fs_driver::{Error, Kind, ReadOnly, memory};
 
-use super::arithmetic::{Arithmetic, Span, span};
-use super::attempt::{Attempt, Damage, Stop};
-use super::commit::INFO_COUNTS;
-use super::inode::{Inode, Item, Record};
-use super::volume::{ROOT, Volume};
-use crate::error::ReadOnly;
-use crate::kind::Kind;
-use crate::memory;
-use crate::probe::number;
+use crate::attempt::{Attempt, Stop, damage};
+use crate::commit::INFO_COUNTS;
+use crate::inode::{Inode, Item, Record};
+use crate::volume::{ROOT, Volume};
 
 /// An up-case table has no more than two bytes for each UTF-16 unit.
 const LONGEST_UPCASE: u64 = 128 << 10;
@@ -88,7 +85,11 @@ impl Survey {
         let has_two = boot[110] == 2;
         if self.table.is_none() {
             self.find_entries(volume, if has_two { boot[106] & 1 } else { 0 })?;
-            volume.bitmap = Rc::new(system_file(&self.bitmap.ok_or(Damage::NoBitmap)?));
+            volume.bitmap = Rc::new(system_file(
+                &self
+                    .bitmap
+                    .ok_or_else(|| damage("it has no allocation bitmap"))?,
+            ));
         }
         if let Some(slot) = self.upcase {
             volume.upcase = self.read_upcase(volume, &slot)?;
@@ -138,8 +139,7 @@ impl Survey {
         if len > LONGEST_UPCASE {
             return Ok(None);
         } else if self.table.is_none() {
-            let spared = memory::ensure(len.times(4), "the up-case table");
-            spared.map_err(|error| volume.cache.fail(error))?;
+            memory::ensure(len.times(4), "the up-case table")?;
         }
         let table = self.table.get_or_insert_with(|| Table {
             file: system_file(slot),
@@ -148,7 +148,7 @@ impl Survey {
         while table.read < len {
             let place = match volume.map(&table.file, table.read, len.minus(table.read).min(512)) {
                 Ok(Some(place)) => place,
-                Ok(None) | Err(Stop::Damaged(_)) => return Ok(None),
+                Ok(None) | Err(Stop::Failed(Error::Damaged(_))) => return Ok(None),
                 Err(stop) => return Err(stop),
             };
             let bytes = volume.pages.bytes(&place)?;

@@ -6,18 +6,18 @@ use alloc::vec::Vec;
 
 use hadris_fat_raw::exfat::{ENTRY_FILE, IN_USE};
 use hadris_fat_raw::{ATTR_ARCHIVE, ATTR_DIRECTORY, ENTRY_FREE, lfn};
+use quod_fs_driver::arithmetic::{Arithmetic, Span};
+use quod_fs_driver::{Error, Result};
 
-use super::arithmetic::{Arithmetic, Span};
-use super::attempt::{Attempt, Damage, Stop};
-use super::directory::SLOT;
-use super::index::USED;
-use super::inode::{Inode, Link, Record};
-use super::pages::Stage;
-use super::short_entries::Raw;
-use super::short_name::{Basis, FIRST_HASHED};
-use super::volume::{ROOT, Volume};
-use super::{entry_sets, short_entries};
-use crate::error::{Error, Result};
+use crate::attempt::{Attempt, Stop, damage};
+use crate::directory::SLOT;
+use crate::index::USED;
+use crate::inode::{Inode, Link, Record};
+use crate::pages::Stage;
+use crate::short_entries::Raw;
+use crate::short_name::{Basis, FIRST_HASHED};
+use crate::volume::{ROOT, Volume};
+use crate::{entry_sets, short_entries};
 
 /// `name` as text, if a new entry can have it.
 pub fn storable(name: &[u8]) -> Result<&str> {
@@ -101,8 +101,11 @@ impl Volume {
     /// Adds a cluster to `directory`, which has `slots` now, as a step of its own.
     fn grow(&mut self, directory: &Inode, slots: usize) -> Attempt {
         let is_fixed = directory.id == ROOT && !self.geometry.fixed_root.is_empty();
-        if is_fixed || slots >= self.geometry.most_slots() {
-            return Err(Stop::NoSpace);
+        if is_fixed {
+            let limit = "the root of FAT12 and FAT16 cannot grow, so put files in a subdirectory";
+            return Err(Error::DirectoryFull(limit).into());
+        } else if slots >= self.geometry.most_slots() {
+            return Err(Error::DirectoryFull("it has as many entries as the format allows").into());
         }
         let (mut record, cluster) = (directory.record.get(), self.find_zeroed()?);
         let had = self.geometry.clusters_for((slots as u64).times(SLOT));
@@ -137,7 +140,7 @@ impl Volume {
                 return Ok(short);
             }
         }
-        Err(Stop::NoSpace)
+        Err(Error::DirectoryFull("every short name that was tried is taken").into())
     }
 
     /// Finds slots for `name`: those of `vacated` if they are enough. It may first grow the
@@ -253,7 +256,7 @@ impl Volume {
         if inode.record.get().is_directory() {
             self.complete_index(inode)?;
             if inode.index.borrow().slots.iter().any(|&slot| slot > USED) {
-                return Err(Stop::NotEmpty);
+                return Err(Error::NotEmpty.into());
             }
         }
         let (orphan, link) = (self.surplus(inode, 0, checked)?, inode.link.borrow());
@@ -289,7 +292,7 @@ impl Volume {
         } else if record.is_directory() {
             dot_dot = Some(
                 self.slot_place(inode, 1)?
-                    .ok_or(Damage::DirectoryWithoutCluster)?,
+                    .ok_or_else(|| damage("a directory has no cluster"))?,
             );
         }
         // In the place of the file that it replaces, the name leads to one of the two at all times.

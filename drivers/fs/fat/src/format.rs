@@ -3,13 +3,11 @@
 use hadris_fat_raw::layout::{self, BootFields, Layout, LayoutError};
 use hadris_fat_raw::{ATTR_VOLUME_ID, FatKind, ShortEntry};
 use quod_block::{ByteOffset, Disk, Format, Request, Sector};
+use quod_fs_driver::arithmetic::Arithmetic;
+use quod_fs_driver::{Error, Kind, Result, Settings};
 
-use super::arithmetic::Arithmetic;
-use super::inode::{Record, Stamp};
-use super::{short_entries, short_name};
-use crate::error::{Error, Result};
-use crate::kind::Kind;
-use crate::timestamp::Timestamp;
+use crate::inode::{Record, Stamp};
+use crate::{short_entries, short_name};
 
 const SMALLEST: u64 = 128 << 10;
 /// Clusters start at a multiple of this, so that they share no page or physical sector.
@@ -60,12 +58,14 @@ fn padded(label: &str) -> Result<[u8; 11]> {
     Ok(padded)
 }
 
+/// Replaces what `disk` holds with an empty FAT12, FAT16 or FAT32, by its size, and says which.
+/// `seed` sets its serial number apart.
 pub async fn format(
     disk: &Disk,
     label: &str,
     root_entries: u16,
-    serial: u32,
-    now: Timestamp,
+    seed: u128,
+    settings: &Settings,
 ) -> Result<Kind> {
     let info = disk.info();
     let (layout, sector) = (
@@ -77,6 +77,7 @@ pub async fn format(
         FatKind::Fat16 => Kind::Fat16,
         _ => Kind::Fat32,
     };
+    let serial = (seed ^ seed >> 32 ^ seed >> 64 ^ seed >> 96) as u32;
     let mut fields = BootFields::new().with_volume_id(serial);
     let mut label_entry = [0; 32];
     if !label.is_empty() {
@@ -84,7 +85,7 @@ pub async fn format(
         label_entry = ShortEntry::new(padded(label)?, 0).encode();
         let record = Record {
             attributes: ATTR_VOLUME_ID,
-            modified: Stamp::new(now),
+            modified: Stamp::new(settings.timestamp()),
             ..Record::default()
         };
         short_entries::store(&mut label_entry, &record, kind);

@@ -10,10 +10,10 @@ use core::ops::Range;
 use hadris_fat_raw::exfat::{decode_time, encode_time};
 use hadris_fat_raw::{ATTR_DIRECTORY, ATTR_READ_ONLY};
 use hadris_fs::DateTime;
+use quod_fs_driver::Timestamp;
+use quod_fs_driver::arithmetic::span;
 
-use super::arithmetic::span;
-use super::index::Index;
-use crate::timestamp::Timestamp;
+use crate::index::Index;
 
 /// A moment as a directory entry has it.
 #[derive(Clone, Copy, Default)]

@@ -9,10 +9,10 @@ use hadris_fat_raw::{
     short_name,
 };
 use hadris_fs::{CodePage, Cp437};
+use quod_fs_driver::Kind;
+use quod_fs_driver::arithmetic::Arithmetic;
 
-use super::arithmetic::Arithmetic;
-use super::inode::{Item, Link, Record, Stamp};
-use crate::kind::Kind;
+use crate::inode::{Item, Link, Record, Stamp};
 
 pub type Raw = [u8; 32];
 

@@ -2,15 +2,15 @@
 
 use core::ops::Range;
 
-use super::arithmetic::{Arithmetic, Span, span};
-use super::attempt::{Attempt, Damage, OUT_OF_RANGE, Stop};
-use super::chain::STEPS;
-use super::geometry::FIRST_CLUSTER;
-use super::inode::{Inode, Record};
-use super::pages::Stage;
-use super::volume::{Orphan, Volume};
-use crate::data::Source;
-use crate::kind::Kind;
+use quod_fs_driver::arithmetic::{Arithmetic, Span, span};
+use quod_fs_driver::{Error, Kind, Source};
+
+use crate::attempt::{Attempt, Stop, damage, out_of_range, too_few_clusters};
+use crate::chain::STEPS;
+use crate::geometry::FIRST_CLUSTER;
+use crate::inode::{Inode, Record};
+use crate::pages::Stage;
+use crate::volume::{Orphan, Volume};
 
 /// The most clusters that one attempt takes or frees, which bounds what it may have to undo.
 pub const BATCH: u32 = 512;
@@ -26,7 +26,7 @@ impl Volume {
     fn bitmap_bytes(&mut self, cluster: u32) -> Attempt<Range<u64>> {
         let (bitmap, (offset, _)) = (self.bitmap.clone(), bit_of(cluster));
         let place = self.map(&bitmap, offset, 512.minus(offset % 512))?;
-        Ok(place.ok_or(Damage::ShortBitmap)?)
+        Ok(place.ok_or_else(|| damage("its allocation bitmap is too short"))?)
     }
 
     /// Whether `cluster` is free, and how many from there on are known to be alike: 1 to `most`.
@@ -34,7 +34,8 @@ impl Volume {
         let most = most.min(self.geometry.end_cluster.minus(cluster));
         if self.geometry.is_exfat() {
             let place = self.bitmap_bytes(cluster)?;
-            let (first, rest) = (self.pages.bytes(&place)?.split_first()).ok_or(OUT_OF_RANGE)?;
+            let (first, rest) =
+                (self.pages.bytes(&place)?.split_first()).ok_or_else(out_of_range)?;
             let skipped = bit_of(cluster).1;
             let (is_free, left) = (first >> skipped & 1 == 0, 8.minus(skipped));
             let alike = if is_free { 0 } else { 0xff };
@@ -97,7 +98,7 @@ impl Volume {
         }
         if self.orphans.is_empty() {
             self.free = Some(0);
-            return Err(Stop::NoSpace);
+            return Err(Error::NoSpace.into());
         }
         Err(Stop::Commit)
     }
@@ -149,7 +150,7 @@ impl Volume {
             (record.first, record.contiguous) = (clusters.start, self.geometry.is_exfat());
         } else {
             let last = self.locate(inode, had.minus(1), 1)?;
-            let last = last.ok_or(Damage::TooFewClusters)?;
+            let last = last.ok_or_else(too_few_clusters)?;
             if self.geometry.is_exfat() && record.contiguous && last.end != clusters.start {
                 self.give_chain(inode, record.first..last.start)?;
                 record.contiguous = false;
@@ -228,7 +229,7 @@ impl Volume {
 
     /// Frees some adjacent clusters of the last orphan, and says which.
     pub fn free_some(&mut self) -> Attempt<Range<u32>> {
-        let mut orphan = *self.orphans.last().ok_or(OUT_OF_RANGE)?;
+        let mut orphan = *self.orphans.last().ok_or_else(out_of_range)?;
         let most = orphan.count.min(BATCH);
         let mut clusters = span(orphan.first, if orphan.contiguous { most } else { 1 });
         let mut next = Some(clusters.end);

@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 use core::ops::Range;
 
-use super::arithmetic::{Arithmetic, span};
+use quod_fs_driver::arithmetic::{Arithmetic, span};
 
 pub const FREE: u16 = 0;
 pub const USED: u16 = 1;

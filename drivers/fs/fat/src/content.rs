@@ -3,15 +3,14 @@
 use alloc::rc::Rc;
 
 use hadris_fat_raw::ATTR_ARCHIVE;
+use quod_fs_driver::arithmetic::{Arithmetic, Span, span};
+use quod_fs_driver::{Io, Source};
 
-use super::allocation::BATCH;
-use super::arithmetic::{Arithmetic, Span, span};
-use super::attempt::{Attempt, Damage};
-use super::cache::Io;
-use super::inode::Inode;
-use super::pages::PAGE;
-use super::volume::Volume;
-use crate::data::Source;
+use crate::allocation::BATCH;
+use crate::attempt::{Attempt, too_few_clusters};
+use crate::inode::Inode;
+use crate::pages::PAGE;
+use crate::volume::Volume;
 
 /// The most that one step writes.
 const PIECE: u64 = 1 << 20;
@@ -33,7 +32,7 @@ impl Volume {
         let (mut clusters, is_new) = match self.locate(inode, index, most)? {
             Some(clusters) => (clusters, false),
             None if index < self.geometry.clusters_for(record.len) => {
-                return Err(Damage::TooFewClusters.into());
+                return Err(too_few_clusters());
             }
             None => (self.find_free(most)?, true),
         };
@@ -71,7 +70,7 @@ impl Volume {
         record.modified = self.now;
         record.attributes |= ATTR_ARCHIVE;
         self.store(&inode.link.borrow(), &record)?;
-        self.cache.fill(room, source, io)?;
+        self.cache.fill(room, source, io);
         self.pages.keep();
         if is_new {
             self.note_taken(&clusters);

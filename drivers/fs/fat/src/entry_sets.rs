@@ -9,11 +9,10 @@ use hadris_fat_raw::exfat::{
     MAX_LABEL_UNITS, NAME_UNITS_PER_ENTRY, NO_FAT_CHAIN, RawEntry, hash_unit, seal, set_checksum,
 };
 use hadris_fat_raw::name::utf16_chars;
+use quod_fs_driver::arithmetic::{Arithmetic, number};
 
-use super::arithmetic::Arithmetic;
-use super::attempt::{Attempt, Damage};
-use super::inode::{Item, Link, Record, Stamp};
-use crate::probe::number;
+use crate::attempt::{Attempt, damage};
+use crate::inode::{Item, Link, Record, Stamp};
 
 /// The type bits of an entry that is in use and follows another.
 const SECONDARY: u8 = 0xc0;
@@ -62,9 +61,9 @@ pub fn decode(slots: &[RawEntry], mut link: Link, after_crash: bool) -> Attempt<
     {
         return Ok(Item::Other(*file));
     } else if extensions(slots).len() > MOST_EXTENSIONS {
-        return Err(Damage::TooManyExtensions.into());
+        return Err(damage("a directory entry has too many vendor extensions"));
     } else if !after_crash && u64::from(set_checksum(slots)) != number(&file[2..4]) {
-        return Err(Damage::WrongChecksum.into());
+        return Err(damage("a directory entry has the wrong checksum"));
     }
     link.name = text(names, units);
     let stamp = |packed, hundredths, zone| Stamp {

@@ -3,6 +3,7 @@
 mod bench;
 mod check_install;
 mod fuzz;
+mod semver;
 mod soak;
 mod test;
 
@@ -20,6 +21,8 @@ enum Chore {
     Fuzz(fuzz::Args),
     /// Install the `quod` command from git and from packages, and try each
     CheckInstall(check_install::Args),
+    /// Check that the API of a release still stands, with cargo-semver-checks
+    Semver(semver::Args),
 }
 
 fn main() -> ExitCode {
@@ -29,5 +32,6 @@ fn main() -> ExitCode {
         Chore::Soak(args) => soak::main(args),
         Chore::Fuzz(args) => fuzz::main(args),
         Chore::CheckInstall(args) => check_install::main(args),
+        Chore::Semver(args) => semver::main(args),
     })
 }

@@ -8,16 +8,17 @@ use crate::file::check_changes;
 use crate::filesystem::FileSystem;
 use crate::finish::Finish;
 use crate::path::{Location, find};
+use crate::path_like::PathLike;
 
 /// Metadata and extended attributes. An attribute has its whole name, such as `user.origin`, and
 /// the calls on attributes do not follow a symbolic link that is the path's last name.
 impl FileSystem {
     /// The facts about a file or directory. A symbolic link is followed.
-    pub async fn metadata(&self, path: &str) -> Result<Metadata> {
-        self.metadata_of(path.as_bytes(), true).await
+    pub async fn metadata(&self, path: &(impl PathLike + ?Sized)) -> Result<Metadata> {
+        self.metadata_of(path.path_bytes(), true).await
     }
 
-    /// [`metadata`](Self::metadata) for any path.
+    /// The same as [`metadata`](Self::metadata).
     pub async fn metadata_bytes(&self, path: impl AsRef<[u8]>) -> Result<Metadata> {
         self.metadata_of(path.as_ref(), true).await
     }

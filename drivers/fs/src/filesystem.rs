@@ -17,12 +17,13 @@ use crate::mount::{Mount, Owner};
 use crate::names::{self, Removal};
 use crate::options::{OpenOptions, Options};
 use crate::path::{Location, find, resolve};
+use crate::path_like::PathLike;
 use crate::read_dir::ReadDir;
 
 /// A mounted filesystem. Clones share it.
 ///
 /// Paths start with `/`, which is this filesystem's root, for symbolic links too. A name need not
-/// be UTF-8: each call that takes its path as a `&str` has a twin that takes bytes.
+/// be UTF-8: every call takes its path as text or as bytes.
 ///
 /// Changes are durable after [`sync`](Self::sync), which also happens by itself five seconds after
 /// a change. Dropping the last clone and the last [`File`] unmounts, but can only log a failure.
@@ -99,19 +100,19 @@ impl FileSystem {
 /// Files.
 impl FileSystem {
     /// Opens a file that exists.
-    pub async fn open(&self, path: &str) -> Result<File> {
-        self.open_path(path.as_bytes(), OpenOptions::new()).await
+    pub async fn open(&self, path: &(impl PathLike + ?Sized)) -> Result<File> {
+        self.open_path(path.path_bytes(), OpenOptions::new()).await
     }
 
     /// Makes a file, or empties the one that is there.
-    pub async fn create(&self, path: &str) -> Result<File> {
+    pub async fn create(&self, path: &(impl PathLike + ?Sized)) -> Result<File> {
         let how = OpenOptions::new().create(true).truncate(true);
-        self.open_path(path.as_bytes(), how).await
+        self.open_path(path.path_bytes(), how).await
     }
 
     /// Opens a file, making it first if it is not there.
-    pub async fn open_or_create(&self, path: &str) -> Result<File> {
-        self.open_path(path.as_bytes(), OpenOptions::new().create(true))
+    pub async fn open_or_create(&self, path: &(impl PathLike + ?Sized)) -> Result<File> {
+        self.open_path(path.path_bytes(), OpenOptions::new().create(true))
             .await
     }
 
@@ -121,7 +122,7 @@ impl FileSystem {
     }
 
     /// Reads a whole file.
-    pub async fn read(&self, path: &str) -> Result<Vec<u8>> {
+    pub async fn read(&self, path: &(impl PathLike + ?Sized)) -> Result<Vec<u8>> {
         let file = self.open(path).await?;
         let len = file.len().await?;
         // The check costs more than a small file does, and such a one cannot use up the heap.
@@ -135,7 +136,7 @@ impl FileSystem {
     }
 
     /// Makes `content` the whole of a file. Dropping the future may leave only the start of it.
-    pub async fn write(&self, path: &str, content: &[u8]) -> Result<()> {
+    pub async fn write(&self, path: &(impl PathLike + ?Sized), content: &[u8]) -> Result<()> {
         self.create(path).await?.write_at(0, content).await
     }
 
@@ -162,10 +163,10 @@ impl FileSystem {
 /// Directories and names.
 impl FileSystem {
     /// A directory's entries, sorted by name, without `.` and `..`.
-    pub async fn list(&self, path: &str) -> Result<Vec<Entry>> {
+    pub async fn list(&self, path: &(impl PathLike + ?Sized)) -> Result<Vec<Entry>> {
         const BATCH: usize = 256;
         let (mut directory, mut entries) =
-            (self.read_directory(path.as_bytes()).await?, Vec::new());
+            (self.read_directory(path.path_bytes()).await?, Vec::new());
         while let Some(entry) = directory.next().await? {
             if entries.len() % BATCH == BATCH - 1 {
                 // The vector may have to double before the next look.
@@ -184,11 +185,12 @@ impl FileSystem {
     }
 
     /// Makes a directory, whose parent must exist.
-    pub async fn create_dir(&self, path: &str) -> Result<()> {
-        self.create_at(Location::new(path.as_bytes())?, None).await
+    pub async fn create_dir(&self, path: &(impl PathLike + ?Sized)) -> Result<()> {
+        self.create_at(Location::new(path.path_bytes())?, None)
+            .await
     }
 
-    /// [`create_dir`](Self::create_dir) for any path.
+    /// The same as [`create_dir`](Self::create_dir).
     pub async fn create_dir_bytes(&self, path: impl AsRef<[u8]>) -> Result<()> {
         self.create_at(Location::new(path.as_ref())?, None).await
     }
@@ -219,8 +221,8 @@ impl FileSystem {
     }
 
     /// Removes a file that is not open, a symbolic link, or an empty directory.
-    pub async fn remove(&self, path: &str) -> Result<()> {
-        self.remove_at(Location::new(path.as_bytes())?, Removal::Either)
+    pub async fn remove(&self, path: &(impl PathLike + ?Sized)) -> Result<()> {
+        self.remove_at(Location::new(path.path_bytes())?, Removal::Either)
             .await
     }
 
@@ -238,23 +240,33 @@ impl FileSystem {
 
     /// Moves a file or directory. A file may replace another that is not open; a directory is never
     /// replaced.
-    pub async fn rename(&self, from: &str, to: &str) -> Result<()> {
-        self.rename_bytes(from, to).await
+    pub async fn rename(
+        &self,
+        from: &(impl PathLike + ?Sized),
+        to: &(impl PathLike + ?Sized),
+    ) -> Result<()> {
+        let (from, to) = (from.path_bytes(), to.path_bytes());
+        self.rename_at(Location::new(from)?, Location::new(to)?)
+            .await
     }
 
-    /// [`rename`](Self::rename) for any paths.
+    /// The same as [`rename`](Self::rename).
     pub async fn rename_bytes(&self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Result<()> {
-        self.rename_at(Location::new(from.as_ref())?, Location::new(to.as_ref())?)
-            .await
+        self.rename(from.as_ref(), to.as_ref()).await
     }
 
     /// Where a symbolic link points, with U+FFFD for bytes that are not UTF-8.
     pub async fn read_link(&self, path: &str) -> Result<String> {
-        Ok(String::from_utf8_lossy(&self.read_link_bytes(path).await?).into())
+        Ok(String::from_utf8_lossy(&self.link_target(path).await?).into())
+    }
+
+    /// The same as [`link_target`](Self::link_target).
+    pub async fn read_link_bytes(&self, path: impl AsRef<[u8]>) -> Result<Vec<u8>> {
+        self.link_target(path).await
     }
 
     /// Where a symbolic link points.
-    pub async fn read_link_bytes(&self, path: impl AsRef<[u8]>) -> Result<Vec<u8>> {
+    pub async fn link_target(&self, path: impl AsRef<[u8]>) -> Result<Vec<u8>> {
         self.read_link_at(&Location::new(path.as_ref())?).await
     }
 

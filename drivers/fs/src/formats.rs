@@ -25,7 +25,7 @@ fn mount_as(kind: Kind, cache: Cache, settings: &Settings) -> Mounting<'_> {
     }
 }
 
-/// A format that [`mkfs`](crate::mkfs) can make.
+/// A format that [`MkfsOptions`](crate::MkfsOptions) can make.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum NewFileSystem {

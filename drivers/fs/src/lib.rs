@@ -9,14 +9,14 @@
 //!
 //! ```
 //! use quod_block::{RamDisk, runtime::Runtime};
-//! use quod_fs::{FileSystem, NewFileSystem, Options};
+//! use quod_fs::{FileSystem, MkfsOptions, NewFileSystem, Options};
 //!
 //! // Another kernel brings its own runtime and disk.
 //! let runtime = Runtime::simulated();
 //! let disk = RamDisk::create(&runtime, 512, 8192)?;
 //! let options = Options::default();
 //! runtime.run(async {
-//!     quod_fs::mkfs(&disk, NewFileSystem::Fat, &options).await?;
+//!     MkfsOptions::new(NewFileSystem::Fat).make(&disk, options.now()).await?;
 //!     let files = FileSystem::mount(&disk, &options).await?;
 //!     files.write("/greeting.txt", b"hello").await?;
 //!     assert_eq!(files.read("/greeting.txt").await?, b"hello");
@@ -44,6 +44,7 @@ mod mount;
 mod names;
 mod options;
 mod path;
+mod path_like;
 mod probe;
 mod read_dir;
 mod stack;
@@ -58,6 +59,7 @@ pub use filesystem::FileSystem;
 pub use formats::NewFileSystem;
 pub use mkfs::{Made, MkfsOptions, mkfs, mkfs_with};
 pub use options::{OpenOptions, Options};
+pub use path_like::PathLike;
 pub use probe::probe;
 pub use quod_fs_driver as driver;
 #[doc(inline)]

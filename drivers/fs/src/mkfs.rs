@@ -1,7 +1,9 @@
 //! Making a new filesystem.
 
 use alloc::boxed::Box;
+use alloc::rc::Rc;
 use alloc::string::String;
+use core::time::Duration;
 
 use quod_block::Disk;
 use quod_fs_driver::{Contents, Error, Kind, ReadOnly, Result, Settings};
@@ -11,7 +13,7 @@ use crate::formats::NewFileSystem;
 use crate::options::Options;
 use crate::probe::probe;
 
-/// What [`mkfs_with`] is to make.
+/// A filesystem that is to be made.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MkfsOptions {
     format: NewFileSystem,
@@ -43,9 +45,23 @@ impl MkfsOptions {
         self.root_entries = slots.max(16);
         self
     }
+
+    /// Replaces whatever `disk` holds with the empty filesystem, durably. A disk of an unsuitable
+    /// size is left as it was. `now` is the time since the start of 1970 in UTC: it dates the
+    /// filesystem, and sets its identifier apart.
+    ///
+    /// Dropping the future does not stop the work.
+    pub async fn make(&self, disk: &Disk, now: Duration) -> Result<Made> {
+        if disk.info().is_read_only() {
+            return Err(Error::ReadOnly(ReadOnly::Disk));
+        }
+        let settings = Options::default().clock(Rc::new(move || now)).settings;
+        let work = Box::pin(make(disk.clone(), self.clone(), settings));
+        Finish::new(disk.runtime(), work).await
+    }
 }
 
-/// What [`mkfs_with`] has done.
+/// What [`MkfsOptions::make`] has done.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Made {
@@ -55,25 +71,18 @@ pub struct Made {
     pub replaced: Contents,
 }
 
-/// Replaces whatever `disk` holds with an empty filesystem, durably, and says which kind. A disk of
-/// an unsuitable size is left as it was.
-///
-/// Dropping the future does not stop the work.
+/// [`MkfsOptions::make`] without a label, at the time that `options` give.
 pub async fn mkfs(disk: &Disk, format: NewFileSystem, options: &Options) -> Result<Kind> {
-    Ok(mkfs_with(disk, &MkfsOptions::new(format), options)
-        .await?
-        .kind)
+    let made = mkfs_with(disk, &MkfsOptions::new(format), options).await?;
+    Ok(made.kind)
 }
 
-/// [`mkfs`] with a label. It also says what it has overwritten.
+/// [`MkfsOptions::make`], at the time that `options` give. It refuses if they are read-only.
 pub async fn mkfs_with(disk: &Disk, what: &MkfsOptions, options: &Options) -> Result<Made> {
     if options.settings.read_only.is_some() {
         return Err(Error::ReadOnly(ReadOnly::Requested));
-    } else if disk.info().is_read_only() {
-        return Err(Error::ReadOnly(ReadOnly::Disk));
     }
-    let work = Box::pin(make(disk.clone(), what.clone(), options.settings.clone()));
-    Finish::new(disk.runtime(), work).await
+    what.make(disk, options.now()).await
 }
 
 async fn make(disk: Disk, what: MkfsOptions, settings: Settings) -> Result<Made> {

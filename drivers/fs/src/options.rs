@@ -49,6 +49,11 @@ impl Options {
         self
     }
 
+    /// The time that a mount would give a new file, by the [clock](Self::clock).
+    pub fn now(&self) -> Duration {
+        self.settings.now()
+    }
+
     /// Mounts with a driver of the appliance's own, whatever the disk holds. `mount` gets the disk
     /// behind a cache, and should fail if it does not find its format there.
     #[must_use]

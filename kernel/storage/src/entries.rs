@@ -2,10 +2,10 @@
 
 use alloc::{format, vec::Vec};
 
-use quod_fs::{Entry, FileSystem, Special};
+use quod_fs::{Entry, FileSystem, PathLike, Special};
 
 use crate::{
-    error::{About, Error, Result},
+    error::{Error, Result},
     locate::AtPath,
     path::{display, join},
     state::Storage,
@@ -27,9 +27,10 @@ impl ReadDir {
 
 impl Storage {
     /// The entries of a directory, by name.
-    pub async fn list(&self, path: &str) -> Result<Vec<Entry>> {
-        let (mount, inner) = self.locate(path)?;
-        mount.file_system().list(&inner).await.about(path)
+    pub async fn list(&self, path: &(impl PathLike + ?Sized)) -> Result<Vec<Entry>> {
+        let path = path.path_bytes();
+        let (file_system, inner) = self.split(path)?;
+        file_system.list(&inner).await.at(path)
     }
 
     /// Reads a directory of any size, with little memory.
@@ -42,15 +43,15 @@ impl Storage {
     }
 
     /// Creates a directory inside one that exists.
-    pub async fn create_dir(&self, path: &str) -> Result {
-        self.create_dir_bytes(path.as_bytes()).await
+    pub async fn create_dir(&self, path: &(impl PathLike + ?Sized)) -> Result {
+        let path = path.path_bytes();
+        let (file_system, inner) = self.split(path)?;
+        file_system.create_dir(&inner).await.at(path)
     }
 
-    /// [`create_dir`](Self::create_dir) for a path that need not be UTF-8.
+    /// The same as [`create_dir`](Self::create_dir).
     pub async fn create_dir_bytes(&self, path: impl AsRef<[u8]>) -> Result {
-        let path = path.as_ref();
-        let (file_system, inner) = self.split(path)?;
-        file_system.create_dir_bytes(inner).await.at(path)
+        self.create_dir(path.as_ref()).await
     }
 
     /// Creates a directory and those above it, up to its mount point, unless they exist.
@@ -68,11 +69,16 @@ impl Storage {
         file_system.symlink(target.as_ref(), inner).await.at(link)
     }
 
-    /// What a symbolic link holds.
+    /// The same as [`link_target`](Self::link_target).
     pub async fn read_link(&self, path: impl AsRef<[u8]>) -> Result<Vec<u8>> {
+        self.link_target(path).await
+    }
+
+    /// Where a symbolic link points.
+    pub async fn link_target(&self, path: impl AsRef<[u8]>) -> Result<Vec<u8>> {
         let path = path.as_ref();
         let (file_system, inner) = self.split(path)?;
-        file_system.read_link_bytes(inner).await.at(path)
+        file_system.link_target(inner).await.at(path)
     }
 
     /// The same place as `path`, by a path with no symbolic link, `.` or `..` in it.
@@ -99,9 +105,10 @@ impl Storage {
     }
 
     /// Removes a file or an empty directory.
-    pub async fn remove(&self, path: &str) -> Result {
-        let (file_system, inner) = self.split_removable(path.as_bytes())?;
-        file_system.remove(&display(&inner)).await.about(path)
+    pub async fn remove(&self, path: &(impl PathLike + ?Sized)) -> Result {
+        let path = path.path_bytes();
+        let (file_system, inner) = self.split_removable(path)?;
+        file_system.remove(&inner).await.at(path)
     }
 
     /// Removes anything but a directory.
@@ -119,17 +126,21 @@ impl Storage {
     }
 
     /// Renames within one filesystem, replacing a file at `to`.
-    pub async fn rename(&self, from: &str, to: &str) -> Result {
-        self.rename_bytes(from.as_bytes(), to.as_bytes()).await
-    }
-
-    /// [`rename`](Self::rename) for paths that need not be UTF-8.
-    pub async fn rename_bytes(&self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Result {
-        let (from, to) = (from.as_ref(), to.as_ref());
+    pub async fn rename(
+        &self,
+        from: &(impl PathLike + ?Sized),
+        to: &(impl PathLike + ?Sized),
+    ) -> Result {
+        let (from, to) = (from.path_bytes(), to.path_bytes());
         let (source, old) = self.split_removable(from)?;
         let (target, new) = self.split_removable(to)?;
         ensure_same(&source, &target, from, to)?;
-        between(source.rename_bytes(old, new).await, from, to)
+        between(source.rename(&old, &new).await, from, to)
+    }
+
+    /// The same as [`rename`](Self::rename).
+    pub async fn rename_bytes(&self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Result {
+        self.rename(from.as_ref(), to.as_ref()).await
     }
 }
 

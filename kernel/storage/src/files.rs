@@ -2,30 +2,26 @@
 
 use alloc::vec::Vec;
 
-use quod_fs::{File, OpenOptions};
+use quod_fs::{File, OpenOptions, PathLike};
 
-use crate::{
-    error::{About, Result},
-    locate::AtPath,
-    state::Storage,
-};
+use crate::{error::Result, locate::AtPath, state::Storage};
 
 impl Storage {
     /// Opens a file that exists.
-    pub async fn open(&self, path: &str) -> Result<File> {
-        self.open_with(path.as_bytes(), OpenOptions::new()).await
+    pub async fn open(&self, path: &(impl PathLike + ?Sized)) -> Result<File> {
+        self.open_with(path.path_bytes(), OpenOptions::new()).await
     }
 
     /// Creates a file, or empties it if it exists.
-    pub async fn create(&self, path: &str) -> Result<File> {
+    pub async fn create(&self, path: &(impl PathLike + ?Sized)) -> Result<File> {
         let options = OpenOptions::new().create(true).truncate(true);
-        self.open_with(path.as_bytes(), options).await
+        self.open_with(path.path_bytes(), options).await
     }
 
     /// Opens a file, creating it if need be.
-    pub async fn open_or_create(&self, path: &str) -> Result<File> {
+    pub async fn open_or_create(&self, path: &(impl PathLike + ?Sized)) -> Result<File> {
         let options = OpenOptions::new().create(true);
-        self.open_with(path.as_bytes(), options).await
+        self.open_with(path.path_bytes(), options).await
     }
 
     /// Opens or creates a file, as `options` say. The errors of its
@@ -38,16 +34,21 @@ impl Storage {
     }
 
     /// Reads a whole file into memory.
-    pub async fn read(&self, path: &str) -> Result<Vec<u8>> {
-        let (mount, inner) = self.locate(path)?;
-        mount.file_system().read(&inner).await.about(path)
+    pub async fn read(&self, path: &(impl PathLike + ?Sized)) -> Result<Vec<u8>> {
+        let path = path.path_bytes();
+        let (file_system, inner) = self.split(path)?;
+        file_system.read(&inner).await.at(path)
     }
 
     /// Creates or replaces a file. It is durable after the next sync or unmount.
-    pub async fn write(&self, path: &str, contents: impl AsRef<[u8]>) -> Result {
-        let (mount, inner) = self.locate(path)?;
-        let written = mount.file_system().write(&inner, contents.as_ref()).await;
-        written.about(path)
+    pub async fn write(
+        &self,
+        path: &(impl PathLike + ?Sized),
+        contents: impl AsRef<[u8]>,
+    ) -> Result {
+        let path = path.path_bytes();
+        let (file_system, inner) = self.split(path)?;
+        file_system.write(&inner, contents.as_ref()).await.at(path)
     }
 
     /// Adds to the end of a file, creating it if need be.

@@ -2,21 +2,21 @@
 
 use alloc::vec::Vec;
 
-use quod_fs::{Metadata, SetMetadata};
+use quod_fs::{Metadata, PathLike, SetMetadata};
 
 use crate::{error::Result, locate::AtPath, state::Storage};
 
 impl Storage {
     /// The type, length, mode, owner and times of what `path` leads to.
-    pub async fn metadata(&self, path: &str) -> Result<Metadata> {
-        self.metadata_bytes(path.as_bytes()).await
+    pub async fn metadata(&self, path: &(impl PathLike + ?Sized)) -> Result<Metadata> {
+        let path = path.path_bytes();
+        let (file_system, inner) = self.split(path)?;
+        file_system.metadata(&inner).await.at(path)
     }
 
-    /// [`metadata`](Self::metadata) for a path that need not be UTF-8.
+    /// The same as [`metadata`](Self::metadata).
     pub async fn metadata_bytes(&self, path: impl AsRef<[u8]>) -> Result<Metadata> {
-        let path = path.as_ref();
-        let (file_system, inner) = self.split(path)?;
-        file_system.metadata_bytes(inner).await.at(path)
+        self.metadata(path.as_ref()).await
     }
 
     /// Like [`metadata`](Self::metadata), but of a symbolic link itself.

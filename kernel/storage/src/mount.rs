@@ -182,26 +182,25 @@ impl Storage {
             .collect()
     }
 
-    /// Writes a new, empty filesystem over whatever is on `device`, which must not be in use.
-    ///
-    /// Dropping the future does not stop the work, and the device stays in use until it ends.
+    /// [`mkfs`](Self::mkfs) without a label.
     pub async fn make_file_system(&self, device: &str, kind: NewFileSystem) -> Result<Kind> {
         Ok(self.mkfs(device, &MkfsOptions::new(kind)).await?.kind)
     }
 
-    /// [`make_file_system`](Self::make_file_system) with options, such as a label. It also tells
-    /// what it overwrote.
+    /// Writes a new, empty filesystem over whatever is on `device`, which must not be in use.
+    ///
+    /// Dropping the future does not stop the work, and the device stays in use until it ends.
     pub async fn mkfs(&self, device: &str, what: &MkfsOptions) -> Result<Made> {
         let node = self.resolve(device, &[]).await?;
         let claim = self
             .claim_for_writing(&node, Purpose::NewFileSystem)
             .await?;
-        let (what, options) = (what.clone(), self.0.fs_options.clone());
+        let (what, now) = (what.clone(), self.0.fs_options.now());
         let make = async move {
             // Holding this lock makes a close of the disk wait until the filesystem is complete.
             let _busy = node.busy.lock().await;
             node.ensure_present()?;
-            let made = quod_fs::mkfs_with(&node.disk, &what, &options).await;
+            let made = what.make(&node.disk, now).await;
             drop(claim);
             made.about(&node.name)
         };

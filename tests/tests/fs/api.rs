@@ -319,3 +319,32 @@ fn a_path_never_leads_through_a_directory_that_has_gone() {
         });
     }
 }
+
+#[test]
+fn a_path_is_bytes_or_whatever_coerces_to_a_str() {
+    struct Name(&'static str);
+    impl std::ops::Deref for Name {
+        type Target = str;
+        fn deref(&self) -> &str {
+            self.0
+        }
+    }
+    Rig::new(EXT4, 16).with(async |files| {
+        let (folder, old, new) = (b"/\xff".to_vec(), b"/\xff/\xe9", b"/\xff/\xe8");
+        files.create_dir(&folder).await?;
+        files.write(old.as_slice(), b"latin").await?;
+        files.rename(old.as_slice(), new.as_slice()).await?;
+        assert_eq!(files.list(&folder).await?[0].name_bytes(), b"\xe8");
+        files.symlink(new, "/link").await?;
+        assert_eq!(files.link_target("/link").await?, new);
+
+        let cow = String::from_utf8_lossy(b"/link");
+        assert_eq!(files.read(&cow).await?, b"latin");
+        assert_eq!(files.read(&Name("/link")).await?, b"latin");
+        let shared = std::rc::Rc::<str>::from("/link");
+        assert_eq!(files.metadata(&&shared).await?.len, 5);
+        files.remove(new.as_slice()).await?;
+        assert_fails(files.open("/link").await, "no such file");
+        Ok(())
+    });
+}

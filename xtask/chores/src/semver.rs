@@ -61,10 +61,17 @@ fn install_checker() -> Result<PathBuf> {
 
 /// Puts the source of `release` under `folder`, and returns its commit and where it lies.
 fn unpack(checkout: &Path, release: &str, folder: &Path) -> Result<(String, PathBuf)> {
-    let git = |arguments: &[&str]| capture(Command::new("git").current_dir(checkout).args(arguments));
+    let git =
+        |arguments: &[&str]| capture(Command::new("git").current_dir(checkout).args(arguments));
     let name = format!("{release}^{{commit}}");
-    let commit = git(&["rev-parse", "--short", "--verify", "--end-of-options", &name])
-        .with_context(|| format!("the checkout has no commit {release}"))?;
+    let commit = git(&[
+        "rev-parse",
+        "--short",
+        "--verify",
+        "--end-of-options",
+        &name,
+    ])
+    .with_context(|| format!("the checkout has no commit {release}"))?;
     let commit = String::from_utf8(commit)?.trim().to_owned();
     let tree = folder.join(&commit).join("source");
     fs::create_dir_all(&tree)?;

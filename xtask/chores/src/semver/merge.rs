@@ -85,7 +85,11 @@ pub fn merge(crates: &[Value]) -> Result<Value> {
         }
     }
     for (id, summary) in &mut paths {
-        summary["crate_id"] = json!(if index.contains_key(id) { OURS } else { FOREIGN });
+        summary["crate_id"] = json!(if index.contains_key(id) {
+            OURS
+        } else {
+            FOREIGN
+        });
     }
 
     let first = crates.first().context("the workspace has no library")?;

@@ -6,7 +6,7 @@
 
 use core::{ops::ControlFlow, time::Duration};
 
-use quod::fs::{CopyOptions, MkfsOptions, NewFileSystem, Progress};
+use quod::fs::{MkfsOptions, NewFileSystem, TreeOptions};
 use quod::qed::CreateOptions;
 use quod::{Access, println};
 
@@ -25,17 +25,16 @@ async fn main(system: quod::System) -> quod::Result {
     storage.mount("xvdb", "/to", Access::Write).await?;
 
     let mut reported = system.uptime();
-    let mut report = |progress: &Progress| {
+    let options = TreeOptions::new().progress(|progress| {
         if system.uptime() - reported > Duration::from_secs(5) {
             reported = system.uptime();
             let (entries, mib) = (progress.copied.entries, progress.copied.bytes >> 20);
             println!("{entries} entries and {mib} MiB so far");
         }
         ControlFlow::Continue(())
-    };
+    });
     // A shutdown request drops this future, which leaves no half-copied file behind.
-    let copy = storage.copy_tree("/from", "/to", CopyOptions::new(), &mut report);
-    let copied = copy.await?;
+    let copied = storage.copy_with("/from", "/to", options).await?.copied;
     for (what, entries) in copied.losses() {
         println!("warning: {entries} entries lost their {what}");
     }

@@ -47,8 +47,10 @@ mod path;
 mod path_like;
 mod probe;
 mod read_dir;
+mod replace;
 mod stack;
 mod stream;
+pub mod tar;
 mod tree;
 mod walk;
 
@@ -68,11 +70,17 @@ pub use quod_fs_driver::{
     Result, SetMetadata, Space, Special, Timestamp,
 };
 pub use read_dir::ReadDir;
+pub use replace::ReplaceError;
 #[cfg(feature = "std")]
 #[expect(deprecated)]
 pub use stack::HostStacks;
 #[expect(deprecated)]
 pub use stack::{Body, Coroutine, Stacks, Suspend};
 pub use stream::Stream;
-pub use tree::{Copied, CopyOptions, Progress};
+#[expect(deprecated)]
+pub use tree::CopyOptions;
+pub use tree::{
+    Copied, HardLinks, Member, MemberKind, NewFile, Progress, Report, Restorer, TreeOptions,
+    Warning,
+};
 pub use walk::{Walk, WalkEntry};

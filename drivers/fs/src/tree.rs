@@ -1,26 +1,35 @@
 //! A filesystem's calls on whole trees.
 
 mod copy;
+mod descent;
+mod describe;
+pub(crate) mod draft;
+mod hard_links;
+pub(crate) mod member;
+mod options;
 mod report;
+mod restore;
 
 use alloc::boxed::Box;
 use core::ops::ControlFlow;
 
-use quod_fs_driver::{Error, Result};
-
-pub use self::report::{Copied, CopyOptions, Progress};
-use crate::error::PathError;
-use crate::filesystem::FileSystem;
-use crate::names::Removal;
+pub use self::hard_links::HardLinks;
+pub use self::member::{Member, MemberKind};
+#[expect(deprecated)]
+pub use self::options::CopyOptions;
+pub use self::options::TreeOptions;
+pub use self::report::{Copied, Progress, Report, Warning};
+pub use self::restore::{NewFile, Restorer};
 use crate::path::{Location, resolve};
 use crate::walk::Walk;
+use crate::{Error, FileSystem, PathError, Result};
 
 /// Whole trees. Their depth costs no stack.
 impl FileSystem {
     /// Visits `path` and all that is below it. A symbolic link is not followed, unless it is `path`
     /// and that ends in a slash.
     pub async fn walk(&self, path: impl AsRef<[u8]>) -> Result<Walk> {
-        Walk::new(self.0.clone(), path.as_ref()).await
+        Walk::at(self, Location::new(path.as_ref())?, path.as_ref()).await
     }
 
     /// Makes a directory and those above it, as far as they are missing.
@@ -34,16 +43,31 @@ impl FileSystem {
         Box::pin(self.remove_tree(path.as_ref())).await
     }
 
+    /// Makes `to` a copy of `from` on this filesystem, as `cp -a` does. See [`copy_to`](Self::copy_to).
+    pub async fn copy(
+        &self,
+        from: impl AsRef<[u8]>,
+        to: impl AsRef<[u8]>,
+    ) -> Result<Report, PathError> {
+        self.copy_to(from, self, to, TreeOptions::new()).await
+    }
+
     /// Makes `to`, on `target`, a copy of `from`, which may be a directory, a file, a symbolic link
-    /// or a special file. `target` may be this filesystem.
-    ///
-    /// A directory is merged into one that is there already. Anything else that is in the way is
-    /// replaced, and no symbolic link below `to` is followed. What the target's format cannot keep
-    /// is left out, and counted in the result.
-    ///
-    /// `progress` is called for each entry and every few MiB. If it breaks, the copy ends with
-    /// [`Error::Cancelled`]. However the copy ends, even by a dropped future, it leaves no file half
-    /// copied. It does not sync.
+    /// or a special file. `target` may be this filesystem. [`Restorer`] has the rules.
+    pub async fn copy_to(
+        &self,
+        from: impl AsRef<[u8]>,
+        target: &Self,
+        to: impl AsRef<[u8]>,
+        options: TreeOptions<'_>,
+    ) -> Result<Report, PathError> {
+        let (from, to) = ((self, from.as_ref()), (target, to.as_ref()));
+        Box::pin(copy::copy(from, to, options)).await
+    }
+
+    /// [`copy_to`](Self::copy_to), with the whole path in the source for `progress`.
+    #[deprecated(note = "use `copy` or `copy_to`")]
+    #[expect(deprecated)]
     pub async fn copy_tree(
         &self,
         from: impl AsRef<[u8]>,
@@ -52,13 +76,21 @@ impl FileSystem {
         options: CopyOptions,
         progress: &mut dyn FnMut(&Progress) -> ControlFlow<()>,
     ) -> Result<Copied, PathError> {
-        Box::pin(copy::copy_tree(
-            (self, from.as_ref()),
-            (target, to.as_ref()),
-            options,
-            progress,
-        ))
-        .await
+        let (from, mut stopped_at) = (from.as_ref(), None);
+        let options = TreeOptions::from(options).progress(|step| {
+            let path = member::join(from, step.path);
+            let flow = progress(&Progress {
+                path: &path,
+                ..*step
+            });
+            stopped_at = flow.is_break().then_some(path);
+            flow
+        });
+        let outcome = self.copy_to(from, target, to, options).await;
+        match stopped_at {
+            Some(path) => Err(PathError::new(path, Error::Cancelled)),
+            None => Ok(outcome?.copied),
+        }
     }
 
     async fn create_missing(&self, path: &[u8]) -> Result {
@@ -85,14 +117,12 @@ impl FileSystem {
             resolve(&self.shared().lock().await?, &location, false)
                 .await?
                 .place()?;
-            Walk::new(self.0.clone(), path).await
+            Walk::at(self, location, path).await
         };
         let mut walk = start.await.map_err(|error| PathError::new(path, error))?;
         while let Some(step) = walk.step().await? {
-            if step.is_leaving || !step.metadata.is_dir() {
-                let removed = self.remove_at(step.location, Removal::Either).await;
-                removed.map_err(|error| PathError::new(&walk.path, error))?;
-            }
+            let removed = walk.remove(step).await;
+            removed.map_err(|error| walk.failure(error))?;
         }
         Ok(())
     }

@@ -1,15 +1,15 @@
 //! Visiting a whole tree.
 
-use alloc::rc::Rc;
+use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
 use core::fmt;
 
-use quod_fs_driver::{Error, Metadata, Result, memory};
-
-use crate::error::PathError;
-use crate::mount::Owner;
+use crate::driver::memory;
+use crate::names::Removal;
 use crate::path::{Location, find, push_name};
-use crate::read_dir::ReadDir;
+use crate::tree::member::{Member, MemberKind};
+use crate::{Error, File, FileSystem, FileType, Metadata, OpenOptions, PathError, ReadDir};
+use crate::{Result, SetMetadata};
 
 /// No directory takes less of a disk than this, so a walk that meets more has met some twice.
 const SMALLEST_DIRECTORY: u64 = 128;
@@ -55,32 +55,42 @@ struct Level {
 /// A directory and all that is below it, each directory before its content. Symbolic links are not
 /// followed. Depth costs heap and no stack, and is not limited by [`MAX_PATH`](crate::MAX_PATH).
 pub struct Walk {
-    owner: Rc<Owner>,
-    pub(crate) path: Vec<u8>,
+    files: FileSystem,
+    path: Vec<u8>,
+    /// The length of the start's path.
+    start_len: usize,
     /// The start, until it has been returned.
     first: Option<Step>,
-    /// The directory that was returned last, which is to be entered next.
-    entering: Option<Step>,
+    /// The entry that was returned last.
+    current: Option<Step>,
+    /// Whether that is a directory which is to be entered next.
+    is_entering: bool,
     /// The directories that are being read, from the start down.
     levels: Vec<Level>,
+    /// Their inodes.
+    ancestors: BTreeSet<u64>,
     directories_left: u64,
 }
 
 impl Walk {
-    pub(crate) async fn new(owner: Rc<Owner>, path: &[u8]) -> Result<Self> {
-        let location = Location::new(path)?;
-        let (_, metadata) = find(&owner.0.lock().await?, &location, path.ends_with(b"/")).await?;
+    /// Starts at `location`, which entries and errors call `path`.
+    pub(crate) async fn at(files: &FileSystem, location: Location, path: &[u8]) -> Result<Self> {
+        let mount = files.shared();
+        let (_, metadata) = find(&mount.lock().await?, &location, path.ends_with(b"/")).await?;
         Ok(Self {
+            files: files.clone(),
             path: path.into(),
+            start_len: path.len(),
             first: Some(Step {
                 location,
                 metadata,
                 is_leaving: false,
             }),
-            entering: None,
+            current: None,
+            is_entering: false,
             levels: Vec::new(),
-            directories_left: owner.0.disk()?.info().size() / SMALLEST_DIRECTORY,
-            owner,
+            ancestors: BTreeSet::new(),
+            directories_left: mount.disk()?.info().size() / SMALLEST_DIRECTORY,
         })
     }
 
@@ -93,7 +103,7 @@ impl Walk {
                 step => {
                     return Ok(step.map(|step| WalkEntry {
                         path: self.path.clone(),
-                        depth: self.depth(),
+                        depth: self.levels.len(),
                         metadata: step.metadata,
                     }));
                 }
@@ -103,34 +113,106 @@ impl Walk {
 
     /// Leaves out the content of the directory that was returned last.
     pub fn skip_directory(&mut self) {
-        self.entering = None;
+        self.is_entering = false;
     }
 
-    pub(crate) fn depth(&self) -> usize {
-        self.levels.len()
+    /// The filesystem that is being walked.
+    pub fn file_system(&self) -> &FileSystem {
+        &self.files
     }
 
-    /// The name of the last step within its directory, unless that was the start.
-    pub(crate) fn name(&self) -> Option<&[u8]> {
-        let name = &self.path[self.levels.last()?.path_len..];
-        Some(name.strip_prefix(b"/").unwrap_or(name))
+    /// The entry that was returned last, with its link's target and its attributes. This and the
+    /// next two calls follow no path, so they cost the same at any depth.
+    pub async fn member(&self) -> Result<Member, PathError> {
+        let described = async {
+            let Step {
+                location, metadata, ..
+            } = self.current()?;
+            let kind = match (metadata.file_type, metadata.special) {
+                (_, Some(special)) => MemberKind::Special(special),
+                (FileType::Directory, _) => MemberKind::Directory,
+                (FileType::Symlink, _) => {
+                    MemberKind::Symlink(self.files.read_link_at(location).await?)
+                }
+                (FileType::File, _) => MemberKind::File,
+                _ => return Err(Error::NotAFile),
+            };
+            let mut attributes = self.files.attributes_at(location).await?;
+            attributes.sort_unstable();
+            Ok(Member {
+                path: self.member_path().into(),
+                len: if metadata.is_file() { metadata.len } else { 0 },
+                kind,
+                links: metadata.links,
+                mode: metadata.mode,
+                uid: metadata.uid,
+                gid: metadata.gid,
+                modified: metadata.modified,
+                accessed: Some(metadata.accessed),
+                attributes,
+            })
+        };
+        described.await.map_err(|error| self.failure(error))
     }
 
-    /// Another name in the directory of the last step.
-    pub(crate) fn sibling(&self, name: &[u8]) -> Option<Location> {
-        Some(Location::within(
-            &self.levels.last()?.entries.directory,
-            name,
-        ))
+    /// Opens the regular file that was returned last.
+    pub async fn open(&self) -> Result<File, PathError> {
+        let opened = async {
+            let how = OpenOptions::new().follow_links(false);
+            (self.files.open_at(self.current()?.location.clone(), how)).await
+        };
+        match opened.await {
+            Ok(file) => Ok(file.with_path(&self.path)),
+            Err(error) => Err(self.failure(error)),
+        }
+    }
+
+    /// Changes the mode, owner or times of the entry that was returned last, even a symbolic link.
+    pub async fn set_metadata(&self, changes: SetMetadata) -> Result<(), PathError> {
+        let changed = async {
+            let location = self.current()?.location.clone();
+            self.files.set_metadata_at(location, changes, false).await
+        };
+        changed.await.map_err(|error| self.failure(error))
+    }
+
+    pub(crate) fn current(&self) -> Result<&Step> {
+        let none = Error::InvalidInput("the walk is not at an entry");
+        self.current.as_ref().ok_or(none)
+    }
+
+    pub(crate) fn path(&self) -> &[u8] {
+        &self.path
+    }
+
+    /// The path of the last step from the start.
+    pub(crate) fn member_path(&self) -> &[u8] {
+        let rest = &self.path[self.start_len..];
+        rest.strip_prefix(b"/").unwrap_or(rest)
+    }
+
+    /// `error`, as one about the last step.
+    pub(crate) fn failure(&self, error: Error) -> PathError {
+        PathError::new(&self.path, error)
+    }
+
+    /// Removes what `step` has come to, but a directory only on leaving it. Says whether it did.
+    pub(crate) async fn remove(&self, step: Step) -> Result<bool> {
+        let is_due = step.is_leaving || !step.metadata.is_dir();
+        if is_due {
+            self.files.remove_at(step.location, Removal::Either).await?;
+        }
+        Ok(is_due)
     }
 
     /// Like [`next`](Self::next), but it also comes to each directory again after its content.
     pub(crate) async fn step(&mut self) -> Result<Option<Step>, PathError> {
-        if let Some(step) = self.entering.clone() {
-            let entered = self.enter(step).await;
-            self.entering = None;
-            entered.map_err(|error| PathError::new(&self.path, error))?;
+        if let (true, Some(step)) = (self.is_entering, &self.current) {
+            let entered = self.enter(step.clone()).await;
+            self.is_entering = false;
+            entered.map_err(|error| self.failure(error))?;
         }
+        self.current = None;
         let step = match (self.first.take(), self.levels.last_mut()) {
             (Some(first), _) => first,
             (None, None) => return Ok(None),
@@ -149,14 +231,15 @@ impl Walk {
                         }
                     }
                     end => {
+                        self.ancestors.remove(&level.step.metadata.inode);
                         let left = self.levels.pop().map(|level| level.step);
-                        end.map_err(|error| PathError::new(&self.path, error))?;
+                        end.map_err(|error| self.failure(error))?;
                         return Ok(left);
                     }
                 }
             }
         };
-        self.entering = step.metadata.is_dir().then(|| step.clone());
+        (self.is_entering, self.current) = (step.metadata.is_dir(), Some(step.clone()));
         Ok(Some(step))
     }
 
@@ -166,18 +249,17 @@ impl Walk {
                 2 * (self.levels.len() + LEVELS) * size_of::<Level>() + 4 * self.path.len();
             memory::ensure(LEVELS_BYTES + doubled as u64, "so deep a tree")?;
         }
-        let engine = self.owner.0.lock().await?;
-        let (node, metadata) = find(&engine, &step.location, self.levels.is_empty()).await?;
-        let mut ancestors = self.levels.iter().map(|level| level.step.metadata.inode);
+        let driver = self.files.shared().lock().await?;
+        let (node, metadata) = find(&driver, &step.location, self.levels.is_empty()).await?;
         if !metadata.is_dir() {
             return Err(Error::NotADirectory);
-        } else if self.directories_left == 0 || ancestors.any(|inode| inode == metadata.inode) {
+        } else if self.directories_left == 0 || !self.ancestors.insert(metadata.inode) {
             return Err(Error::DirectoryLoop);
         }
         self.directories_left -= 1;
         (step.metadata, step.is_leaving) = (metadata, true);
         self.levels.push(Level {
-            entries: ReadDir::new(self.owner.clone(), self.owner.0.open(node)),
+            entries: ReadDir::new(self.files.0.clone(), self.files.shared().open(node)),
             step,
             path_len: self.path.len(),
         });

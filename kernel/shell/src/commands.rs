@@ -8,7 +8,6 @@ mod devices;
 mod files;
 mod find;
 mod fsbench;
-mod hard_links;
 mod help;
 mod list;
 mod losses;

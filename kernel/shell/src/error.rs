@@ -60,14 +60,8 @@ pub(crate) enum Error {
     NeedsRecursion(String),
     #[error("{0} lacks {1} of the entries; all the others were copied")]
     LeftOut(String, u64),
-    #[error("{0} is not an uncompressed tar archive: {1}")]
-    NotAnArchive(String, String),
-    #[error("the archive {0} cannot be read at byte {1}: {2}")]
-    BadArchive(String, u64, &'static str),
-    #[error("refusing the member \"{0}\": {1}")]
-    UnsafeMember(String, &'static str),
-    #[error("{0} is of a type that tar cannot store")]
-    NoForm(String),
+    #[error("{0}: {1}")]
+    Archive(String, Box<dyn core::error::Error>),
     #[error("the archive does not fit in the {1} bytes of {0}")]
     ArchiveTooLarge(String, u64),
     #[error("{what} must be a multiple of the block size of {device}, which is {block_size}")]

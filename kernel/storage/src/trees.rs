@@ -6,10 +6,11 @@
 use alloc::vec::Vec;
 use core::ops::ControlFlow;
 
-use quod_fs::{Copied, CopyOptions, PathError, Progress, WalkEntry};
+use quod_fs::{Copied, PathError, Progress, Report, Restorer, TreeOptions, WalkEntry};
 
 use crate::{
     error::{Error, Result},
+    locate::AtPath,
     path::{display, join, within},
     state::{Mount, Storage},
 };
@@ -26,7 +27,7 @@ impl Walk {
     /// past the directory that failed.
     pub async fn next(&mut self) -> Result<Option<WalkEntry>> {
         let found = self.entries.next().await;
-        let mut found = found.map_err(|error| on_mount(&self.mount, error))?;
+        let mut found = found.map_err(|error| self.mount.name_error(error))?;
         if let Some(entry) = &mut found {
             entry.path = whole_path(&self.mount, &entry.path);
         }
@@ -36,6 +37,16 @@ impl Walk {
     /// Does not enter the directory that [`next`](Self::next) has just returned.
     pub fn skip_directory(&mut self) {
         self.entries.skip_directory();
+    }
+
+    /// The walk within its filesystem, which gives more of the entry that was returned last.
+    pub fn inner(&self) -> &quod_fs::Walk {
+        &self.entries
+    }
+
+    /// The mount that is being walked.
+    pub fn mount(&self) -> &Mount {
+        &self.mount
     }
 }
 
@@ -61,35 +72,74 @@ impl Storage {
         }
         let (mount, inner) = self.locate_bytes(path)?;
         let removed = mount.file_system().remove_dir_all(inner).await;
-        removed.map_err(|error| on_mount(&mount, error))
+        removed.map_err(|error| mount.name_error(error))
     }
 
-    /// Makes `to` a copy of the tree `from`, or merges the tree into it if both are directories.
-    /// [`FileSystem::copy_tree`](quod_fs::FileSystem::copy_tree) has the rules.
-    ///
-    /// `progress` is called for each entry and every few megabytes, and can stop the copy. Look at
-    /// [`Copied::losses`] for what the target's format could not keep.
-    pub async fn copy_tree(
+    /// Makes `to` a copy of the file or tree `from`, as `cp -a` does, or merges the tree into it if
+    /// both are directories. [`Restorer`] has the rules.
+    pub async fn copy(&self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Result<Report> {
+        self.copy_with(from, to, TreeOptions::new()).await
+    }
+
+    /// [`copy`](Self::copy) with a filter, with progress, or of only what has changed.
+    pub async fn copy_with(
         &self,
         from: impl AsRef<[u8]>,
         to: impl AsRef<[u8]>,
-        options: CopyOptions,
-        progress: &mut dyn FnMut(&Progress<'_>) -> ControlFlow<()>,
-    ) -> Result<Copied> {
+        options: TreeOptions<'_>,
+    ) -> Result<Report> {
         let (source, old) = self.locate_tree(from.as_ref()).await?;
         let (target, new) = self.locate_tree(to.as_ref()).await?;
         self.ensure_visible(from.as_ref(), &whole_path(&target, &new))
             .await?;
-        let mut report = |inner: &Progress<'_>| {
-            let (path, mut whole) = (whole_path(&source, inner.path), *inner);
+        let (reader, writer) = (source.file_system(), target.file_system());
+        let copied = reader.copy_to(old, writer, new, options).await;
+        copied.map_err(|error| if error.is_target { &target } else { &source }.name_error(error))
+    }
+
+    /// [`copy_with`](Self::copy_with), with the whole path in the source for `progress`.
+    #[deprecated(note = "use `copy` or `copy_with`")]
+    #[expect(deprecated)]
+    pub async fn copy_tree(
+        &self,
+        from: impl AsRef<[u8]>,
+        to: impl AsRef<[u8]>,
+        options: quod_fs::CopyOptions,
+        progress: &mut dyn FnMut(&Progress<'_>) -> ControlFlow<()>,
+    ) -> Result<Copied> {
+        let (source, old) = self.locate_tree(from.as_ref()).await?;
+        let top = whole_path(&source, &old);
+        let options = TreeOptions::from(options).progress(|inner| {
+            let (path, mut whole) = (join(&top, inner.path), *inner);
             whole.path = &path;
             progress(&whole)
-        };
-        let (reader, writer) = (source.file_system(), target.file_system());
-        let copied = reader
-            .copy_tree(old, writer, new, options, &mut report)
-            .await;
-        copied.map_err(|error| on_mount(if error.is_target { &target } else { &source }, error))
+        });
+        Ok(self.copy_with(from, to, options).await?.copied)
+    }
+
+    /// A restorer whose top goes to `to`. Unlike a copy, it goes on into the mounts below that. The
+    /// mount that comes with it [names](Mount::name_error) its errors.
+    pub async fn restorer<'a>(
+        &self,
+        to: impl AsRef<[u8]>,
+        options: TreeOptions<'a>,
+    ) -> Result<(Restorer<'a>, Mount)> {
+        let (mount, inner) = self.locate_tree(to.as_ref()).await?;
+        let top = whole_path(&mount, &inner);
+        let mut restorer = Restorer::new(mount.file_system(), inner, options);
+        for below in self.mounts_below(&top)? {
+            if let Some([_slash, path @ ..]) = within(below.directory().as_bytes(), &top) {
+                restorer.mount(path, below.file_system());
+            }
+        }
+        Ok((restorer, mount))
+    }
+
+    /// Makes `content` the whole of a file, or leaves the file as it was. It keeps its owner, mode
+    /// and attributes: see [`FileSystem::replace`](quod_fs::FileSystem::replace).
+    pub async fn replace(&self, path: impl AsRef<[u8]>, content: impl AsRef<[u8]>) -> Result {
+        let (files, inner) = self.split(path.as_ref())?;
+        (files.replace(inner, content.as_ref()).await).at(path.as_ref())
     }
 
     /// Refuses a copy of which a part would be hidden by another mount inside `to`.
@@ -116,10 +166,13 @@ impl Storage {
     }
 }
 
-fn whole_path(mount: &Mount, inner: &[u8]) -> Vec<u8> {
-    join(mount.directory().as_bytes(), inner)
+impl Mount {
+    /// An error of its filesystem, with the whole path of the file.
+    pub fn name_error(&self, error: PathError) -> Error {
+        Error::File(display(&whole_path(self, &error.path)), error.error)
+    }
 }
 
-fn on_mount(mount: &Mount, error: PathError) -> Error {
-    Error::File(display(&whole_path(mount, &error.path)), error.error)
+fn whole_path(mount: &Mount, inner: &[u8]) -> Vec<u8> {
+    join(mount.directory().as_bytes(), inner)
 }

@@ -4,8 +4,8 @@ use std::ops::ControlFlow;
 use std::time::Duration;
 
 use quod_fs::{
-    Capability, Copied, CopyOptions, Error, FileSystem, PathError, Progress, Result, SetMetadata,
-    Special, Timestamp,
+    Capability, Copied, Error, FileSystem, PathError, Progress, Result, SetMetadata, Special,
+    Timestamp, TreeOptions,
 };
 use quod_tests::filesystems::{FileDisk, Image};
 use quod_tests::{assert_fails, random_bytes};
@@ -17,13 +17,9 @@ const ODD_NAME: &[u8] = b"/top/not \xff UTF-8";
 async fn copy(
     from: (&FileSystem, &str),
     to: (&FileSystem, &str),
-    options: CopyOptions,
+    options: TreeOptions<'_>,
 ) -> Result<Copied, PathError> {
-    (from.0)
-        .copy_tree(from.1, to.0, to.1, options, &mut |_| {
-            ControlFlow::Continue(())
-        })
-        .await
+    Ok(from.0.copy_to(from.1, to.0, to.1, options).await?.copied)
 }
 
 /// One of everything that ext can hold.
@@ -130,14 +126,14 @@ fn a_copy_keeps_everything() {
             let original = describe(source, "/top").await?;
             // The second copy goes over the first.
             for _ in 0..2 {
-                let copied = copy((source, "/top"), (target, "/copy"), CopyOptions::new()).await?;
+                let copied = copy((source, "/top"), (target, "/copy"), TreeOptions::new()).await?;
                 assert_eq!(
                     (copied.entries, copied.skipped, copied.losses().count()),
                     (13, 0, 0)
                 );
                 assert_eq!(describe(target, "/copy").await?, original);
             }
-            copy((source, "/top"), (source, "/again"), CopyOptions::new()).await?;
+            copy((source, "/top"), (source, "/again"), TreeOptions::new()).await?;
             assert_eq!(describe(source, "/again").await?, original);
             Ok(())
         });
@@ -162,7 +158,7 @@ fn a_plain_copy_keeps_links_and_holes_but_not_owners() {
         copy(
             (source, "/top"),
             (target, "/"),
-            CopyOptions::new().preserve(false),
+            TreeOptions::new().preserve(false),
         )
         .await?;
         let key = target.metadata("/key").await?;
@@ -177,6 +173,7 @@ fn a_plain_copy_keeps_links_and_holes_but_not_owners() {
 }
 
 #[test]
+#[expect(deprecated)]
 fn a_copy_to_fat_says_what_is_lost() {
     let image = Image::make(FAT, 16);
     between(&image, async |source, target| {
@@ -190,7 +187,7 @@ fn a_copy_to_fat_says_what_is_lost() {
             ControlFlow::Continue(())
         };
         let copied = source
-            .copy_tree("/top", target, "/", CopyOptions::new(), note)
+            .copy_tree("/top", target, "/", quod_fs::CopyOptions::new(), note)
             .await?;
         skipped.sort();
         let expected = ["a/link", "disk", "key", "long", "not \\xff utf-8", "pipe"];
@@ -200,7 +197,7 @@ fn a_copy_to_fat_says_what_is_lost() {
         assert!(
             losses.contains(&(Capability::Names, 2)) && losses.contains(&(Capability::Holes, 1))
         );
-        let one = copy((source, "/top/pipe"), (target, "/pipe"), CopyOptions::new()).await;
+        let one = copy((source, "/top/pipe"), (target, "/pipe"), TreeOptions::new()).await;
         assert_fails(one, "/pipe: fat16 cannot keep special files");
         Ok(())
     });
@@ -219,7 +216,7 @@ fn a_copy_follows_no_link_in_its_target_and_does_not_eat_itself() {
         target.symlink("/outside/kept", "/copy/key").await?;
         target.hard_link("/outside/kept", "/copy/KEY").await?;
         target.symlink("copy", "/way in").await?;
-        copy((source, "/top"), (target, "/way in"), CopyOptions::new()).await?;
+        copy((source, "/top"), (target, "/way in"), TreeOptions::new()).await?;
         assert_eq!(target.list("/outside").await?.len(), 1);
         assert_eq!(target.read("/outside/kept").await?, b"kept");
         assert_eq!(
@@ -238,7 +235,7 @@ fn a_copy_follows_no_link_in_its_target_and_does_not_eat_itself() {
             ("/none", "/x", "/none: no such file"),
         ] {
             assert_fails(
-                copy((source, from), (source, to), CopyOptions::new()).await,
+                copy((source, from), (source, to), TreeOptions::new()).await,
                 cause,
             );
         }
@@ -261,14 +258,17 @@ fn a_copy_that_is_stopped_leaves_no_file_half_done() {
                 3 => ControlFlow::Break(()),
                 _ => ControlFlow::Continue(()),
             };
-            let stopped = files
-                .copy_tree("/from", files, "/to", CopyOptions::new(), stop)
-                .await;
+            let stopped = copy(
+                (files, "/from"),
+                (files, "/to"),
+                TreeOptions::new().progress(stop),
+            )
+            .await;
             assert!(matches!(stopped.unwrap_err().error, Error::Cancelled));
             assert_eq!(files.list("/to").await?.len(), 2);
             for milliseconds in 1..12 {
                 files.remove_dir_all("/to").await?;
-                let work = copy((files, "/from"), (files, "/to"), CopyOptions::new());
+                let work = copy((files, "/from"), (files, "/to"), TreeOptions::new());
                 assert!(
                     rig.runtime
                         .timeout(Duration::from_millis(milliseconds), work)
@@ -281,9 +281,9 @@ fn a_copy_that_is_stopped_leaves_no_file_half_done() {
             }
             // There is room for two whole copies, and not for the third.
             for to in ["/to", "/second"] {
-                copy((files, "/from"), (files, to), CopyOptions::new()).await?;
+                copy((files, "/from"), (files, to), TreeOptions::new()).await?;
             }
-            let full = copy((files, "/from"), (files, "/third"), CopyOptions::new())
+            let full = copy((files, "/from"), (files, "/third"), TreeOptions::new())
                 .await
                 .unwrap_err();
             assert!(
@@ -310,7 +310,7 @@ fn depth_costs_no_stack_and_has_no_limit() {
                 files.rename("/directory", "/new/directory").await?;
                 files.rename("/new", "/directory").await?;
             }
-            let copied = copy((files, "/directory"), (files, "/copy"), CopyOptions::new()).await?;
+            let copied = copy((files, "/directory"), (files, "/copy"), TreeOptions::new()).await?;
             assert_eq!(copied.entries, DEPTH as u64);
             let (mut walk, mut last) = (files.walk("/copy").await?, None);
             while let Some(entry) = walk.next().await? {
@@ -380,7 +380,7 @@ fn an_ext_directory_that_contains_itself_is_an_error() {
     let rig = Rig::new(EXT4, 8);
     rig.image.debugfs("mkdir a\nmkdir a/b\nln a a/b/again");
     rig.with(async |files| {
-        let copied = copy((files, "/a"), (files, "/copy"), CopyOptions::new()).await;
+        let copied = copy((files, "/a"), (files, "/copy"), TreeOptions::new()).await;
         assert_fails(
             copied,
             "/a/b/again: the filesystem is damaged (a directory contains itself)",

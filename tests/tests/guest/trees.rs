@@ -79,9 +79,14 @@ fn linux_finds_no_difference_in_a_copy(lab: &Lab) -> Result<()> {
     let mut copies = vec![("from", "")];
     if folder.is_none() {
         let output = shell.ask("tar c /from xvdc; tar x xvdd /to/extracted")?;
+        let lines = Vec::from_iter(output.trim().lines());
         assert_eq!(
-            output.trim(),
+            lines[0],
             "warning: /from/socket is a socket, and is left out"
+        );
+        assert!(
+            lines.len() == 2 && lines[1].starts_with("xvdc: wrote "),
+            "{output}"
         );
         copies.push(("extracted", "tar"));
     }

@@ -1,15 +1,18 @@
 //! `cp` and `mv`.
 
 use alloc::vec::Vec;
-use core::ops::ControlFlow;
 
-use quod_fs::{Capability, Copied, CopyOptions, OpenOptions, SetMetadata};
+use quod_fs::{Capability, File, Report, SetMetadata, TreeOptions};
 use quod_storage::{
     About, Access, Mount,
-    path::{display, join, split_last},
+    path::{display, join, normalize, split_last},
 };
 
-use super::{losses::Losses, stream::Endpoint, transfer::transfer};
+use super::{
+    losses::{Losses, observer},
+    stream::Endpoint,
+    transfer::transfer,
+};
 use crate::{
     error::{Error, Result, Usage},
     names::Name,
@@ -40,11 +43,11 @@ pub async fn cp(shell: &Shell, mut arguments: Arguments) -> Result {
         shell.checkpoint().await?;
         match from {
             Name::Path(from) if !letters.is_empty() => {
-                let options = CopyOptions::new().preserve(letters.contains('a'));
                 // `cp -r DIR NEW/` makes NEW, where for a file the slash demands that it exists.
                 let is_new = !shell.is_directory(&to).await && shell.is_directory(&from).await;
                 let copy = destination(&from, &to, is_inside && !(is_new && is_alone));
-                losses.add_copy(&copy_tree(shell, &from, &copy, options).await?);
+                let report = copy_tree(shell, &from, &copy, letters.contains('a')).await?;
+                losses.add(report, copy.strip_suffix(b"/.").unwrap_or(&copy));
             }
             from => {
                 let name = match &from {
@@ -85,7 +88,7 @@ async fn move_across(shell: &Shell, from: &[u8], to: &[u8]) -> Result {
     let mut losses = Losses::default();
     // A symbolic link to a file arrives as that file.
     let file = shell.storage.canonicalize(from).await?;
-    losses.add_copy(&copy_tree(shell, &file, to, CopyOptions::new()).await?);
+    losses.add(copy_tree(shell, &file, to, true).await?, to);
     // Nearly every move to FAT rounds a time, which is not worth a line each.
     losses.ignore(Capability::ExactTimes);
     losses.report(shell, to)?;
@@ -113,26 +116,13 @@ pub fn destination(from: &[u8], to: &[u8], is_inside: bool) -> Vec<u8> {
     }
 }
 
-async fn copy_tree(shell: &Shell, from: &[u8], to: &[u8], options: CopyOptions) -> Result<Copied> {
+async fn copy_tree(shell: &Shell, from: &[u8], to: &[u8], preserve: bool) -> Result<Report> {
     warn_of_mounts(shell, from)?;
-    let (progress, mut counted) = (Progress::of_tree(shell), Copied::default());
-    let mut report = |step: &quod_fs::Progress<'_>| {
-        if let Some(what) = step.skipped {
-            progress.erase();
-            Losses::print_left_out(shell, step.path, what);
-        }
-        let earlier = core::mem::replace(&mut counted, *step.copied);
-        let (entries, bytes) = (
-            counted.entries - earlier.entries,
-            counted.bytes - earlier.bytes,
-        );
-        // An interruption is dealt with below, which need not wait for the next report.
-        _ = progress.advance_tree(entries, bytes);
-        ControlFlow::Continue(())
-    };
-    shell
-        .interruptible(shell.storage.copy_tree(from, to, options, &mut report))
-        .await
+    let (progress, top) = (Progress::of_tree(shell), normalize(from)?);
+    let options = TreeOptions::new().preserve(preserve);
+    let options = options.progress(observer(shell, &progress, &top, true));
+    let copy = shell.storage.copy_with(from, to, options);
+    shell.interruptible(copy).await
 }
 
 /// Says which filesystems a command on the tree `path` will not enter, and returns them.
@@ -165,10 +155,8 @@ async fn to_file(shell: &Shell, source: &Endpoint, path: &[u8]) -> Result {
     let is_new = existing.is_none();
     drop(existing);
 
-    let options = OpenOptions::new().create(true).truncate(true);
-    let file = shell.storage.open_with(path, options).await?;
     let supports = |what| mount.file_system().supports(what);
-    let outcome = async {
+    let write = async |file: File| {
         if let Endpoint::File(original, original_name) = source
             && is_new
             && supports(Capability::Modes)
@@ -180,12 +168,7 @@ async fn to_file(shell: &Shell, source: &Endpoint, path: &[u8]) -> Result {
         let target = Endpoint::File(file, name);
         transfer(shell, source, &target, supports(Capability::Holes)).await
     };
-    let outcome = outcome.await;
-    if outcome.is_err() && is_new {
-        // Half a copy could be taken for a whole one. The first error is the one to report.
-        _ = shell.storage.remove_file(path).await;
-    }
-    outcome
+    Endpoint::overwrite(shell, path, write).await
 }
 
 async fn to_device(shell: &Shell, source: &Endpoint, name: &str) -> Result {

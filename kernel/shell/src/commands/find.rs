@@ -2,13 +2,12 @@
 
 use alloc::{string::String, vec, vec::Vec};
 
-use quod_fs::WalkEntry;
+use quod_fs::{HardLinks, WalkEntry};
 use quod_storage::{
-    Walk,
+    About, Walk,
     path::{display, normalize, split_last, within},
 };
 
-use super::hard_links::HardLinks;
 use crate::{
     error::{Result, Usage},
     pattern::Pattern,
@@ -60,6 +59,7 @@ pub async fn du(shell: &Shell, mut arguments: Arguments) -> Result {
     };
     for path in starting_points(shell, arguments).await? {
         let mut tree = Tree::open(shell, &path, usize::MAX).await?;
+        let top = display(&normalize(&path)?);
         let (mut total, mut links) = (0u64, HardLinks::default());
         // For each directory that the walk is inside: the length of its path, which is a prefix
         // of `latest`, and the total when it was entered.
@@ -81,7 +81,10 @@ pub async fn du(shell: &Shell, mut arguments: Arguments) -> Result {
             if entry.metadata.is_dir() && entry.depth > 0 && !is_summary {
                 open.push((entry.path.len(), total));
             }
-            if links.earlier_name(shell, &entry.metadata, b"")?.is_none() {
+            let (inode, is_dir) = (entry.metadata.inode, entry.metadata.is_dir());
+            let names = if is_dir { 1 } else { entry.metadata.links };
+            if links.earlier_name(inode, names, b"").about(&top)?.is_none() {
+                // A damaged disk can claim any size.
                 total = total.saturating_add(entry.metadata.allocated);
             }
             latest = entry.path;

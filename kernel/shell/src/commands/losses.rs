@@ -1,14 +1,40 @@
-//! Telling the user what a filesystem could not keep of a tree.
+//! Telling the user how a tree is getting on, and what a filesystem could not keep of it.
 
 use alloc::vec::Vec;
+use core::ops::ControlFlow;
 
-use quod_fs::{Capability, Copied};
-use quod_storage::path::display;
+use quod_fs::{Capability, Copied, Report, Warning};
+use quod_storage::path::{display, join};
 
 use crate::{
     error::{Error, Result},
+    progress::Progress,
     shell::Shell,
 };
+
+/// Shows a restorer's progress, and names each member below `top` that it leaves out.
+pub fn observer<'a>(
+    shell: &'a Shell,
+    progress: &'a Progress<'a>,
+    top: &'a [u8],
+    counts_bytes: bool,
+) -> impl FnMut(&quod_fs::Progress<'_>) -> ControlFlow<()> + 'a {
+    let mut counted = Copied::default();
+    move |step| {
+        if let Some(what) = step.skipped {
+            progress.erase();
+            let path = display(&join(top, step.path));
+            shell.print(format_args!(
+                "warning: {path} is left out: the target cannot keep {what}"
+            ));
+        }
+        let earlier = core::mem::replace(&mut counted, *step.copied);
+        let bytes = u64::from(counts_bytes) * (counted.bytes - earlier.bytes);
+        // The caller deals with an interruption, and need not wait for the next report.
+        _ = progress.advance_tree(counted.entries - earlier.entries, bytes);
+        ControlFlow::Continue(())
+    }
+}
 
 #[derive(Default)]
 pub struct Losses {
@@ -16,42 +42,38 @@ pub struct Losses {
     counts: Vec<(Capability, u64)>,
     /// Entries that are missing altogether.
     left_out: u64,
+    /// Each with its whole path.
+    warnings: Vec<(Vec<u8>, Warning)>,
+    more_warnings: u64,
 }
 
 impl Losses {
-    pub fn add(&mut self, what: Capability, entries: u64) {
-        match self.counts.iter_mut().find(|(known, _)| *known == what) {
-            Some((_, count)) => *count += entries,
-            None => self.counts.push((what, entries)),
+    /// Adds the report of the tree that went to `top`.
+    pub fn add(&mut self, report: Report, top: &[u8]) {
+        for (what, entries) in report.copied.losses() {
+            match self.counts.iter_mut().find(|(known, _)| *known == what) {
+                Some((_, count)) => *count += entries,
+                None => self.counts.push((what, entries)),
+            }
         }
-    }
-
-    pub fn add_copy(&mut self, copied: &Copied) {
-        for (what, entries) in copied.losses() {
-            self.add(what, entries);
-        }
-        self.left_out += copied.skipped;
+        self.left_out += report.copied.skipped;
+        self.more_warnings += report.more_warnings;
+        let warnings = report.warnings.into_iter();
+        (self.warnings).extend(warnings.map(|(path, warning)| (join(top, &path), warning)));
     }
 
     pub fn ignore(&mut self, what: Capability) {
         self.counts.retain(|(known, _)| *known != what);
     }
 
-    pub fn leave_out(&mut self, shell: &Shell, path: &[u8], what: Capability) {
-        Self::print_left_out(shell, path, what);
-        self.add(what, 1);
-        self.left_out += 1;
-    }
-
-    pub fn print_left_out(shell: &Shell, path: &[u8], what: Capability) {
-        let path = display(path);
-        shell.print(format_args!(
-            "warning: {path} is left out: the target cannot keep {what}"
-        ));
-    }
-
-    /// Prints a warning for each kind of loss in `target`, and fails if whole entries are missing.
+    /// Prints the warnings and each kind of loss in `target`, and fails if whole entries are missing.
     pub fn report(self, shell: &Shell, target: &[u8]) -> Result {
+        for (path, warning) in &self.warnings {
+            shell.print(format_args!("warning: {}: {warning}", display(path)));
+        }
+        if self.more_warnings > 0 {
+            shell.print(format_args!("warning: and {} more", self.more_warnings));
+        }
         let target = display(target);
         for (what, count) in self.counts {
             let entries = if count == 1 { "entry" } else { "entries" };

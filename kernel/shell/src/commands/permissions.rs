@@ -57,9 +57,8 @@ async fn apply(
             {
                 walk.skip_directory();
             } else if let Some(changes) = change(&entry.metadata) {
-                storage
-                    .set_symlink_metadata(&entry.path[..], changes)
-                    .await?;
+                let changed = walk.inner().set_metadata(changes).await;
+                changed.map_err(|error| walk.mount().name_error(error))?;
             }
             shell.checkpoint().await?;
             if !is_recursive {

@@ -5,7 +5,7 @@ use core::{cell::Cell, ops::Range};
 
 use futures_util::future::{join, join_all};
 use quod_block::{Buffer, ByteOffset, Extent, Sector};
-use quod_fs::{File, OpenOptions};
+use quod_fs::{File, OpenOptions, ReplaceError};
 use quod_storage::{About, Access, Device, path::display};
 
 use crate::{
@@ -49,6 +49,26 @@ impl Endpoint {
             Ok(file) => Ok(Some(file)),
             Err(error) if error.is_not_found() => Ok(None),
             Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Has `write` make the whole content of the file `path`. If that fails, the file is as it was,
+    /// unless it has other names: those must see the new content too, so it is written in place.
+    pub async fn overwrite<T>(
+        shell: &Shell,
+        path: &[u8],
+        write: impl AsyncFnOnce(File) -> Result<T>,
+    ) -> Result<T> {
+        let old = shell.storage.metadata_bytes(path).await;
+        if old.is_ok_and(|old| old.is_file() && old.links > 1) {
+            let options = OpenOptions::new().truncate(true);
+            return write(shell.storage.open_with(path, options).await?).await;
+        }
+        let (mount, inner) = shell.storage.locate_bytes(path)?;
+        match mount.file_system().replace_with(inner, write).await {
+            Ok(value) => Ok(value),
+            Err(ReplaceError::Content(error)) => Err(error),
+            Err(ReplaceError::File(error)) => Ok(Err(error).about(&display(path))?),
         }
     }
 
@@ -207,10 +227,14 @@ impl Endpoint {
         let (start, reserved) = (bytes.len(), bytes.try_reserve_exact(length));
         reserved.map_err(|_| Error::NoMemory(Size(length as u64)))?;
         bytes.resize(start + length, 0);
-        let into = &mut bytes[start..];
+        self.read_at(offset, &mut bytes[start..]).await
+    }
+
+    /// Fills `into` from `offset` on.
+    pub async fn read_at(&self, offset: u64, into: &mut [u8]) -> Result {
         match self {
             Self::File(file, path) => {
-                if file.read_at(offset, into).await.about(path)? < length {
+                if file.read_at(offset, into).await.about(path)? < into.len() {
                     return Err(Error::Changed(path.clone()));
                 }
             }

@@ -82,12 +82,13 @@ pub static COMMANDS: &[Command] = commands! {
          Either side is a path or a device. Copies into TO if that is a directory.\n\
          -r copies trees, and -a also keeps owners, times, attributes and hard links.\n\
          `cp -a /from/. /to` copies what is in /from, and not /from itself.";
-    "tar c" "PATH TO" => tar::create,
-        "Write a tree as a tar archive.\n\
-         TO is a file or a device, and is overwritten. Names are relative to PATH.";
+    "tar c" "PATH... TO" => tar::create,
+        "Write trees as a tar archive, and print its length.\n\
+         TO is a file or a device, and is overwritten.\n\
+         Names are relative to PATH, or to the directory that holds every PATH.";
     "tar x" "FROM PATH" => tar::extract,
         "Extract a tar archive into a directory.\n\
-         FROM is a file or a device. Nothing outside PATH is changed.";
+         FROM is a file or a device, and may be gzip or zstd. Nothing outside PATH is changed.";
     "lsblk" "" => lsblk::lsblk,
         "List disks, images and partitions.";
     "inspect" "DEV" => devices::inspect,

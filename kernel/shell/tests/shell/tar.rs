@@ -69,12 +69,10 @@ fn each_format_of_gnu_tar_comes_back_as_it_was() {
         let (rig, folder) = (mounted(), host_tree(length));
         gnu_tar(folder.path(), &format!("{options} -c -f a.tar -C t ."));
         insert(&rig, folder.path());
-        assert_eq!(
-            rig.ok("tar x /d/a.tar /d/t; tar c /d/t /d/b.tar"),
-            "",
-            "{options}"
-        );
+        assert_eq!(rig.ok("tar x /d/a.tar /d/t"), "", "{options}");
+        let output = rig.ok("tar c /d/t /d/b.tar");
         let ours = rig.block_on(rig.storage.read("/d/b.tar")).unwrap();
+        assert_eq!(output, format!("/d/b.tar: wrote {} bytes\n", ours.len()));
         assert_eq!(ours.len() % 10_240, 0);
         assert_eq!(ours.len() < 400_000, options.contains("-S"), "{options}");
         fs::write(folder.path().join("b.tar"), ours).unwrap();
@@ -112,12 +110,12 @@ fn a_tree_goes_through_a_device_unchanged() {
     rig.ok("ramdisk ram0 64k --block-size 4k; fill ram0 0 64k 0xee");
     assert_eq!(
         rig.ok("tar c /a/t /dev/ram0; tar x ram0 /b/new/t; tar x ram0 /b/new/t"),
-        ""
+        "ram0: wrote 20480 bytes\n"
     );
     assert_eq!(describe(&rig, "/b/new/t"), describe(&rig, "/a/t"));
     assert_eq!(
         rig.ok("tar c /a/t/second ram0; tar x ram0 /b; cat /b/second"),
-        "secret\n"
+        "ram0: wrote 10240 bytes\nsecret\n"
     );
 
     rig.fails(
@@ -128,8 +126,9 @@ fn a_tree_goes_through_a_device_unchanged() {
     rig.fails("tar c /a/none /a/t/second", "no such file");
     rig.fails("tar c /a/t/second /a/t/dir/key", "its own source");
     assert_eq!(rig.ok("cat /a/t/second"), "secret\n");
-    let warning = "warning: /a/t/t.tar is the archive itself, and is left out\n";
-    assert_eq!(rig.ok("tar c /a/t /a/t/t.tar"), warning);
+    let output = "warning: /a/t/t.tar is the archive itself, and is left out
+/a/t/t.tar: wrote 20480 bytes\n";
+    assert_eq!(rig.ok("repeat 2 tar c /a/t /a/t/t.tar"), output.repeat(2));
 }
 
 /// A ustar header and its data. `content` is the target of a link.
@@ -247,16 +246,19 @@ fn extraction_stays_inside_its_target() {
         assert_eq!(outside(), before, "{refusal:?}");
     }
     store(&rig, &[file("a.tar")]);
-    rig.fails("tar x /d/a.tar /d", "its own source");
+    rig.fails("tar x /d/a.tar /d", "/d/a.tar: the file is open");
 }
 
 #[test]
 fn a_bad_archive_is_named_and_leaves_no_half_file() {
     let (rig, folder) = (mounted(), host_tree(9));
-    rig.fails("tar x xvdb /d/t", "xvdb is not an uncompressed tar archive");
-    rig.block_on(rig.storage.write("/d/a.tar", b"\x1f\x8b\x08\0"))
+    rig.fails(
+        "tar x xvdb /d/t",
+        "xvdb: not a tar archive: found only zeroes",
+    );
+    rig.block_on(rig.storage.write("/d/a.tar", b"\xfd7zXZ\0"))
         .unwrap();
-    rig.fails("tar x /d/a.tar /d/t", "found gzip");
+    rig.fails("tar x /d/a.tar /d/t", "found xz");
     rig.fails("ls /d/t", "no such file");
 
     gnu_tar(folder.path(), "-c -f a.tar t/sparse");
@@ -313,7 +315,8 @@ fn attributes_that_linux_lacks_are_reported() {
     let output = rig.ok("tar x /d/a.tar /d/t; cat /d/t/a");
     assert_eq!(
         output,
-        "warning: /d/t cannot keep extended attributes (1 entry)\ndata\n"
+        "warning: /d/t/a: the attribute com.apple.quarantine is left out: it is too large, or of a kind that the target lacks
+warning: /d/t cannot keep extended attributes (1 entry)\ndata\n"
     );
 }
 

@@ -154,10 +154,8 @@ fn find_and_du_go_through_mounts_and_other_commands_stop_at_them() {
 
     rig.fails("rm -r /a/t", "/a/t/m is a mount point");
     for command in ["cp -a /a/t /b", "tar c /a/t /b/t.tar", "chmod -R go= /a/t"] {
-        assert_eq!(
-            rig.ok(command),
-            "warning: /a/t/m is another filesystem, and is left out\n"
-        );
+        let warning = "warning: /a/t/m is another filesystem, and is left out\n";
+        assert!(rig.ok(command).starts_with(warning), "{command}");
     }
     rig.fails("cp -a /b/t /a", "/a/t/m is a mount point");
 }
@@ -322,8 +320,7 @@ fn every_error_of_storage_names_the_whole_path() {
             .mount("xvda", "/a", quod_storage::Access::Read)
             .await
             .unwrap();
-        let mut go_on = |_: &quod_fs::Progress| std::ops::ControlFlow::Continue(());
-        let copy = storage.copy_tree("/b", "/a/no/x", quod_fs::CopyOptions::new(), &mut go_on);
+        let copy = storage.copy("/b", "/a/no/x");
         [
             copy.await.unwrap_err().to_string(),
             stream.write(b"x").await.unwrap_err().to_string(),

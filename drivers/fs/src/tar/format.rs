@@ -1,12 +1,12 @@
-//! The layout of a header, and what the headers of one member add up to.
+//! The layout of a header.
 
-use alloc::vec::Vec;
 use core::ops::Range;
-
-use quod_fs::{Special, Timestamp};
 
 /// An archive is made of blocks of this size: headers, and data padded with zeroes.
 pub const BLOCK: usize = 512;
+
+/// How much of an archive is read or written at once, unless the caller says.
+pub const BUFFER_BYTES: usize = 256 << 10;
 
 pub type Header = [u8; BLOCK];
 
@@ -29,33 +29,6 @@ pub const USTAR: &[u8] = b"ustar\x0000";
 
 /// The key of a pax record that holds an extended attribute starts with this.
 pub const ATTRIBUTE_KEY: &[u8] = b"SCHILY.xattr.";
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
-    File,
-    Directory,
-    Symlink,
-    /// Another name for an earlier member.
-    HardLink,
-    Special(Special),
-}
-
-pub struct Member {
-    pub name: Vec<u8>,
-    pub kind: Kind,
-    /// What a link of either kind leads to.
-    pub link: Vec<u8>,
-    pub mode: u16,
-    pub uid: u32,
-    pub gid: u32,
-    pub modified: Timestamp,
-    pub accessed: Option<Timestamp>,
-    pub attributes: Vec<(Vec<u8>, Vec<u8>)>,
-    /// How many bytes follow its headers in the archive, before the padding.
-    pub stored: u64,
-    /// The length of a sparse file, of which only the data is stored.
-    pub sparse_size: Option<u64>,
-}
 
 /// The sum of a header's bytes, with spaces in place of the checksum. Some old programs took the
 /// bytes as signed, so `value` says what each one counts.

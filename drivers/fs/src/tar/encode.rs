@@ -3,53 +3,60 @@
 use alloc::{format, string::ToString, vec::Vec};
 use core::ops::Range;
 
-use quod_fs::{Special, Timestamp};
-
 use super::format::{
-    ATTRIBUTE_KEY, BLOCK, CHECKSUM, GID, Header, Kind, LINK, MAGIC, MAJOR, MINOR, MODE, MTIME,
-    Member, NAME, SIZE, TYPE, UID, USTAR, checksum, padding,
+    ATTRIBUTE_KEY, BLOCK, CHECKSUM, GID, Header, LINK, MAGIC, MAJOR, MINOR, MODE, MTIME, NAME,
+    SIZE, TYPE, UID, USTAR, checksum, padding,
 };
+use crate::{Member, MemberKind, Special, Timestamp};
 
-/// The blocks that come before the member's data: pax records for whatever a ustar header cannot
-/// hold, and then that header. `None` for a socket, which has no form in an archive.
-pub fn headers(member: &Member) -> Option<Vec<u8>> {
+/// The blocks that come before the member's `stored` bytes: pax records for whatever a ustar header
+/// cannot hold, and then that header. `None` for a socket, which has no form in an archive.
+pub fn headers(member: &Member, stored: u64, is_sparse: bool) -> Option<Vec<u8>> {
     let (flag, major, minor) = match member.kind {
-        Kind::File => (b'0', 0, 0),
-        Kind::HardLink => (b'1', 0, 0),
-        Kind::Symlink => (b'2', 0, 0),
-        Kind::Special(Special::CharDevice { major, minor }) => (b'3', major, minor),
-        Kind::Special(Special::BlockDevice { major, minor }) => (b'4', major, minor),
-        Kind::Directory => (b'5', 0, 0),
-        Kind::Special(Special::Fifo) => (b'6', 0, 0),
-        Kind::Special(_) => return None,
+        MemberKind::File => (b'0', 0, 0),
+        MemberKind::HardLink(_) => (b'1', 0, 0),
+        MemberKind::Symlink(_) => (b'2', 0, 0),
+        MemberKind::Special(Special::CharDevice { major, minor }) => (b'3', major, minor),
+        MemberKind::Special(Special::BlockDevice { major, minor }) => (b'4', major, minor),
+        MemberKind::Directory => (b'5', 0, 0),
+        MemberKind::Special(Special::Fifo) => (b'6', 0, 0),
+        MemberKind::Special(_) => return None,
+    };
+    // The names that `tar -C TOP -c .` gives.
+    let has_slash = member.is_dir() && !member.path.is_empty();
+    let name = [b"./", &member.path[..], &b"/"[..has_slash.into()]].concat();
+    let link = match &member.kind {
+        MemberKind::HardLink(first) => [b"./", &first[..]].concat(),
+        MemberKind::Symlink(target) => target.clone(),
+        _ => Vec::new(),
     };
     let (mut header, mut records) = (blank(flag), Vec::new());
-    if let Some(size) = member.sparse_size {
+    if is_sparse {
         add_record(&mut records, b"GNU.sparse.major", b"1");
         add_record(&mut records, b"GNU.sparse.minor", b"0");
-        add_record(&mut records, b"GNU.sparse.name", &member.name);
+        add_record(&mut records, b"GNU.sparse.name", &name);
         add_record(
             &mut records,
             b"GNU.sparse.realsize",
-            size.to_string().as_bytes(),
+            member.len.to_string().as_bytes(),
         );
         // A reader that does not know these records would take the map for content. This name
         // keeps what it extracts from being taken for the real file.
         put_text(
             &mut header,
             NAME,
-            &[b"GNUSparseFile.0/", &member.name[..]].concat(),
+            &[b"GNUSparseFile.0/", &name[..]].concat(),
         );
-    } else if !put_text(&mut header, NAME, &member.name) {
-        add_record(&mut records, b"path", &member.name);
+    } else if !put_text(&mut header, NAME, &name) {
+        add_record(&mut records, b"path", &name);
     }
-    if !put_text(&mut header, LINK, &member.link) {
-        add_record(&mut records, b"linkpath", &member.link);
+    if !put_text(&mut header, LINK, &link) {
+        add_record(&mut records, b"linkpath", &link);
     }
     for (field, key, value) in [
         (UID, "uid", member.uid.into()),
         (GID, "gid", member.gid.into()),
-        (SIZE, "size", member.stored),
+        (SIZE, "size", stored),
     ] {
         if !put_octal(&mut header, field, value) {
             add_record(&mut records, key.as_bytes(), value.to_string().as_bytes());

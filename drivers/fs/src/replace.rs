@@ -1,0 +1,103 @@
+//! Replacing a file's content, whole or not at all.
+
+use alloc::boxed::Box;
+
+use embedded_io_async::Read;
+
+use crate::driver::memory;
+use crate::path::{Location, resolve};
+use crate::tree::draft::{Draft, Handle, Shape, Slot};
+use crate::{Capability, Error, File, FileSystem, Result, SetMetadata};
+
+/// How much of a stream is written at once.
+const PIECE_BYTES: u64 = 128 << 10;
+
+/// Why a file's content was not replaced.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum ReplaceError<E> {
+    /// The new content could not be had.
+    #[error(transparent)]
+    Content(E),
+    /// The filesystem failed.
+    #[error(transparent)]
+    File(#[from] Error),
+}
+
+/// Replacing a file's content, whole or not at all.
+///
+/// The content goes to a new file beside the old one, with the same owner, mode and extended
+/// attributes, which takes the name only when it is whole. So there must be room for both, and any
+/// other hard link keeps the old content. A symbolic link is followed, and a missing file is made.
+/// These calls do not sync.
+impl FileSystem {
+    /// Makes `content` the whole of a file. If it fails or is dropped, the file is as it was.
+    pub async fn replace(&self, path: impl AsRef<[u8]>, content: &[u8]) -> Result<()> {
+        let write = async |file: File| file.write_at(0, content).await;
+        let replaced = self.replace_with(path, write).await;
+        replaced.map_err(|(ReplaceError::Content(error) | ReplaceError::File(error))| error)
+    }
+
+    /// [`replace`](Self::replace) with all that `source` gives. Returns how many bytes that was.
+    pub async fn replace_from<R: Read>(
+        &self,
+        path: impl AsRef<[u8]>,
+        mut source: R,
+    ) -> Result<u64, ReplaceError<R::Error>> {
+        let mut piece = memory::zeroes(PIECE_BYTES, "file data in transit")?;
+        let (draft, handle) = Box::pin(self.draft_for(path.as_ref())).await?;
+        let (file, mut len) = (handle.into_file(), 0);
+        loop {
+            match source.read(&mut piece).await {
+                Ok(0) => break,
+                Ok(count) => {
+                    file.write_at(len, &piece[..count]).await?;
+                    len += count as u64;
+                }
+                Err(error) => return Err(ReplaceError::Content(error)),
+            }
+        }
+        drop(file);
+        Ok(draft.publish().await.map(|_| len)?)
+    }
+
+    /// [`replace`](Self::replace) with what `write` puts into an empty file, which it must not keep.
+    pub async fn replace_with<T, E>(
+        &self,
+        path: impl AsRef<[u8]>,
+        write: impl AsyncFnOnce(File) -> Result<T, E>,
+    ) -> Result<T, ReplaceError<E>> {
+        let (draft, handle) = Box::pin(self.draft_for(path.as_ref())).await?;
+        let written = write(handle.into_file().with_path(path)).await;
+        let value = written.map_err(ReplaceError::Content)?;
+        Ok(draft.publish().await.map(|_| value)?)
+    }
+
+    async fn draft_for(&self, path: &[u8]) -> Result<(Draft, Handle)> {
+        let resolved = resolve(&self.shared().lock().await?, &Location::new(path)?, true).await?;
+        match &resolved.found {
+            Some((_, old)) if old.is_dir() => return Err(Error::IsADirectory),
+            Some((_, old)) if !old.is_file() => return Err(Error::NotAFile),
+            None if resolved.names_directory => return Err(Error::NotFound),
+            _ => {}
+        }
+        let mut slot = Slot::of(self, &resolved)?;
+        let Some(old) = slot.find().await? else {
+            return Draft::new(slot, false, Shape::File).await;
+        };
+        // On FAT the file keeps its own spelling, whichever one found it.
+        let driver = self.shared().driver()?;
+        if let Some(name) = driver.stored_name(old.handle.open.node()?).await? {
+            slot.name = name.into_bytes();
+        }
+        let (draft, new) = Draft::new(slot, true, Shape::File).await?;
+        for (name, value) in old.handle.attributes().await? {
+            new.set_attribute(&name, Some(&value)).await?;
+        }
+        let mut changes = SetMetadata::new().mode(old.metadata.mode);
+        if self.supports(Capability::Owners) {
+            changes = changes.uid(old.metadata.uid).gid(old.metadata.gid);
+        }
+        new.set_metadata(changes).await?;
+        Ok((draft, new))
+    }
+}

@@ -1,0 +1,260 @@
+//! Reading an archive, member by member.
+
+use alloc::vec::Vec;
+use core::fmt;
+
+use embedded_io_async::Read;
+
+use super::decode::{self, Decoded};
+use super::error::{Error, Result};
+use super::format::{BLOCK, BUFFER_BYTES, Header, TYPE, padding};
+use super::input::Input;
+use super::numbers::{self, decimal};
+use crate::driver::memory;
+use crate::{Member, MemberKind, Warning};
+
+/// The most bytes of pax records, or of a long name, that one member may have.
+const MAX_EXTENSION: u64 = 16 << 20;
+/// The most bytes of records that hold for all members, each of which decodes them again.
+const MAX_GLOBAL: u64 = 64 << 10;
+/// Decoded records take up to this many times their length in memory.
+const EXPANSION: u64 = 12;
+/// Up to this much is taken without a look at the free memory.
+const SMALL: u64 = 32 << 10;
+
+/// The members of an archive, which may be compressed with gzip or zstd if the cargo features of
+/// those names are on. It reads ahead, so it may take bytes that follow the archive.
+pub struct Reader<R> {
+    input: Input<R>,
+    /// The offset of the next member's first header.
+    next_member: u64,
+    /// The pax records that hold for every later member.
+    global_records: Vec<u8>,
+    /// What is left of the current file, as the length and the offset of each run, the last first.
+    runs: Vec<u64>,
+    warnings: Vec<Warning>,
+    is_blank: bool,
+    /// Once the end has come, whether it was marked.
+    end: Option<bool>,
+}
+
+impl<R: Read> Reader<R> {
+    /// Fails, and says what is there instead, unless `source` starts as an archive does.
+    pub async fn new(source: R) -> Result<Self, R::Error> {
+        Self::with_capacity(source, BUFFER_BYTES).await
+    }
+
+    /// [`new`](Self::new), reading up to `capacity` bytes at once, which is at least 256 KiB.
+    pub async fn with_capacity(source: R, capacity: usize) -> Result<Self, R::Error> {
+        let mut input = Input::new(source, capacity)?;
+        let is_header = |head: &[u8]| head.first_chunk().is_some_and(decode::has_valid_checksum);
+        let is_compressed = !is_header(input.peek(BLOCK).await?) && input.decompress()?;
+        let head = input.peek(BLOCK).await?;
+        // An archive with no members is only its end mark.
+        let is_blank = head.len() >= BLOCK && head.iter().all(|&byte| byte == 0);
+        if !is_blank && !is_header(head) {
+            return Err(Error::NotAnArchive(
+                match quod_block::Signature::find(head) {
+                    _ if is_compressed => "something else that is compressed",
+                    Some(signature) => signature.name,
+                    None => "no tar header at its start",
+                },
+            ));
+        }
+        Ok(Self {
+            input,
+            next_member: 0,
+            global_records: Vec::new(),
+            runs: Vec::new(),
+            warnings: Vec::new(),
+            is_blank,
+            end: None,
+        })
+    }
+
+    /// Whether it starts with zeroes, as both an empty archive and a blank disk do.
+    pub fn is_blank(&self) -> bool {
+        self.is_blank
+    }
+
+    /// Whether [`next`](Self::next) has come to an end mark. As in GNU tar, an archive may also
+    /// just stop after a member, which is how one looks that was cut there.
+    pub fn has_end_mark(&self) -> bool {
+        self.end == Some(true)
+    }
+
+    /// What was odd about the member, or the end, that came last.
+    pub fn warnings(&self) -> &[Warning] {
+        &self.warnings
+    }
+
+    /// The next member, or `None` at the end. Its path has lost any leading `/` or `./`, but may
+    /// hold `..`. Whatever was not taken of the last member's data is passed over.
+    pub async fn next(&mut self) -> Result<Option<Member>, R::Error> {
+        self.warnings.clear();
+        self.runs = Vec::new();
+        let (mut records, mut long_name, mut long_link) = (Vec::new(), Vec::new(), Vec::new());
+        let header = loop {
+            let is_promised = !(records.is_empty() && long_name.is_empty() && long_link.is_empty());
+            let Some(header) = self.header().await? else {
+                return is_promised
+                    .then(|| self.input.cut_short())
+                    .map_or(Ok(None), Err);
+            };
+            match header[TYPE] {
+                b'x' | b'X' => records = self.extension(&header, MAX_EXTENSION).await?,
+                b'L' => long_name = self.extension(&header, MAX_EXTENSION).await?,
+                b'K' => long_link = self.extension(&header, MAX_EXTENSION).await?,
+                b'g' => self.global_records = self.extension(&header, MAX_GLOBAL).await?,
+                // The archive's label, which may be a long one.
+                b'V' => {
+                    self.expect_data(self.checked(decode::size(&header))?)?;
+                    (records, long_name) = Default::default();
+                }
+                _ => break header,
+            }
+        };
+        let all = records.len() + self.global_records.len() + long_name.len() + long_link.len();
+        ensure(all as u64 * EXPANSION)?;
+        let decoded = Decoded::new(&header).and_then(|mut decoded| {
+            if !long_name.is_empty() {
+                decoded.member.path = decode::text(&long_name).into();
+            }
+            if !long_link.is_empty() {
+                decoded.link = decode::text(&long_link).into();
+            }
+            decoded.apply_records(&self.global_records)?;
+            decoded.apply_records(&records)?;
+            decoded.finish().map(|()| decoded)
+        });
+        let mut decoded = self.checked(decoded)?;
+        while decoded.has_map_blocks {
+            let block = self.map_block(&decoded).await?;
+            self.checked(decoded.add_runs(&block[..504], block[504] != 0))?;
+        }
+        let end = self.expect_data(decoded.stored)?;
+        if decoded.member.kind == MemberKind::File {
+            if decoded.is_map_in_data {
+                self.read_text_map(&mut decoded, end).await?;
+            }
+            self.checked(decoded.settle_map(end - self.input.position))?;
+            self.runs = decoded.map;
+            self.runs.reverse();
+        }
+        self.warnings = decoded.warnings;
+        Ok(Some(decoded.member))
+    }
+
+    /// The next piece of the current file's data, and its offset in the file. Pieces come in order,
+    /// and what lies between them is a hole.
+    pub async fn data(&mut self) -> Result<Option<(u64, &[u8])>, R::Error> {
+        while let [.., 0, _] = self.runs[..] {
+            self.runs.truncate(self.runs.len() - 2);
+        }
+        let [.., left, offset] = &mut self.runs[..] else {
+            return Ok(None);
+        };
+        let (at, bytes) = (*offset, self.input.take(*left).await?);
+        *left -= bytes.len() as u64;
+        *offset += bytes.len() as u64;
+        Ok(Some((at, bytes)))
+    }
+
+    /// The next header, or `None` at the end.
+    async fn header(&mut self) -> Result<Option<Header>, R::Error> {
+        if self.end.is_some() {
+            return Ok(None);
+        }
+        self.input.skip_to(self.next_member).await?;
+        let is_zero = |bytes: &[u8]| bytes.iter().take(BLOCK).all(|&byte| byte == 0);
+        let head = self.input.peek(BLOCK).await?;
+        match head.first_chunk() {
+            _ if is_zero(head) => {
+                let (is_marked, head) = (head.len() >= BLOCK, self.input.peek(2 * BLOCK).await?);
+                if !is_zero(head.get(BLOCK..).unwrap_or_default()) {
+                    self.warnings.push(Warning::LoneZeroBlock);
+                }
+                self.input.finish().await?;
+                self.end = Some(is_marked);
+                Ok(None)
+            }
+            Some(header) if !decode::has_valid_checksum(header) => {
+                Err(self.input.damaged("a header has a wrong checksum"))
+            }
+            _ => self.input.block().await.map(Some),
+        }
+    }
+
+    /// Notes that `len` bytes and their padding come before the next header, and says where they end.
+    fn expect_data(&mut self, len: u64) -> Result<u64, R::Error> {
+        let padded = (self.input.position + padding(len) as u64).checked_add(len);
+        self.next_member = padded.ok_or_else(|| self.input.cut_short())?;
+        Ok(self.input.position + len)
+    }
+
+    /// The data of a header that describes other members.
+    async fn extension(&mut self, header: &Header, most: u64) -> Result<Vec<u8>, R::Error> {
+        let len = self.checked(decode::size(header))?;
+        if len > most {
+            return Err(self
+                .input
+                .damaged("an extended header is longer than 16 MiB, or a global one than 64 KiB"));
+        }
+        ensure(len)?;
+        let (end, mut bytes) = (self.expect_data(len)?, memory::reserve(len, PURPOSE)?);
+        while let left @ 1.. = end - self.input.position {
+            bytes.extend_from_slice(self.input.take(left).await?);
+        }
+        Ok(bytes)
+    }
+
+    /// Lines of one number each: how many runs there are, and then each one's offset and length.
+    async fn read_text_map(&mut self, decoded: &mut Decoded, end: u64) -> Result<(), R::Error> {
+        let (mut runs, mut line) = (None, Vec::new());
+        decoded.map.clear();
+        while end - self.input.position >= BLOCK as u64 && line.len() < BLOCK {
+            for byte in self.map_block(decoded).await? {
+                if byte != b'\n' {
+                    line.push(byte);
+                    continue;
+                }
+                let number: u64 = self.checked(decimal(&core::mem::take(&mut line)))?;
+                match runs {
+                    None => runs = Some(number),
+                    Some(_) => decoded.map.push(number),
+                }
+                if runs.and_then(|runs| runs.checked_mul(2)) == Some(decoded.map.len() as u64) {
+                    return Ok(());
+                }
+            }
+        }
+        Err(self.input.damaged("the map of a sparse file does not end"))
+    }
+
+    async fn map_block(&mut self, decoded: &Decoded) -> Result<Header, R::Error> {
+        // A block holds fewer numbers than bytes, and they may make the map double its capacity.
+        if decoded.map.capacity() - decoded.map.len() < BLOCK {
+            ensure(2 * (size_of::<u64>() * (decoded.map.capacity() + BLOCK)) as u64)?;
+        }
+        self.input.block().await
+    }
+
+    fn checked<T>(&self, outcome: numbers::Result<T>) -> Result<T, R::Error> {
+        outcome.map_err(|problem| self.input.damaged(problem))
+    }
+}
+
+const PURPOSE: &str = "a member's headers";
+
+fn ensure(bytes: u64) -> crate::Result {
+    match bytes > SMALL {
+        true => memory::ensure(bytes, PURPOSE),
+        false => Ok(()),
+    }
+}
+
+impl<R> fmt::Debug for Reader<R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Reader").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,152 @@
+//! Giving an entry its member's attributes, owner, mode and times, or counting them as lost.
+
+use alloc::vec::Vec;
+
+use super::draft::{Found, Handle};
+use super::member::{Member, MemberKind};
+use super::options::TreeOptions;
+use super::report::{Report, Warning};
+use crate::{Capability, Error, Metadata, Result, SetMetadata};
+
+const LABEL: &[u8] = b"security.selinux";
+/// The bits that a plain copy keeps: all but set-id, sticky, and writing by others than the owner.
+const PLAIN_MODE: u16 = 0o755;
+const OWNER_WRITES: u16 = 0o200;
+
+/// What an entry takes over from the one that it replaces, since few sources know of these.
+#[derive(Default)]
+pub struct Legacy {
+    /// Without its label, SELinux would deny a system the use of its own file.
+    label: Option<Vec<u8>>,
+    is_read_only: bool,
+}
+
+impl Legacy {
+    pub async fn of(old: &Found) -> Result<Self> {
+        let mut attributes = old.handle.attributes().await?.into_iter();
+        Ok(Self {
+            label: attributes.find(|it| it.0 == LABEL).map(|it| it.1),
+            is_read_only: old.metadata.mode & OWNER_WRITES == 0,
+        })
+    }
+}
+
+/// What an entry was before it is described.
+pub enum Past<'a> {
+    New(&'a Legacy),
+    /// It is kept, and only what differs is written.
+    Kept(&'a Metadata),
+}
+
+/// Returns what the entry's metadata then is.
+pub async fn describe(
+    entry: &Handle,
+    member: &Member,
+    past: Past<'_>,
+    options: &TreeOptions<'_>,
+    report: &mut Report,
+) -> Result<Metadata> {
+    let keeps = |what| entry.files.supports(what);
+    let is_symlink = matches!(member.kind, MemberKind::Symlink(_));
+    let mut changes = SetMetadata::new().mode(member.mode & PLAIN_MODE);
+    match past {
+        Past::Kept(old) if !options.preserve => return Ok(*old),
+        _ if !options.preserve => {}
+        _ => {
+            changes = changes.mode(member.mode).modified(member.modified);
+            changes.accessed = member.accessed;
+            if keeps(Capability::Owners) {
+                changes = changes.uid(member.uid).gid(member.gid);
+            }
+        }
+    }
+    if !keeps(Capability::Modes) {
+        let was_read_only = matches!(past, Past::New(legacy) if legacy.is_read_only);
+        let is_read_only = was_read_only || member.mode & OWNER_WRITES == 0;
+        changes.mode = (is_read_only && !member.is_dir()).then_some(0o444);
+    } else if is_symlink {
+        changes.mode = None;
+    }
+    let lost_attribute = match keeps(Capability::Attributes) {
+        true => !set_attributes(entry, member, &past, options, report).await?,
+        false => options.preserve && !member.attributes.is_empty(),
+    };
+    let kept = match past {
+        Past::Kept(old) if options.only_changed && is_done(&changes, old, entry) => *old,
+        _ => {
+            entry.set_metadata(changes).await?;
+            entry.metadata().await?
+        }
+    };
+    let copied = &mut report.copied;
+    copied.lose(Capability::Attributes, lost_attribute);
+    if options.preserve {
+        let owner = (member.uid, member.gid);
+        copied.lose(Capability::Modes, kept.mode != member.mode && !is_symlink);
+        copied.lose(Capability::Owners, (kept.uid, kept.gid) != owner);
+        copied.lose(Capability::ExactTimes, kept.modified != member.modified);
+    }
+    Ok(kept)
+}
+
+/// Whether `old` has the time `wanted`, as nearly as its filesystem can keep that.
+pub fn has_time(entry: &Handle, old: &Metadata, wanted: crate::Timestamp) -> bool {
+    // FAT rounds down to two seconds, and ext with small inodes to one.
+    let is_rounded = old.modified.nanoseconds() == 0 && old.modified < wanted;
+    let gap = wanted.unix_seconds().abs_diff(old.modified.unix_seconds());
+    match entry.files.supports(Capability::ExactTimes) {
+        true => old.modified == wanted,
+        false if is_rounded => gap < 2,
+        // exFAT rounds down to 10 ms.
+        false => {
+            let hundredths = |time: crate::Timestamp| time.nanoseconds() / 10_000_000;
+            gap == 0 && hundredths(old.modified) == hundredths(wanted)
+        }
+    }
+}
+
+/// Whether `changes` would change nothing but the time of the last read.
+fn is_done(changes: &SetMetadata, old: &Metadata, entry: &Handle) -> bool {
+    changes.mode.is_none_or(|mode| mode == old.mode)
+        && changes.uid.is_none_or(|uid| uid == old.uid)
+        && changes.gid.is_none_or(|gid| gid == old.gid)
+        && (changes.modified).is_none_or(|time| has_time(entry, old, time))
+}
+
+/// Says whether the entry took them all.
+async fn set_attributes(
+    entry: &Handle,
+    member: &Member,
+    past: &Past<'_>,
+    options: &TreeOptions<'_>,
+    report: &mut Report,
+) -> Result<bool> {
+    let wanted = match options.preserve {
+        true => &member.attributes[..],
+        false => &[],
+    };
+    let is_wanted = |name: &[u8]| wanted.iter().any(|pair| pair.0 == name);
+    let (present, label) = match past {
+        Past::New(legacy) => (Vec::new(), legacy.label.as_deref()),
+        Past::Kept(_) => (entry.attributes().await?, None),
+    };
+    for (name, _) in &present {
+        if options.only_changed && name != LABEL && !is_wanted(name) {
+            entry.set_attribute(name, None).await?;
+        }
+    }
+    let label = label.filter(|_| !is_wanted(LABEL)).map(|it| (LABEL, it));
+    let missing = wanted.iter().filter(|pair| !present.contains(pair));
+    let mut took_all = true;
+    for (name, value) in (label.into_iter()).chain(missing.map(|it| (&it.0[..], &it.1[..]))) {
+        match entry.set_attribute(name, Some(value)).await {
+            // Other systems have larger values, and names such as com.apple.quarantine.
+            Err(Error::InvalidInput(_) | Error::NameTooLong | Error::CannotKeep(..)) => {
+                report.warn(&member.path, Warning::AttributeLost(name.into()));
+                took_all = false;
+            }
+            outcome => outcome?,
+        }
+    }
+    Ok(took_all)
+}

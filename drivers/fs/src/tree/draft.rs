@@ -1,0 +1,209 @@
+//! Making an entry that has its name for good only once it is whole.
+
+use alloc::format;
+use alloc::rc::Rc;
+use alloc::vec::Vec;
+use core::pin::pin;
+use core::task::{Context, Waker};
+
+use crate::driver::New;
+use crate::finish::Finish;
+use crate::mount::Open;
+use crate::names::{self, Removal};
+use crate::path::{Location, Resolved, resolve};
+use crate::{Error, File, FileSystem, Metadata, Result, Special};
+
+/// A file or directory that is held open, so that it is reached without a path.
+#[derive(Clone)]
+pub struct Handle {
+    pub files: FileSystem,
+    pub open: Rc<Open>,
+}
+
+impl Handle {
+    pub fn slot(&self, name: &[u8]) -> Slot {
+        Slot {
+            directory: self.clone(),
+            name: name.into(),
+        }
+    }
+
+    pub fn into_file(self) -> File {
+        File::new(self.files.0, self.open, Vec::new())
+    }
+
+    pub async fn metadata(&self) -> Result<Metadata> {
+        let driver = self.files.shared().driver()?;
+        driver.metadata(self.open.node()?).await
+    }
+
+    pub async fn attributes(&self) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+        let driver = self.files.shared().driver()?;
+        driver.attributes(self.open.node()?).await
+    }
+
+    pub async fn set_attribute(&self, name: &[u8], value: Option<&[u8]>) -> Result {
+        let mount = self.files.shared();
+        let (driver, _changing) = (mount.driver()?, mount.change()?);
+        driver.set_attribute(self.open.node()?, name, value).await
+    }
+
+    pub async fn set_metadata(&self, changes: crate::SetMetadata) -> Result {
+        self.clone().into_file().set_metadata(changes).await
+    }
+}
+
+/// A name in a directory, which may be vacant.
+#[derive(Clone)]
+pub struct Slot {
+    pub directory: Handle,
+    pub name: Vec<u8>,
+}
+
+/// What has a name.
+pub struct Found {
+    pub handle: Handle,
+    pub metadata: Metadata,
+    pub spelling: Spelling,
+}
+
+/// How the name that found a file compares with the one that is stored.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Spelling {
+    Same,
+    OtherCase,
+    /// Such as the short name that FAT makes up for a long one.
+    Alias,
+}
+
+impl Slot {
+    /// The last name of a path that has been followed on `files`.
+    pub fn of(files: &FileSystem, resolved: &Resolved) -> Result<Self> {
+        let place = resolved.place()?;
+        let directory = Handle {
+            files: files.clone(),
+            open: files.shared().open(place.directory.clone()),
+        };
+        Ok(directory.slot(place.name))
+    }
+
+    pub fn files(&self) -> &FileSystem {
+        &self.directory.files
+    }
+
+    pub fn location(&self) -> Location {
+        Location::within(&self.directory.open, &self.name)
+    }
+
+    pub async fn find(&self) -> Result<Option<Found>> {
+        let (files, location) = (self.files().clone(), self.location());
+        let driver = self.files().shared().lock().await?;
+        let Some((node, metadata)) = resolve(&driver, &location, false).await?.found else {
+            return Ok(None);
+        };
+        let spelling = match (driver.stored_name(&node).await?, str::from_utf8(&self.name)) {
+            (Some(stored), Ok(name)) if stored != name => {
+                let upper = |name| str::chars(name).flat_map(char::to_uppercase);
+                match upper(&stored).eq(upper(name)) {
+                    true => Spelling::OtherCase,
+                    false => Spelling::Alias,
+                }
+            }
+            _ => Spelling::Same,
+        };
+        let open = files.shared().open(node);
+        Ok(Some(Found {
+            handle: Handle { files, open },
+            metadata,
+            spelling,
+        }))
+    }
+
+    pub fn remove(&self) -> Finish<Result> {
+        self.files().remove_at(self.location(), Removal::Either)
+    }
+
+    async fn vacant_neighbour(&self) -> Result<Self> {
+        for number in 0..=u32::MAX {
+            let slot = self.directory.slot(format!(".quod-{number}").as_bytes());
+            if slot.find().await?.is_none() {
+                return Ok(slot);
+            }
+        }
+        Err(Error::AlreadyExists)
+    }
+}
+
+/// What a draft is of.
+pub enum Shape {
+    File,
+    Directory,
+    Symlink(Vec<u8>),
+    Special(Special),
+    Link(Location),
+}
+
+/// An entry that is being made. Dropping it removes the entry, so any handle to that must go first.
+pub struct Draft {
+    /// Where it is meant to be.
+    pub slot: Slot,
+    /// Where it is meanwhile, if something else is there.
+    aside: Option<Slot>,
+    is_unfinished: bool,
+}
+
+impl Draft {
+    /// Makes an entry for `slot`: there if that is vacant, and beside it if it `is_taken`.
+    pub async fn new(slot: Slot, is_taken: bool, shape: Shape) -> Result<(Self, Handle)> {
+        let aside = match is_taken {
+            true => Some(slot.vacant_neighbour().await?),
+            false => None,
+        };
+        let files = slot.files().clone();
+        let location = aside.as_ref().unwrap_or(&slot).location();
+        // The entry is made even if this future is dropped, so from here on it must be removed.
+        let mut draft = Self {
+            slot,
+            aside,
+            is_unfinished: true,
+        };
+        let made = files.shared().finish(async move |driver| {
+            let new = match &shape {
+                Shape::File => New::File,
+                Shape::Directory => New::Directory,
+                Shape::Symlink(target) => New::Symlink(target),
+                Shape::Special(special) => New::Special(*special),
+                Shape::Link(original) => {
+                    names::link(driver, original, &location).await?;
+                    let (node, _) = crate::path::find(driver, &location, false).await?;
+                    return Ok(driver.mount.open(node));
+                }
+            };
+            let node = names::create(driver, &location, new).await?;
+            Ok(driver.mount.open(node))
+        });
+        let open = made.await.inspect_err(|_| draft.is_unfinished = false)?;
+        Ok((draft, Handle { files, open }))
+    }
+
+    /// Gives it its name, in place of any file that has that.
+    pub async fn publish(mut self) -> Result<Slot> {
+        if let Some(aside) = &self.aside {
+            let (from, to) = (aside.location(), self.slot.location());
+            let mount = aside.files().shared();
+            (mount.finish(async move |driver| names::rename(driver, &from, &to).await)).await?;
+        }
+        self.is_unfinished = false;
+        Ok(self.slot.clone())
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        if self.is_unfinished {
+            // One poll puts it in line before whatever the caller does next, and it then goes on alone.
+            let removal = pin!(self.aside.as_ref().unwrap_or(&self.slot).remove());
+            _ = removal.poll(&mut Context::from_waker(Waker::noop()));
+        }
+    }
+}

@@ -5,6 +5,7 @@
 #![no_main]
 
 use alloc::boxed::Box;
+use alloc::vec;
 use alloc::vec::Vec;
 use core::arch::x86_64::__cpuid;
 use core::arch::{asm, naked_asm};
@@ -13,6 +14,7 @@ use core::ptr;
 use core::time::Duration;
 
 use quod::block::ByteOffset;
+use quod::io::{Read, Write};
 use quod::{Access, println};
 use x86_64::PhysAddr;
 use x86_64::registers::control::Cr3;
@@ -43,6 +45,14 @@ async fn main(system: quod::System) -> quod::Result {
                 black_box(__cpuid(0));
                 halt_late();
                 println!("survived the upcall");
+            }
+            "echo-3-mib" => {
+                let (mut stream, mut piece) = (system.stream("echo").await?, vec![0; 3 << 10]);
+                for _ in 0..1 << 10 {
+                    stream.read_exact(&mut piece).await?;
+                    stream.write_all(&piece).await?;
+                }
+                stream.close().await?;
             }
             "linger" => core::future::pending().await,
             "panic" => panic!("on request"),

@@ -87,6 +87,16 @@ fn search(backtrace: &Backtrace) -> Result<Symbols> {
     )
 }
 
+/// Prints the functions and lines of the last backtrace in `console`, if it has one.
+pub fn explain_last(console: &str, symbols: &Path) {
+    if let Some(backtrace) = find(console).pop() {
+        match Symbols::read(symbols).and_then(|symbols| symbols.explain(&backtrace)) {
+            Ok(frames) => eprint!("{frames}"),
+            Err(error) => eprintln!("The backtrace stays as it is: {error:#}"),
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

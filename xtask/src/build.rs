@@ -80,9 +80,16 @@ pub(crate) struct Choice {
 impl Choice {
     /// The project whose kernel is meant, or `None` if this folder has none.
     pub fn project(&self) -> Result<Option<Project>> {
+        match self.stock {
+            true => Project::for_stock_kernel().map(Some),
+            false => self.own_project(),
+        }
+    }
+
+    /// The same, but `None` too if the stock appliance was asked for.
+    pub fn own_project(&self) -> Result<Option<Project>> {
         if self.stock {
-            let checkout = Project::around().ok().flatten().filter(Project::is_quod);
-            checkout.map_or_else(Project::stock, Ok).map(Some)
+            Ok(None)
         } else if self.build == Args::default() {
             Project::around()
         } else {

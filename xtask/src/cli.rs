@@ -6,10 +6,10 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::error::ErrorKind;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::project::{Project, cargo};
-use crate::{backtrace, build, disk, image, keep, new, run, tool};
+use crate::{backtrace, build, disk, image, keep, new, run, tool, xl};
 
 /// Builds Quod appliances, runs them on Xen, and works on disk images.
 #[derive(Parser)]
@@ -19,7 +19,7 @@ enum Verb<More: Subcommand> {
     New(new::Args),
     /// Build the appliance as a kernel for Xen
     Build(build::Choice),
-    /// Boot the appliance on an emulated Xen host; with no arguments, show a demo
+    /// Boot the appliance on Xen, emulated or with --host xl; with no arguments, show a demo
     Run(run::Args),
     /// Turn the backtrace in a guest's console log into functions and lines
     Backtrace(backtrace::Args),
@@ -31,12 +31,20 @@ enum Verb<More: Subcommand> {
     Tool(tool::Args),
     /// Keep the Intel host booted for `--host intel`, until interrupted
     Keep,
+    /// Clear the domain of this name if its run is killed. Each run starts this for itself
+    #[command(hide = true)]
+    XlGuard { name: String },
     #[command(flatten)]
     More(More),
 }
 
 #[derive(Subcommand)]
 enum NoMore {}
+
+/// The verbs and their arguments, from which the manual and the completions are made.
+pub fn command() -> clap::Command {
+    Verb::<NoMore>::command()
+}
 
 /// Runs the verb that this process's arguments name.
 pub fn main() -> ExitCode {
@@ -64,6 +72,7 @@ pub fn main_with<More: Subcommand>(more: impl FnOnce(More) -> Result<ExitCode>) 
         Verb::Image(args) => image::main(args),
         Verb::Tool(args) => tool::main(args),
         Verb::Keep => keep::main(),
+        Verb::XlGuard { name } => xl::guard(&name).map(|()| ExitCode::SUCCESS),
         Verb::More(verb) => more(verb),
     };
     result.unwrap_or_else(|error| {

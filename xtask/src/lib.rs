@@ -17,7 +17,8 @@ mod source;
 mod sparse;
 mod stock;
 mod tool;
+pub mod xl;
 
-pub use cli::{main, main_with};
+pub use cli::{command, main, main_with};
 pub use quod_lab as lab;
 pub use quod_lab::process;

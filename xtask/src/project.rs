@@ -80,6 +80,12 @@ impl Project {
         Ok(Self { root, target, kind })
     }
 
+    /// Where the stock kernel is built: in the checkout if we are in it, or else in the cache.
+    pub(crate) fn for_stock_kernel() -> Result<Self> {
+        let checkout = Self::around().ok().flatten().filter(Self::is_quod);
+        checkout.map_or_else(Self::stock, Ok)
+    }
+
     /// Whether this is the project that [`stock`](Self::stock) gives.
     pub(crate) fn is_stock(&self) -> bool {
         self.kind == Kind::Stock

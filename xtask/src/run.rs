@@ -1,9 +1,10 @@
-//! `quod run`: boots an appliance in the lab, with files of this machine as its disks.
+//! `quod run`: boots an appliance in the lab or on this machine's Xen, with files as its disks.
 
 mod args;
 mod console;
 mod debugger;
 mod demo;
+mod on_xl;
 mod session;
 mod working_copy;
 
@@ -18,6 +19,9 @@ use crate::project::Project;
 /// Runs the guest, and returns its status.
 pub fn main(mut args: Args) -> Result<ExitCode> {
     args.check()?;
+    if args.is_on_xl() {
+        return on_xl::main(args);
+    }
     let project = match args.kernel {
         // The project only gets the logs, so none is needed.
         Some(_) => Project::around().ok().flatten(),

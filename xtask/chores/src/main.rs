@@ -3,6 +3,7 @@
 mod bench;
 mod check_install;
 mod fuzz;
+mod package;
 mod semver;
 mod soak;
 mod test;
@@ -19,6 +20,8 @@ enum Chore {
     Soak(soak::Args),
     /// Fuzz Quod's parsers and state machines
     Fuzz(fuzz::Args),
+    /// Write a static `quod` with the stock kernel inside, a .deb, a manual and completions
+    Package(package::Args),
     /// Install the `quod` command from git and from packages, and try each
     CheckInstall(check_install::Args),
     /// Check that the API of a release still stands, with cargo-semver-checks
@@ -31,6 +34,7 @@ fn main() -> ExitCode {
         Chore::Bench(args) => bench::main(args),
         Chore::Soak(args) => soak::main(args),
         Chore::Fuzz(args) => fuzz::main(args),
+        Chore::Package(args) => package::main(args),
         Chore::CheckInstall(args) => check_install::main(args),
         Chore::Semver(args) => semver::main(args),
     })

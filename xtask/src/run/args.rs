@@ -1,16 +1,33 @@
 //! The command line of `quod run`.
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
 use crate::build;
 use crate::lab::{Backend, HostChoice};
 
+/// A guest's memory, unless `--memory` is given.
+pub(super) const DEFAULT_MIB: u64 = 64;
+const DEFAULT_TIMEOUT: u64 = 1800;
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Host {
+    /// The Xen hypervisor, with xl and a Linux dom0, under emulation
+    Xen,
+    /// QEMU's emulation of Xen, on KVM
+    QemuXen,
+    /// Xen on an Intel processor under Bochs, whose clock counts instructions. It is slow
+    Intel,
+    /// This machine's own Xen, as root in dom0. Files and block devices are used in place
+    Xl,
+}
+
 /// The arguments of `quod run`.
 #[derive(clap::Args)]
 pub struct Args {
-    /// A disk image to attach, as xvda, xvdb, ... It gets the guest's writes when the guest ends
+    /// A disk image to attach, as xvda, xvdb, ... In the lab, it gets the writes when the guest ends
     #[arg(long = "disk", value_name = "FILE")]
     pub(super) disks: Vec<PathBuf>,
     /// A disk image to attach read-only, before those of --disk
@@ -34,7 +51,10 @@ pub struct Args {
     pub(super) keep_disks: bool,
     /// The host to run on [default: xen; qemu-xen with --gdb]
     #[arg(long, value_enum)]
-    host: Option<HostChoice>,
+    host: Option<Host>,
+    /// With --host xl, join standard input and output to the appliance's stream of this name
+    #[arg(long, value_name = "NAME", conflicts_with = "shell")]
+    pub(super) stream: Option<String>,
     /// Type commands at the guest's prompt. Ctrl-] shuts it down
     #[arg(long, conflicts_with_all = ["commands", "script"])]
     pub(super) shell: bool,
@@ -44,10 +64,10 @@ pub struct Args {
     /// An option for the kernel's command line
     #[arg(long = "option", short, value_name = "KEY=VALUE")]
     pub(super) options: Vec<String>,
-    /// The guest's memory
-    #[arg(long, value_name = "MIB", default_value_t = 64)]
+    /// The guest's memory [default: 64, or with --host xl more for many disks]
+    #[arg(long, value_name = "MIB")]
     #[arg(value_parser = clap::value_parser!(u64).range(1..=65_536))]
-    pub(super) memory: u64,
+    pub(super) memory: Option<u64>,
     /// Give up on the guest after this long [default: 1800; none at a prompt or with --gdb]
     #[arg(long, value_name = "SECONDS")]
     pub(super) timeout: Option<u64>,
@@ -83,6 +103,14 @@ impl Args {
             !on_qemu || self.scsi_disks.is_empty(),
             "QEMU's emulation of Xen has no pvSCSI; --scsi needs --host xen"
         );
+        ensure!(
+            !self.is_on_xl() || (!self.qdisk && self.scsi_disks.is_empty()),
+            "--host xl serves every disk with blkback, so it takes neither --qdisk nor --scsi"
+        );
+        ensure!(
+            self.is_on_xl() || self.stream.is_none(),
+            "--stream needs --host xl"
+        );
         for file in self.script.iter().chain(&self.kernel) {
             ensure!(file.is_file(), "there is no file {}", file.display());
         }
@@ -93,11 +121,25 @@ impl Args {
         Ok(())
     }
 
+    pub(super) fn is_on_xl(&self) -> bool {
+        self.host == Some(Host::Xl)
+    }
+
+    /// Which of the lab's hosts is meant, or is most like it.
     pub(super) fn host(&self) -> HostChoice {
-        self.host.unwrap_or(match self.gdb {
-            true => HostChoice::QemuXen,
-            false => HostChoice::Xen,
-        })
+        match self.host {
+            Some(Host::QemuXen) => HostChoice::QemuXen,
+            Some(Host::Intel) => HostChoice::Intel,
+            None if self.gdb => HostChoice::QemuXen,
+            Some(Host::Xen | Host::Xl) | None => HostChoice::Xen,
+        }
+    }
+
+    /// How long the guest may run.
+    pub(super) fn limit(&self) -> Option<Duration> {
+        let waits_for_user = self.shell || self.gdb;
+        let default = (!waits_for_user).then_some(DEFAULT_TIMEOUT);
+        self.timeout.or(default).map(Duration::from_secs)
     }
 
     /// The files, in the order in which the guest names its disks.

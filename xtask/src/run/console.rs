@@ -11,7 +11,7 @@ use rustix::termios::{OptionalActions, Termios, tcgetattr, tcsetattr};
 use crate::lab::Guest;
 
 /// Ctrl-], which also leaves `xl console`.
-const ESCAPE: u8 = 0x1d;
+pub const ESCAPE: u8 = 0x1d;
 
 /// Shows the guest's output until it stops. If `interactive`, passes our input to it.
 pub fn attend(guest: &mut Guest, interactive: bool, limit: Duration) -> Result<()> {
@@ -44,7 +44,7 @@ pub fn attend(guest: &mut Guest, interactive: bool, limit: Duration) -> Result<(
 }
 
 /// Our input as it comes, and at its end the command to power off.
-fn read_keys() -> Receiver<Vec<u8>> {
+pub fn read_keys() -> Receiver<Vec<u8>> {
     let (sender, keys) = mpsc::channel();
     thread::spawn(move || {
         let mut buffer = [0; 1024];
@@ -57,10 +57,10 @@ fn read_keys() -> Receiver<Vec<u8>> {
 }
 
 /// While this lives, every key goes to the guest, Ctrl-C included.
-struct RawTerminal(Termios);
+pub struct RawTerminal(Termios);
 
 impl RawTerminal {
-    fn enter() -> Option<Self> {
+    pub fn enter() -> Option<Self> {
         let before = tcgetattr(stdin()).ok()?;
         let mut raw = before.clone();
         raw.make_raw();

@@ -5,18 +5,16 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 
-use super::args::Args;
+use super::args::{Args, DEFAULT_MIB};
 use super::console;
 use super::debugger::Debugger;
 use super::working_copy::WorkingCopy;
-use crate::backtrace::{self, Symbols};
+use crate::backtrace;
 use crate::build;
 use crate::disk::guest_name;
 use crate::lab::{self, Backend, Config, Disk, Guest, Host, HostChoice, HostOptions, Outcome};
 use crate::process::quote;
 use crate::project::Project;
-
-const DEFAULT_TIMEOUT: u64 = 1800;
 
 pub struct Session {
     /// Absent where this machine's own KVM plays Xen.
@@ -51,7 +49,7 @@ impl Session {
             Some(Host::boot_intel(&drives, &logs)?)
         } else {
             let mut options = HostOptions::new(args.host().kind());
-            options.guest_mib = args.memory;
+            options.guest_mib = args.memory.unwrap_or(DEFAULT_MIB);
             options.drives = copies.iter().map(WorkingCopy::drive).collect();
             Some(Host::boot(&options, &logs)?)
         };
@@ -62,10 +60,6 @@ impl Session {
         if let Some(debugger) = &debugger {
             config = config.debugger(debugger.pipes());
         }
-        let waits_for_user = args.shell || args.gdb;
-        let timeout = args
-            .timeout
-            .or((!waits_for_user).then_some(DEFAULT_TIMEOUT));
         Ok(Self {
             host,
             copies,
@@ -74,7 +68,7 @@ impl Session {
             debugger,
             logs,
             interactive: args.shell,
-            limit: timeout.map_or(Duration::MAX, Duration::from_secs),
+            limit: args.limit().unwrap_or(Duration::MAX),
         })
     }
 
@@ -98,20 +92,11 @@ impl Session {
         }
         let outcome = guest.wait()?;
         if outcome.status.is_none() {
-            self.explain_backtrace(&outcome.console);
+            backtrace::explain_last(&outcome.console, &self.symbols);
             let log = outcome.log.display();
             bail!("the guest stopped without an exit status; its console is in {log}");
         }
         Ok(outcome)
-    }
-
-    fn explain_backtrace(&self, console: &str) {
-        if let Some(backtrace) = backtrace::find(console).pop() {
-            match Symbols::read(&self.symbols).and_then(|symbols| symbols.explain(&backtrace)) {
-                Ok(frames) => eprint!("{frames}"),
-                Err(error) => eprintln!("The backtrace stays as it is: {error:#}"),
-            }
-        }
     }
 
     /// Stops the host, and moves the guest's writes into the user's files.
@@ -170,7 +155,7 @@ fn configure(
     host: Option<&Host>,
     copies: &[WorkingCopy],
 ) -> Result<Config> {
-    let mut config = Config::new(kernel).memory(args.memory);
+    let mut config = Config::new(kernel).memory(args.memory.unwrap_or(DEFAULT_MIB));
     for option in &args.options {
         config = config.options(option);
     }

@@ -49,6 +49,7 @@ const VMDK: Format = image("a VMDK image", "vmdk");
 const PARALLELS: Format = image("a Parallels image", "parallels");
 const RAID: Format = Format::Other("a member of a Linux RAID array");
 const GPT: Format = Format::Other("a GPT partition table");
+const ISO_SIGNATURE: (usize, &[u8]) = (32769, b"CD001");
 
 /// Signatures that settle the matter.
 #[rustfmt::skip]
@@ -67,7 +68,7 @@ const CONCLUSIVE: Table = &[
     (0, b"Bochs Virtual HD Image", image("a Bochs image", "bochs")),
     (0, b"#!/bin/sh\n#V2.0 Format\n", image("a cloop image", "cloop")),
     (0, b"LUKS\xba\xbe", image("a LUKS encrypted volume", "luks")),
-    (0, b"XFSB", Format::Other("XFS")),
+    (0, b"XFSB", Format::XFS),
     (0, b"hsqs", Format::Other("SquashFS")),
     (3, b"NTFS    ", Format::Other("NTFS")),
     (3, b"-FVE-FS-", Format::Other("a BitLocker volume")),
@@ -106,7 +107,7 @@ const SUGGESTIVE: Table = &[
     (16404, b"\0\0\0\x07version", Format::Other("ZFS")),
     (32768, b"JFS1", Format::Other("JFS")),
     (65588, b"ReIsEr", Format::Other("ReiserFS")),
-    (32769, b"CD001", Format::Other("ISO 9660")),
+    (ISO_SIGNATURE.0, ISO_SIGNATURE.1, Format::ISO_9660),
     (65600, b"_BHRfS_M", Format::Other("Btrfs")),
     (510, b"\x55\xaa", Format::Other("an MBR partition table or a boot sector")),
 ];
@@ -167,6 +168,10 @@ pub(crate) fn is_filesystem_boot_sector(sector: &[u8]) -> bool {
 }
 
 impl Format {
+    /// ISO 9660, also with a partition table in front of it, as a hybrid installer image has.
+    pub const ISO_9660: Self = Self::Other("ISO 9660");
+    /// XFS.
+    pub const XFS: Self = Self::Other("XFS");
     /// An LVM2 physical volume.
     pub const LVM: Self = Self::Other("an LVM physical volume");
     /// Linux's swap space.
@@ -175,7 +180,7 @@ impl Format {
     /// How many of a disk's first bytes hold every signature.
     pub const REACH: usize = 68 << 10;
     /// How many of them hold the signature of every image, and of every filesystem that Quod
-    /// mounts.
+    /// mounts but ISO 9660.
     pub const SHORT_REACH: usize = 4 << 10;
 
     /// The likeliest format of a disk that starts with `head`, which may be of any length.
@@ -184,6 +189,9 @@ impl Format {
             .or_else(|| filesystem(head))
             .or_else(|| find(SUGGESTIVE, head))
             .or_else(|| web_page(head));
+        if found == Some(GPT) && has(head, ISO_SIGNATURE.0, ISO_SIGNATURE.1) {
+            return Self::ISO_9660;
+        }
         found.unwrap_or_else(|| match head.iter().all(|&byte| byte == 0) {
             // A Xen disk leaves out a last part of a sector, which may be all that its file has.
             true if head.is_empty() => Self::Other("an empty disk, or a file of under one sector"),

@@ -52,6 +52,11 @@ impl FileSystem {
         self.shared().read_only.as_ref()
     }
 
+    /// Why what it shows may be wrong, if it may.
+    pub fn warning(&self) -> Option<&'static str> {
+        self.shared().warning
+    }
+
     /// Whether it can keep `what`.
     pub fn supports(&self, what: Capability) -> bool {
         self.shared().supports(what)

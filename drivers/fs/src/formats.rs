@@ -21,6 +21,10 @@ fn mount_as(kind: Kind, cache: Cache, settings: &Settings) -> Mounting<'_> {
         Kind::ExFat => erase(quod_fat::mount(cache, kind, settings)),
         #[cfg(feature = "ext4")]
         Kind::Ext2 | Kind::Ext3 | Kind::Ext4 => erase(quod_ext::mount(cache, kind, settings)),
+        #[cfg(feature = "iso9660")]
+        Kind::Iso9660 => erase(quod_iso9660::mount(cache, kind, settings)),
+        #[cfg(feature = "xfs")]
+        Kind::Xfs => erase(quod_xfs::mount(cache, kind, settings)),
         _ => ready(Err(Error::NotBuilt(kind))),
     }
 }

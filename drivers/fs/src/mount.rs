@@ -58,6 +58,7 @@ pub struct Mount {
     pub kind: Kind,
     capabilities: Vec<Capability>,
     pub read_only: Option<ReadOnly>,
+    pub warning: Option<&'static str>,
     pub cache_bytes: usize,
     /// `None` once it has been unmounted.
     state: RefCell<Option<(Rc<dyn Driver>, Disk)>>,
@@ -135,7 +136,13 @@ impl Mount {
             capabilities: (Capability::ALL.into_iter())
                 .filter(|&what| driver.supports(what))
                 .collect(),
-            read_only: settings.read_only.or_else(|| driver.read_only()),
+            read_only: match (settings.read_only, driver.read_only()) {
+                (Some(ReadOnly::Requested), _) => Some(ReadOnly::Requested),
+                // Another disk or image would not help then.
+                (_, format @ Some(ReadOnly::Format(_))) => format,
+                (of_disk, of_driver) => of_disk.or(of_driver),
+            },
+            warning: driver.warning(),
             cache_bytes: settings.cache_bytes,
             state: RefCell::new(Some((driver, disk))),
             failure: RefCell::new(None),

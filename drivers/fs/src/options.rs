@@ -33,6 +33,14 @@ impl Options {
         self
     }
 
+    /// Whether to show XFS without the changes in its log, which are otherwise replayed in memory.
+    /// If the log has any, or cannot be read, the mount has a [warning](crate::FileSystem::warning).
+    #[must_use]
+    pub fn no_recovery(mut self, no_recovery: bool) -> Self {
+        self.settings.no_recovery = no_recovery;
+        self
+    }
+
     /// The most that each mount holds of its disk's buffers, which it takes as it needs them. Less
     /// than 512 KiB counts as 512 KiB.
     #[must_use]

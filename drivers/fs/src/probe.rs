@@ -28,6 +28,8 @@ pub(crate) fn identify(head: &[u8]) -> Contents {
         Format::ExFat => Some(Kind::ExFat),
         Format::Fat => head.first_chunk().map(fat_kind),
         Format::Ext => head.get(1024..).and_then(<[u8]>::first_chunk).map(ext_kind),
+        Format::ISO_9660 => Some(Kind::Iso9660),
+        Format::XFS => Some(Kind::Xfs),
         Format::Blank => return Contents::Blank,
         Format::Unknown => None,
         other => return Contents::Foreign(other.name()),

@@ -115,6 +115,8 @@ async fn is_hybrid_iso(node: &Node, table: &Table) -> Result<bool> {
         .partitions()
         .iter()
         .map(|p| info.bytes(p.extent().start.0));
-    let is_early = starts.any(|start| start == 0 || start == ISO_SYSTEM_AREA);
-    Ok(is_early && Superblock::read(node).await?.iso_size().is_some())
+    let is_early = starts.any(|start| matches!(start, 0 | 512 | ISO_SYSTEM_AREA));
+    // The table counts in sectors of 512 bytes, and so means nothing on a disc.
+    let is_disc = info.block_size == 2048;
+    Ok((is_early || is_disc) && Superblock::read(node).await?.iso_size().is_some())
 }

@@ -2,6 +2,7 @@
 
 use alloc::{
     boxed::Box,
+    format,
     rc::{Rc, Weak},
     string::String,
     vec::Vec,
@@ -27,6 +28,7 @@ pub struct MountOptions {
     access: Access,
     backing: BackingChoice,
     largest: bool,
+    no_recovery: bool,
     partition: Option<u32>,
     raw: bool,
 }
@@ -38,6 +40,7 @@ impl MountOptions {
             access,
             backing: BackingChoice::Stored,
             largest: false,
+            no_recovery: false,
             partition: None,
             raw: false,
         }
@@ -51,6 +54,15 @@ impl MountOptions {
     /// Whether to take the largest of several filesystems, which are otherwise refused.
     pub fn largest(self, largest: bool) -> Self {
         Self { largest, ..self }
+    }
+
+    /// Whether to leave out the log of XFS, as [`quod_fs::Options::no_recovery`] does. The warning
+    /// is then among the [notes](Mount::notes).
+    pub fn no_recovery(self, no_recovery: bool) -> Self {
+        Self {
+            no_recovery,
+            ..self
+        }
     }
 
     /// The number of the partition to mount, if that is not to be chosen.
@@ -87,7 +99,7 @@ impl Storage {
         directory: &str,
         options: &MountOptions,
     ) -> Result<Mount> {
-        let (directory, access) = (normalize_text(directory)?, options.access);
+        let directory = normalize_text(directory)?;
         self.ensure_vacant(&directory)?;
         let mut node = match options.raw {
             true => self.resolve(device, &[]).await?,
@@ -100,18 +112,23 @@ impl Storage {
 
         // Replaying a journal cannot be stopped, so the claim must outlive a dropped caller.
         let (storage, caller) = (self.clone(), Rc::new(()));
-        let wanted = Rc::downgrade(&caller);
-        let mount = async move { storage.mount_node(choice, directory, access, &wanted).await };
+        let (wanted, options) = (Rc::downgrade(&caller), options.clone());
+        let mount = async move {
+            storage
+                .mount_node(choice, directory, &options, &wanted)
+                .await
+        };
         self.0.runtime.spawn(mount).await
     }
 
     async fn mount_node(
         &self,
-        Choice { node, notes }: Choice,
+        Choice { node, mut notes }: Choice,
         directory: String,
-        access: Access,
+        options: &MountOptions,
         caller: &Weak<()>,
     ) -> Result<Mount> {
+        let (access, no_recovery) = (options.access, options.no_recovery);
         let _busy = node.busy.lock().await;
         let (purpose, written_raw) = (Purpose::Mount(directory.clone()), node.written.get());
         let claim = if access == Access::Write && node.may_be_written() {
@@ -125,7 +142,7 @@ impl Storage {
             node.disk.flush().await.about(&node.name)?;
         }
         let options = self.0.fs_options.clone().read_only(access == Access::Read);
-        let mounted = FileSystem::mount(&node.disk, &options).await;
+        let mounted = FileSystem::mount(&node.disk, &options.no_recovery(no_recovery)).await;
         let file_system = match mounted {
             Ok(file_system) => file_system,
             Err(error) => return Err(Box::pin(self.explain_refusal(&node, error)).await),
@@ -139,6 +156,11 @@ impl Storage {
             file_system.unmount().await.about(&node.name)?;
             return Err(error);
         }
+        notes.extend(
+            file_system
+                .warning()
+                .map(|text| format!("{}: {text}", node.name)),
+        );
         let mount = Mount {
             directory: directory.clone(),
             device: node.name.clone(),

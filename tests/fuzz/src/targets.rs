@@ -8,6 +8,7 @@ mod filesystems;
 mod images;
 mod partitions;
 mod qed;
+mod read_only;
 mod scsi;
 mod shell;
 mod xenstore;
@@ -21,6 +22,8 @@ pub const TARGETS: &[Target] = &[
     ext::INODES,
     fat::FAT,
     fat::EXFAT,
+    read_only::iso9660::TARGET,
+    read_only::xfs::TARGET,
     // Xen and its backends.
     xenstore::REPLIES,
     blkif::HANDSHAKE,

@@ -5,6 +5,7 @@ mod harness;
 
 mod blkfront;
 mod examples;
+mod formats;
 mod hosts;
 mod images;
 mod kernel;
@@ -27,6 +28,8 @@ fn main() -> std::process::ExitCode {
         lab::SCENARIOS,
         lifecycle::SCENARIOS,
         filesystems::SCENARIOS,
+        formats::iso9660::SCENARIOS,
+        formats::xfs::SCENARIOS,
         linux::SCENARIOS,
         main_job::SCENARIOS,
         shell::SCENARIOS,

@@ -30,9 +30,9 @@ pub async fn mount(shell: &Shell, mut arguments: Arguments) -> Result {
     } else {
         Access::Write
     };
+    let options = MountOptions::new(access).no_recovery(arguments.flag("--norecovery"));
     let (device, directory) = (arguments.word("DEV")?, arguments.last("DIR")?);
     let directory = display(&shell.path(&directory));
-    let options = MountOptions::new(access);
     let mount = shell
         .interruptible(shell.storage.mount_with(&device, &directory, &options))
         .await?;

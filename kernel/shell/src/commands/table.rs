@@ -20,7 +20,7 @@ macro_rules! commands {
 }
 
 pub static COMMANDS: &[Command] = commands! {
-    "mount" "DEV DIR [--ro]" => mounts::mount,
+    "mount" "DEV DIR [--ro] [--norecovery]" => mounts::mount,
         "Mount a filesystem.\n\
          Looks through an image, and through a partition table with one filesystem.\n\
          DIR can be any path. With no arguments, lists the mounts.";

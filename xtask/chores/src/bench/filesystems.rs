@@ -1,7 +1,7 @@
 //! Work on files, by Quod and by Linux, in turn on the same disk.
 //!
-//! Quod runs `fsbench`, and Linux runs a program that takes the same words. Each turn starts on a
-//! new filesystem, and each step on a new mount, so that nothing is read from a cache.
+//! Quod runs `fsbench`, and Linux runs a program that takes the same words. Each turn that writes
+//! starts on a new filesystem, and each step on a new mount, so that nothing is read from a cache.
 
 use anyhow::{Context, Result};
 use quod_lab::{Disk, Shell};
@@ -42,6 +42,15 @@ const KINDS: [Kind; 2] = [
     },
 ];
 
+/// Quod only reads this one, so dom0 makes its files.
+const XFS: Kind = Kind {
+    name: "xfs",
+    // The disk is a little smaller than mkfs.xfs otherwise allows.
+    mkfs: "mkfs.xfs -qfK --unsupported",
+    fsck: "xfs_repair -n",
+    options: "-t xfs -o ro",
+};
+
 #[derive(Clone, Copy)]
 enum Work {
     /// Copies a large file, and syncs.
@@ -50,6 +59,10 @@ enum Work {
     Small { files: u64, directories: u64 },
     /// Appends a little to a file and syncs it, again and again.
     Sync,
+    /// Reads small files that dom0 has made.
+    ReadSmall { files: u64, directories: u64 },
+    /// Reads a large file that dom0 has made.
+    ReadLarge,
 }
 
 const WORKS: [Work; 5] = [
@@ -68,6 +81,17 @@ const WORKS: [Work; 5] = [
     },
     Work::Sync,
 ];
+const READS: [Work; 3] = [
+    Work::ReadSmall {
+        files: 10_000,
+        directories: 1,
+    },
+    Work::ReadSmall {
+        files: 10_000,
+        directories: 100,
+    },
+    Work::ReadLarge,
+];
 const SMALL_STEPS: [&str; 3] = ["create", "read", "remove"];
 
 impl Work {
@@ -81,18 +105,25 @@ impl Work {
         match self {
             Self::Copy => vec![format!("copy/{kind}")],
             Self::Sync => vec![format!("{kind}/write-and-sync")],
+            Self::ReadLarge => vec![format!("{kind}/read-large")],
+            Self::ReadSmall { files, directories } => {
+                vec![format!("{kind}/read-{}", set_name(files, directories))]
+            }
             // A FAT directory is a list: this would take Linux most of an hour on the Intel host.
             Self::Small {
                 files: 10_000,
                 directories: 1,
             } if kind == "fat" => Vec::new(),
-            Self::Small {
-                files,
-                directories: 1,
-            } => small(format!("{}k-files", files / 1000)),
-            Self::Small { files, directories } => {
-                small(format!("{}k-in-{directories}-dirs", files / 1000))
-            }
+            Self::Small { files, directories } => small(set_name(files, directories)),
+        }
+    }
+
+    /// The words that describe its files to `fsbench`, if they must be there before it starts.
+    fn given_files(self) -> Option<String> {
+        match self {
+            Self::ReadLarge => Some(format!("size={}", LARGE_MIB << 20)),
+            Self::ReadSmall { files, directories } => Some(small_files(files, directories)),
+            _ => None,
         }
     }
 
@@ -105,9 +136,21 @@ impl Work {
     }
 }
 
+fn set_name(files: u64, directories: u64) -> String {
+    match directories {
+        1 => format!("{}k-files", files / 1000),
+        _ => format!("{}k-in-{directories}-dirs", files / 1000),
+    }
+}
+
+fn small_files(files: u64, directories: u64) -> String {
+    format!("files={files} dirs={directories} size={SMALL_BYTES}")
+}
+
 pub fn measure(bench: &mut Bench) -> Result<()> {
     let args = bench.args;
     let mut jobs = Vec::from_iter(KINDS.iter().flat_map(|kind| WORKS.map(|work| (kind, work))));
+    jobs.extend(READS.map(|work| (&XFS, work)));
     jobs.retain(|(kind, work)| work.rows(kind).iter().any(|row| args.wants(row)));
     let sides = Vec::from_iter(
         jobs.iter()
@@ -127,11 +170,20 @@ pub fn measure(bench: &mut Bench) -> Result<()> {
     let (mut linux, mut quod) = (linux.transpose()?, quod.transpose()?);
 
     for (kind, work) in jobs {
-        let rows = work.rows(kind);
+        let (rows, given) = (work.rows(kind), work.given_files());
+        if let Some(files) = &given {
+            in_dom0(&rig, kind.mkfs, &device)?;
+            let (mount, create) = (mount(kind, ",rw", &device), format!("work=create {files}"));
+            (rig.host).sh(&format!(
+                "{mount}; {PROGRAM} /tmp/d/A {create}; umount /tmp/d"
+            ))?;
+        }
         bench
             .turns
             .take(&rows[0], &args.sides(work.sides(kind)), |turn| {
-                in_dom0(&rig, kind.mkfs, &device)?;
+                if given.is_none() {
+                    in_dom0(&rig, kind.mkfs, &device)?;
+                }
                 let run = |shell: &mut Shell| {
                     Worker {
                         rig: &rig,
@@ -184,8 +236,21 @@ impl Worker<'_> {
                 let words = format!("B work=append files={SYNCS} size={SMALL_BYTES}");
                 Ok(vec![self.sample(&rows[0], Unit::Syncs, SYNCS, &words)?])
             }
+            Work::ReadLarge => {
+                let words = format!("A work=read size={}", LARGE_MIB << 20);
+                Ok(vec![self.sample(
+                    &rows[0],
+                    Unit::Mebibytes,
+                    LARGE_MIB,
+                    &words,
+                )?])
+            }
+            Work::ReadSmall { files, directories } => {
+                let words = format!("A work=read {}", small_files(files, directories));
+                Ok(vec![self.sample(&rows[0], Unit::Files, files, &words)?])
+            }
             Work::Small { files, directories } => {
-                let set = format!("files={files} dirs={directories} size={SMALL_BYTES}");
+                let set = small_files(files, directories);
                 let steps = SMALL_STEPS.iter().zip(rows);
                 let samples = steps.map(|(step, row)| {
                     self.sample(row, Unit::Files, files, &format!("A work={step} {set}"))
@@ -235,7 +300,7 @@ fn judge(rig: &Rig, kind: &Kind, work: Work, device: &str) -> Result<()> {
         Work::Copy => LARGE_MIB << 20,
         Work::Sync => SYNCS * SMALL_BYTES,
         // Reading them checks them, and their directory can be removed only if they all were.
-        Work::Small { .. } => return Ok(()),
+        Work::Small { .. } | Work::ReadSmall { .. } | Work::ReadLarge => return Ok(()),
     };
     let (mount, read) = (mount(kind, ",ro", device), format!("work=read size={size}"));
     let check = format!("{mount}; trap 'umount /tmp/d' EXIT; {PROGRAM} /tmp/d/B {read}");

@@ -14,7 +14,7 @@ pub enum Target {
 use Target::{AtLeast, AtMost};
 
 /// By the start of a row's name; the first that fits counts.
-const IN_INSTRUCTIONS: [(&str, Side, Target); 15] = [
+const IN_INSTRUCTIONS: [(&str, Side, Target); 16] = [
     ("blkback/rand", Side::LinuxTuned, AtLeast(2.0)),
     ("blkback/read-1M", Side::LinuxTuned, AtLeast(2.6)),
     ("blkback/write-1M", Side::LinuxTuned, AtLeast(2.4)),
@@ -30,6 +30,7 @@ const IN_INSTRUCTIONS: [(&str, Side, Target); 15] = [
     ("ext4/create", Side::Linux, AtLeast(2.0)),
     ("ext4/", Side::Linux, AtLeast(1.0)),
     ("fat/", Side::Linux, AtLeast(1.0)),
+    ("xfs/", Side::Linux, AtLeast(2.0)),
 ];
 
 const IN_TIME: [(&str, Side, Target); 10] = [

@@ -23,14 +23,16 @@ use crate::error::{Error, Result};
 pub struct Room {
     /// `None` if the write bypasses the cache.
     segment: Option<usize>,
-    /// The bytes of the disk that fit.
+    /// The bytes of the disk that fit. Unless that is all, they end where a block does.
     pub range: Range<u64>,
+    /// How many of them become zeroes before the source starts. It is zero unless it is set.
+    pub lead: usize,
 }
 
-/// A disk as bytes, at any alignment. Its sectors must be no larger than 4 KiB.
+/// A disk as bytes, at any alignment.
 ///
 /// A round trip to a backend is slow. So the cache reads ahead of a sequential reader, gathers
-/// small writes, and sends them on without waiting. Whole sectors in a caller's own buffer bypass
+/// small writes, and sends them on without waiting. Whole blocks in a caller's own buffer bypass
 /// it. Between two flushes, writes reach the disk in any order, as through a disk's own cache.
 ///
 /// A format that is only read needs just the methods that are `async`. The others never wait, so
@@ -54,7 +56,13 @@ pub struct Cache {
 impl Cache {
     /// A cache that takes up to `bytes` of the buffers of `disk`, as it needs them.
     pub fn new(disk: &Disk, bytes: usize) -> Self {
-        let requests = Rc::new(Requests::new(disk.clone()));
+        Self::with_blocks(disk, bytes, disk.info().block_size)
+    }
+
+    /// Like [`new`](Self::new), but it reads and writes blocks of `block_bytes`, a power of two,
+    /// and not sectors. It never writes a block that it has not been given a change to.
+    pub fn with_blocks(disk: &Disk, bytes: usize, block_bytes: u32) -> Self {
+        let requests = Rc::new(Requests::new(disk.clone(), block_bytes.into()));
         Self {
             segments: RefCell::new(Segments::new(requests.clone(), bytes as u64)),
             requests,
@@ -83,7 +91,7 @@ impl Cache {
             .await
     }
 
-    /// Puts `range` of the disk at `offset` in `sink`. Whole sectors go straight into a buffer.
+    /// Puts `range` of the disk at `offset` in `sink`. Whole blocks go straight into a buffer.
     pub async fn read(&self, mut range: Range<u64>, sink: &mut Sink<'_>, offset: usize) -> Result {
         let (io, mut offset) = (Rc::default(), offset);
         let started = self.until(|| self.start_read(&mut range, sink, &mut offset, &io));
@@ -135,7 +143,7 @@ impl Cache {
         Ok(())
     }
 
-    /// Like [`copy_out`](Self::copy_out), but whole sectors for a buffer are only set on their way
+    /// Like [`copy_out`](Self::copy_out), but whole blocks for a buffer are only set on their way
     /// there, as part of `io`.
     pub fn start_read(
         &self,
@@ -160,9 +168,9 @@ impl Cache {
 
     /// How much of `range` can go straight to or from `offset` in a caller's buffer.
     pub fn direct_len(&self, range: &Range<u64>, offset: usize) -> u64 {
-        let (starts, sector) = (range.start | offset as u64, self.requests.sector_bytes);
-        if starts.round_down(sector) == starts {
-            range.length().round_down(sector)
+        let (block, sector) = (self.requests.block_bytes, self.requests.sector_bytes);
+        if (range.start & (block - 1)) | (offset as u64 & (block.min(sector) - 1)) == 0 {
+            range.length().round_down(block)
         } else {
             0
         }
@@ -192,13 +200,29 @@ impl Cache {
         self.requests.check_health()
     }
 
+    /// The first write or flush that failed. Nothing is written after it.
+    #[inline]
+    pub fn failure(&self) -> Option<&quod_block::Error> {
+        self.requests.failure.get()
+    }
+
+    /// Ends all writing, because a write that went another way has failed with `cause`.
+    pub fn fail(&self, cause: quod_block::Error) {
+        self.requests.lose_writes(cause);
+    }
+
+    /// The most bytes that a [`Room`] in the cache is likely to have.
+    pub fn largest_room(&self) -> u64 {
+        self.segments.borrow().stride
+    }
+
     /// The sectors that hold `range`.
     pub fn extent(&self, range: &Range<u64>) -> Extent {
         self.requests.extent(range)
     }
 
     /// Room for the start of `range`. Nothing else may use the cache until it is filled or dropped.
-    /// A write that is `direct` has whole sectors in a buffer, and bypasses the cache.
+    /// A write that is `direct` has whole blocks in a buffer, and bypasses the cache.
     pub fn prepare(&self, mut range: Range<u64>, direct: bool) -> Attempt<Room> {
         self.check_range(&range)?;
         let (mut segments, mut segment) = (self.segments.borrow_mut(), None);
@@ -208,7 +232,11 @@ impl Cache {
             let (index, end) = segments.prepare_write(&range)?;
             (segment, range.end) = (Some(index), end);
         }
-        Ok(Room { segment, range })
+        Ok(Room {
+            segment,
+            range,
+            lead: 0,
+        })
     }
 
     /// Fills `room` with `source`, and with zeroes after its end. A write that bypasses the cache
@@ -217,7 +245,7 @@ impl Cache {
         self.unflushed.set(true);
         let mut segments = self.segments.borrow_mut();
         match (room.segment, source) {
-            (Some(index), _) => segments.write(index, &room.range, source),
+            (Some(index), _) => segments.write(index, &room.range, room.lead, source),
             (None, Source::Buffer(buffer, offset, _)) => {
                 (self.requests).transfer(Effect::Write, &room.range, buffer, offset, io);
                 segments.add_direct(room.range, io.clone());
@@ -258,15 +286,25 @@ impl Cache {
         self.requests.await_at_most(most, Effect::Discard)
     }
 
+    /// Starts to write all that has changed.
+    pub fn start_writing(&self) {
+        self.segments.borrow_mut().store.start_writing(None);
+    }
+
+    /// Waits until no write is in flight.
+    pub fn await_writes(&self) -> Attempt {
+        self.requests.await_at_most(0, Effect::Write)
+    }
+
     /// Makes every earlier write durable.
     pub fn flush(&self) -> Attempt {
         if self.unflushed.take() {
             self.flushed.set(true);
-            self.segments.borrow_mut().store.start_writing(None);
+            self.start_writing();
             // The disk holds a flush back until the requests before it are done.
             (self.requests).start(Request::flush(), Effect::Write, &self.background);
         }
-        self.requests.await_at_most(0, Effect::Write)?;
+        self.await_writes()?;
         // A mount that has only read has lost nothing.
         if self.flushed.get()
             && let Err(error) = self.disk().info().no_loss_since(self.losses)

@@ -40,12 +40,12 @@ struct Commit<'a> {
 /// Reaches `goal`. After an error, nothing more may be written.
 pub async fn run(state: &RefCell<State>, goal: Goal) -> Result {
     let mut commit = {
-        let own = &mut *state.borrow_mut();
+        let own = &*state.borrow();
         own.device.check()?;
         let Some(reserve) = &own.reserve else {
             return Ok(());
         };
-        own.segments.write_out();
+        own.device.data.start_writing();
         let cache = &own.volume.cache;
         let outbox = Outbox::new(&own.device, reserve, cache.dirty_count.plus(4));
         Commit {
@@ -193,7 +193,6 @@ impl Commit<'_> {
     /// Gives the disk back the blocks that the transaction freed, before anything can take them.
     async fn discard(&mut self, freed: &[Freed]) {
         if !freed.is_empty() {
-            self.state.borrow_mut().segments.clear();
             self.state.borrow_mut().room.forget();
             self.device
                 .discard(&mut freed.iter().flat_map(Freed::runs))

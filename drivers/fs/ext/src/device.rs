@@ -1,13 +1,14 @@
 //! The disk, in blocks of the filesystem, with a record of the transfers that are under way.
 
 use alloc::boxed::Box;
-use alloc::collections::VecDeque;
 use alloc::rc::Rc;
 use alloc::vec::Vec;
 use core::cell::{Cell, OnceCell, RefCell};
+use core::ops::Range;
 
 use quod_block::runtime::Signal;
-use quod_block::{Buffer, ByteOffset, DeviceFlags, Disk, Extent, Request, Sector};
+use quod_block::{Buffer, ByteOffset, Disk, Extent, Sector};
+use quod_fs_driver::{Cache, Io, Room, Source};
 
 use crate::arithmetic::Arithmetic;
 use crate::format::geometry::Run;
@@ -24,7 +25,6 @@ pub enum Direction {
 
 /// A read or a write. It runs to its end whether or not anybody waits for it.
 pub struct Transfer {
-    pub run: Run,
     direction: Direction,
     outcome: OnceCell<quod_block::Result>,
 }
@@ -32,10 +32,6 @@ pub struct Transfer {
 impl Transfer {
     pub fn is_done(&self) -> bool {
         self.outcome.get().is_some()
-    }
-
-    pub fn has_failed(&self) -> bool {
-        matches!(self.outcome.get(), Some(Err(_)))
     }
 }
 
@@ -56,25 +52,26 @@ pub struct LoggedCopy {
 pub struct Device {
     pub disk: Disk,
     pub block_size: usize,
+    /// The way of all file data. What it has read ahead of metadata goes stale, but is never used:
+    /// a block that is new to a file is first written whole.
+    pub data: Cache,
     /// How a read-only mount sees a journal that it may not replay. The copies are in order.
     pub overlay: OnceCell<Vec<LoggedCopy>>,
     under_way: RefCell<Vec<Rc<Transfer>>>,
     finished: Signal,
-    /// The first write or flush that failed. Nothing is written after it.
-    failure: OnceCell<quod_block::Error>,
     /// While there are writes to flush, how many losses the disk had counted before the first.
     losses_before_writes: Cell<Option<u64>>,
 }
 
 impl Device {
-    pub fn new(disk: &Disk, block_size: usize) -> Rc<Self> {
+    pub fn new(disk: &Disk, block_size: usize, data_bytes: usize) -> Rc<Self> {
         Rc::new(Self {
             disk: disk.clone(),
             block_size,
             overlay: OnceCell::new(),
             under_way: RefCell::default(),
             finished: Signal::new(),
-            failure: OnceCell::new(),
+            data: Cache::with_blocks(disk, data_bytes, block_size as u32),
             losses_before_writes: Cell::new(None),
         })
     }
@@ -86,7 +83,7 @@ impl Device {
 
     /// Fails once any write has.
     pub fn check(&self) -> Result {
-        match self.failure.get() {
+        match self.data.failure() {
             Some(cause) => Err(Error::WriteFailed(cause.clone())),
             None => Ok(()),
         }
@@ -94,7 +91,7 @@ impl Device {
 
     /// Ends all writing, because of `cause`.
     pub fn fail(&self, cause: quod_block::Error) {
-        _ = self.failure.set(cause);
+        self.data.fail(cause);
     }
 
     /// Starts to move `run` to or from `buffer`, from its byte `at` on.
@@ -106,11 +103,7 @@ impl Device {
         at: usize,
     ) -> Rc<Transfer> {
         let outcome = OnceCell::new();
-        let transfer = Rc::new(Transfer {
-            run,
-            direction,
-            outcome,
-        });
+        let transfer = Rc::new(Transfer { direction, outcome });
         self.under_way.borrow_mut().push(transfer.clone());
         let (device, buffer, own) = (self.clone(), buffer.clone(), transfer.clone());
         self.disk.runtime().spawn_boxed(Box::pin(async move {
@@ -128,6 +121,24 @@ impl Device {
 
     fn offset(&self, block: u64) -> ByteOffset {
         ByteOffset(self.bytes(block) as u64)
+    }
+
+    /// The bytes of the disk that `run` is.
+    pub fn place(&self, run: Run) -> Range<u64> {
+        self.offset(run.start).0..self.offset(run.end()).0
+    }
+
+    /// Where the newest content of the front of `run` lies, and whether that is a copy in the
+    /// journal whose first bytes are escaped.
+    pub fn newest(&self, run: Run) -> (Run, bool) {
+        let overlay = self.overlay.get().map_or(&[][..], Vec::as_slice);
+        match overlay.get(overlay.partition_point(|copy| copy.home < run.start)) {
+            Some(copy) if copy.home == run.start => (Run::new(copy.block, 1), copy.tag.escaped),
+            Some(copy) if copy.home < run.end() => {
+                (Run::new(run.start, copy.home.minus(run.start)), false)
+            }
+            _ => (run, false),
+        }
     }
 
     async fn read(&self, run: Run, buffer: &Buffer, at: usize) -> quod_block::Result {
@@ -157,23 +168,24 @@ impl Device {
         at: usize,
         length: usize,
     ) -> quod_block::Result {
-        if let Some(cause) = self.failure.get() {
+        if let Some(cause) = self.data.failure() {
             return Err(cause.clone());
         }
-        if self.losses_before_writes.get().is_none() {
-            self.losses_before_writes.set(Some(self.disk.info().losses));
-        }
+        self.note_write();
         let outcome = self.disk.write_from(offset, buffer, at, length).await;
         outcome.inspect_err(|cause| self.fail(cause.clone()))
     }
 
-    /// A write to any part of `run` that is under way. Of several, it is the one that starts first.
-    pub fn write_within(&self, run: Run) -> Option<Rc<Transfer>> {
-        let under_way = self.under_way.borrow();
-        let writes = (under_way.iter()).filter(|transfer| {
-            transfer.direction == Direction::Write && transfer.run.overlaps(run)
-        });
-        writes.min_by_key(|transfer| transfer.run.start).cloned()
+    /// Writes file data, as [`Cache::fill`] does.
+    pub fn write_data(&self, room: Room, source: Source, io: &Rc<Io>) {
+        self.note_write();
+        self.data.fill(room, source, io);
+    }
+
+    fn note_write(&self) {
+        if self.losses_before_writes.get().is_none() {
+            self.losses_before_writes.set(Some(self.disk.info().losses));
+        }
     }
 
     pub async fn wait(&self, transfer: &Transfer) -> Result {
@@ -189,6 +201,7 @@ impl Device {
         let started = self.under_way.borrow().clone();
         let all_done = || started.iter().all(|transfer| transfer.is_done());
         self.finished.wait_until(all_done).await;
+        _ = self.data.until(|| self.data.await_writes()).await;
         self.check()
     }
 
@@ -215,25 +228,12 @@ impl Device {
 
     /// Tells the disk that `runs` are free. That is only advice, so a failure is no error.
     pub async fn discard(&self, runs: &mut dyn Iterator<Item = Run>) {
-        let info = self.disk.info();
-        if !info.flags.contains(DeviceFlags::TRIM) {
-            return;
-        }
-        let sector = u64::from(info.block_size);
-        let mut queued = VecDeque::new();
-        let mut extents = runs.filter_map(|run| {
-            let start = self.offset(run.start).0.over_up(sector);
-            let end = self.offset(run.end()).0.over(sector);
-            info.trimmable(Extent::new(Sector(start), end.minus(start)))
-        });
-        loop {
-            for extent in extents.by_ref().take(DISCARDS_AT_ONCE.minus(queued.len())) {
-                queued.push_back(self.disk.queue(Request::trim(extent.start, extent.blocks)));
+        let data = &self.data;
+        for run in runs {
+            if data.discard(self.place(run)) {
+                _ = data.until(|| data.await_discards(DISCARDS_AT_ONCE)).await;
             }
-            let Some(oldest) = queued.pop_front() else {
-                return;
-            };
-            _ = oldest.await;
         }
+        _ = data.until(|| data.await_discards(0)).await;
     }
 }

@@ -12,7 +12,10 @@ use quod_fs_driver::{
     Special, Timestamp, ready,
 };
 
-use crate::{Access, DeviceNumber, DirCursor, FileSystem, Ino, MKFS_SIZES, NewFile, Options};
+use crate::{
+    Access, DeviceNumber, DirCursor, FileSystem, Ino, MKFS_SIZES, NewFile, Options, reading,
+    writing,
+};
 
 struct Ext {
     files: FileSystem,
@@ -56,7 +59,8 @@ pub async fn mount(cache: Cache, kind: Kind, settings: &Settings) -> Result<impl
     Ok(Ext { files, kind })
 }
 
-/// Makes a [`Call`] of a future that has this crate's error.
+/// Makes a [`Call`] of a future that has this crate's error. It holds that future twice, so the
+/// calls that are made most often do without it.
 fn call<'a, T>(work: impl Future<Output = crate::Result<T>> + 'a) -> Call<'a, T> {
     Box::pin(async { Ok(work.await?) })
 }
@@ -121,16 +125,7 @@ impl Driver for Ext {
     }
 
     fn read<'a>(&'a self, file: &'a Node, offset: u64, sink: Sink<'a>) -> Call<'a, usize> {
-        Box::pin(async move {
-            Ok(match sink {
-                Sink::Slice(into) => self.files.read(ino(file), offset, into).await,
-                Sink::Buffer(buffer, at, len) => {
-                    self.files
-                        .read_into(ino(file), offset, buffer, at, len)
-                        .await
-                }
-            }?)
-        })
+        Box::pin(async move { Ok(reading::read(&self.files.0, ino(file), offset, sink).await?) })
     }
 
     fn read_link<'a>(&'a self, link: &'a Node) -> Call<'a, Vec<u8>> {
@@ -242,17 +237,7 @@ impl Driver for Ext {
     }
 
     fn write<'a>(&'a self, file: &'a Node, offset: u64, source: Source<'a>) -> Call<'a> {
-        Box::pin(async move {
-            Ok(match source {
-                Source::Slice(bytes) => self.files.write(ino(file), offset, bytes).await,
-                Source::Buffer(buffer, at, len) => {
-                    self.files
-                        .write_from(ino(file), offset, buffer, at, len)
-                        .await
-                }
-                Source::Zeroes(_) => return Err(Error::InvalidInput("ext keeps zeroes as holes")),
-            }?)
-        })
+        Box::pin(async move { Ok(writing::write(&self.files.0, ino(file), offset, source).await?) })
     }
 
     fn set_len<'a>(&'a self, file: &'a Node, len: u64) -> Call<'a> {

@@ -140,11 +140,10 @@ impl Engine {
                     }
                 },
                 Need::Room(run) => self.reserve(run).await,
-                Need::EndOf(transfer) => {
-                    _ = self.device.wait(&transfer).await;
+                Need::Data => {
+                    self.device.data.progress().await;
                     Ok(())
                 }
-                Need::ResultOf(transfer) => self.device.wait(&transfer).await,
                 Need::Commit => self.commit_in_turn(Goal::Commit).await,
                 Need::Retry => {
                     yield_now().await;
@@ -240,6 +239,7 @@ impl Engine {
             if goal == Goal::Unmount {
                 // Transfers may still be under way, and the caller may be about to close the disk.
                 _ = engine.device.settle().await;
+                engine.device.data.close().await;
                 engine.state.borrow_mut().release_memory();
             }
             engine.is_committing.set(false);

@@ -81,6 +81,22 @@ pub enum Error {
     Disk(#[from] quod_block::Error),
 }
 
+impl Error {
+    /// A failure of the cache for file data.
+    pub(crate) fn of_data(error: quod_fs_driver::Error) -> Self {
+        use quod_fs_driver::Error as Cache;
+        match error {
+            Cache::Disk(quod_block::Error::OutOfMemory) => Self::OutOfMemory {
+                purpose: "file data",
+                bytes: quod_block::runtime::PAGE_SIZE as u64,
+            },
+            Cache::Disk(cause) => Self::Disk(cause),
+            Cache::WriteFailed(cause) => Self::WriteFailed(cause),
+            _ => Self::Corrupt("a file reaches past the end of the disk"),
+        }
+    }
+}
+
 /// How the bytes on the disk contradict the format. It stands for [`Error::Corrupt`] where nothing
 /// else can go wrong, because it fits in registers and needs no code to drop it.
 #[derive(Clone, Copy)]

@@ -5,18 +5,19 @@ use alloc::rc::Rc;
 use alloc::vec::Vec;
 
 use quod_block::{Buffer, Disk};
+use quod_fs_driver::{Sink, Source};
 
 use crate::arithmetic::Arithmetic;
 use crate::commit::Goal;
 use crate::engine::Engine;
 use crate::format::acl::{self, Acl, Form};
 use crate::format::attribute::Attribute;
-use crate::reading::{self, Destination};
+
 use crate::volume::{DirCursor, Rename, Search};
-use crate::writing::{self, Source};
+
 use crate::{
     Access, DirEntry, Error, Ino, Metadata, NewFile, Options, ReadOnly, Region, Result,
-    SetMetadata, Space, memory, mount,
+    SetMetadata, Space, memory, mount, reading, writing,
 };
 
 /// The longest value that Linux allows an attribute, and the most that are read for one file.
@@ -29,7 +30,7 @@ const MOST_VALUE_BYTES: usize = 1 << 20;
 /// of a long write some front part has. Dropping the last clone writes nothing: call
 /// [`unmount`](Self::unmount), or else the disk is left as after a power cut.
 #[derive(Clone)]
-pub struct FileSystem(Rc<Engine>);
+pub struct FileSystem(pub(crate) Rc<Engine>);
 
 impl FileSystem {
     /// Mounts the filesystem on `disk`, and recovers it if it was not unmounted. A mount that is
@@ -190,7 +191,7 @@ impl FileSystem {
 
     /// Fills `into` from `offset`, and says how many bytes it read: fewer only at the end of the file.
     pub async fn read(&self, file: Ino, offset: u64, into: &mut [u8]) -> Result<usize> {
-        reading::read(&self.0, file, offset, into.len(), Destination::Slice(into)).await
+        reading::read(&self.0, file, offset, Sink::Slice(into)).await
     }
 
     /// [`read`](Self::read) into `length` bytes of a buffer, from its byte `at` on. Whole blocks come
@@ -204,20 +205,13 @@ impl FileSystem {
         length: usize,
     ) -> Result<usize> {
         check_range(buffer, at, length)?;
-        reading::read(
-            &self.0,
-            file,
-            offset,
-            length,
-            Destination::Buffer(buffer, at),
-        )
-        .await
+        reading::read(&self.0, file, offset, Sink::Buffer(buffer, at, length)).await
     }
 
     /// Writes `bytes` at `offset`. They are copied, and reach the disk later. After an error, such
     /// as a full disk, some front part of them has been written.
     pub async fn write(&self, file: Ino, offset: u64, bytes: &[u8]) -> Result {
-        writing::write(&self.0, file, offset, bytes.len(), Source::Slice(bytes)).await
+        writing::write(&self.0, file, offset, Source::Slice(bytes)).await
     }
 
     /// [`write`](Self::write) from `length` bytes of a buffer, from its byte `at` on. Whole blocks go
@@ -231,7 +225,7 @@ impl FileSystem {
         length: usize,
     ) -> Result {
         check_range(buffer, at, length)?;
-        writing::write(&self.0, file, offset, length, Source::Buffer(buffer, at)).await
+        writing::write(&self.0, file, offset, Source::Buffer(buffer, at, length)).await
     }
 
     /// Shortens a file, or lengthens it with a hole.

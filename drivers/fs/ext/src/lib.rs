@@ -56,7 +56,6 @@ mod reading;
 mod replay;
 mod role;
 mod room;
-mod segments;
 mod state;
 mod step;
 mod volume;

@@ -109,13 +109,13 @@ fn start(
     }
     let device = device
         .cloned()
-        .unwrap_or_else(|| Device::new(disk, geometry.block_size));
+        .unwrap_or_else(|| Device::new(disk, geometry.block_size, options.data_bytes()));
     if device.block_size != geometry.block_size {
         return Err(Error::Corrupt("the journal changes the block size"));
     }
     let read_only = forbids_writing(disk, options, &volume.superblock)
         .or_else(|| needs_check(&volume.superblock));
-    let mut state = State::new(&device, volume, options);
+    let mut state = State::new(&device, volume);
     state.is_marked = features.contains(Features::NEEDS_RECOVERY) && read_only.is_none();
     state.read_only = read_only;
     Ok(Engine::new(state, options.clock.clone()))

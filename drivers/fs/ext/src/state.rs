@@ -10,10 +10,9 @@ use crate::format::geometry::Run;
 use crate::journal::Journal;
 use crate::outbox::RESERVE_BYTES;
 use crate::room::Room;
-use crate::segments::Segments;
 use crate::step::{Need, Step, ensure};
 use crate::volume::Volume;
-use crate::{Error, Options, ReadOnly, Timestamp};
+use crate::{Error, ReadOnly, Timestamp};
 
 /// The work of a step.
 pub type Work<'a> = &'a mut dyn FnMut(&mut State) -> Step;
@@ -21,7 +20,7 @@ pub type Work<'a> = &'a mut dyn FnMut(&mut State) -> Step;
 pub struct State {
     pub device: Rc<Device>,
     pub volume: Volume,
-    pub segments: Segments,
+
     pub room: Room,
     /// Opened by the first change, if the filesystem has one.
     pub journal: Option<Journal>,
@@ -36,10 +35,9 @@ pub struct State {
 }
 
 impl State {
-    pub fn new(device: &Rc<Device>, volume: Volume, options: &Options) -> Self {
+    pub fn new(device: &Rc<Device>, volume: Volume) -> Self {
         Self {
             device: device.clone(),
-            segments: Segments::new(device, options.data_bytes(), volume.geometry.blocks),
             room: Room::new(device.disk.room().is_some()),
             journal: None,
             reserve: None,
@@ -137,13 +135,12 @@ impl State {
 
     /// Gives back what memory it can without waiting.
     pub fn shrink(&mut self) {
-        self.segments.clear();
+        self.device.data.shrink();
         self.volume.cache.shrink();
     }
 
     /// Gives back the buffers and the cache of a filesystem that has been unmounted.
     pub fn release_memory(&mut self) {
-        self.segments.clear();
         self.reserve = None;
         self.volume.cache.forget(&|_| true);
     }

@@ -7,10 +7,10 @@
 //! and no dropped future can come upon one that is half done.
 
 use alloc::boxed::Box;
-use alloc::rc::Rc;
+
+use quod_fs_driver::Stall;
 
 use crate::Error;
-use crate::device::Transfer;
 use crate::error::Damage;
 use crate::format::geometry::Run;
 
@@ -31,10 +31,8 @@ pub enum Need {
     Blocks(Run),
     /// A thin disk must set room aside for these blocks.
     Room(Run),
-    /// This transfer is in the way, and must end.
-    EndOf(Rc<Transfer>),
-    /// This read must succeed.
-    ResultOf(Rc<Transfer>),
+    /// One of the requests for file data must end.
+    Data,
     /// The running transaction is full.
     Commit,
     /// Other work came first. Other tasks get a turn before the next attempt.
@@ -67,6 +65,16 @@ impl From<Damage> for Stop {
     #[inline(never)]
     fn from(damage: Damage) -> Self {
         Error::from(damage).into()
+    }
+}
+
+impl From<Stall> for Stop {
+    #[inline(never)]
+    fn from(stall: Stall) -> Self {
+        match stall {
+            Stall::Wait => Need::Data.into(),
+            Stall::Failed(error) => Error::of_data(error).into(),
+        }
     }
 }
 

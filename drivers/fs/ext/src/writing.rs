@@ -1,98 +1,85 @@
 //! Writing a file's content, and changing its length.
 //!
 //! A write goes in pieces. A step finds the blocks for one piece and changes the inode; once that is
-//! accepted, and before anything else runs, the bytes go into a segment or on their way to the disk.
+//! accepted, and before anything else runs, the bytes go into the cache or on their way to the disk.
 //! So no commit can have a file's new blocks without also having their content.
 
-use alloc::collections::VecDeque;
 use alloc::rc::Rc;
 use alloc::vec::Vec;
+use core::cell::Cell;
 
-use quod_block::Buffer;
+use quod_fs_driver::arithmetic::{Arithmetic, Span, span};
+use quod_fs_driver::{Io, Room, Source};
 
-use crate::arithmetic::Arithmetic;
-use crate::device::Direction;
 use crate::engine::Engine;
-use crate::format::geometry::Run;
-use crate::reading::REQUESTS_AT_ONCE;
 use crate::state::State;
-use crate::step::{Step, ensure};
+use crate::step::{Need, Step, ensure};
 use crate::volume::{Inode, Mapping};
 use crate::{Error, Ino, Result};
 
-/// Where the bytes come from.
-#[derive(Clone, Copy)]
-pub enum Source<'a> {
-    Slice(&'a [u8]),
-    /// A buffer, from this byte on.
-    Buffer(&'a Buffer, usize),
-    Zeroes,
-}
-
-impl Source<'_> {
-    fn skip(self, count: usize) -> Self {
-        match self {
-            Self::Slice(bytes) => Self::Slice(bytes.get(count..).unwrap_or_default()),
-            Self::Buffer(buffer, at) => Self::Buffer(buffer, at.plus(count)),
-            Self::Zeroes => self,
-        }
-    }
-}
-
-/// Blocks that are ready to be written.
+/// Bytes of a file that are ready to be written.
 struct Piece {
-    run: Run,
-    /// How far into the first block the bytes start, and how many there are.
-    skip: usize,
+    room: Room,
     length: usize,
-    /// Whether the rest of the blocks keeps its content. Otherwise it becomes zeroes.
-    keeps_rest: bool,
-    /// The segment that takes them, or `None` if they go straight from the caller's buffer.
-    segment: Option<usize>,
 }
 
 impl Piece {
-    /// Finds the blocks for the front of `length` bytes at `offset`. With `direct`, the source is a
-    /// buffer that the disk can write from.
+    /// Finds the blocks for the front of `source` at `offset`, and no more than `most` of them.
     fn plan(
         state: &mut State,
         file: &mut Inode,
         offset: u64,
-        length: usize,
-        direct: bool,
+        source: Source,
+        most: &Cell<u64>,
     ) -> Step<Self> {
-        let (size, old_end) = (state.device.block_size, file.raw.size());
-        let (block, skip) = state.volume.geometry.locate(offset);
-        let is_direct = direct && skip == 0 && length >= size;
+        let (device, length, old_end) = (&state.device, source.len(), file.raw.size());
+        let (size, (block, skip)) = (
+            device.block_size as u64,
+            state.volume.geometry.locate(offset),
+        );
+        let direct = match source {
+            Source::Buffer(_, at, _) => device.data.direct_len(&span(offset, length), at),
+            _ => 0,
+        };
         let wanted = match skip {
-            _ if is_direct => length.over(size) as u64,
-            0 => (length.over_up(size) as u64).min(state.segments.segment_blocks),
+            _ if direct > 0 => direct.over(size),
+            0 => length.min(device.data.largest_room()).over_up(size),
             _ => 1,
         };
-        let (mut run, is_new) = state.volume.map_for_writing(file, block, wanted)?;
-        let mut length = length.min(state.device.bytes(run.count).minus(skip));
-        let keeps_front = !is_new && skip > 0 && offset.minus(skip as u64) < old_end;
-        let mut keeps_back = !is_new
-            && !skip.plus(length).is_multiple_of(size)
-            && offset.plus(length as u64) < old_end;
-        if keeps_back && run.count > 1 {
-            // A block that must be read first is a piece of its own.
-            run.count = run.count.minus(1);
-            (length, keeps_back) = (state.device.bytes(run.count), false);
-        }
-        let keeps_rest = keeps_front || keeps_back;
+        let (run, is_new) = (state.volume).map_for_writing(file, block, wanted.min(most.get()))?;
         state.room.require(run)?;
-        let segment = match is_direct {
-            true => state.segments.before_direct_write(run).map(|()| None)?,
-            false => Some(state.segments.prepare(run, keeps_rest, is_new)?),
+        let blocks = device.place(run);
+        let start = blocks.start.plus(skip as u64);
+        let end = start.plus(length).min(blocks.end);
+        // The rest of a block keeps its content if any of that is the file's. Else it is cleared.
+        let keeps_front = skip > 0 && offset.minus(skip as u64) < old_end;
+        let keeps_back = end < blocks.end && offset.plus(length) < old_end;
+        let keeps_rest = !is_new && (keeps_front || keeps_back);
+        let range = if keeps_rest {
+            start..end
+        } else {
+            blocks.clone()
         };
-        Ok(Self {
-            run,
-            skip,
-            length,
-            keeps_rest,
-            segment,
-        })
+        let mut room = device.data.prepare(range, direct > 0)?;
+        if is_new && room.range.end < blocks.end {
+            // A file may gain only the blocks that are filled at once.
+            most.set(room.range.length().over(size));
+            return Err(Need::Retry.into());
+        }
+        room.lead = start.minus(room.range.start) as usize;
+        let length = end.min(room.range.end).minus(start) as usize;
+        Ok(Self { room, length })
+    }
+
+    /// [`plan`](Self::plan) within one block.
+    fn plan_block(state: &mut State, file: &mut Inode, offset: u64, length: usize) -> Step<Self> {
+        Self::plan(
+            state,
+            file,
+            offset,
+            Source::Zeroes(length as u64),
+            &Cell::new(1),
+        )
     }
 
     /// The piece that clears the rest of the block in which the file ends, if there is such a rest.
@@ -102,36 +89,16 @@ impl Piece {
         if skip == 0 || !matches!(state.volume.map(file, block, 1)?, Mapping::Data(_)) {
             return Ok(None);
         }
-        Self::plan(state, file, end, state.device.block_size.minus(skip), false).map(Some)
+        Self::plan_block(state, file, end, state.device.block_size.minus(skip)).map(Some)
     }
 
-    /// Copies the bytes into the segment, if the piece has one.
-    fn stage(&self, engine: &Engine, source: Source) {
-        let Some(segment) = self.segment else { return };
-        let Self { skip, length, .. } = *self;
-        let rest = engine
-            .device
-            .bytes(self.run.count)
-            .minus(skip)
-            .minus(length);
-        engine
-            .state
-            .borrow_mut()
-            .segments
-            .write(segment, self.run, &|buffer, start| {
-                let at = start.plus(skip);
-                match source {
-                    Source::Slice(bytes) => {
-                        buffer.write(at, bytes.get(..length).unwrap_or_default())
-                    }
-                    Source::Buffer(from, offset) => buffer.copy_from(at, from, offset, length),
-                    Source::Zeroes => buffer.fill(at, length, 0),
-                }
-                if !self.keeps_rest {
-                    buffer.fill(start, skip, 0);
-                    buffer.fill(at.plus(length), rest, 0);
-                }
-            });
+    /// Writes the front of `source`.
+    fn write(self, engine: &Engine, source: Source, io: &Rc<Io>) {
+        engine.device.write_data(self.room, source, io);
+    }
+
+    fn write_zeroes(self, engine: &Engine) {
+        self.write(engine, Source::Zeroes(0), &Rc::default());
     }
 }
 
@@ -167,7 +134,7 @@ fn plan(
         let content = state.volume.take_inline(&mut file)?;
         if end > 0 {
             let length = content.len().min(state.device.block_size);
-            let piece = (length > 0).then(|| Piece::plan(state, &mut file, 0, length, false));
+            let piece = (length > 0).then(|| Piece::plan_block(state, &mut file, 0, length));
             state.volume.store(&file)?;
             return Ok(Planned::Inline(piece.transpose()?, content));
         }
@@ -195,62 +162,47 @@ async fn make(
             .await?
         {
             Planned::Change(piece) => return Ok(piece),
-            Planned::Inline(piece, content) => piece
-                .iter()
-                .for_each(|it| it.stage(engine, Source::Slice(&content))),
+            Planned::Inline(None, _) => {}
+            Planned::Inline(Some(piece), content) => {
+                piece.write(engine, Source::Slice(&content), &Rc::default());
+            }
             Planned::Tail(piece, end) => {
-                piece.stage(engine, Source::Zeroes);
+                piece.write_zeroes(engine);
                 cleared = Some(end);
             }
         }
     }
 }
 
-/// Writes `length` bytes, which `source` has, at `offset`.
+/// Writes `source` at `offset`.
 pub async fn write(
     engine: &Rc<Engine>,
     file: Ino,
-    offset: u64,
-    length: usize,
-    source: Source<'_>,
+    mut offset: u64,
+    mut source: Source<'_>,
 ) -> Result {
-    let (mut done, mut under_way, mut outcome) = (0, VecDeque::new(), Ok(()));
-    let (is_buffer, end) = (
-        matches!(source, Source::Buffer(..)),
-        offset.plus(length as u64),
-    );
-    while done < length && outcome.is_ok() {
-        let (at, rest) = (offset.plus(done as u64), source.skip(done));
+    let (end, io, mut outcome) = (offset.plus(source.len()), Rc::default(), Ok(()));
+    while !source.is_empty() {
+        let most = Cell::new(u64::MAX);
         let change = |state: &mut State, file: &mut Inode| {
-            let piece = Piece::plan(state, file, at, length.minus(done), is_buffer)?;
-            file.raw
-                .set_size(file.raw.size().max(at.plus(piece.length as u64)));
+            let piece = Piece::plan(state, file, offset, source, &most)?;
+            let reached = offset.plus(piece.length as u64);
+            file.raw.set_size(file.raw.size().max(reached));
             state.volume.store_modified(file)?;
             Ok(Some(piece))
         };
-        let piece = match make(engine, file, (at, end), &change).await {
+        let piece = match make(engine, file, (offset, end), &change).await {
             Ok(Some(piece)) => piece,
             other => {
                 outcome = other.map(drop);
                 break;
             }
         };
-        match (piece.segment, rest) {
-            (None, Source::Buffer(buffer, at)) => {
-                under_way.push_back(engine.device.start(Direction::Write, piece.run, buffer, at))
-            }
-            _ => piece.stage(engine, rest),
-        }
-        done = done.plus(piece.length);
-        if let Some(oldest) = under_way.iter().rev().nth(REQUESTS_AT_ONCE) {
-            outcome = engine.device.wait(oldest).await;
-            under_way.pop_front();
-        }
+        let length = piece.length as u64;
+        piece.write(engine, source, &io);
+        (offset, source) = (offset.plus(length), source.skip(length));
     }
-    for transfer in under_way {
-        outcome = outcome.and(engine.device.wait(&transfer).await);
-    }
-    outcome
+    outcome.and(engine.device.data.finish(&io).await.map_err(Error::of_data))
 }
 
 /// Changes a file's length. Blocks that it no longer needs may be left on the orphan list.
@@ -268,7 +220,7 @@ pub async fn set_len(engine: &Rc<Engine>, file: Ino, length: u64) -> Result {
         Piece::plan_tail(state, file)
     };
     if let Some(tail) = make(engine, file, (length, length), &change).await? {
-        tail.stage(engine, Source::Zeroes);
+        tail.write_zeroes(engine);
     }
     Ok(())
 }

@@ -7,7 +7,7 @@ use core::cell::{Cell, OnceCell};
 use core::ops::Range;
 
 use quod_block::runtime::Signal;
-use quod_block::{Buffer, Disk, Extent, Request, Sector};
+use quod_block::{Buffer, ByteOffset, Disk, Extent, Request, Sector};
 
 use crate::arithmetic::Arithmetic;
 use crate::error::{Error, Result};
@@ -69,7 +69,8 @@ pub enum Effect {
 pub struct Requests {
     pub disk: Disk,
     pub size: u64,
-    /// A power of two.
+    /// The unit in which the cache reads and writes, and the disk's own. Both are powers of two.
+    pub block_bytes: u64,
     pub sector_bytes: u64,
     /// Notified whenever a request completes.
     pub completed: Signal,
@@ -77,15 +78,16 @@ pub struct Requests {
     /// How many are in flight, by [`Effect`].
     pending: [Cell<usize>; 3],
     /// The first write or flush that failed. Nothing is written after it.
-    failure: OnceCell<quod_block::Error>,
+    pub failure: OnceCell<quod_block::Error>,
 }
 
 impl Requests {
-    pub fn new(disk: Disk) -> Self {
+    pub fn new(disk: Disk, block_bytes: u64) -> Self {
         let info = disk.info();
         Self {
             disk,
-            size: info.size().min(LARGEST_DISK),
+            size: info.size().min(LARGEST_DISK).round_down(block_bytes),
+            block_bytes,
             sector_bytes: info.block_size.into(),
             completed: Signal::new(),
             completions: Cell::new(0),
@@ -101,7 +103,7 @@ impl Requests {
         Extent::new(Sector(first >> shift), (end >> shift) - (first >> shift))
     }
 
-    /// Starts to move the whole sectors of `range` to or from `offset` in `buffer`.
+    /// Starts to move the whole blocks of `range` to or from `offset` in `buffer`.
     pub fn transfer(
         self: &Rc<Self>,
         effect: Effect,
@@ -110,6 +112,19 @@ impl Requests {
         offset: usize,
         io: &Rc<Io>,
     ) {
+        if !(range.start | range.end).is_multiple_of(self.sector_bytes) {
+            // The rest of the sector is not the cache's to write, so the disk merges the two.
+            let (disk, buffer) = (self.disk.clone(), buffer.clone());
+            let (at, len) = (ByteOffset(range.start), (range.end - range.start) as usize);
+            return self.track(effect, io, || {
+                Box::pin(async move {
+                    match effect {
+                        Effect::Read => disk.read_into(at, &buffer, offset, len).await,
+                        _ => disk.write_from(at, &buffer, offset, len).await,
+                    }
+                })
+            });
+        }
         let Extent { start, blocks } = self.extent(range);
         let request = match effect {
             Effect::Read => Request::read(start, blocks, buffer, offset),
@@ -119,10 +134,18 @@ impl Requests {
     }
 
     pub fn start(self: &Rc<Self>, request: Request, effect: Effect, io: &Rc<Io>) {
+        self.track(effect, io, || self.disk.queue(request));
+    }
+
+    /// Calls `begin`, and counts the future that it gives as in flight until that ends.
+    fn track<F>(self: &Rc<Self>, effect: Effect, io: &Rc<Io>, begin: impl FnOnce() -> F)
+    where
+        F: Future<Output = quod_block::Result> + 'static,
+    {
         if effect == Effect::Write && self.failure.get().is_some() {
             return;
         }
-        let (this, io, completion) = (self.clone(), io.clone(), self.disk.queue(request));
+        let (this, io, completion) = (self.clone(), io.clone(), begin());
         io.pending.update(|count| count + 1);
         self.pending(effect).update(|count| count + 1);
         self.disk.runtime().spawn_boxed(Box::pin(async move {

@@ -1,4 +1,4 @@
-//! One run of sectors in one of the disk's buffers.
+//! One run of blocks in one of the disk's buffers.
 
 use alloc::rc::Rc;
 use alloc::vec::Vec;
@@ -21,14 +21,14 @@ pub enum Class {
 pub enum Content {
     /// All of the segment's range can be used.
     Valid,
-    /// It is being read, or has been, with sectors that nobody has asked for.
+    /// It is being read, or has been, with blocks that nobody has asked for.
     Guessed,
-    /// It is being read, or has been, and a caller needs every sector.
+    /// It is being read, or has been, and a caller needs every block.
     Needed,
 }
 
 pub struct Segment {
-    /// The bytes of the disk that it holds, in whole sectors. It may grow at its end until the
+    /// The bytes of the disk that it holds, in whole blocks. It may grow at its end until the
     /// buffer is full.
     pub range: Range<u64>,
     pub buffer: Buffer,
@@ -45,7 +45,7 @@ pub struct Segment {
     /// A caller waits for it, so it is the last to be evicted.
     pub awaited: bool,
     pub io: Rc<Io>,
-    /// Changed sectors, in runs that do not touch.
+    /// Changed blocks, in runs that do not touch.
     dirty: Vec<Range<u64>>,
 }
 

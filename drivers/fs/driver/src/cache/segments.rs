@@ -14,7 +14,7 @@ use super::store::{STREAM_SEGMENTS, Store};
 use crate::arithmetic::{Arithmetic, Span, span};
 use crate::data::Source;
 
-/// The size and alignment of a resident segment. A small file's neighbours come with it.
+/// The size of a resident segment, unless a block is larger. A small file's neighbours come with it.
 const LINE: u64 = 32 << 10;
 /// How many stream segments may be read ahead. The rest carry writes.
 const AHEAD_SEGMENTS: u64 = 6;
@@ -26,8 +26,9 @@ const MOST_RESIDENT: u64 = 4 << 20;
 pub struct Segments {
     requests: Rc<Requests>,
     pub store: Store,
-    /// The size and alignment of a stream segment.
-    stride: u64,
+    /// The size and alignment of a resident segment, and of a stream segment.
+    line: u64,
+    pub stride: u64,
     /// Writes from callers' own buffers. No segment overlaps one while it is in flight.
     direct: Vec<(Range<u64>, Rc<Io>)>,
 }
@@ -40,11 +41,15 @@ fn is_stream(run: u64, range: &Range<u64>) -> bool {
 impl Segments {
     pub fn new(requests: Rc<Requests>, bytes: u64) -> Self {
         let share = bytes / 4 * 3 / STREAM_SEGMENTS;
-        let stride: u64 = 1 << share.clamp(LINE, LARGEST_SEGMENT).ilog2();
+        let stride = u64::max(
+            1 << share.clamp(LINE / 2, LARGEST_SEGMENT).ilog2(),
+            requests.block_bytes,
+        );
         let streams = stride * STREAM_SEGMENTS;
         let resident = bytes.saturating_sub(streams).min(MOST_RESIDENT);
         Self {
             store: Store::new(requests.clone(), resident, streams),
+            line: LINE.max(requests.block_bytes),
             requests,
             stride,
             direct: Vec::new(),
@@ -55,7 +60,10 @@ impl Segments {
     pub fn read(&mut self, range: &Range<u64>) -> Attempt<(&Buffer, usize, usize)> {
         let index = self.load(range)?;
         let reached = self.store.held[index].range.end.min(range.end);
-        let segment = self.store.touch(index, reached);
+        // The rest of a file's last block is never read, and must not hide a stream of small files.
+        let segment = self
+            .store
+            .touch(index, reached.round_up(self.requests.block_bytes));
         let len = (reached - range.start) as usize;
         Ok((&segment.buffer, segment.offset(range.start), len))
     }
@@ -64,11 +72,11 @@ impl Segments {
     /// changes until [`write`](Self::write), which must follow at once.
     pub fn prepare_write(&mut self, range: &Range<u64>) -> Attempt<(usize, u64)> {
         self.wait_for_direct(range)?;
-        let (at, sector) = (range.start, self.requests.sector_bytes);
-        let whole_end = range.end.round_down(sector);
+        let (at, block) = (range.start, self.requests.block_bytes);
+        let whole_end = range.end.round_down(block);
         let (index, room) = match self.store.find(at) {
-            // Whole sectors are not read first.
-            Err(next) if at.round_down(sector) == at && whole_end > at => {
+            // Whole blocks are not read first.
+            Err(next) if at.round_down(block) == at && whole_end > at => {
                 let index = self.segment_to_grow(next, range)?;
                 let room = self.store.gap(index + 1).end.min(whole_end);
                 (index, self.store.held[index].limit().min(room))
@@ -84,16 +92,24 @@ impl Segments {
         Ok((index, room))
     }
 
-    /// Fills `range` of segment `index`, which was just prepared, with `source` and then zeroes.
-    pub fn write(&mut self, index: usize, range: &Range<u64>, source: Source) {
-        let sector = self.requests.sector_bytes;
+    /// Fills `range` of segment `index`, which was just prepared, with `source` from its byte `lead`
+    /// on, and with zeroes around that.
+    pub fn write(&mut self, index: usize, range: &Range<u64>, lead: usize, source: Source) {
+        let block = self.requests.block_bytes;
         let segment = self.store.touch(index, range.end);
         let (offset, room) = (segment.offset(range.start), range.length() as usize);
-        let len = source.len().min(room as u64) as usize;
-        source.copy_out(&segment.buffer, offset, len);
-        segment.buffer.fill(offset + len, room - len, 0);
+        let len = source.len().min((room - lead) as u64) as usize;
+        if lead + len < room {
+            segment
+                .buffer
+                .fill(offset + lead + len, room - lead - len, 0);
+        }
+        if lead > 0 {
+            segment.buffer.fill(offset, lead, 0);
+        }
+        source.copy_out(&segment.buffer, offset + lead, len);
         segment.range.end = segment.range.end.max(range.end);
-        segment.mark_dirty(range.start.round_down(sector)..range.end.round_up(sector));
+        segment.mark_dirty(range.start.round_down(block)..range.end.round_up(block));
         if segment.class == Class::Stream && segment.passed {
             segment.start_writing(&self.requests);
         }
@@ -154,8 +170,8 @@ impl Segments {
 
     /// The segment that holds valid data at the start of `range`, for a read of all of it.
     fn load(&mut self, range: &Range<u64>) -> Attempt<usize> {
-        let (at, sector) = (range.start, self.requests.sector_bytes);
-        let (start, mut found) = (at.round_down(sector), self.store.find(at));
+        let (at, block) = (range.start, self.requests.block_bytes);
+        let (start, mut found) = (at.round_down(block), self.store.find(at));
         let run = match found {
             Ok(index) => {
                 let segment = &mut self.store.held[index];
@@ -191,10 +207,10 @@ impl Segments {
                 self.store.remove(index);
                 return Err(stall);
             }
-            // The failure may lie in sectors that nobody asked for.
+            // The failure may lie in blocks that nobody asked for.
             (Err(_), _) => {
                 self.store.remove(index);
-                let needed = range.end.round_up(sector).min(start + LINE);
+                let needed = range.end.round_up(block).min(start + self.line);
                 let needed = start..self.store.gap(index).end.min(needed);
                 index = self.start_loading(needed, Class::Resident, 0)?;
                 let segment = &mut self.store.held[index];
@@ -205,13 +221,16 @@ impl Segments {
         Err(Stall::Wait)
     }
 
-    /// Starts to read the neighbourhood of the sector at `at`, in the gap before segment `next`.
+    /// Starts to read the neighbourhood of the block at `at`, in the gap before segment `next`.
     fn fetch_line(&mut self, next: usize, at: u64, run: u64) -> Attempt<usize> {
-        let (gap, line) = (self.store.gap(next), span(at.round_down(LINE), LINE));
+        let (gap, line) = (
+            self.store.gap(next),
+            span(at.round_down(self.line), self.line),
+        );
         let range = gap.start.max(line.start)..gap.end.min(line.end);
         match self.start_loading(range, Class::Resident, run) {
             Err(Stall::Failed(_)) => {
-                self.start_loading(span(at, self.requests.sector_bytes), Class::Resident, 0)
+                self.start_loading(span(at, self.requests.block_bytes), Class::Resident, 0)
             }
             outcome => outcome,
         }
@@ -220,7 +239,7 @@ impl Segments {
     /// Starts to read from `start` to `end`, and further in proportion to the `run` so far.
     fn read_ahead(&mut self, start: u64, end: u64, run: u64) -> Attempt {
         let wanted = match run {
-            0 => end.round_up(self.requests.sector_bytes),
+            0 => end.round_up(self.requests.block_bytes),
             _ => (end + run * 2).round_up(self.stride),
         };
         let window = start.round_down(self.stride) + self.stride * AHEAD_SEGMENTS;
@@ -260,13 +279,14 @@ impl Segments {
         let (class, unit) = if is_stream(run, range) {
             (Class::Stream, self.stride)
         } else {
-            (Class::Resident, LINE)
+            (Class::Resident, self.line)
         };
         // Aligned ends let an image below allocate whole clusters, with nothing to fill in.
         let limit = (at + 1).round_up(unit).min(self.store.gap(next).end);
         match self.store.insert(at..limit, class, run) {
             Err(Stall::Failed(_)) => {
-                (self.store).insert(at..limit.min(at + PAGE_SIZE as u64), class, run)
+                let least = self.requests.block_bytes.max(PAGE_SIZE as u64);
+                self.store.insert(at..limit.min(at + least), class, run)
             }
             outcome => outcome,
         }

@@ -1,5 +1,6 @@
 //! Filesystem images that outside tools make and judge, and a disk to mount them from.
 
+pub mod conformance;
 pub mod damage;
 mod disk;
 mod image;
@@ -9,6 +10,6 @@ mod template;
 mod workload;
 
 pub use disk::{Access, FileDisk, ROUND_TRIP};
-pub use image::{Image, Tree};
+pub use image::{Image, Tree, assert_same, tree};
 pub use template::Template;
 pub use workload::Workload;

@@ -9,7 +9,7 @@ use quod_fs_driver::{Cache, Call, Contents, Driver, Error, Kind, Result, Setting
 use crate::probe;
 
 /// A mount that is under way.
-pub type Mounting<'a> = Call<'a, Rc<dyn Driver>>;
+type Mounting<'a> = Call<'a, Rc<dyn Driver>>;
 
 /// Starts to mount a volume of `kind`.
 #[allow(unused_variables, reason = "a build may have no format")]
@@ -78,7 +78,30 @@ pub async fn mount(cache: Cache, settings: &Settings) -> Result<Rc<dyn Driver>> 
     }
 }
 
+/// The way to mount a format that Quod does not know, for [`Options::driver`](crate::Options::driver).
+#[derive(Clone)]
+pub struct Mounter(Rc<dyn Fn(Cache, Settings) -> Mounting<'static>>);
+
+impl Mounter {
+    /// `mount` gets the disk behind a cache, and should fail if it does not find its format there.
+    pub fn new<D: Driver + 'static>(
+        mount: impl AsyncFn(Cache, &Settings) -> Result<D> + 'static,
+    ) -> Self {
+        let mount = Rc::new(mount);
+        Self(Rc::new(move |cache, settings| {
+            let mount = mount.clone();
+            erase(async move { mount(cache, &settings).await })
+        }))
+    }
+
+    pub(crate) fn mount(&self, cache: Cache, settings: Settings) -> Mounting<'static> {
+        self.0(cache, settings)
+    }
+}
+
+quod_block::runtime::debug_by_name!(Mounter);
+
 /// Hides the type of the driver that `mount` gives.
-pub fn erase<'a, D: Driver + 'static>(mount: impl Future<Output = Result<D>> + 'a) -> Mounting<'a> {
+fn erase<'a, D: Driver + 'static>(mount: impl Future<Output = Result<D>> + 'a) -> Mounting<'a> {
     Box::pin(async { Ok(Rc::new(mount.await?) as Rc<dyn Driver>) })
 }

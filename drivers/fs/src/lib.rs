@@ -58,7 +58,7 @@ pub use embedded_io_async as io;
 pub use error::PathError;
 pub use file::File;
 pub use filesystem::FileSystem;
-pub use formats::NewFileSystem;
+pub use formats::{Mounter, NewFileSystem};
 pub use mkfs::{Made, MkfsOptions, mkfs, mkfs_with};
 pub use options::{OpenOptions, Options};
 pub use path_like::PathLike;

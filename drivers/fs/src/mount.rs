@@ -127,7 +127,7 @@ impl Mount {
             .or(info.is_read_only().then_some(ReadOnly::Disk));
         let cache = Cache::new(&disk, settings.cache_bytes);
         let driver = match options.driver {
-            Some(mount) => mount(cache, settings.clone()).await?,
+            Some(mounter) => mounter.mount(cache, settings.clone()).await?,
             None => formats::mount(cache, &settings).await?,
         };
         let mount = Rc::new(Self {

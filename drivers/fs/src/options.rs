@@ -4,9 +4,9 @@ use alloc::rc::Rc;
 use core::fmt;
 use core::time::Duration;
 
-use quod_fs_driver::{Cache, Driver, ReadOnly, Result, Settings};
+use quod_fs_driver::{ReadOnly, Settings};
 
-use crate::formats::{Mounting, erase};
+use crate::formats::Mounter;
 
 /// The smallest cache.
 const MIN_CACHE_BYTES: usize = 512 << 10;
@@ -15,7 +15,7 @@ const MIN_CACHE_BYTES: usize = 512 << 10;
 #[derive(Clone, Default)]
 pub struct Options {
     pub(crate) settings: Settings,
-    pub(crate) driver: Option<Rc<dyn Fn(Cache, Settings) -> Mounting<'static>>>,
+    pub(crate) driver: Option<Mounter>,
 }
 
 impl Options {
@@ -62,18 +62,10 @@ impl Options {
         self.settings.now()
     }
 
-    /// Mounts with a driver of the appliance's own, whatever the disk holds. `mount` gets the disk
-    /// behind a cache, and should fail if it does not find its format there.
+    /// Mounts with a driver of the appliance's own, whatever the disk holds.
     #[must_use]
-    pub fn driver<D: Driver + 'static>(
-        mut self,
-        mount: impl AsyncFn(Cache, &Settings) -> Result<D> + 'static,
-    ) -> Self {
-        let mount = Rc::new(mount);
-        self.driver = Some(Rc::new(move |cache, settings| {
-            let mount = mount.clone();
-            erase(async move { mount(cache, &settings).await })
-        }));
+    pub fn driver(mut self, mounter: Mounter) -> Self {
+        self.driver = Some(mounter);
         self
     }
 }

@@ -8,7 +8,7 @@ use alloc::{
     vec::Vec,
 };
 
-use quod_fs::{FileSystem, Kind, Made, MkfsOptions, NewFileSystem};
+use quod_fs::{FileSystem, Kind, Made, MkfsOptions, Mounter, NewFileSystem};
 use quod_runtime::Boxed;
 
 use crate::{
@@ -31,6 +31,7 @@ pub struct MountOptions {
     no_recovery: bool,
     partition: Option<u32>,
     raw: bool,
+    driver: Option<Mounter>,
 }
 
 impl MountOptions {
@@ -43,6 +44,7 @@ impl MountOptions {
             no_recovery: false,
             partition: None,
             raw: false,
+            driver: None,
         }
     }
 
@@ -68,6 +70,13 @@ impl MountOptions {
     /// The number of the partition to mount, if that is not to be chosen.
     pub fn partition(self, partition: Option<u32>) -> Self {
         Self { partition, ..self }
+    }
+
+    /// Mounts with a driver of the appliance's own. It gets the whole device, or the partition
+    /// that is named.
+    pub fn driver(self, mounter: Mounter) -> Self {
+        let driver = Some(mounter);
+        Self { driver, ..self }
     }
 
     /// Whether to take the device as it is, even if it starts as an image does.
@@ -108,7 +117,13 @@ impl Storage {
         if let Some(number) = options.partition {
             node = self.partition(&node, number).await?;
         }
-        let choice = Box::pin(self.choose_file_system(node, options.largest)).await?;
+        let choice = match options.driver {
+            Some(_) => Choice {
+                node,
+                notes: Vec::new(),
+            },
+            None => Box::pin(self.choose_file_system(node, options.largest)).await?,
+        };
 
         // Replaying a journal cannot be stopped, so the claim must outlive a dropped caller.
         let (storage, caller) = (self.clone(), Rc::new(()));
@@ -141,7 +156,11 @@ impl Storage {
             // its own. So earlier raw writes are flushed now.
             node.disk.flush().await.about(&node.name)?;
         }
-        let options = self.0.fs_options.clone().read_only(access == Access::Read);
+        let driver = options.driver.clone();
+        let mut options = self.0.fs_options.clone().read_only(access == Access::Read);
+        if let Some(driver) = driver {
+            options = options.driver(driver);
+        }
         let mounted = FileSystem::mount(&node.disk, &options.no_recovery(no_recovery)).await;
         let file_system = match mounted {
             Ok(file_system) => file_system,

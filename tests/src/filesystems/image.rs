@@ -6,6 +6,8 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use quod_fs::{FileSystem, FileType, Result};
+
 use crate::{Run, TempDir, temp_dir, tool};
 
 /// Every path in a filesystem, with its content, or `None` for a directory.
@@ -166,5 +168,38 @@ fn gather(folder: &Path, prefix: &str, tree: &mut Tree) {
         } else if kind.is_file() {
             tree.insert(path, Some(fs::read(entry.path()).unwrap()));
         }
+    }
+}
+
+/// Every file and directory, but for `lost+found`.
+pub async fn tree(files: &FileSystem) -> Result<Tree> {
+    let (mut tree, mut folders) = (Tree::new(), vec![String::new()]);
+    while let Some(folder) = folders.pop() {
+        for entry in files.list(&format!("{folder}/")).await? {
+            let path = format!("{folder}/{}", entry.name);
+            match entry.metadata.file_type {
+                FileType::File => {
+                    let content = files.read(&path).await?;
+                    assert_eq!(content.len() as u64, entry.metadata.len, "{path}");
+                    tree.insert(path, Some(content));
+                }
+                FileType::Directory if path != "/lost+found" => {
+                    folders.push(path.clone());
+                    tree.insert(path, None);
+                }
+                _ => {}
+            }
+        }
+    }
+    Ok(tree)
+}
+
+/// Compares without printing whole files.
+#[track_caller]
+pub fn assert_same(found: &Tree, expected: &Tree) {
+    let names = |tree: &Tree| tree.keys().cloned().collect::<Vec<_>>();
+    assert_eq!(names(found), names(expected));
+    for (path, content) in expected {
+        assert!(found[path] == *content, "{path} differs");
     }
 }

@@ -1,65 +1,13 @@
-//! What every format does alike.
+//! What every format does alike, where the conformance suite lacks the disk or the tool to show it.
 
-use std::pin::pin;
-use std::task::{Context, Waker};
 use std::time::Duration;
 
+use quod_fs::io::Write;
 use quod_fs::{Contents, FileSystem, ReadOnly, probe};
 use quod_tests::filesystems::{FileDisk, Image, Tree, Workload};
 use quod_tests::{Run, assert_fails, random_bytes};
 
-use crate::rig::{EACH, EXT2, EXT4, FAT, NOW, Rig, tree};
-
-#[test]
-fn mistakes_are_named_and_change_nothing() {
-    for command in EACH {
-        let rig = Rig::new(command, 16);
-        rig.with(async |files| {
-            files.create_dir("/d").await?;
-            files.write("/d/f", b"kept").await?;
-            files.write("/g", b"").await?;
-            assert_fails(files.open("/none").await, "no such file");
-            assert_fails(files.create("/none/f").await, "no such file");
-            assert_fails(files.create("/new/").await, "no such file");
-            assert_fails(files.create("/d").await, "is a directory");
-            assert_fails(files.open("/").await, "is a directory");
-            assert_fails(files.open("/g/").await, "not a directory");
-            assert_fails(files.create("/g/f").await, "not a directory");
-            assert_fails(files.list("/g").await, "not a directory");
-            assert_fails(files.read_link("/g").await, "not a symbolic link");
-            assert_fails(files.create_dir("/g").await, "already exists");
-            assert_fails(files.create_dir("/").await, "already exists");
-            assert_fails(files.remove("/d").await, "not empty");
-            assert_fails(files.remove("/").await, "must end in a name");
-            assert_fails(files.remove("/d/.").await, "must end in a name");
-            assert_fails(files.rename("/d", "/d/e").await, "into itself");
-            assert_fails(files.rename("/g", "/d").await, "already exists");
-            assert_fails(files.rename("/d", "/g").await, "not a directory");
-            assert_fails(files.open("d/f").await, "must start with /");
-            assert_fails(files.create("/a\0").await, "NUL");
-            let long = format!("/{}", "n".repeat(256));
-            assert_fails(files.create(&long).await, "name is too long");
-            assert_fails(files.open(&long.repeat(16)).await, "longer than 4096");
-
-            let file = files.open("/d/../../d/./f").await?;
-            assert!(file.is_same_file(&files.open("//d//f").await?));
-            assert!(!file.is_same_file(&files.open("/g").await?));
-            assert_fails(files.remove("/d/f").await, "is open");
-            assert_fails(files.rename("/g", "/d/f").await, "is open");
-            assert_fails(file.write_at(u64::MAX, b"x").await, "too large");
-            assert_fails(file.write_at(u64::MAX - 1, b"x").await, "too large");
-            assert_fails(file.set_len(u64::MAX).await, "too large");
-            assert_eq!(file.read_at(u64::MAX, &mut [0; 9]).await?, 0);
-            files.rename("/d/f", "/moved while open").await?;
-            file.write_at(4, b"!").await
-        });
-        rig.assert_holds(&Tree::from([
-            ("/d".into(), None),
-            ("/g".into(), Some(Vec::new())),
-            ("/moved while open".into(), Some(b"kept!".into())),
-        ]));
-    }
-}
+use crate::rig::{EACH, EXT2, EXT4, FAT, NOW, Rig};
 
 #[test]
 fn fat_ignores_case_and_refuses_what_it_cannot_store() {
@@ -103,31 +51,11 @@ fn files_get_the_clocks_date() {
 }
 
 #[test]
-fn looking_writes_nothing_and_read_only_means_it() {
+fn a_disk_that_takes_no_writes_is_mounted_read_only() {
     for command in EACH {
-        let mut rig = Rig::new(command, 16);
-        rig.with(async |files| files.write("/f", b"x").await);
-        rig.disk.take_stats();
-        rig.with(async |files| tree(files).await.and(files.sync().await));
-
-        let refuses = |reason: ReadOnly| {
-            async move |files: &FileSystem| {
-                assert_eq!(files.read_only(), Some(&reason));
-                let text = reason.to_string();
-                assert_fails(files.create("/f").await, &text);
-                assert_fails(files.remove("/f").await, &text);
-                assert_fails(files.create_dir("/d").await, &text);
-                assert_fails(files.open("/f").await?.write_at(0, b"y").await, &text);
-                files.read("/f").await
-            }
-        };
-        rig.options = rig.options.read_only(true);
-        assert_eq!(rig.with(refuses(ReadOnly::Requested)), b"x");
-        rig.options = rig.options.read_only(false);
+        let rig = Rig::new(command, 16);
         rig.driver.protect();
-        assert_eq!(rig.with(refuses(ReadOnly::Disk)), b"x");
-        let stats = rig.disk.stats();
-        assert_eq!((stats.write.count, stats.flush.count), (0, 0));
+        assert_eq!(rig.mount().unwrap().read_only(), Some(&ReadOnly::Disk));
     }
 }
 
@@ -139,7 +67,9 @@ fn a_full_filesystem_says_so_and_gives_its_space_back() {
         rig.with(async |files| {
             files.write("/kept", b"kept").await?;
             let free = files.space().await?.free;
-            assert_fails(files.write("/big", &noise).await, "no space left");
+            let mut stream = files.create("/big").await?.into_stream();
+            assert_fails(stream.write_all(&noise).await, "/big: no space left");
+            drop(stream);
             let written = files.read("/big").await?;
             assert!(noise.starts_with(&written) && written.len() as u64 > free / 2);
             let crumbs = files.create("/crumbs").await?;
@@ -194,35 +124,6 @@ fn running_out_of_names_is_not_running_out_of_space() {
 }
 
 #[test]
-fn dropped_futures_leave_a_sound_filesystem() {
-    for command in EACH {
-        let rig = Rig::new(command, 16);
-        let noise = random_bytes(1, 600_000);
-        let found = rig.with(async |files| {
-            for round in 0..24 {
-                let (path, limit) = (format!("/{round}"), Duration::from_micros(round * 400));
-                let work = async {
-                    files.write(&path, &noise).await?;
-                    files.sync().await?;
-                    files.rename(&path, "/last").await
-                };
-                _ = rig.runtime.timeout(limit, work).await;
-            }
-            // An `open` that nobody waited for must not keep the file open.
-            let context = &mut Context::from_waker(Waker::noop());
-            assert!(pin!(files.create("/orphan")).poll(context).is_pending());
-            files.metadata("/orphan").await?;
-            files.remove("/orphan").await?;
-            tree(files).await
-        });
-        let lengths = || found.values().flatten().map(Vec::len);
-        assert!(lengths().any(|len| len < noise.len()) && lengths().any(|len| len == noise.len()));
-        assert!(found.values().flatten().all(|file| noise.starts_with(file)));
-        rig.assert_holds(&found);
-    }
-}
-
-#[test]
 fn changes_are_synced_unasked_and_then_the_mount_is_idle() {
     for command in [FAT, EXT4] {
         let rig = Rig::new(command, 16);
@@ -242,16 +143,6 @@ fn changes_are_synced_unasked_and_then_the_mount_is_idle() {
         rig.image.check();
         assert_eq!(rig.image.tree().unwrap().len(), 2, "dropping unmounts");
     }
-}
-
-#[test]
-fn nothing_works_after_unmounting() {
-    let rig = Rig::new(FAT, 4);
-    let (files, file) = rig.with(async |files| Ok((files.clone(), files.create("/f").await?)));
-    assert_fails(rig.runtime.run(file.len()), "no longer mounted");
-    assert_fails(rig.runtime.run(files.unmount()), "no longer mounted");
-    rig.disk.pool().shrink();
-    assert_eq!(rig.disk.pool().page_count(), 0);
 }
 
 #[test]
@@ -296,27 +187,6 @@ fn a_disk_without_a_filesystem_says_what_it_holds() {
         assert!(!matches!(contents, Contents::FileSystem(_)));
         assert!(contents.to_string().contains(found), "{contents}");
         assert_fails(rig.mount(), found);
-    }
-}
-
-#[test]
-fn a_path_never_leads_through_a_directory_that_has_gone() {
-    for command in EACH {
-        Rig::new(command, 8).with(async |files| {
-            files.create_dir_all("/a/b").await?;
-            files.write("/a/b/f", b"first").await?;
-            files.rename("/a", "/moved").await?;
-            assert_fails(files.read("/a/b/f").await, "no such file");
-            assert_fails(files.read("/moved/bb/f").await, "no such file");
-            assert_eq!(files.read("/moved/b/../b/f").await?, b"first");
-            files.remove("/moved/b/f").await?;
-            files.remove("/moved/b/").await?;
-            assert_fails(files.create("/moved/b/f").await, "no such file");
-            files.write("/moved/b", b"a file now").await?;
-            assert_fails(files.create("/moved/b/f").await, "not a directory");
-            assert_fails(files.remove("/moved/b/").await, "not a directory");
-            Ok(())
-        });
     }
 }
 

@@ -3,13 +3,13 @@
 use futures_util::future::join_all;
 use quod_block::Disk;
 use quod_block::runtime::Runtime;
-use quod_fs::io::{Read, Seek, SeekFrom, Write};
-use quod_fs::{FileSystem, OpenOptions};
+
+use quod_fs::FileSystem;
 use quod_qed::Image as Qed;
 use quod_tests::filesystems::{FileDisk, Image, ROUND_TRIP, Tree};
-use quod_tests::{Heap, Rng, Run, assert_fails, random_bytes};
+use quod_tests::{Heap, Run, assert_fails, random_bytes};
 
-use crate::rig::{EACH, EXT4, FAT, Rig, options};
+use crate::rig::{EACH, Rig, options};
 
 #[test]
 fn whole_blocks_in_a_buffer_are_never_copied() {
@@ -32,69 +32,8 @@ fn whole_blocks_in_a_buffer_are_never_copied() {
             let mut found = vec![0; content.len()];
             buffer.read(0, &mut found);
             assert!(found == content);
-            assert_fails(
-                file.read_into(0, &buffer, 1, content.len()).await,
-                "out of range",
-            );
             Ok(())
         });
-    }
-}
-
-#[test]
-fn buffers_and_slices_see_each_others_writes() {
-    let noise = random_bytes(1, 300_000);
-    for (command, sector) in [
-        (FAT, 512),
-        (FAT, 4096),
-        (EACH[1], 512),
-        (EXT4, 512),
-        (EXT4, 4096),
-    ] {
-        let (rig, mut rng) = (
-            Rig::over(Image::make(command, 16), sector),
-            Rng::with_seed(2),
-        );
-        let mut model = Vec::new();
-        rig.with(async |files| {
-            let file = files.create("/f").await?;
-            let buffer = file.buffer(noise.len() + 8192).await?;
-            for _ in 0..300 {
-                let unit = [1, 512, 4096, 4096][rng.usize(..4)];
-                let at = rng.usize(..=model.len().min(600_000) + 5000) / unit * unit;
-                let len = (rng.usize(1..200_000) >> rng.u8(..8))
-                    .max(1)
-                    .next_multiple_of(unit);
-                let (offset, bytes) = (rng.usize(..2) * unit, &noise[rng.usize(..90_000)..][..len]);
-                let mut found = vec![0; len];
-                let read = match rng.u8(..9) {
-                    choice @ ..4 => {
-                        buffer.write(offset, bytes);
-                        match choice % 2 {
-                            0 => file.write_at(at as u64, bytes).await?,
-                            _ => file.write_from(at as u64, &buffer, offset, len).await?,
-                        }
-                        model.extend(vec![0; (at + len).saturating_sub(model.len())]);
-                        model[at..at + len].copy_from_slice(bytes);
-                        continue;
-                    }
-                    4 => {
-                        file.set_len(at as u64).await?;
-                        model.resize(at, 0);
-                        continue;
-                    }
-                    5..7 => file.read_at(at as u64, &mut found).await?,
-                    _ => {
-                        let read = file.read_into(at as u64, &buffer, offset, len).await?;
-                        buffer.read(offset, &mut found);
-                        read
-                    }
-                };
-                assert!(found[..read] == model[at.min(model.len())..model.len().min(at + len)]);
-            }
-            Ok(())
-        });
-        rig.assert_holds(&Tree::from([("/f".into(), Some(model))]));
     }
 }
 
@@ -132,44 +71,6 @@ fn reads_of_different_files_overlap() {
                     .await
                     .into_iter()
                     .all(|found| found.unwrap() == content)
-            );
-            Ok(())
-        });
-    }
-}
-
-#[test]
-fn appends_do_not_mix_and_a_stream_names_its_file() {
-    for command in EACH {
-        Rig::new(command, 8).with(async |files| {
-            let lines = (0..8).map(async |byte| files.append("/log", &[byte; 5000]).await);
-            join_all(lines)
-                .await
-                .into_iter()
-                .collect::<Result<(), _>>()?;
-            let log = files.read("/log").await?;
-            assert!(log.len() == 40_000 && log.chunks(5000).all(|line| line == [line[0]; 5000]));
-
-            let new = OpenOptions::new().create_new(true);
-            assert_fails(files.open_with("/log", new).await, "already exists");
-            let mut stream = files.open_with("/s", new).await?.into_stream();
-            stream.write_all(b"hello world").await?;
-            assert_eq!(stream.seek(SeekFrom::End(-5)).await?, 6);
-            let mut word = [0; 9];
-            assert_eq!(stream.read(&mut word).await?, 5);
-            assert_eq!(word[..5], *b"world");
-            assert_fails(
-                stream.seek(SeekFrom::Current(-12)).await,
-                "/s: the position",
-            );
-            let mut stream = stream.appending();
-            stream.rewind().await?;
-            stream.write_all(b"!").await?;
-            stream.flush().await?;
-            assert_eq!(files.read("/s").await?, b"hello world!");
-            assert_fails(
-                stream.write_all(&vec![1; 9 << 20]).await,
-                "/s: no space left",
             );
             Ok(())
         });

@@ -2,6 +2,7 @@
 
 mod api;
 mod attributes;
+mod conformance;
 mod data;
 mod ext;
 mod fat;

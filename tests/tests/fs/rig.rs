@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use quod_block::Disk;
 use quod_block::runtime::Runtime;
-use quod_fs::{FileSystem, FileType, Options, Result};
+use quod_fs::{FileSystem, Options, Result};
 use quod_tests::filesystems::{FileDisk, Image, Tree};
+pub use quod_tests::filesystems::{assert_same, tree};
 
 /// 2021-05-06 07:08:10 UTC.
 pub const NOW: u64 = 1_620_284_890;
@@ -79,37 +80,4 @@ pub fn options() -> Options {
     let clock = Rc::new(|| Duration::from_secs(NOW));
     let options = Options::default();
     options.cache_bytes(0).clock(clock)
-}
-
-/// Every file and directory, but for `lost+found`.
-pub async fn tree(files: &FileSystem) -> Result<Tree> {
-    let (mut tree, mut folders) = (Tree::new(), vec![String::new()]);
-    while let Some(folder) = folders.pop() {
-        for entry in files.list(&format!("{folder}/")).await? {
-            let path = format!("{folder}/{}", entry.name);
-            match entry.metadata.file_type {
-                FileType::File => {
-                    let content = files.read(&path).await?;
-                    assert_eq!(content.len() as u64, entry.metadata.len, "{path}");
-                    tree.insert(path, Some(content));
-                }
-                FileType::Directory if path != "/lost+found" => {
-                    folders.push(path.clone());
-                    tree.insert(path, None);
-                }
-                _ => {}
-            }
-        }
-    }
-    Ok(tree)
-}
-
-/// Compares without printing whole files.
-#[track_caller]
-pub fn assert_same(found: &Tree, expected: &Tree) {
-    let names = |tree: &Tree| tree.keys().cloned().collect::<Vec<_>>();
-    assert_eq!(names(found), names(expected));
-    for (path, content) in expected {
-        assert!(found[path] == *content, "{path} differs");
-    }
 }

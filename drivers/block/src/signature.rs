@@ -134,7 +134,7 @@ fn is_fat(head: &[u8]) -> bool {
     matches!(sector_size, 512 | 1024 | 2048 | 4096)
         && cluster_sectors.is_power_of_two()
         && reserved_sectors > 0
-        && matches!(tables, 1..=4)
+        && tables > 0
         && matches!(media, 0xf0 | 0xf8..)
 }
 

@@ -6,7 +6,7 @@ use quod_fs_driver::{Capability, Error, FileType, MAX_PATH, New, Node, Result};
 
 use crate::mount::{Locked, Open};
 use crate::options::OpenOptions;
-use crate::path::{Location, Resolved, find, resolve, resolve_parent};
+use crate::path::{Location, Resolved, find, resolve, resolve_parent, resolve_target};
 
 /// What a removal may take.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,7 +35,7 @@ pub async fn create(driver: &Locked<'_>, location: &Location, new: New<'_>) -> R
         }
         _ => {}
     }
-    let target = resolve(driver, location, false).await?;
+    let target = resolve_target(driver, location, false).await?;
     check_vacant(&target, matches!(new, New::Directory))?;
     let _changing = driver.mount.change()?;
     match new {
@@ -60,7 +60,11 @@ pub async fn open(driver: &Locked<'_>, location: &Location, how: OpenOptions) ->
             }
         }
     }
-    let target = resolve(driver, location, !how.no_follow && !how.create_new).await?;
+    let follow = !how.no_follow && !how.create_new;
+    let target = match how.create || how.create_new {
+        true => resolve_target(driver, location, follow).await?,
+        false => resolve(driver, location, follow).await?,
+    };
     let file = match &target.found {
         Some((file, metadata)) if !how.create_new => {
             match metadata.file_type {
@@ -89,7 +93,7 @@ pub async fn link(driver: &Locked<'_>, original: &Location, link: &Location) -> 
     if metadata.is_dir() {
         return Err(Error::IsADirectory);
     }
-    let target = resolve(driver, link, false).await?;
+    let target = resolve_target(driver, link, false).await?;
     check_vacant(&target, false)?;
     let _changing = driver.mount.change()?;
     driver.mount.require(Capability::HardLinks)?;
@@ -97,7 +101,7 @@ pub async fn link(driver: &Locked<'_>, original: &Location, link: &Location) -> 
 }
 
 pub async fn remove(driver: &Locked<'_>, location: &Location, removal: Removal) -> Result {
-    if removal == Removal::Either && !driver.mount.has_any_open() {
+    if removal == Removal::Either && location.is_from_root() && !driver.mount.has_any_open() {
         // Nothing depends on what the name stands for.
         let parent = resolve_parent(driver, location).await?;
         if let (false, Ok(_changing)) = (parent.names_directory, driver.mount.change()) {
@@ -120,7 +124,7 @@ pub async fn remove(driver: &Locked<'_>, location: &Location, removal: Removal) 
 
 pub async fn rename(driver: &Locked<'_>, from: &Location, to: &Location) -> Result {
     let from = resolve(driver, from, false).await?;
-    let to = resolve(driver, to, false).await?;
+    let to = resolve_target(driver, to, false).await?;
     let (node, metadata) = from.existing()?;
     let places = (from.place()?, to.place()?);
     if to.is_within(node) {

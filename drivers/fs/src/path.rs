@@ -34,6 +34,11 @@ impl Location {
         }
     }
 
+    /// Whether a caller spelled it. Work on a tree goes by stored names, and never by an alias.
+    pub fn is_from_root(&self) -> bool {
+        self.start.is_none()
+    }
+
     pub fn within(directory: &Rc<Open>, name: &[u8]) -> Self {
         Self {
             start: Some(directory.clone()),
@@ -108,21 +113,28 @@ enum LastName {
     Follow,
 }
 
+impl LastName {
+    fn new(follow: bool) -> Self {
+        if follow { Self::Follow } else { Self::LookUp }
+    }
+}
+
 /// Walks to `location`. Only its last name may be missing, and a link there is followed if `follow`.
 pub fn resolve<'a>(
     driver: &'a Locked<'_>,
     location: &'a Location,
     follow: bool,
 ) -> impl Future<Output = Result<Resolved>> {
-    follow_path(
-        driver,
-        location,
-        if follow {
-            LastName::Follow
-        } else {
-            LastName::LookUp
-        },
-    )
+    follow_path(driver, location, LastName::new(follow), true)
+}
+
+/// [`resolve`] for a call that may make the last name, which an alias does not stand in for.
+pub fn resolve_target<'a>(
+    driver: &'a Locked<'_>,
+    location: &'a Location,
+    follow: bool,
+) -> impl Future<Output = Result<Resolved>> {
+    follow_path(driver, location, LastName::new(follow), false)
 }
 
 /// Walks to the directory that holds the last name of `location`, and does not look that name up.
@@ -130,10 +142,15 @@ pub fn resolve_parent<'a>(
     driver: &'a Locked<'_>,
     location: &'a Location,
 ) -> impl Future<Output = Result<Resolved>> {
-    follow_path(driver, location, LastName::Skip)
+    follow_path(driver, location, LastName::Skip, false)
 }
 
-async fn follow_path(driver: &Locked<'_>, location: &Location, last: LastName) -> Result<Resolved> {
+async fn follow_path(
+    driver: &Locked<'_>,
+    location: &Location,
+    last: LastName,
+    ends_in_alias: bool,
+) -> Result<Resolved> {
     let mut walked = Resolved {
         ancestors: Vec::new(),
         canonical: Vec::with_capacity(location.path.len() + 1),
@@ -173,12 +190,14 @@ async fn follow_path(driver: &Locked<'_>, location: &Location, last: LastName) -
         let is_last = after.iter().all(|&byte| byte == b'/');
         let mut found = None;
         if !is_last || last != LastName::Skip {
-            found = driver
-                .lookup(Place {
-                    directory: &directory,
-                    name,
-                })
-                .await?;
+            let place = Place {
+                directory: &directory,
+                name,
+            };
+            found = driver.lookup(place).await?;
+            if found.is_none() && location.is_from_root() && (ends_in_alias || !is_last) {
+                found = driver.lookup_alias(place).await?;
+            }
         }
         let follow = last == LastName::Follow;
         match found

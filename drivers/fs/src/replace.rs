@@ -5,7 +5,7 @@ use alloc::boxed::Box;
 use embedded_io_async::Read;
 
 use crate::driver::memory;
-use crate::path::{Location, resolve};
+use crate::path::{Location, resolve_target};
 use crate::tree::draft::{Draft, Handle, Shape, Slot};
 use crate::{Capability, Error, File, FileSystem, Result, SetMetadata};
 
@@ -73,7 +73,8 @@ impl FileSystem {
     }
 
     async fn draft_for(&self, path: &[u8]) -> Result<(Draft, Handle)> {
-        let resolved = resolve(&self.shared().lock().await?, &Location::new(path)?, true).await?;
+        let resolved =
+            resolve_target(&self.shared().lock().await?, &Location::new(path)?, true).await?;
         match &resolved.found {
             Some((_, old)) if old.is_dir() => return Err(Error::IsADirectory),
             Some((_, old)) if !old.is_file() => return Err(Error::NotAFile),

@@ -9,7 +9,7 @@ use quod_tests::crash::CrashDisk;
 use quod_tests::filesystems::{Access, Image, ROUND_TRIP, Tree};
 use quod_tests::{Heap, Rng, assert_fails, random_bytes};
 
-use crate::rig::{EXFAT, FAT, Rig, options, tree};
+use crate::rig::{EXFAT, FAT, Rig, options};
 
 thread_local!(static WARNINGS: RefCell<Vec<String>> = const { RefCell::new(Vec::new()) });
 
@@ -36,7 +36,7 @@ fn warns(rig: &Rig) -> bool {
     (WARNINGS.take().iter()).any(|text| text.contains("not cleanly unmounted"))
 }
 
-fn place_of(image: &Image, needle: &[u8]) -> u64 {
+pub fn place_of(image: &Image, needle: &[u8]) -> u64 {
     let mut slots = image.bytes();
     slots.truncate(4 << 20);
     let place = slots.chunks(32).position(|slot| slot.starts_with(needle));
@@ -65,86 +65,6 @@ fn every_systems_mark_of_a_crash_is_seen_and_left_for_fsck() {
 }
 
 #[test]
-fn short_names_in_lower_case_keep_their_accents() {
-    let rig = Rig::new(FAT, 2);
-    let names = ["ÉCOLE.txt", "café.txt", "note.äö", "übung.TXT"];
-    for name in names {
-        rig.image.insert(name, name.as_bytes());
-    }
-    // The last has only a short entry, and ß has no capital in the code page.
-    rig.image.insert("gros.txt", b"sharp");
-    rig.image
-        .patch(place_of(&rig.image, b"GROS    TXT") + 3, &[0xe1]);
-    let mut expected: Tree = (names
-        .iter()
-        .map(|name| (format!("/{name}"), Some(name.as_bytes().into()))))
-    .collect();
-    expected.insert("/groß.txt".into(), Some(b"sharp".into()));
-    assert_eq!(rig.with(tree), expected);
-    assert_eq!(
-        rig.with(async |files| files.read("/CAFÉ.TXT").await),
-        "café.txt".as_bytes()
-    );
-}
-
-#[test]
-fn boot_sectors_that_linux_accepts_are_mounted_and_kept() {
-    for (command, mib) in [
-        ("mkfs.fat -F 12", 2),
-        ("mkfs.fat -F 16 -s 1", 4),
-        ("mkfs.fat -F 32", 34),
-    ] {
-        // No signature at the end, and no jump at the start.
-        for (at, bytes) in [(510, &[0, 0][..]), (0, &[0, 0, 0])] {
-            let rig = Rig::new(command, mib);
-            rig.image.insert("hello.txt", b"hello");
-            rig.image.patch(at, bytes);
-            let boot = rig.image.bytes()[..512].to_vec();
-            rig.with(async |files| {
-                assert_eq!(files.read("/hello.txt").await?, b"hello");
-                files.write("/new", b"x").await
-            });
-            assert_eq!(rig.image.bytes()[..512], boot);
-            assert_eq!(rig.with(tree).len(), 2);
-        }
-    }
-    // One FAT, clusters of 128 KiB, and then no valid FSInfo.
-    for (command, mib, sector) in [
-        ("mkfs.fat -f 1", 4, 512),
-        ("mkfs.fat -S 4096 -s 32", 64, 4096),
-    ] {
-        let rig = Rig::over(Image::make(command, mib), sector);
-        rig.with(async |files| files.write("/f", &[7; 200_000]).await);
-        rig.assert_holds(&Tree::from([("/f".into(), Some(vec![7; 200_000]))]));
-    }
-    let rig = Rig::new("mkfs.fat -F 32", 34);
-    let free = rig.with(async |files| files.space().await).free;
-    rig.image.patch(512, &[0; 512]);
-    rig.with(async |files| files.write("/f", b"x").await);
-    assert_eq!(rig.with(async |files| files.space().await).free, free - 512);
-}
-
-#[test]
-fn a_long_name_is_also_found_by_its_short_one() {
-    let rig = Rig::new(FAT, 8);
-    let name = |index| format!("/d/The same beginning {index}.text");
-    rig.with(async |files| {
-        files.create_dir("/d").await?;
-        for index in 0..400 {
-            files
-                .write(&name(index), index.to_string().as_bytes())
-                .await?;
-        }
-        assert_eq!(files.read("/d/thesam~2.tex").await?, b"1");
-        assert_fails(files.create_dir("/d/THESAM~3.TEX").await, "already exists");
-        Ok(())
-    });
-    let found = rig.image.tree().unwrap();
-    assert_eq!(found.len(), 401);
-    rig.assert_holds(&found);
-}
-
-#[test]
 fn times_and_the_read_only_flag_are_kept_and_the_rest_is_refused() {
     for (command, nanoseconds, seconds) in
         [(FAT, 0, 1_000_000_000), (EXFAT, 120_000_000, 1_000_000_001)]
@@ -159,16 +79,6 @@ fn times_and_the_read_only_flag_are_kept_and_the_rest_is_refused() {
             assert_fails(
                 files.set_permissions("/f", 0o600).await,
                 "cannot keep modes",
-            );
-            assert_fails(
-                files.set_metadata("/f", SetMetadata::new().gid(5)).await,
-                "cannot keep owners",
-            );
-            assert_fails(files.symlink("f", "/l").await, "cannot keep symbolic links");
-            assert_fails(files.hard_link("/f", "/l").await, "cannot keep hard links");
-            assert_fails(
-                files.set_attribute("/f", "user.a", b"").await,
-                "cannot keep extended",
             );
             assert_fails(files.create_dir_bytes(b"/\xff").await, "not UTF-8");
             Ok(())
@@ -277,9 +187,9 @@ fn a_growing_directory_never_hides_synced_files() {
     let entry = place_of(&rig.image, &[0xc1, 0, b'd', 0, 0]) - 64;
     assert_eq!(entry % 512, 0);
     cut_while_growing(&rig.image, |rig| {
-        // Without the dirty flag, a wrong checksum is an error.
+        // Without the dirty flag, a wrong checksum makes it read-only.
         rig.image.patch(106, &[0]);
-        rig.with(async |files| files.metadata("/d").await);
+        rig.with(async |files| files.set_metadata("/d", SetMetadata::new()).await);
     });
 
     // Another system may put it across two.
@@ -355,8 +265,8 @@ fn a_large_directory_does_not_take_the_last_of_the_heap() {
     let rig = Rig::new(FAT, 8);
     rig.with(async |files| {
         files.create_dir("/d").await?;
-        for index in 0..100 {
-            files.create(&format!("/d/{index:n<200}")).await?;
+        for index in 0..600 {
+            files.create(&format!("/d/a long name {index}")).await?;
         }
         Ok(())
     });

@@ -6,6 +6,8 @@ mod conformance;
 mod data;
 mod ext;
 mod fat;
+mod fat_names;
+mod fat_volumes;
 mod faults;
 mod journal;
 mod limits;

@@ -59,6 +59,12 @@ pub trait Driver {
     /// Fills `sink` from `offset` on, and says with how many bytes: fewer only at the end of the file.
     fn read<'a>(&'a self, file: &'a Node, offset: u64, sink: Sink<'a>) -> Call<'a, usize>;
 
+    /// What has the name of `place` only as a second name that the format made up, such as FAT's
+    /// `PROGRA~1`. Such a name can be read, removed and moved from, but counts as vacant.
+    fn lookup_alias<'a>(&'a self, _place: Place<'a>) -> Call<'a, Option<(Node, Metadata)>> {
+        ready(Ok(None))
+    }
+
     /// Where a symbolic link points.
     fn read_link<'a>(&'a self, _link: &'a Node) -> Call<'a, Vec<u8>> {
         ready(Err(Error::NotALink))

@@ -188,4 +188,7 @@ pub enum ReadOnly {
     /// Its format is one that is only read.
     #[error("Quod only reads {0}")]
     Format(Kind),
+    /// Its last blocks are missing. Files that have none of them can be read.
+    #[error("it reaches past the end of the disk, which may have been cut short")]
+    CutShort,
 }

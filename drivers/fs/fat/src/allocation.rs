@@ -5,7 +5,7 @@ use core::ops::Range;
 use quod_fs_driver::arithmetic::{Arithmetic, Span, span};
 use quod_fs_driver::{Error, Kind, Source};
 
-use crate::attempt::{Attempt, Stop, damage, out_of_range, too_few_clusters};
+use crate::attempt::{Attempt, Stop, damage, too_few_clusters};
 use crate::chain::STEPS;
 use crate::geometry::FIRST_CLUSTER;
 use crate::inode::{Inode, Record};
@@ -17,7 +17,7 @@ pub const BATCH: u32 = 512;
 
 /// The byte of exFAT's bitmap that stands for `cluster`, and the bit in it.
 fn bit_of(cluster: u32) -> (u64, u32) {
-    let number = cluster.minus(FIRST_CLUSTER);
+    let number = cluster - FIRST_CLUSTER;
     ((number / 8).into(), number % 8)
 }
 
@@ -25,25 +25,25 @@ impl Volume {
     /// The bytes of exFAT's bitmap from the one for `cluster` on, within a sector.
     fn bitmap_bytes(&mut self, cluster: u32) -> Attempt<Range<u64>> {
         let (bitmap, (offset, _)) = (self.bitmap.clone(), bit_of(cluster));
-        let place = self.map(&bitmap, offset, 512.minus(offset % 512))?;
+        let place = self.map(&bitmap, offset, 512 - offset % 512)?;
         Ok(place.ok_or_else(|| damage("its allocation bitmap is too short"))?)
     }
 
     /// Whether `cluster` is free, and how many from there on are known to be alike: 1 to `most`.
     fn stretch(&mut self, cluster: u32, most: u32) -> Attempt<(bool, u32)> {
-        let most = most.min(self.geometry.end_cluster.minus(cluster));
+        let most = most.min(self.geometry.end_cluster - cluster);
         if self.geometry.is_exfat() {
             let place = self.bitmap_bytes(cluster)?;
-            let (first, rest) =
-                (self.pages.bytes(&place)?.split_first()).ok_or_else(out_of_range)?;
+            let bytes = self.pages.bytes(&place)?;
+            let (first, rest) = (bytes[0], &bytes[1..]);
             let skipped = bit_of(cluster).1;
-            let (is_free, left) = (first >> skipped & 1 == 0, 8.minus(skipped));
+            let (is_free, left) = (first >> skipped & 1 == 0, 8 - skipped);
             let alike = if is_free { 0 } else { 0xff };
             let mut count = ((first ^ alike) >> skipped).trailing_zeros().min(left);
             if count == left {
                 let wanted = rest.iter().take(most.div_ceil(8) as usize);
                 let bytes = wanted.take_while(|&&byte| byte == alike).count();
-                count = count.plus((bytes as u32).times(8));
+                count += bytes as u32 * 8;
             }
             return Ok((is_free, count.min(most)));
         }
@@ -67,10 +67,10 @@ impl Volume {
             return Ok(free);
         }
         while progress.0 < self.geometry.cluster_count() {
-            let (is_free, count) = self.stretch(FIRST_CLUSTER.plus(progress.0), u32::MAX)?;
+            let (is_free, count) = self.stretch(FIRST_CLUSTER + progress.0, u32::MAX)?;
             *progress = (
-                progress.0.plus(count),
-                progress.1.plus(if is_free { count } else { 0 }),
+                progress.0 + count,
+                progress.1 + if is_free { count } else { 0 },
             );
         }
         Ok(*self.free.insert(progress.1))
@@ -87,9 +87,9 @@ impl Volume {
             if is_free {
                 let limit = self.cursor.plus(most).min(self.geometry.end_cluster);
                 while found.end < limit
-                    && let (true, more) = self.stretch(found.end, limit.minus(found.end))?
+                    && let (true, more) = self.stretch(found.end, limit - found.end)?
                 {
-                    found.end = found.end.plus(more);
+                    found.end += more;
                 }
                 self.searched = 0;
                 return Ok(found.start..found.end.min(limit));
@@ -124,14 +124,14 @@ impl Volume {
         let mut cluster = clusters.start;
         while cluster < clusters.end {
             let (at, skipped) = (self.bitmap_bytes(cluster)?.start, bit_of(cluster).1);
-            let count = 8.minus(skipped).min(clusters.end.minus(cluster));
+            let count = (8 - skipped).min(clusters.end - cluster);
             let (bits, byte) = (
                 (!(u32::MAX << count) << skipped) as u8,
                 self.pages.byte(at)?,
             );
             let byte = if used { byte | bits } else { byte & !bits };
             self.patch(at, &[byte], Stage::Table)?;
-            cluster = cluster.plus(count);
+            cluster += count;
         }
         Ok(())
     }
@@ -149,7 +149,7 @@ impl Volume {
         if had == 0 {
             (record.first, record.contiguous) = (clusters.start, self.geometry.is_exfat());
         } else {
-            let last = self.locate(inode, had.minus(1), 1)?;
+            let last = self.locate(inode, had - 1, 1)?;
             let last = last.ok_or_else(too_few_clusters)?;
             if self.geometry.is_exfat() && record.contiguous && last.end != clusters.start {
                 self.give_chain(inode, record.first..last.start)?;
@@ -180,14 +180,14 @@ impl Volume {
     /// Links each of a contiguous file's `clusters` to the next. Nobody reads those entries until
     /// the file stops being contiguous, so each batch can be kept at once.
     fn give_chain(&mut self, inode: &Inode, clusters: Range<u32>) -> Attempt {
-        let start = clusters.start.plus(inode.chained.get());
+        let start = clusters.start + inode.chained.get();
         if start >= clusters.end {
             return Ok(());
         }
         let end = clusters.end.min(start.plus(BATCH));
         self.link(start..end, Some(end))?;
         self.pages.keep();
-        inode.chained.set(end.minus(clusters.start));
+        inode.chained.set(end - clusters.start);
         Err(Stop::Again)
     }
 
@@ -199,16 +199,16 @@ impl Volume {
         keep: u32,
         checked: &mut u32,
     ) -> Attempt<Option<Orphan>> {
-        while let Some(clusters) = self.locate(inode, keep.plus(*checked), BATCH)? {
+        while let Some(clusters) = self.locate(inode, keep + *checked, BATCH)? {
             if self.geometry.is_exfat() {
-                for cluster in [clusters.start, clusters.end.minus(1)] {
+                for cluster in [clusters.start, clusters.end - 1] {
                     let place = self.bitmap_bytes(cluster)?;
                     self.reserve(place)?;
                 }
             } else {
                 self.reserve_entries(clusters.clone())?;
             }
-            *checked = checked.plus(clusters.length());
+            *checked += clusters.length();
             if *checked % STEPS < clusters.length() {
                 return Err(Stop::Again);
             }
@@ -229,7 +229,7 @@ impl Volume {
 
     /// Frees some adjacent clusters of the last orphan, and says which.
     pub fn free_some(&mut self) -> Attempt<Range<u32>> {
-        let mut orphan = *self.orphans.last().ok_or_else(out_of_range)?;
+        let mut orphan = self.orphans[self.orphans.len() - 1];
         let most = orphan.count.min(BATCH);
         let mut clusters = span(orphan.first, if orphan.contiguous { most } else { 1 });
         let mut next = Some(clusters.end);
@@ -237,7 +237,7 @@ impl Volume {
             next = self.next(clusters.start)?;
             while next == Some(clusters.end) && clusters.length() < most {
                 next = self.next(clusters.end)?;
-                clusters.end = clusters.end.plus(1);
+                clusters.end += 1;
             }
         }
         if self.geometry.is_exfat() {
@@ -248,7 +248,7 @@ impl Volume {
             }
         }
         let (count, total) = (clusters.length(), self.geometry.cluster_count());
-        (orphan.first, orphan.count) = (next.unwrap_or(0), orphan.count.minus(count));
+        (orphan.first, orphan.count) = (next.unwrap_or(0), orphan.count - count);
         self.orphans.pop();
         self.abandon(next.filter(|_| orphan.count > 0).and(Some(orphan)));
         self.free = self.free.map(|free| free.plus(count).min(total));

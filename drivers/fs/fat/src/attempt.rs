@@ -47,10 +47,6 @@ pub fn damage(detail: &str) -> Stop {
     Error::damaged(detail).into()
 }
 
-pub fn out_of_range() -> Stop {
-    damage("an offset is out of range")
-}
-
 pub fn too_few_clusters() -> Stop {
     damage("a file has fewer clusters than its length needs")
 }

@@ -3,10 +3,10 @@
 use alloc::vec::Vec;
 use core::ops::Range;
 
-use quod_fs_driver::arithmetic::{Arithmetic, Span, span};
+use quod_fs_driver::arithmetic::{Span, span};
 use quod_fs_driver::{Error, Kind};
 
-use crate::attempt::{Attempt, Stop, damage, out_of_range};
+use crate::attempt::{Attempt, Stop, damage};
 use crate::inode::{Inode, Run};
 use crate::pages::Stage;
 use crate::volume::Volume;
@@ -40,7 +40,7 @@ impl Volume {
         let bytes = match self.geometry.kind {
             Kind::Fat12 => {
                 // Its entries can lie across two sectors.
-                self.pages.write(at.plus(1), &bytes[1..2], Stage::Table)?;
+                self.pages.write(at + 1, &bytes[1..2], Stage::Table)?;
                 &bytes[..1]
             }
             Kind::Fat16 => &bytes[..2],
@@ -53,10 +53,10 @@ impl Volume {
     pub fn reserve_entries(&mut self, clusters: Range<u32>) -> Attempt {
         if self.reserved.is_some() {
             let start = self.geometry.entry(clusters.start);
-            let end = self.geometry.entry(clusters.end.minus(1)).plus(2);
+            let end = self.geometry.entry(clusters.end - 1) + 2;
             for copy in 0..self.geometry.copies {
-                let distance = copy.times(self.geometry.table.length());
-                self.reserve(start.plus(distance)..end.plus(distance))?;
+                let distance = copy * self.geometry.table.length();
+                self.reserve(start + distance..end + distance)?;
             }
         }
         Ok(())
@@ -65,9 +65,9 @@ impl Volume {
     /// Makes a chain of `clusters`, which goes on to `next` or else ends.
     pub fn link(&mut self, clusters: Range<u32>, next: Option<u32>) -> Attempt {
         self.reserve_entries(clusters.clone())?;
-        let last = clusters.end.minus(1);
+        let last = clusters.end - 1;
         for cluster in clusters.start..last {
-            self.set_entry(cluster, cluster.plus(1))?;
+            self.set_entry(cluster, cluster + 1)?;
         }
         self.set_entry(last, next.unwrap_or(u32::MAX))
     }
@@ -76,7 +76,10 @@ impl Volume {
     pub fn next(&mut self, cluster: u32) -> Attempt<Option<u32>> {
         match self.entry(cluster)? {
             next if self.geometry.is_cluster(next) => Ok(Some(next)),
-            end if end | 7 == self.geometry.entry_mask() => Ok(None),
+            // Like Linux, this takes the mark of a bad cluster for an end, except on exFAT.
+            end if end >= self.geometry.entry_mask() - 8 + u32::from(self.geometry.is_exfat()) => {
+                Ok(None)
+            }
             _ => Err(damage("a chain of clusters is broken")),
         }
     }
@@ -103,9 +106,9 @@ impl Volume {
         } else {
             run = self.follow(inode, run, span(index, most))?;
         }
-        let start = run.cluster.plus(index.minus(run.index));
-        let found = start..run.clusters().end.min(start.plus(most));
-        Ok((!found.is_empty()).then_some(found))
+        let skipped = index - run.index;
+        Ok((skipped < run.count && most > 0)
+            .then(|| span(run.cluster + skipped, most.min(run.count - skipped))))
     }
 
     /// The run that holds the first of the `wanted` cluster numbers, followed as far as their end;
@@ -115,19 +118,19 @@ impl Volume {
         if runs.is_empty() {
             runs.push(first);
         }
-        let mut at = (runs.partition_point(|run| run.index <= wanted.start)).minus(1);
+        let mut at = runs.partition_point(|run| run.index <= wanted.start) - 1;
         for _ in 0..STEPS {
-            let following = runs.get(at.plus(1)).map(|next| next.index);
-            let run = runs.get_mut(at).ok_or_else(out_of_range)?;
-            let (reached, after) = (run.index.plus(run.count), run.clusters().end);
+            let following = runs.get(at + 1).map(|next| next.index);
+            let run = &mut runs[at];
+            let (reached, after) = (run.index + run.count, run.clusters().end);
             if reached >= wanted.end || following == Some(reached) {
                 return Ok(*run);
             }
-            match self.next(after.minus(1)) {
+            match self.next(after - 1) {
                 Ok(Some(_)) if reached >= self.geometry.cluster_count() => {
                     return Err(damage("a chain of clusters forms a loop"));
                 }
-                Ok(Some(next)) if next == after => run.count = run.count.plus(1),
+                Ok(Some(next)) if next == after => run.count += 1,
                 Ok(Some(next)) if reached <= wanted.start => at = add_run(runs, at, reached, next)?,
                 // Damage beyond the cluster that was asked for is for a later call to report.
                 Err(Stop::Failed(Error::Damaged(_))) if reached > wanted.start => return Ok(*run),
@@ -142,11 +145,11 @@ impl Volume {
     /// further than it takes to hold `len` bytes.
     pub fn map(&mut self, inode: &Inode, offset: u64, len: u64) -> Attempt<Option<Range<u64>>> {
         let (index, within) = self.geometry.split(offset);
-        let clusters = self.locate(inode, index, self.geometry.clusters_for(within.plus(len)))?;
+        let clusters = self.locate(inode, index, self.geometry.clusters_for(within + len))?;
         Ok(clusters.map(|clusters| {
             let place = self.geometry.place(&clusters);
-            let start = place.start.plus(within);
-            start..place.end.min(start.plus(len))
+            let start = place.start + within;
+            start..place.end.min(start + len)
         }))
     }
 }
@@ -155,7 +158,7 @@ impl Volume {
 fn add_run(runs: &mut Vec<Run>, mut at: usize, index: u32, cluster: u32) -> Attempt<usize> {
     // Floyd's test. Without it, the shortest loop would be followed once for each cluster of the
     // volume, and a file would show its own start again.
-    if (runs.get(at / 2)).is_some_and(|earlier| earlier.clusters().contains(&cluster)) {
+    if runs[at / 2].clusters().contains(&cluster) {
         return Err(damage("a chain of clusters forms a loop"));
     } else if runs.len() >= MOST_RUNS {
         // Every second run goes. A seek then walks from the one before.
@@ -166,7 +169,7 @@ fn add_run(runs: &mut Vec<Run>, mut at: usize, index: u32, cluster: u32) -> Atte
         });
         at /= 2;
     }
-    let (at, count) = (at.plus(1).min(runs.len()), 1);
+    let (at, count) = (at + 1, 1);
     runs.insert(
         at,
         Run {

@@ -2,7 +2,7 @@
 
 use core::ops::Range;
 
-use quod_fs_driver::arithmetic::{Arithmetic, Span};
+use quod_fs_driver::arithmetic::Span;
 use quod_fs_driver::{Error, Source};
 
 use crate::attempt::{Attempt, Stop};
@@ -103,9 +103,9 @@ impl Commit {
         let (table, mut from) = (&volume.geometry.table, 0);
         while let Some((at, bytes)) = volume.pages.next_dirty(stage, from) {
             while self.copies == 0 || table.contains(&at) && self.copies < volume.geometry.copies {
-                let place = at.plus(self.copies.times(table.length()));
+                let place = at + self.copies * table.length();
                 (volume.cache).write(place, Source::Slice(bytes), &mut self.bytes)?;
-                (self.copies, self.bytes) = (self.copies.plus(1), 0);
+                (self.copies, self.bytes) = (self.copies + 1, 0);
             }
             (self.copies, from) = (0, at);
             volume.pages.mark_clean(stage, at);
@@ -155,11 +155,10 @@ fn write_summary(volume: &Volume) -> Attempt {
         let next = Some(volume.cursor).filter(|&next| volume.geometry.is_cluster(next));
         let known = |count: Option<u32>| u64::from(count.unwrap_or(u32::MAX));
         let counts = known(next) << 32 | known(volume.free);
-        write_bytes(volume, sector.plus(INFO_COUNTS), &counts.to_le_bytes())
+        write_bytes(volume, sector + INFO_COUNTS, &counts.to_le_bytes())
     } else if volume.geometry.is_exfat() {
         let total = u64::from(volume.geometry.cluster_count());
-        let percent = |free: u32| total.minus(free.into()).times(100).checked_div(total);
-        let percent = volume.free.and_then(percent);
+        let percent = (volume.free).map(|free| (total - u64::from(free)) * 100 / total);
         write_bytes(
             volume,
             PERCENT_IN_USE,
@@ -171,7 +170,8 @@ fn write_summary(volume: &Volume) -> Attempt {
 }
 
 fn discard(volume: &mut Volume, clusters: Range<u32>) {
-    if volume.cache.discard(volume.geometry.place(&clusters))
+    if !clusters.is_empty()
+        && volume.cache.discard(volume.geometry.place(&clusters))
         && let Some(reserved) = &mut volume.reserved
     {
         // A discard takes back what was reserved there.

@@ -28,7 +28,7 @@ impl Volume {
     ) -> Attempt<u64> {
         let (mut record, cluster_bytes) = (inode.record.get(), self.geometry.bytes(1));
         let ((index, within), len) = (self.geometry.split(offset), source.len().min(PIECE));
-        let most = self.geometry.clusters_for(within.plus(len)).min(BATCH);
+        let most = self.geometry.clusters_for(within + len).min(BATCH);
         let (mut clusters, is_new) = match self.locate(inode, index, most)? {
             Some(clusters) => (clusters, false),
             None if index < self.geometry.clusters_for(record.len) => {
@@ -37,8 +37,8 @@ impl Volume {
             None => (self.find_free(most)?, true),
         };
         let place = self.geometry.place(&clusters);
-        let start = place.start.plus(within);
-        let len = len.min(place.end.minus(start));
+        let start = place.start + within;
+        let len = len.min(place.end - start);
         let direct_len = match source {
             Source::Buffer(_, at, _) => self.cache.direct_len(&span(start, len), at),
             _ => 0,
@@ -46,8 +46,8 @@ impl Volume {
         // Zeroes after the end of a file spare its last sector a read, and join the writes of
         // small files to their neighbours'.
         let rounded = |unit: u64| {
-            let end = offset.plus(len).round_up(unit);
-            (end > record.valid.round_up(unit)).then_some(end.minus(offset))
+            let end = (offset + len).round_up(unit);
+            (end > record.valid.round_up(unit)).then_some(end - offset)
         };
         let range = match direct_len {
             0 => span(
@@ -65,7 +65,7 @@ impl Volume {
             clusters = span(clusters.start, self.geometry.clusters_for(len));
             self.append(inode, &mut record, index, clusters.clone())?;
         }
-        record.valid = record.valid.max(offset.plus(len));
+        record.valid = record.valid.max(offset + len);
         record.len = record.len.max(record.valid);
         record.modified = self.now;
         record.attributes |= ATTR_ARCHIVE;
@@ -88,7 +88,7 @@ impl Volume {
             (record.first, record.contiguous) = (0, false);
         } else if orphan.is_some()
             && !record.contiguous
-            && let Some(last) = self.locate(inode, keep.minus(1), 1)?
+            && let Some(last) = self.locate(inode, keep - 1, 1)?
         {
             self.link(last, None)?;
         }
@@ -100,7 +100,7 @@ impl Volume {
         let mut runs = inode.runs.borrow_mut();
         while runs.pop_if(|run| run.index >= keep).is_some() {}
         if let Some(last) = runs.last_mut() {
-            last.count = last.count.min(keep.minus(last.index));
+            last.count = last.count.min(keep - last.index);
         }
         inode.chained.set(0);
         inode.truncations.update(|count| count.wrapping_add(1));

@@ -1,15 +1,14 @@
 //! Reading directories, and finding names in them.
 
 use alloc::rc::Rc;
-use alloc::string::String;
+
 use alloc::vec::Vec;
 
 use hadris_fat_raw::fold_ascii;
-use quod_fs_driver::arithmetic::{Arithmetic, span};
-use quod_fs_driver::{FileType, Metadata, Place, memory};
+use quod_fs_driver::arithmetic::span;
+use quod_fs_driver::{FileType, Metadata, Place, ReadOnly, memory};
 
 use crate::attempt::{Attempt, Stop, damage, shortage};
-use crate::index::{FREE, USED};
 use crate::inode::{Inode, Item, Link, Record};
 use crate::short_entries::Raw;
 use crate::volume::{ROOT, Volume};
@@ -19,16 +18,35 @@ use crate::{case, entry_sets, short_entries};
 pub const SLOT: u64 = 32;
 /// How many slots one attempt reads while it looks for something.
 const STEPS: usize = 4096;
-/// An index of more slots than this must leave the heap some room for small allocations.
-const SMALL_INDEX: usize = 1024;
+/// The most slots that are read of a directory. It is exFAT's limit.
+pub const MOST_SLOTS: usize = 8 << 20;
+/// By how many pairs an index may grow between two looks at the heap, and what each may take.
+const INDEX_STEP: usize = 1024;
+const PAIR_BYTES: usize = 24;
+
+/// How well a name fits an entry, the best last.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Match {
+    /// It is the short name of an entry that has a long one.
+    Alias,
+    OtherCase,
+    Exact,
+}
+
+/// The progress of a search for a name.
+#[derive(Default)]
+pub struct Search {
+    next_slot: usize,
+    best: Option<(Match, Link, Record)>,
+}
 
 impl Volume {
     /// The place on the disk of slot number `slot`, if `directory` is that long.
     pub fn slot_place(&mut self, directory: &Inode, slot: usize) -> Attempt<Option<u64>> {
-        let (offset, root) = ((slot as u64).times(SLOT), &self.geometry.fixed_root);
+        let (offset, root) = (slot as u64 * SLOT, &self.geometry.fixed_root);
         let record = directory.record.get();
         if directory.id == ROOT && !root.is_empty() {
-            return Ok(Some(root.start.plus(offset)).filter(|at| root.contains(at)));
+            return Ok(Some(root.start + offset).filter(|at| root.contains(at)));
         } else if self.geometry.is_exfat() && directory.id != ROOT {
             if self.geometry.split(offset).0 >= self.geometry.clusters_for(record.len) {
                 return Ok(None);
@@ -37,7 +55,7 @@ impl Volume {
             return Err(damage("a directory has no cluster"));
         }
         match self.map(directory, offset, SLOT)? {
-            Some(_) if slot >= self.geometry.most_slots() => Err(damage("a directory has no end")),
+            Some(_) if slot >= MOST_SLOTS => Err(damage("a directory has no end")),
             place => Ok(place.map(|place| place.start)),
         }
     }
@@ -63,12 +81,12 @@ impl Volume {
             short_entries::claimed_slots(&first)
         };
         let mut link = Link {
-            name: String::new(),
             first_slot,
             slots: Vec::with_capacity(count),
+            ..Link::default()
         };
         link.slots.push(at);
-        for slot in first_slot.plus(1)..first_slot.plus(count) {
+        for slot in first_slot + 1..first_slot + count {
             let Some(at) = self.slot_place(directory, slot)? else {
                 return Ok((Item::Other(first), 1));
             };
@@ -76,13 +94,23 @@ impl Volume {
         }
         let slots = self.read_slots(&link.slots)?;
         let item = if self.geometry.is_exfat() {
-            entry_sets::decode(&slots, link, self.needs_check)?
+            let item = entry_sets::decode(&slots, link)?;
+            // A set that another system has laid across two sectors cannot be changed in one write.
+            // So after a crash, a checksum that lags may belong to a directory that was growing.
+            if matches!(item, Item::File(..)) && !self.needs_check && !entry_sets::is_sealed(&slots)
+            {
+                const REASON: &str = "a directory entry has the wrong checksum";
+                log::warn!("the filesystem is damaged ({REASON}); run fsck on it");
+                self.needs_check = true;
+                self.read_only.get_or_insert(ReadOnly::NeedsCheck(REASON));
+            }
+            item
         } else {
             short_entries::decode(&slots, link, self.geometry.kind)
         };
         Ok(match item {
             Item::End => (item, 0),
-            Item::File(_, record, _) if record.len > self.geometry.longest_file() => {
+            Item::File(_, record) if record.len > self.geometry.longest_file() => {
                 return Err(damage("a file's length is impossible"));
             }
             Item::File(..) => (item, count),
@@ -100,7 +128,7 @@ impl Volume {
     ) -> Attempt {
         for _ in 0..STEPS {
             let (item, count) = self.item(directory, *cursor)?;
-            *cursor = cursor.plus(count);
+            *cursor += count;
             if count == 0 || !visit(self, item) {
                 return Ok(());
             }
@@ -114,117 +142,120 @@ impl Volume {
             _ if unit < 0x80 => fold_ascii(unit),
             Some(table) if self.geometry.is_exfat() => {
                 let found = table.binary_search_by_key(&unit, |pair| pair.0);
-                (found.ok().and_then(|index| table.get(index))).map_or(unit, |pair| pair.1)
+                found.map_or(unit, |index| table[index].1)
             }
             _ => case::capital(unit),
         }
     }
 
     /// What the index holds for `name`, in whichever case.
-    pub fn hash(&self, name: &str) -> u16 {
+    pub fn hash(&self, name: &str) -> u32 {
         let step =
             |hash: u32, unit| (hash ^ u32::from(self.upcase(unit))).wrapping_mul(0x9e37_79b1);
-        ((name.encode_utf16().fold(0, step) >> 16) as u16).max(USED + 1)
+        name.encode_utf16().fold(0, step)
     }
 
     fn is_same_name(&self, one: &str, other: &str) -> bool {
         let upcase = |unit| self.upcase(unit);
-        one == other || (one.encode_utf16().map(upcase)).eq(other.encode_utf16().map(upcase))
+        (one.encode_utf16().map(upcase)).eq(other.encode_utf16().map(upcase))
     }
 
-    /// Makes sure that the index of `directory` can hold `slots` without allocating.
-    pub fn grow_index(&self, directory: &Inode, slots: usize) -> Attempt {
-        let index = &mut directory.index.borrow_mut().slots;
-        // It doubles as it grows.
-        let (purpose, bytes) = ("the directory's index", (slots as u64).times(4));
-        if slots > index.capacity()
-            && (slots > SMALL_INDEX && memory::ensure(bytes, purpose).is_err()
-                || index.try_reserve(slots.minus(index.len())).is_err())
-        {
-            return Err(shortage(&self.cache, purpose, bytes));
+    /// Makes sure that the heap can take one more change to the index of `directory`.
+    pub fn check_index_room(&self, directory: &Inode) -> Attempt {
+        let index = &mut *directory.index.borrow_mut();
+        if index.size() > index.checked + INDEX_STEP {
+            let (purpose, bytes) = ("the directory's index", (INDEX_STEP * PAIR_BYTES) as u64);
+            if memory::ensure(bytes, purpose).is_err() {
+                return Err(shortage(&self.cache, purpose, bytes));
+            }
+            index.checked = index.size();
         }
         Ok(())
     }
 
-    /// Records a file in the index: its name at its first slot, and any other name at its last.
-    pub fn index_file(&self, directory: &Inode, link: &Link, alias: Option<&str>) {
-        let (first, last) = (
-            self.hash(&link.name),
-            alias.map_or(USED, |it| self.hash(it)),
-        );
-        (directory.index.borrow_mut()).record(link.numbers(), first, last);
+    fn hashes(&self, link: &Link) -> [Option<u32>; 2] {
+        [
+            Some(self.hash(&link.name)),
+            link.alias.as_ref().map(|alias| self.hash(alias)),
+        ]
     }
 
-    /// Reads more of `directory` into its index, and says whether there was any more.
-    fn extend_index(&mut self, directory: &Inode) -> Attempt<bool> {
-        let start = directory.index.borrow().slots.len();
+    pub fn index(&self, directory: &Inode, link: &Link) {
+        (directory.index.borrow_mut()).record(link.numbers(), self.hashes(link));
+    }
+
+    pub fn unindex(&self, directory: &Inode, link: &Link) {
+        (directory.index.borrow_mut()).free(link.numbers(), self.hashes(link));
+    }
+
+    /// Reads the next item of `directory` into its index.
+    fn extend_index(&mut self, directory: &Inode) -> Attempt<Item> {
+        let start = directory.index.borrow().known;
         if directory.index.borrow().complete {
-            return Ok(false);
+            return Ok(Item::End);
         }
+        self.check_index_room(directory)?;
         let (item, count) = self.item(directory, start)?;
-        let slots = span(start, count);
-        self.grow_index(directory, slots.end)?;
-        match item {
+        match &item {
             Item::End => directory.index.borrow_mut().complete = true,
-            Item::File(link, _, alias) => self.index_file(directory, &link, alias.as_deref()),
-            Item::Free => directory.index.borrow_mut().slots.push(FREE),
-            Item::Other(_) => directory.index.borrow_mut().slots.push(USED),
+            Item::File(link, _) => self.index(directory, link),
+            Item::Free => directory.index.borrow_mut().known += 1,
+            Item::Other(_) => (directory.index.borrow_mut()).record(span(start, 1), [None; 2]),
         }
-        if slots.end / STEPS > start / STEPS {
+        if (start + count) / STEPS > start / STEPS {
             return Err(Stop::Again);
         }
-        Ok(true)
+        Ok(item)
     }
 
     pub fn complete_index(&mut self, directory: &Inode) -> Attempt {
-        while self.extend_index(directory)? {}
+        while !matches!(self.extend_index(directory)?, Item::End) {}
         Ok(())
     }
 
-    /// The entry that has `name` as its long or its short name. `cursor` keeps the progress.
+    /// The entry that fits the name of `place` best. Linux can store two names that differ only in
+    /// the case of a letter beyond ASCII, so nothing but an exact match ends the search early.
     pub fn find(
         &mut self,
-        directory: &Inode,
-        name: &str,
-        cursor: &mut usize,
-    ) -> Attempt<Option<(Link, Record)>> {
-        let hash = self.hash(name);
-        loop {
-            let index = directory.index.borrow();
-            let Some(found) = index.find(hash, *cursor) else {
-                *cursor = index.slots.len();
-                drop(index);
-                if self.extend_index(directory)? {
-                    continue;
-                }
-                return Ok(None);
-            };
-            *cursor = found;
-            // A short name's entry starts at the hash before it, if there is a long name as well.
-            let before = index.previous(found).filter(|_| !self.geometry.is_exfat());
-            drop(index);
-            for start in [before, Some(found)] {
-                if let Some(start) = start
-                    && let (Item::File(link, record, alias), _) = self.item(directory, start)?
-                    && link.numbers().end > found
-                    && (self.is_same_name(&link.name, name)
-                        || alias.is_some_and(|alias| self.is_same_name(&alias, name)))
-                {
-                    return Ok(Some((link, record)));
-                }
-            }
-            *cursor = found.plus(1);
-        }
-    }
-
-    /// The inode of what is at `place`. `cursor` keeps the progress.
-    pub fn look_up(&mut self, place: Place, cursor: &mut usize) -> Attempt<Option<Rc<Inode>>> {
+        place: Place,
+        search: &mut Search,
+    ) -> Attempt<Option<(Match, Rc<Inode>)>> {
         let directory = self.inode(place.directory.id)?;
         let Ok(name) = str::from_utf8(place.name) else {
             return Ok(None);
         };
-        let found = self.find(&directory, name, cursor)?;
-        Ok(found.map(|(link, record)| self.intern(link, record)))
+        let hash = self.hash(name);
+        while !matches!(search.best, Some((Match::Exact, ..))) {
+            let indexed = directory.index.borrow().find(hash, search.next_slot);
+            let item = match indexed {
+                Some(slot) => self.item(&directory, slot)?.0,
+                None => self.extend_index(&directory)?,
+            };
+            search.next_slot = indexed.map_or(directory.index.borrow().known, |slot| slot + 1);
+            match item {
+                Item::End if indexed.is_none() => break,
+                Item::File(link, record) => {
+                    if let Some(fit) = self.fit(&link, name)
+                        && search.best.as_ref().is_none_or(|best| fit > best.0)
+                    {
+                        search.best = Some((fit, link, record));
+                    }
+                }
+                _ => {}
+            }
+        }
+        Ok((search.best.take()).map(|(fit, link, record)| (fit, self.intern(link, record))))
+    }
+
+    fn fit(&self, link: &Link, name: &str) -> Option<Match> {
+        if link.name == name {
+            Some(Match::Exact)
+        } else if self.is_same_name(&link.name, name) {
+            Some(Match::OtherCase)
+        } else {
+            self.is_same_name(link.alias.as_ref()?, name)
+                .then_some(Match::Alias)
+        }
     }
 
     pub fn metadata_of(&self, inode: &Inode) -> Metadata {

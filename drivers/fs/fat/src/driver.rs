@@ -14,6 +14,7 @@ use quod_fs_driver::{
 };
 
 use crate::attempt::Attempt;
+use crate::directory::{Match, Search};
 use crate::geometry::Geometry;
 use crate::inode::{Inode, Item, Stamp};
 use crate::mount::Survey;
@@ -34,8 +35,11 @@ struct Fat {
 pub async fn mount(cache: Cache, kind: Kind, settings: &Settings) -> Result<impl Driver + use<>> {
     let mut boot = [0; 512];
     cache.read_at(0, &mut boot).await?;
-    let geometry = Geometry::new(&boot, kind, cache.size()).map_err(Error::damaged)?;
-    let (cache, read_only) = (Rc::new(cache), settings.read_only.clone());
+    let geometry = Geometry::new(&boot, kind).map_err(Error::damaged)?;
+    let read_only = (settings.read_only.clone())
+        .or((geometry.size() > cache.size()).then_some(ReadOnly::CutShort))
+        .or(geometry.read_only.clone());
+    let cache = Rc::new(cache);
     let mut volume = Volume::new(geometry, cache.clone(), settings.cache_bytes, read_only);
     let mut exfat = volume.geometry.is_exfat().then(Survey::default);
     let survey = &mut |volume: &mut Volume| match &mut exfat {
@@ -75,12 +79,31 @@ impl Fat {
     }
 
     /// What is at `place`. The node keeps it in memory through the attempts of the next operation.
-    fn find(&self, place: Place<'_>) -> impl Future<Output = Result<Option<Node>>> {
-        let mut cursor = 0;
+    fn find(&self, place: Place<'_>) -> impl Future<Output = Result<Option<(Match, Node)>>> {
+        let mut search = Search::default();
         self.run(Intent::Read, move |volume| {
-            let found = volume.look_up(place, &mut cursor)?;
-            Ok(found.map(|inode| node(&inode)))
+            let found = volume.find(place, &mut search)?;
+            Ok(found.map(|(fit, inode)| (fit, node(&inode))))
         })
+    }
+
+    fn look_up<'a>(&'a self, place: Place<'a>, least: Match) -> Call<'a, Option<(Node, Metadata)>> {
+        let mut search = Search::default();
+        Box::pin(self.run(Intent::Read, move |volume| {
+            let found = (volume.find(place, &mut search)?).filter(|(fit, _)| *fit >= least);
+            Ok(found.map(|(_, inode)| (node(&inode), volume.metadata_of(&inode))))
+        }))
+    }
+
+    /// Takes its short name from `holder`, which is at `place` by that name. The change is made
+    /// durable, so that a power cut cannot leave two entries with one short name.
+    async fn take_alias(&self, place: Place<'_>, holder: &Node) -> Result {
+        let change = &mut |volume: &mut Volume| {
+            let (parent, inode) = (volume.inode(place.directory.id)?, volume.inode(holder.id)?);
+            volume.change_alias(&parent, &inode)
+        };
+        self.shared.run(Intent::Change, change).await?;
+        self.sync().await
     }
 
     fn lacks(&self, capability: Capability) -> Error {
@@ -139,11 +162,11 @@ impl Driver for Fat {
     }
 
     fn lookup<'a>(&'a self, place: Place<'a>) -> Call<'a, Option<(Node, Metadata)>> {
-        let mut cursor = 0;
-        Box::pin(self.run(Intent::Read, move |volume| {
-            let found = volume.look_up(place, &mut cursor)?;
-            Ok(found.map(|inode| (node(&inode), volume.metadata_of(&inode))))
-        }))
+        self.look_up(place, Match::OtherCase)
+    }
+
+    fn lookup_alias<'a>(&'a self, place: Place<'a>) -> Call<'a, Option<(Node, Metadata)>> {
+        self.look_up(place, Match::Alias)
     }
 
     fn metadata<'a>(&'a self, node: &'a Node) -> Call<'a, Metadata> {
@@ -158,7 +181,7 @@ impl Driver for Fat {
         Box::pin(self.run(Intent::Read, move |volume| {
             let directory = volume.inode(directory.id)?;
             volume.scan(&directory, &mut slot, &mut |volume, item| {
-                if let Item::File(link, record, _) = item {
+                if let Item::File(link, record) = item {
                     let metadata = volume.metadata(&link, &record);
                     entries.push(Entry::new(link.name.into(), metadata));
                 }
@@ -199,10 +222,14 @@ impl Driver for Fat {
                 New::Symlink(_) => return Err(self.lacks(Capability::SymbolicLinks)),
                 New::Special(_) => return Err(self.lacks(Capability::SpecialFiles)),
             };
-            if self.find(place).await?.is_some() {
-                return Err(Error::AlreadyExists);
-            }
+            let holder = match self.find(place).await? {
+                Some((Match::OtherCase | Match::Exact, _)) => return Err(Error::AlreadyExists),
+                holder => holder,
+            };
             let name = names::storable(place.name)?;
+            if let Some((_, holder)) = holder {
+                self.take_alias(place, &holder).await?;
+            }
             let create = |volume: &mut Volume| {
                 let parent = volume.inode(place.directory.id)?;
                 Ok(node(&*volume.create(&parent, name, is_directory)?))
@@ -213,7 +240,7 @@ impl Driver for Fat {
 
     fn remove<'a>(&'a self, place: Place<'a>) -> Call<'a> {
         Box::pin(async move {
-            let (node, mut checked) = (self.find(place).await?.ok_or(Error::NotFound)?, 0);
+            let ((_, node), mut checked) = (self.find(place).await?.ok_or(Error::NotFound)?, 0);
             let remove = &mut |volume: &mut Volume| {
                 let (parent, inode) = (volume.inode(place.directory.id)?, volume.inode(node.id)?);
                 volume.remove(&parent, &inode, &mut checked)
@@ -225,8 +252,15 @@ impl Driver for Fat {
     fn rename<'a>(&'a self, from: Place<'a>, to: Place<'a>) -> Call<'a> {
         Box::pin(async move {
             let (name, mut checked) = (names::storable(to.name)?, 0);
-            let node = self.find(from).await?.ok_or(Error::NotFound)?;
-            let replaced = self.find(to).await?.filter(|other| other.id != node.id);
+            let (_, node) = self.find(from).await?.ok_or(Error::NotFound)?;
+            let replaced = match self.find(to).await? {
+                Some((Match::Alias, holder)) => {
+                    self.take_alias(to, &holder).await.map(|()| None)?
+                }
+                found => found
+                    .map(|(_, other)| other)
+                    .filter(|other| other.id != node.id),
+            };
             let rename = &mut |volume: &mut Volume| {
                 let (from, to) = (
                     volume.inode(from.directory.id)?,

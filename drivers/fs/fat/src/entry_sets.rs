@@ -9,7 +9,7 @@ use hadris_fat_raw::exfat::{
     MAX_LABEL_UNITS, NAME_UNITS_PER_ENTRY, NO_FAT_CHAIN, RawEntry, hash_unit, seal, set_checksum,
 };
 use hadris_fat_raw::name::utf16_chars;
-use quod_fs_driver::arithmetic::{Arithmetic, number};
+use quod_fs_driver::arithmetic::number;
 
 use crate::attempt::{Attempt, damage};
 use crate::inode::{Item, Link, Record, Stamp};
@@ -23,7 +23,7 @@ const MOST_EXTENSIONS: usize = 16;
 /// How many slots the set that starts with `first` claims to have.
 pub fn claimed_slots(first: &RawEntry) -> usize {
     match first[0] {
-        ENTRY_FILE => usize::from(first[1]).plus(1),
+        ENTRY_FILE => usize::from(first[1]) + 1,
         _ => 1,
     }
 }
@@ -36,16 +36,17 @@ fn text<'a>(parts: impl Iterator<Item = &'a RawEntry>, len: usize) -> String {
 /// The slots of a set after its name, which some vendor has added.
 pub fn extensions(slots: &[RawEntry]) -> &[RawEntry] {
     let units = slots.get(1).map_or(0, |stream| usize::from(stream[3]));
-    let after_name = slots.get(units.div_ceil(NAME_UNITS_PER_ENTRY).plus(2)..);
+    let after_name = slots.get(units.div_ceil(NAME_UNITS_PER_ENTRY) + 2..);
     after_name.unwrap_or_default()
 }
 
+/// Whether the checksum of a set is right.
+pub fn is_sealed(slots: &[RawEntry]) -> bool {
+    u64::from(set_checksum(slots)) == number(&slots[0][2..4])
+}
+
 /// What `slots` hold. A set of which only some slots were written is passed over one by one.
-///
-/// A set that another system has laid across two sectors cannot be changed in one write. So
-/// `after_crash`, one whose checksum lags is taken as it is: it may be a directory that was
-/// growing, and the files in it were synced.
-pub fn decode(slots: &[RawEntry], mut link: Link, after_crash: bool) -> Attempt<Item> {
+pub fn decode(slots: &[RawEntry], mut link: Link) -> Attempt<Item> {
     let [file, stream, rest @ ..] = slots else {
         return Ok(match slots.first() {
             None | Some([ENTRY_END, ..]) => Item::End,
@@ -56,14 +57,12 @@ pub fn decode(slots: &[RawEntry], mut link: Link, after_crash: bool) -> Attempt<
     let units = usize::from(stream[3]);
     let names = rest.iter().take_while(|part| part[0] == ENTRY_NAME);
     if stream[0] != ENTRY_STREAM
-        || !(1..=names.clone().count().times(NAME_UNITS_PER_ENTRY)).contains(&units)
+        || !(1..=names.clone().count() * NAME_UNITS_PER_ENTRY).contains(&units)
         || rest.iter().any(|slot| slot[0] & SECONDARY != SECONDARY)
     {
         return Ok(Item::Other(*file));
     } else if extensions(slots).len() > MOST_EXTENSIONS {
         return Err(damage("a directory entry has too many vendor extensions"));
-    } else if !after_crash && u64::from(set_checksum(slots)) != number(&file[2..4]) {
-        return Err(damage("a directory entry has the wrong checksum"));
     }
     link.name = text(names, units);
     let stamp = |packed, hundredths, zone| Stamp {
@@ -86,7 +85,7 @@ pub fn decode(slots: &[RawEntry], mut link: Link, after_crash: bool) -> Attempt<
         modified: stamp(&file[12..16], file[21], file[23]),
         accessed: stamp(&file[16..20], 0, file[24]),
     };
-    Ok(Item::File(link, record, None))
+    Ok(Item::File(link, record))
 }
 
 /// The slots for `name`, whose record is yet to be [stored](store) in them.
@@ -98,23 +97,21 @@ pub fn encode(name: &str, upcase: &dyn Fn(u16) -> u16, extensions: &[RawEntry]) 
         part[0] = ENTRY_NAME;
         for (place, unit) in part[2..].as_chunks_mut().0.iter_mut().zip(&mut units) {
             *place = unit.to_le_bytes();
-            (hash, count) = (hash_unit(hash, upcase(unit)), count.saturating_add(1));
+            (hash, count) = (hash_unit(hash, upcase(unit)), count + 1);
         }
         slots.push(part);
     }
-    slots.extend(extensions.iter().take(256.minus(slots.len())));
-    if let [file, stream, rest @ ..] = slots.as_mut_slice() {
-        (file[0], file[1]) = (ENTRY_FILE, rest.len().plus(1) as u8);
-        (stream[0], stream[3]) = (ENTRY_STREAM, count);
-        stream[4..6].copy_from_slice(&hash.to_le_bytes());
-    }
+    slots.extend(extensions);
+    (slots[0][0], slots[0][1]) = (ENTRY_FILE, (slots.len() - 1) as u8);
+    (slots[1][0], slots[1][3]) = (ENTRY_STREAM, count);
+    slots[1][4..6].copy_from_slice(&hash.to_le_bytes());
     slots
 }
 
 /// Puts `record` into a set, and renews its checksum.
 pub fn store(slots: &mut [RawEntry], record: &Record) {
     let [file, stream, ..] = slots else {
-        return;
+        unreachable!("a set has at least three slots");
     };
     file[4] = record.attributes;
     file[8..12].copy_from_slice(&record.created.packed.to_le_bytes());
@@ -149,7 +146,7 @@ mod tests {
         for (count, is_file) in [(MOST_EXTENSIONS, true), (MOST_EXTENSIONS + 1, false)] {
             let mut slots = encode("name", &|unit| unit, &alloc::vec![[0xe0; 32]; count]);
             store(&mut slots, &Record::default());
-            let decoded = decode(&slots, Link::default(), false);
+            let decoded = decode(&slots, Link::default());
             assert_eq!(matches!(decoded, Ok(Item::File(..))), is_file);
             assert_eq!(decoded.is_ok(), is_file);
         }

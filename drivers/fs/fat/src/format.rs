@@ -1,7 +1,7 @@
 //! Making a new FAT12, FAT16 or FAT32 filesystem.
 
 use hadris_fat_raw::layout::{self, BootFields, Layout, LayoutError};
-use hadris_fat_raw::{ATTR_VOLUME_ID, FatKind, ShortEntry};
+use hadris_fat_raw::{ATTR_VOLUME_ID, FatKind};
 use quod_block::{ByteOffset, Disk, Format, Request, Sector};
 use quod_fs_driver::arithmetic::Arithmetic;
 use quod_fs_driver::{Error, Kind, Result, Settings};
@@ -29,17 +29,14 @@ fn plan(sector: u32, sectors: u64, root_entries: u16) -> Result<Layout> {
     loop {
         let layout = layout::plan(&request).map_err(|error| match error {
             LayoutError::TooLarge => Error::DiskTooLarge,
-            LayoutError::TooSmall => Error::DiskTooSmall {
-                needed: bytes.times(2),
-            },
+            LayoutError::TooSmall => Error::DiskTooSmall { needed: bytes * 2 },
             _ => Error::Unsupported("FAT on sectors of this size".into()),
         })?;
-        let gap = (layout.data_start().round_up(ALIGNMENT)).minus(layout.data_start());
+        let gap = layout.data_start().round_up(ALIGNMENT) - layout.data_start();
         if gap == 0 || rounds.next().is_none() {
             return Ok(layout);
         }
-        let reserved =
-            (layout.reserved_sectors()).saturating_add(gap.div_ceil(sector.into()) as u16);
+        let reserved = layout.reserved_sectors() + gap.div_ceil(sector.into()) as u16;
         request = request.with_reserved_sectors(reserved);
     }
 }
@@ -52,9 +49,7 @@ fn padded(label: &str) -> Result<[u8; 11]> {
             "a FAT label has up to 11 ASCII letters, digits, spaces and $%'-_@~`!(){}^#&",
         ));
     }
-    for (place, &byte) in padded.iter_mut().zip(label) {
-        *place = byte;
-    }
+    padded[..label.len()].copy_from_slice(label);
     Ok(padded)
 }
 
@@ -82,36 +77,33 @@ pub async fn format(
     let mut label_entry = [0; 32];
     if !label.is_empty() {
         fields = fields.with_label(padded(label)?);
-        label_entry = ShortEntry::new(padded(label)?, 0).encode();
+
         let record = Record {
             attributes: ATTR_VOLUME_ID,
             modified: Stamp::new(settings.timestamp()),
             ..Record::default()
         };
-        short_entries::store(&mut label_entry, &record, kind);
+        label_entry = short_entries::lone(&padded(label)?, &record, kind);
     }
 
     // The zeroes also wipe the signatures of what the disk held, and a GPT's copy at its end.
-    let head = (layout.data_start().plus(layout.cluster_size().into())).max(Format::REACH as u64);
+    let head = (layout.data_start() + u64::from(layout.cluster_size())).max(Format::REACH as u64);
     let tail = ALIGNMENT.div_ceil(sector);
-    for (start, count) in [
-        (0, head.div_ceil(sector)),
-        (info.block_count.minus(tail), tail),
-    ] {
+    for (start, count) in [(0, head.div_ceil(sector)), (info.block_count - tail, tail)] {
         disk.queue(Request::zero(Sector(start), count)).await?;
     }
 
     let boot = layout::encode_boot_sector(&layout, &fields);
-    let summary = layout::encode_fs_info(layout.clusters().minus(1), layout::ROOT_CLUSTER + 1);
+    let summary = layout::encode_fs_info(layout.clusters() - 1, layout::ROOT_CLUSTER + 1);
     let (entries, entries_len) = layout::reserved_fat_entries(layout.kind(), fields.media());
-    let entries = entries.get(..entries_len).unwrap_or_default();
-    let second_fat = (layout.fat_start()).plus(sector.times(layout.fat_sectors().into()));
+    let entries = &entries[..entries_len];
+    let second_fat = layout.fat_start() + sector * u64::from(layout.fat_sectors());
     let [summary_at, backup_at] =
-        [layout::FS_INFO_SECTOR, layout::BACKUP_BOOT_SECTOR].map(|at| sector.times(at.into()));
+        [layout::FS_INFO_SECTOR, layout::BACKUP_BOOT_SECTOR].map(|at| sector * u64::from(at));
     let parts: [(u64, &[u8]); 7] = [
         (summary_at, &summary),
         (backup_at, &boot),
-        (backup_at.plus(summary_at), &summary),
+        (backup_at + summary_at, &summary),
         (layout.fat_start(), entries),
         (second_fat, entries),
         (layout.root_start(), &label_entry),

@@ -1,12 +1,16 @@
 //! Where a volume's structures lie, from its boot sector.
 
+use alloc::format;
 use core::ops::Range;
 
-use quod_fs_driver::Kind;
 use quod_fs_driver::arithmetic::{Arithmetic, number, span};
+use quod_fs_driver::{Kind, ReadOnly};
 
 /// The number of the first data cluster.
 pub const FIRST_CLUSTER: u32 = 2;
+
+/// The most FATs that are kept alike.
+const MOST_COPIES: u64 = 4;
 
 /// In a build with only one of the families this is a constant, so the code for the other is left out.
 #[inline(always)]
@@ -26,8 +30,8 @@ pub struct DirtyFlag {
 
 pub struct Geometry {
     pub kind: Kind,
-    /// The volume's length in bytes.
-    pub size: u64,
+    /// Why a volume like this is only read, if so.
+    pub read_only: Option<ReadOnly>,
     /// The FAT that is read.
     pub table: Range<u64>,
     /// How many FATs are written, one after the other from that one on.
@@ -46,18 +50,13 @@ pub struct Geometry {
 }
 
 impl Geometry {
-    /// Reads a boot sector, or says what is wrong with it. Every structure and cluster that it
-    /// describes lies within `disk_bytes`.
-    pub fn new(boot: &[u8; 512], kind: Kind, disk_bytes: u64) -> Result<Self, &'static str> {
-        let geometry = if is_exfat(kind) {
+    /// Reads a boot sector, or says what is wrong with it. It accepts whatever Linux does.
+    pub fn new(boot: &[u8; 512], kind: Kind) -> Result<Self, &'static str> {
+        if is_exfat(kind) {
             Self::of_exfat(boot)
         } else {
             Self::of_fat(boot, kind)
-        }?;
-        if geometry.size > disk_bytes {
-            return Err("it reaches past the end of the disk");
         }
-        Ok(geometry)
     }
 
     /// Reads the parameter block of FAT12, FAT16 or FAT32. Like Linux, it asks for neither a jump
@@ -69,12 +68,19 @@ impl Geometry {
         };
         let (sector, reserved) = (number(&boot[11..13]), number(&boot[14..16]));
         let (tables, is_32) = (u64::from(boot[16]), kind == Kind::Fat32);
-        let table_bytes = either(&boot[22..24], &boot[36..40]).times(sector);
-        let table_start = |table: u64| reserved.times(sector).plus(table.times(table_bytes));
+        if !matches!(sector, 512 | 1024 | 2048 | 4096)
+            || !boot[13].is_power_of_two()
+            || reserved == 0
+            || tables == 0
+        {
+            return Err("its boot sector is wrong");
+        }
+        let table_bytes = either(&boot[22..24], &boot[36..40]) * sector;
+        let table_start = |table: u64| reserved * sector + table * table_bytes;
         let (root_start, root_bytes) = (table_start(tables), number(&boot[17..19]) << 5);
-        let data_start = root_start.plus(root_bytes.round_up(sector));
-        let size = either(&boot[19..21], &boot[32..36]).times(sector);
-        let cluster_shift = sector.times(boot[13].into()).checked_ilog2().unwrap_or(0);
+        let data_start = root_start + root_bytes.round_up(sector);
+        let size = either(&boot[19..21], &boot[32..36]) * sector;
+        let cluster_shift = sector.ilog2() + boot[13].ilog2();
         let (entries, most) = match kind {
             Kind::Fat12 => ((table_bytes << 1) / 3, 4084),
             Kind::Fat16 => (table_bytes / 2, 65_524),
@@ -90,9 +96,7 @@ impl Geometry {
         }
         // FAT32 can turn mirroring off, and name the one FAT in use.
         let only = (is_32 && boot[40] & 0x80 != 0).then_some(u64::from(boot[40] & 0xf));
-        if only.is_some_and(|active| active >= tables) {
-            return Err("its active FAT does not exist");
-        }
+        let only = only.filter(|&active| active < tables);
         let (at, found, signature) = if is_32 {
             (65, boot[65], boot[66])
         } else {
@@ -103,7 +107,8 @@ impl Geometry {
         let is_extended = matches!(signature, 0x28 | 0x29);
         Ok(Self {
             kind,
-            size,
+            read_only: (tables > MOST_COPIES)
+                .then(|| ReadOnly::Feature("of more than four FATs".into())),
             table: span(table_start(only.unwrap_or(0)), table_bytes),
             copies: only.map_or(tables, |_| 1),
             fixed_root: span(root_start, if is_32 { 0 } else { root_bytes }),
@@ -114,29 +119,62 @@ impl Geometry {
             },
             data_start,
             cluster_shift,
-            end_cluster: FIRST_CLUSTER.plus(clusters as u32),
+            end_cluster: FIRST_CLUSTER + clusters as u32,
             serial: is_extended.then(|| number(&boot[usize::from(at) + 2..][..4]) as u32),
             dirty_flag: is_extended.then_some(DirtyFlag { at, bit: 1, found }),
             info_sector: (is_32 && (1..reserved).contains(&info_sector))
-                .then_some(info_sector.times(sector)),
+                .then_some(info_sector * sector),
         })
     }
 
     /// Reads the boot sector of exFAT.
     fn of_exfat(boot: &[u8; 512]) -> Result<Self, &'static str> {
-        let parsed = hadris_fat_raw::exfat::parse_boot(&bytemuck::pod_read_unaligned(boot));
-        let found = parsed.or(Err("its boot sector is wrong"))?;
-        let end_cluster = found.max_cluster().plus(1);
+        let (sector_shift, cluster_shift) = (
+            u32::from(boot[108]),
+            u32::from(boot[108]) + u32::from(boot[109]),
+        );
+        let tables = u64::from(boot[110]);
+        // Where FAT has its parameter block, exFAT has zeroes.
+        if boot[510..] != [0x55, 0xaa]
+            || boot[11..64] != [0; 53]
+            || !(9..=12).contains(&sector_shift)
+            || cluster_shift > 25
+            || !(1..=2).contains(&tables)
+        {
+            return Err("its boot sector is wrong");
+        }
+        let bytes = |at: usize| number(&boot[at..at + 4]) << sector_shift;
+        let (table_start, table_bytes, data_start) = (bytes(80), bytes(84), bytes(88));
+        let clusters = number(&boot[92..96]);
+        let entry_bytes = 4 * (clusters + u64::from(FIRST_CLUSTER));
+        if !(1..=0xffff_fff5).contains(&clusters) || entry_bytes > table_bytes {
+            return Err("its count of clusters is impossible");
+        } else if table_start + tables * table_bytes > data_start {
+            return Err("its FAT overlaps its clusters");
+        }
+        let sectors = (data_start + (clusters << cluster_shift)) >> sector_shift;
+        let read_only = if tables == 2 {
+            Some(ReadOnly::Feature("TexFAT".into()))
+        } else if boot[105] != 1 {
+            Some(ReadOnly::Feature(format!("revision {}", boot[105])))
+        } else if table_start < 24 << sector_shift || sectors > number(&boot[72..80]) {
+            Some(ReadOnly::NeedsCheck(
+                "its boot sector gives an impossible layout",
+            ))
+        } else {
+            None
+        };
+        let active = u64::from(boot[106] & 1).min(tables - 1);
         Ok(Self {
             kind: Kind::ExFat,
-            size: found.volume_len(),
-            table: span(found.fat_start(), u64::from(end_cluster).times(4)),
+            read_only,
+            table: span(table_start + active * table_bytes, entry_bytes),
             copies: 1,
             fixed_root: 0..0,
-            root_cluster: found.root(),
-            data_start: found.heap_start(),
-            cluster_shift: found.cluster_shift().into(),
-            end_cluster,
+            root_cluster: number(&boot[96..100]) as u32,
+            data_start,
+            cluster_shift,
+            end_cluster: FIRST_CLUSTER + clusters as u32,
             dirty_flag: Some(DirtyFlag {
                 at: 106,
                 bit: 2,
@@ -152,8 +190,13 @@ impl Geometry {
         is_exfat(self.kind)
     }
 
+    /// Where the last cluster ends.
+    pub fn size(&self) -> u64 {
+        self.data_start + self.bytes(self.cluster_count())
+    }
+
     pub fn cluster_count(&self) -> u32 {
-        self.end_cluster.minus(FIRST_CLUSTER)
+        self.end_cluster - FIRST_CLUSTER
     }
 
     pub fn is_cluster(&self, cluster: u32) -> bool {
@@ -178,21 +221,19 @@ impl Geometry {
 
     /// The bytes of the disk that `clusters` are.
     pub fn place(&self, clusters: &Range<u32>) -> Range<u64> {
-        let start = |cluster: u32| {
-            self.data_start
-                .plus(self.bytes(cluster.minus(FIRST_CLUSTER)))
-        };
+        let start = |cluster: u32| self.data_start + self.bytes(cluster - FIRST_CLUSTER);
         start(clusters.start)..start(clusters.end)
     }
 
     /// The place of `cluster`'s entry in the FAT.
     pub fn entry(&self, cluster: u32) -> u64 {
         let cluster = u64::from(cluster);
-        self.table.start.plus(match self.kind {
-            Kind::Fat12 => cluster.plus(cluster / 2),
-            Kind::Fat16 => cluster << 1,
-            _ => cluster << 2,
-        })
+        self.table.start
+            + match self.kind {
+                Kind::Fat12 => cluster + cluster / 2,
+                Kind::Fat16 => cluster << 1,
+                _ => cluster << 2,
+            }
     }
 
     /// The bits of an entry that count. All of them set end a chain.
@@ -211,10 +252,5 @@ impl Geometry {
         } else {
             u32::MAX.into()
         }
-    }
-
-    /// The most slots that a directory may have.
-    pub fn most_slots(&self) -> usize {
-        if self.is_exfat() { 8 << 20 } else { 1 << 16 }
     }
 }

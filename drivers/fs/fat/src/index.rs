@@ -1,88 +1,166 @@
-//! A directory's names as hashes, so that a search reads only the slots that may match.
+//! Where a directory has its names and its free slots, so that no call reads all of it twice.
 
-use alloc::vec::Vec;
+use alloc::collections::BTreeSet;
 use core::ops::Range;
 
-use quod_fs_driver::arithmetic::{Arithmetic, span};
-
-pub const FREE: u16 = 0;
-pub const USED: u16 = 1;
 /// How many slots the smallest sector holds.
 const SECTOR_SLOTS: usize = 16;
 
+/// Pairs of numbers in order. A directory has far fewer than 2<sup>32</sup> slots.
+#[derive(Default)]
+struct Pairs(BTreeSet<u64>);
+
+impl Pairs {
+    fn key(first: usize, second: usize) -> u64 {
+        (first as u64) << 32 | second as u64
+    }
+
+    fn pair(key: &u64) -> (usize, usize) {
+        ((key >> 32) as usize, *key as u32 as usize)
+    }
+
+    fn insert(&mut self, first: usize, second: usize) {
+        self.0.insert(Self::key(first, second));
+    }
+
+    fn remove(&mut self, first: usize, second: usize) {
+        self.0.remove(&Self::key(first, second));
+    }
+
+    /// The least pair that is not less than the one given.
+    fn at_least(&self, first: usize, second: usize) -> Option<(usize, usize)> {
+        self.0
+            .range(Self::key(first, second)..)
+            .next()
+            .map(Self::pair)
+    }
+}
+
 #[derive(Default)]
 pub struct Index {
-    /// For each slot that has been read: [`FREE`], [`USED`], or the hash of a name.
-    pub slots: Vec<u16>,
-    /// Whether `slots` reaches the end of the directory.
+    /// How many slots have been read.
+    pub known: usize,
+    /// Whether that is as far as the directory goes.
     pub complete: bool,
-    /// No slot before this one is free.
-    first_free: usize,
+    /// Its [`size`](Self::size) when the heap was last found to have room to spare.
+    pub checked: usize,
+    /// The hash of each long or short name, with the first slot of its entry.
+    names: Pairs,
+    /// Every known slot from this one on is free.
+    free_from: usize,
+    /// The runs of free slots before that, as their end and start, and as their length and start.
+    gaps: Pairs,
+    gaps_by_length: Pairs,
 }
 
 impl Index {
-    /// The first slot from number `from` on that holds `hash`. Every lookup and every new name
-    /// searches a whole index, so this compares four at once.
-    pub fn find(&self, hash: u16, from: usize) -> Option<usize> {
-        const LOW: u64 = 0x0001_0001_0001_0001;
-        let (pattern, mut rest) = (u64::from(hash).wrapping_mul(LOW), self.slots.get(from..)?);
-        while let Some((&four, after)) = rest.split_first_chunk() {
-            // A lane of zeroes, and only that, borrows from its top bit.
-            let difference = bytemuck::cast::<[u16; 4], u64>(four) ^ pattern;
-            if difference.wrapping_sub(LOW) & !difference & LOW << 15 != 0 {
-                break;
-            }
-            rest = after;
-        }
-        let within = rest.iter().position(|&slot| slot == hash)?;
-        Some(self.slots.len().minus(rest.len()).plus(within))
+    /// How many pairs it holds.
+    pub fn size(&self) -> usize {
+        self.names.0.len() + 2 * self.gaps.0.len()
     }
 
-    /// The last slot before number `slot` that is not merely [`USED`].
-    pub fn previous(&self, slot: usize) -> Option<usize> {
-        (self.slots.get(..slot)?.iter()).rposition(|&slot| slot != USED)
+    pub fn has_names(&self) -> bool {
+        !self.names.0.is_empty()
     }
 
-    /// Records an entry in `slots`: `first` in the first of them, and `last` in any other last.
-    pub fn record(&mut self, slots: Range<usize>, first: u16, last: u16) {
-        if self.slots.len() < slots.end {
-            self.slots.resize(slots.end, FREE);
+    /// The first entry from slot number `from` on that has a name with `hash`.
+    pub fn find(&self, hash: u32, from: usize) -> Option<usize> {
+        let (found, slot) = self.names.at_least(hash as usize, from)?;
+        (found == hash as usize).then_some(slot)
+    }
+
+    /// Records an entry in `slots`, which were free or unknown, with the hashes of its names.
+    pub fn record(&mut self, slots: Range<usize>, hashes: [Option<u32>; 2]) {
+        for hash in hashes.into_iter().flatten() {
+            self.names.insert(hash as usize, slots.start);
         }
-        if let Some([head, rest @ ..]) = self.slots.get_mut(slots) {
-            *head = first;
-            if let [middle @ .., tail] = rest {
-                middle.fill(USED);
-                *tail = last;
-            }
+        if slots.start >= self.free_from {
+            self.add_gap(self.free_from..slots.start);
+            self.free_from = slots.end;
+            self.known = self.known.max(slots.end);
+        } else if let Some((end, start)) = self.gaps.at_least(slots.end, 0)
+            && start <= slots.start
+        {
+            self.remove_gap(start..end);
+            self.add_gap(start..slots.start);
+            self.add_gap(slots.end..end);
         }
     }
 
-    pub fn free(&mut self, slots: Range<usize>) {
-        self.first_free = self.first_free.min(slots.start);
-        self.known(slots).fill(FREE);
-    }
-
-    /// Those of `slots` that have been read.
-    fn known(&mut self, slots: Range<usize>) -> &mut [u16] {
-        let end = slots.end.min(self.slots.len());
-        self.slots.get_mut(slots.start..end).unwrap_or_default()
-    }
-
-    fn next_free(&self, from: usize) -> usize {
-        self.find(FREE, from).unwrap_or(self.slots.len().max(from))
+    /// The reverse of [`record`](Self::record).
+    pub fn free(&mut self, mut slots: Range<usize>, hashes: [Option<u32>; 2]) {
+        // The index may have been dropped since the entry was found, to save memory.
+        if slots.end > self.free_from {
+            return;
+        }
+        for hash in hashes.into_iter().flatten() {
+            self.names.remove(hash as usize, slots.start);
+        }
+        while let Some((end, start)) = self.gaps.at_least(slots.start, 0)
+            && start <= slots.end
+        {
+            self.remove_gap(start..end);
+            slots = start.min(slots.start)..end.max(slots.end);
+        }
+        if slots.end == self.free_from {
+            self.free_from = slots.start;
+        } else {
+            self.add_gap(slots);
+        }
     }
 
     /// The first of `count` free slots in a row. They may lie beyond the directory's end. If
     /// `is_paired`, the first two share a sector.
-    pub fn find_room(&mut self, count: usize, is_paired: bool) -> usize {
-        self.first_free = self.next_free(self.first_free.min(self.slots.len()));
-        let mut start = self.first_free;
-        loop {
-            let is_split = is_paired && start.plus(1).is_multiple_of(SECTOR_SLOTS);
-            if !is_split && (self.known(span(start, count)).iter()).all(|&slot| slot == FREE) {
-                return start;
+    pub fn find_room(&self, count: usize, is_paired: bool) -> usize {
+        let skip =
+            |start: usize| usize::from(is_paired && (start + 1).is_multiple_of(SECTOR_SLOTS));
+        let gap = match self.gaps_by_length.at_least(count, 0) {
+            Some((length, start)) if length < count + skip(start) => {
+                self.gaps_by_length.at_least(count + 1, 0)
             }
-            start = self.next_free(start.plus(1));
+            gap => gap,
+        };
+        let start = gap.map_or(self.free_from, |(_, start)| start);
+        start + skip(start)
+    }
+
+    fn add_gap(&mut self, gap: Range<usize>) {
+        if !gap.is_empty() {
+            self.gaps.insert(gap.end, gap.start);
+            self.gaps_by_length.insert(gap.len(), gap.start);
         }
+    }
+
+    fn remove_gap(&mut self, gap: Range<usize>) {
+        self.gaps.remove(gap.end, gap.start);
+        self.gaps_by_length.remove(gap.len(), gap.start);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Index;
+
+    #[test]
+    fn gaps_are_joined_split_and_filled() {
+        let mut index = Index::default();
+        for start in (0..30).step_by(3) {
+            index.record(start..start + 3, [Some(7), None]);
+        }
+        for start in [12, 18, 15, 3, 27] {
+            index.free(start..start + 3, [Some(7), None]);
+        }
+        assert_eq!(index.find(7, 10), Some(21));
+        assert_eq!(
+            [3, 4, 9, 10].map(|count| index.find_room(count, false)),
+            [3, 12, 12, 27]
+        );
+        index.record(12..15, [None; 2]);
+        // Slot 15 is the last of a sector.
+        assert_eq!([5, 6].map(|count| index.find_room(count, true)), [16, 27]);
+        for start in [24, 21] {
+            index.free(start..start + 3, [Some(7), None]);
+        }
+        assert_eq!((index.find_room(99, false), index.size()), (15, 5));
     }
 }

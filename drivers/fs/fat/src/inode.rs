@@ -85,6 +85,8 @@ impl Record {
 #[derive(Clone, Default)]
 pub struct Link {
     pub name: String,
+    /// On FAT, its short name, if it has a long one as well.
+    pub alias: Option<String>,
     /// The number of its first slot in the directory.
     pub first_slot: usize,
     /// The place on the disk of each of its slots. The root has none.
@@ -106,8 +108,8 @@ pub enum Item {
     Free,
     /// A slot that is in use but no part of a file's entry.
     Other([u8; 32]),
-    /// A file or directory, and on FAT its short name if it has a long one as well.
-    File(Link, Record, Option<String>),
+    /// A file or directory.
+    File(Link, Record),
 }
 
 /// Clusters that follow one another both in a file and on the disk.

@@ -7,7 +7,7 @@ use hadris_fat_raw::exfat::{
     ENTRY_BITMAP, ENTRY_UPCASE, RawEntry, UpcaseDecoder, boot_checksum, table_checksum,
 };
 use hadris_fat_raw::{FSINFO_LEAD_SIG, FSINFO_STRUC_SIG};
-use quod_fs_driver::arithmetic::{Arithmetic, Span, number, span};
+use quod_fs_driver::arithmetic::{Span, number, span};
 use quod_fs_driver::{Error, Kind, ReadOnly, memory};
 
 use crate::attempt::{Attempt, Stop, damage};
@@ -30,7 +30,7 @@ impl Volume {
         let Some(sector) = self.geometry.info_sector else {
             return Ok(());
         };
-        let mut field = |at: u64| self.pages.number(sector.plus(at), 4);
+        let mut field = |at: u64| self.pages.number(sector + at, 4);
         if field(0)? != FSINFO_LEAD_SIG || field(INFO_SIGNATURE)? != FSINFO_STRUC_SIG {
             self.geometry.info_sector = None;
         } else if !self.needs_check {
@@ -97,8 +97,6 @@ impl Survey {
         if self.boot_is_sound != Some(true) || volume.upcase.is_none() {
             let reason = "its boot region or its up-case table is damaged";
             volume.read_only.get_or_insert(ReadOnly::NeedsCheck(reason));
-        } else if has_two {
-            (volume.read_only).get_or_insert(ReadOnly::Feature("TexFAT".into()));
         }
         Ok(())
     }
@@ -139,14 +137,14 @@ impl Survey {
         if len > LONGEST_UPCASE {
             return Ok(None);
         } else if self.table.is_none() {
-            memory::ensure(len.times(4), "the up-case table")?;
+            memory::ensure(len * 4, "the up-case table")?;
         }
         let table = self.table.get_or_insert_with(|| Table {
             file: system_file(slot),
             ..Table::default()
         });
         while table.read < len {
-            let place = match volume.map(&table.file, table.read, len.minus(table.read).min(512)) {
+            let place = match volume.map(&table.file, table.read, (len - table.read).min(512)) {
                 Ok(Some(place)) => place,
                 Ok(None) | Err(Stop::Failed(Error::Damaged(_))) => return Ok(None),
                 Err(stop) => return Err(stop),
@@ -160,7 +158,7 @@ impl Survey {
                 });
             }
             table.sum = table_checksum(table.sum, bytes);
-            table.read = table.read.plus(place.length());
+            table.read += place.length();
         }
         let is_sound = u64::from(table.sum) == number(&slot[4..8]);
         Ok(is_sound.then(|| core::mem::take(&mut table.changed)))

@@ -1,17 +1,17 @@
 //! Making, removing and moving directory entries.
 
 use alloc::rc::Rc;
-use alloc::string::String;
+
 use alloc::vec::Vec;
 
 use hadris_fat_raw::exfat::{ENTRY_FILE, IN_USE};
 use hadris_fat_raw::{ATTR_ARCHIVE, ATTR_DIRECTORY, ENTRY_FREE, lfn};
-use quod_fs_driver::arithmetic::{Arithmetic, Span};
+use quod_fs_driver::arithmetic::Span;
 use quod_fs_driver::{Error, Result};
 
 use crate::attempt::{Attempt, Stop, damage};
-use crate::directory::SLOT;
-use crate::index::USED;
+use crate::directory::{MOST_SLOTS, SLOT};
+
 use crate::inode::{Inode, Link, Record};
 use crate::pages::Stage;
 use crate::short_entries::Raw;
@@ -40,7 +40,6 @@ pub fn storable(name: &[u8]) -> Result<&str> {
 struct NewEntry {
     link: Link,
     slots: Vec<Raw>,
-    alias: Option<String>,
 }
 
 impl Volume {
@@ -58,8 +57,8 @@ impl Volume {
     fn write_slots(&mut self, places: &[u64], slots: &mut [Raw], record: &Record) -> Attempt {
         if self.geometry.is_exfat() {
             entry_sets::store(slots, record);
-        } else if let Some(short) = slots.last_mut() {
-            short_entries::store(short, record, self.geometry.kind);
+        } else {
+            short_entries::store(&mut slots[slots.len() - 1], record, self.geometry.kind)?;
         }
         for (&at, slot) in places.iter().zip(slots) {
             self.patch(at, slot, Stage::Directory)?;
@@ -94,24 +93,26 @@ impl Volume {
         link.slots.iter().try_for_each(|&at| self.erase(at))
     }
 
-    fn unindex(directory: &Inode, link: &Link) {
-        directory.index.borrow_mut().free(link.numbers());
-    }
-
     /// Adds a cluster to `directory`, which has `slots` now, as a step of its own.
     fn grow(&mut self, directory: &Inode, slots: usize) -> Attempt {
         let is_fixed = directory.id == ROOT && !self.geometry.fixed_root.is_empty();
         if is_fixed {
             let limit = "the root of FAT12 and FAT16 cannot grow, so put files in a subdirectory";
             return Err(Error::DirectoryFull(limit).into());
-        } else if slots >= self.geometry.most_slots() {
+        } else if slots
+            >= if self.geometry.is_exfat() {
+                MOST_SLOTS
+            } else {
+                1 << 16
+            }
+        {
             return Err(Error::DirectoryFull("it has as many entries as the format allows").into());
         }
         let (mut record, cluster) = (directory.record.get(), self.find_zeroed()?);
-        let had = self.geometry.clusters_for((slots as u64).times(SLOT));
+        let had = self.geometry.clusters_for(slots as u64 * SLOT);
         self.append(directory, &mut record, had, cluster.clone())?;
         if self.geometry.is_exfat() {
-            record.len = self.geometry.bytes(had.plus(1));
+            record.len = self.geometry.bytes(had + 1);
             record.valid = record.len;
             self.store(&directory.link.borrow(), &record)?;
         }
@@ -122,25 +123,42 @@ impl Volume {
         Ok(())
     }
 
-    /// A short name for `name` that nothing in `directory` has.
-    fn choose_short_name(&self, directory: &Inode, name: &str, basis: &Basis) -> Attempt<[u8; 11]> {
-        if basis.fits {
-            return Ok(basis.stored);
-        }
+    /// A short name with a tail, which nothing in `directory` has and which has any `checksum` given.
+    fn make_up_short_name(
+        &self,
+        directory: &Inode,
+        name: &str,
+        basis: &Basis,
+        checksum: Option<u8>,
+    ) -> Attempt<[u8; 11]> {
         let index = directory.index.borrow();
         // Tails from ~1 to ~4 would be taken in a large directory.
-        let first = if index.slots.len() < 256 {
-            1
-        } else {
-            FIRST_HASHED
-        };
-        for attempt in first..u8::MAX {
-            let short = basis.with_tail(name, attempt);
-            if (index.find(self.hash(&short_entries::display(&short, 0)), 0)).is_none() {
-                return Ok(short);
-            }
-        }
-        Err(Error::DirectoryFull("every short name that was tried is taken").into())
+        let first = if index.known < 256 { 1 } else { FIRST_HASHED };
+        let found = (first..u16::MAX)
+            .map(|attempt| basis.with_tail(name, attempt))
+            .filter(|&short| checksum.is_none_or(|sum| sum == short_entries::checksum(short)))
+            .find(|short| (index.find(self.hash(&short_entries::display(short, 0)), 0)).is_none());
+        Ok(found.ok_or(Error::DirectoryFull(
+            "it has no short name left for this file",
+        ))?)
+    }
+
+    /// Gives `inode` another short name, so that a new entry can have the old one as its name.
+    pub fn change_alias(&mut self, directory: &Inode, inode: &Inode) -> Attempt {
+        self.complete_index(directory)?;
+        let link = &mut *inode.link.borrow_mut();
+        let at = link.slots[link.slots.len() - 1];
+        // With the same checksum, the long name's slots stay as they are. They may lie in another
+        // sector, and a power cut between the two would lose that name.
+        let mut old = [0; 11];
+        old.copy_from_slice(&self.pages.slot(at)?[..11]);
+        let (basis, checksum) = (Basis::new(&link.name), short_entries::checksum(old));
+        let short = self.make_up_short_name(directory, &link.name, &basis, Some(checksum))?;
+        self.patch(at, &short, Stage::Directory)?;
+        self.unindex(directory, link);
+        link.alias = Some(short_entries::display(&short, 0));
+        self.index(directory, link);
+        Ok(())
     }
 
     /// Finds slots for `name`: those of `vacated` if they are enough. It may first grow the
@@ -161,24 +179,27 @@ impl Volume {
             )
         } else {
             let basis = Basis::new(name);
-            let short = self.choose_short_name(directory, name, &basis)?;
+            let short = match basis.fits {
+                true => basis.stored,
+                false => self.make_up_short_name(directory, name, &basis, None)?,
+            };
             let slots = short_entries::encode(name, short, basis.case);
             let alias = (slots.len() > 1).then(|| short_entries::display(&short, 0));
             (slots, alias)
         };
         let first_slot = match vacated.filter(|old| old.slots.len() >= slots.len()) {
             Some(old) if self.geometry.is_exfat() => old.first_slot,
-            Some(old) => old.numbers().end.minus(slots.len()),
+            Some(old) => old.numbers().end - slots.len(),
             None => {
                 // An exFAT directory's length is in its second slot and the checksum in its first.
                 // They share a sector, so that a power cut cannot come between them when it grows.
                 let is_paired = self.geometry.is_exfat() && record.is_directory();
-                (directory.index.borrow_mut()).find_room(slots.len(), is_paired)
+                directory.index.borrow().find_room(slots.len(), is_paired)
             }
         };
-        let known = directory.index.borrow().slots.len();
-        let end = first_slot.plus(slots.len());
-        self.grow_index(directory, end)?;
+        let known = directory.index.borrow().known;
+        let end = first_slot + slots.len();
+        self.check_index_room(directory)?;
         let (mut places, mut skipped) = (Vec::with_capacity(slots.len()), None);
         for slot in first_slot.min(known)..end {
             match self.slot_place(directory, slot)? {
@@ -198,10 +219,11 @@ impl Volume {
         }
         let link = Link {
             name: name.into(),
+            alias,
             first_slot,
             slots: places,
         };
-        Ok(NewEntry { link, slots, alias })
+        Ok(NewEntry { link, slots })
     }
 
     /// The cluster by which the entry `..` refers to `directory`.
@@ -236,10 +258,10 @@ impl Volume {
             } else {
                 let first = Self::parent_cluster(parent);
                 let kind = self.geometry.kind;
-                let dot = short_entries::dots(b".          ", &record, kind);
+                let dot = short_entries::lone(b".          ", &record, kind);
                 self.patch(place.start, &dot, Stage::Directory)?;
-                let dots = short_entries::dots(b"..         ", &Record { first, ..record }, kind);
-                self.patch(place.start.plus(SLOT), &dots, Stage::Directory)?;
+                let dots = short_entries::lone(b"..         ", &Record { first, ..record }, kind);
+                self.patch(place.start + SLOT, &dots, Stage::Directory)?;
             }
         }
         self.write_slots(&new.link.slots, &mut new.slots, &record)?;
@@ -247,7 +269,7 @@ impl Volume {
         if let Some(cluster) = cluster {
             self.note_taken(&cluster);
         }
-        self.index_file(parent, &new.link, new.alias.as_deref());
+        self.index(parent, &new.link);
         Ok(self.intern(new.link, record))
     }
 
@@ -255,14 +277,14 @@ impl Volume {
     pub fn remove(&mut self, parent: &Inode, inode: &Inode, checked: &mut u32) -> Attempt {
         if inode.record.get().is_directory() {
             self.complete_index(inode)?;
-            if inode.index.borrow().slots.iter().any(|&slot| slot > USED) {
+            if inode.index.borrow().has_names() {
                 return Err(Error::NotEmpty.into());
             }
         }
         let (orphan, link) = (self.surplus(inode, 0, checked)?, inode.link.borrow());
         self.erase_all(&link)?;
         self.touch(parent)?;
-        Self::unindex(parent, &link);
+        self.unindex(parent, &link);
         self.abandon(orphan);
         self.forget(inode);
         Ok(())
@@ -309,13 +331,13 @@ impl Volume {
         }
         self.touch(from)?;
         self.touch(to)?;
-        Self::unindex(from, &old);
+        self.unindex(from, &old);
         if let Some((replaced, link)) = replaced.zip(gone) {
-            Self::unindex(to, &link);
+            self.unindex(to, &link);
             self.forget(replaced);
             self.table_first = true;
         }
-        self.index_file(to, &new.link, new.alias.as_deref());
+        self.index(to, &new.link);
         self.abandon(orphan);
         inode.link.replace(new.link);
         Ok(())

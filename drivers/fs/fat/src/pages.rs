@@ -8,7 +8,7 @@ use core::ops::Range;
 use quod_fs_driver::arithmetic::{Arithmetic, Span, span};
 use quod_fs_driver::{Cache, Sink, memory};
 
-use crate::attempt::{Attempt, Stop, out_of_range, shortage};
+use crate::attempt::{Attempt, Stop, damage, shortage};
 
 pub const PAGE: u64 = 4096;
 /// Changes are tracked in the smallest sectors, since a page may also span other files' data.
@@ -50,6 +50,8 @@ struct Undo {
 }
 
 pub struct Pages {
+    /// The size of the disk, which may end before the volume does.
+    end: u64,
     /// In disk order.
     held: Vec<Page>,
     /// The place in `held` of the last page used, which is most often the next as well.
@@ -66,8 +68,9 @@ pub struct Pages {
 }
 
 impl Pages {
-    pub fn new(cache_bytes: usize) -> Self {
+    pub fn new(cache_bytes: usize, end: u64) -> Self {
         Self {
+            end,
             held: Vec::new(),
             recent: 0,
             clock: 0,
@@ -86,13 +89,16 @@ impl Pages {
     }
 
     fn page(&mut self, at: u64) -> Attempt<&mut Page> {
+        if at >= self.end {
+            return Err(damage("it reaches past the end of the disk"));
+        }
         let start = at.round_down(PAGE);
         if (self.held.get(self.recent)).is_none_or(|page| page.start != start) {
             self.recent = self.position(start);
         }
         match self.held.get_mut(self.recent) {
             Some(page) if page.start == start => {
-                self.clock = self.clock.wrapping_add(1);
+                self.clock += 1;
                 page.used_at = self.clock;
                 Ok(page)
             }
@@ -103,40 +109,43 @@ impl Pages {
         }
     }
 
+    fn changed_page(&mut self, at: u64) -> &mut Page {
+        self.page(at).expect("a page that has changed is held")
+    }
+
     /// The bytes from `at` to the end of its page.
     pub fn rest(&mut self, at: u64) -> Attempt<&[u8]> {
-        (self.page(at)?.bytes.get(within(at)..)).ok_or_else(out_of_range)
+        Ok(&self.page(at)?.bytes[within(at)..])
     }
 
     /// The bytes of `place`, which lies within a page.
     pub fn bytes(&mut self, place: &Range<u64>) -> Attempt<&[u8]> {
-        (self.rest(place.start)?.get(..place.length() as usize)).ok_or_else(out_of_range)
+        Ok(&self.rest(place.start)?[..place.length() as usize])
     }
 
     pub fn byte(&mut self, at: u64) -> Attempt<u8> {
-        self.rest(at)?.first().copied().ok_or_else(out_of_range)
+        Ok(self.rest(at)?[0])
     }
 
     /// The little-endian number of `len` bytes at `at`: two, or four within a page.
     pub fn number(&mut self, at: u64, len: usize) -> Attempt<u32> {
-        match (self.rest(at)?, len) {
-            (&[a, b, c, d, ..], 4) => Ok(u32::from_le_bytes([a, b, c, d])),
-            (&[a, b, ..], 2) => Ok(u16::from_le_bytes([a, b]).into()),
-            (&[a], 2) => Ok(u16::from_le_bytes([a, self.byte(at.plus(1))?]).into()),
-            _ => Err(out_of_range()),
-        }
+        Ok(match (self.rest(at)?, len) {
+            (&[a, b, c, d, ..], 4) => u32::from_le_bytes([a, b, c, d]),
+            (&[a, b, ..], 2) => u16::from_le_bytes([a, b]).into(),
+            (&[a], 2) => u16::from_le_bytes([a, self.byte(at + 1)?]).into(),
+            _ => unreachable!("only FAT12 has entries that are not aligned"),
+        })
     }
 
     /// The directory slot at `at`, which is a multiple of its size.
     pub fn slot(&mut self, at: u64) -> Attempt<&[u8; LONGEST]> {
-        self.rest(at)?.first_chunk().ok_or_else(out_of_range)
+        Ok(&self.rest(at)?.as_chunks().0[0])
     }
 
     /// Changes up to 32 bytes, within one sector.
     pub fn write(&mut self, at: u64, bytes: &[u8], stage: Stage) -> Attempt {
         let page = self.page(at)?;
-        let target = page.bytes.get_mut(span(within(at), bytes.len()));
-        let target = target.ok_or_else(out_of_range)?;
+        let target = &mut page.bytes[span(within(at), bytes.len())];
         if target == bytes {
             return Ok(());
         }
@@ -146,10 +155,10 @@ impl Pages {
             bytes: [0; LONGEST],
             dirty: page.dirty,
         };
-        (undo.bytes.get_mut(..bytes.len()).ok_or_else(out_of_range)?).copy_from_slice(target);
+        undo.bytes[..bytes.len()].copy_from_slice(target);
         target.copy_from_slice(bytes);
         page.dirty |= 1 << (at % PAGE / SECTOR) << stage as u32;
-        self.dirty_pages = self.dirty_pages.plus((undo.dirty == 0).into());
+        self.dirty_pages += usize::from(undo.dirty == 0);
         self.undo.push(undo);
         Ok(())
     }
@@ -163,14 +172,10 @@ impl Pages {
     /// one may lie in a cluster that stays free, and a commit would write it over a file's data.
     pub fn roll_back(&mut self) {
         while let Some(undo) = self.undo.pop() {
-            if let Ok(page) = self.page(undo.at)
-                && let Some(target) = page.bytes.get_mut(span(within(undo.at), undo.len))
-                && let Some(bytes) = undo.bytes.get(..target.len())
-            {
-                target.copy_from_slice(bytes);
-                page.dirty = undo.dirty;
-                self.dirty_pages = self.dirty_pages.minus((undo.dirty == 0).into());
-            }
+            let page = self.changed_page(undo.at);
+            page.bytes[span(within(undo.at), undo.len)].copy_from_slice(&undo.bytes[..undo.len]);
+            page.dirty = undo.dirty;
+            self.dirty_pages -= usize::from(undo.dirty == 0);
         }
     }
 
@@ -178,9 +183,7 @@ impl Pages {
     pub fn show_zeroes(&mut self, range: Range<u64>) {
         for page in &mut self.held {
             let offset = |at: u64| at.minus(page.start).min(PAGE) as usize;
-            if let Some(bytes) = page.bytes.get_mut(offset(range.start)..offset(range.end)) {
-                bytes.fill(0);
-            }
+            page.bytes[offset(range.start)..offset(range.end)].fill(0);
         }
     }
 
@@ -193,7 +196,7 @@ impl Pages {
         }
         if let Some((start, arrived)) = &mut self.missing {
             let start = *start;
-            let mut range = start.plus(*arrived as u64)..cache.size().min(start.plus(PAGE));
+            let mut range = start + *arrived as u64..cache.size().min(start + PAGE);
             cache.copy_out(&mut range, &mut Sink::Slice(&mut self.incoming), arrived)?;
             let bytes = core::mem::take(&mut self.incoming);
             self.insert(start, bytes);
@@ -208,21 +211,17 @@ impl Pages {
 
     /// Memory for one more page: that of the clean one that was used longest ago, or else new.
     fn vacate(&mut self) -> Option<Vec<u8>> {
-        if self.held.len().minus(self.dirty_pages) >= self.limit {
-            let (mut oldest, mut used_at) = (None, u64::MAX);
-            for (index, page) in self.held.iter().enumerate() {
-                if page.dirty == 0 && page.used_at < used_at {
-                    (oldest, used_at) = (Some(index), page.used_at);
-                }
-            }
-            return Some(self.held.remove(oldest?).bytes);
+        if self.held.len() - self.dirty_pages >= self.limit {
+            let clean = (0..self.held.len()).filter(|&index| self.held[index].dirty == 0);
+            let oldest = clean.min_by_key(|&index| self.held[index].used_at)?;
+            return Some(self.held.remove(oldest).bytes);
         }
         self.held.try_reserve(1).ok()?;
         memory::zeroes(PAGE, "").ok()
     }
 
     fn insert(&mut self, start: u64, bytes: Vec<u8>) {
-        self.clock = self.clock.wrapping_add(1);
+        self.clock += 1;
         let page = Page {
             start,
             bytes,
@@ -246,25 +245,19 @@ impl Pages {
     /// The first run of sectors that changed at `stage`, from the page of `from` on: its place and
     /// its bytes.
     pub fn next_dirty(&self, stage: Stage, from: u64) -> Option<(u64, &[u8])> {
-        let mut pages = self
-            .held
-            .get(self.position(from.round_down(PAGE))..)?
-            .iter();
+        let mut pages = self.held[self.position(from.round_down(PAGE))..].iter();
         let (page, run) = pages.find_map(|page| Some((page, page.first_run(stage)?)))?;
-        let offset = |sector: u32| u64::from(sector).times(SECTOR);
-        let bytes = (page.bytes).get(offset(run.start) as usize..offset(run.end) as usize)?;
-        Some((page.start.plus(offset(run.start)), bytes))
+        let offset = |sector: u32| u64::from(sector) * SECTOR;
+        let bytes = &page.bytes[offset(run.start) as usize..offset(run.end) as usize];
+        Some((page.start + offset(run.start), bytes))
     }
 
     /// Records that the run at `at`, from [`next_dirty`](Self::next_dirty), has been handed on.
     pub fn mark_clean(&mut self, stage: Stage, at: u64) {
-        if let Ok(page) = self.page(at)
-            && let Some(run) = page.first_run(stage)
-        {
-            page.dirty &= !(!(u16::MAX << run.end) << stage as u32);
-            let is_clean = page.dirty == 0;
-            self.dirty_pages = self.dirty_pages.minus(is_clean.into());
-        }
+        let page = self.changed_page(at);
+        let run = page.first_run(stage).expect("the run was not clean yet");
+        page.dirty &= !(!(u16::MAX << run.end) << stage as u32);
+        self.dirty_pages -= usize::from(page.dirty == 0);
     }
 
     /// Frees the pages that have not changed.
@@ -285,7 +278,7 @@ mod tests {
 
     #[test]
     fn what_is_undone_is_not_written() {
-        let mut pages = Pages::new(0);
+        let mut pages = Pages::new(0, u64::MAX);
         for start in [0, PAGE] {
             pages.insert(start, alloc::vec![0; PAGE as usize]);
         }

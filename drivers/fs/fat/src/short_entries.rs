@@ -10,8 +10,8 @@ use hadris_fat_raw::{
 };
 use hadris_fs::{CodePage, Cp437};
 use quod_fs_driver::Kind;
-use quod_fs_driver::arithmetic::Arithmetic;
 
+use crate::attempt::{Attempt, damage};
 use crate::inode::{Item, Link, Record, Stamp};
 
 pub type Raw = [u8; 32];
@@ -29,7 +29,7 @@ fn width(kind: Kind) -> FatKind {
 pub fn claimed_slots(first: &Raw) -> usize {
     match Slot::parse(first) {
         Slot::Long(part) if part.sequence() & LFN_LAST_ENTRY != 0 => {
-            usize::from(part.sequence() & 0x1f).plus(1)
+            usize::from(part.sequence() & 0x1f) + 1
         }
         _ => 1,
     }
@@ -37,17 +37,15 @@ pub fn claimed_slots(first: &Raw) -> usize {
 
 /// What `slots` hold. Parts of a long name that belong to no short entry are passed over one by one.
 pub fn decode(slots: &[Raw], mut link: Link, kind: Kind) -> Item {
-    let (Some(first), Some((last, parts))) = (slots.first(), slots.split_last()) else {
-        return Item::End;
-    };
+    let (first, (parts, last)) = (&slots[0], slots.split_at(slots.len() - 1));
     let other = Item::Other(*first);
-    let entry = match (Slot::parse(first), Slot::parse(last)) {
+    let entry = match (Slot::parse(first), Slot::parse(&last[0])) {
         (Slot::End, _) => return Item::End,
         (Slot::Free, _) => return Item::Free,
         (_, Slot::Short(entry)) if entry.is_visible() => entry,
         _ => return other,
     };
-    let mut alias = None;
+
     link.name = display(&entry.name(), entry.nt_case());
     if !parts.is_empty() {
         let mut assembler = Assembler::new();
@@ -61,7 +59,10 @@ pub fn decode(slots: &[Raw], mut link: Link, kind: Kind) -> Item {
             return other;
         };
         let long = name::utf16_chars(units.iter().copied()).collect();
-        alias = Some(core::mem::replace(&mut link.name, long));
+        link.alias = Some(core::mem::replace(&mut link.name, long));
+    }
+    if link.name.is_empty() {
+        return other;
     }
     let stamp = |date: u16, time: u16, hundredths| Stamp {
         packed: u32::from(date) << 16 | u32::from(time),
@@ -84,7 +85,7 @@ pub fn decode(slots: &[Raw], mut link: Link, kind: Kind) -> Item {
         modified: stamp(modified.0, modified.1, 0),
         accessed: stamp(entry.accessed_date(), 0, 0),
     };
-    Item::File(link, record, alias)
+    Item::File(link, record)
 }
 
 /// A short name as text. `case` has the flags that put either part in lower case.
@@ -95,7 +96,8 @@ pub fn display(stored: &[u8; 11], case: u8) -> String {
         (&stored[..8], NT_LOWER_BASE),
         (&stored[8..], NT_LOWER_EXTENSION),
     ] {
-        let part = part.trim_ascii_end();
+        // Some devices pad with NULs.
+        let part = part[..part.iter().take_while(|&&byte| byte != 0).count()].trim_ascii_end();
         if flag == NT_LOWER_EXTENSION && !part.is_empty() {
             text.push('.');
         }
@@ -115,7 +117,7 @@ pub fn character(byte: u8, lower: bool) -> char {
     };
     // In these three alphabets the small letters come 32 places after the capitals.
     let is_capital = matches!(upper, 'A'..='Z' | 'À'..='Þ' | 'Α'..='Ω');
-    let small = char::from_u32(u32::from(upper).plus(32)).filter(|_| lower && is_capital);
+    let small = char::from_u32(u32::from(upper) + 32).filter(|_| lower && is_capital);
     let exists = |small: &char| small.is_ascii() || Cp437.encode(*small).is_some();
     small.filter(exists).unwrap_or(upper)
 }
@@ -136,18 +138,31 @@ pub fn encode(name: &str, short: [u8; 11], case: Option<u8>) -> Vec<Raw> {
     slots
 }
 
-/// The entry `.` or `..`.
-pub fn dots(name: &[u8; 11], record: &Record, kind: Kind) -> Raw {
-    let mut slot = ShortEntry::new(*name, 0).encode();
-    store(&mut slot, record, kind);
-    slot
+/// An entry that has no long name: `.`, `..` or the label.
+pub fn lone(name: &[u8; 11], record: &Record, kind: Kind) -> Raw {
+    let mut entry = ShortEntry::new(*name, 0);
+    fill(&mut entry, record, kind);
+    entry.encode()
+}
+
+/// What the parts of a long name hold of their short name.
+pub fn checksum(short: [u8; 11]) -> u8 {
+    ShortEntry::new(short, 0).lfn_checksum()
 }
 
 /// Puts `record` into a short entry.
-pub fn store(slot: &mut Raw, record: &Record, kind: Kind) {
+pub fn store(slot: &mut Raw, record: &Record, kind: Kind) -> Attempt {
     let Slot::Short(mut entry) = Slot::parse(slot) else {
-        return;
+        return Err(damage(
+            "a directory shares its clusters with something else",
+        ));
     };
+    fill(&mut entry, record, kind);
+    *slot = entry.encode();
+    Ok(())
+}
+
+fn fill(entry: &mut ShortEntry, record: &Record, kind: Kind) {
     let halves = |stamp: Stamp| ((stamp.packed >> 16) as u16, stamp.packed as u16);
     let (created, modified) = (halves(record.created), halves(record.modified));
     entry.set_attributes(record.attributes);
@@ -160,7 +175,6 @@ pub fn store(slot: &mut Raw, record: &Record, kind: Kind) {
     entry.set_created(created.0, created.1, record.created.hundredths);
     entry.set_modified(modified.0, modified.1);
     entry.set_accessed_date(halves(record.accessed).0);
-    *slot = entry.encode();
 }
 
 /// Makes `slot` point to `cluster` if it is the entry `..`.

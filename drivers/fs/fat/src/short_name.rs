@@ -2,10 +2,9 @@
 
 use hadris_fat_raw::short_name::ALLOWED_SYMBOLS;
 use hadris_fat_raw::{NT_LOWER_BASE, NT_LOWER_EXTENSION};
-use quod_fs_driver::arithmetic::Arithmetic;
 
 /// The first attempt at which the tail holds a hash, and not a count.
-pub const FIRST_HASHED: u8 = 5;
+pub const FIRST_HASHED: u16 = 5;
 
 /// What is left of a name in a short entry.
 pub struct Basis {
@@ -55,20 +54,19 @@ impl Basis {
     }
 
     /// The name to try at `attempt`, counted from 1: `LONGNA~1` to `LONGNA~4`, then like `LO3F9A~1`.
-    pub fn with_tail(&self, name: &str, attempt: u8) -> [u8; 11] {
-        let (mut tail, mut skipped) = ([0, 0, 0, 0, b'~', b'0' | attempt], 4);
+    pub fn with_tail(&self, name: &str, attempt: u16) -> [u8; 11] {
+        let (mut tail, mut skipped) = ([0, 0, 0, 0, b'~', b'0' | attempt as u8], 4);
         if attempt >= FIRST_HASHED {
-            let step = |hash: u32, byte| (hash ^ u32::from(byte)).wrapping_mul(0x9e37_79b1);
-            let mut hash = name.bytes().fold(step(0, attempt), step);
+            let step = |hash: u32, unit| (hash ^ u32::from(unit)).wrapping_mul(0x9e37_79b1);
+            let mut hash = name.encode_utf16().fold(step(0, attempt), step);
             for digit in &mut tail[..4] {
                 hash = hash.rotate_left(4);
-                let hexadecimal = b"0123456789ABCDEF".get(hash as usize & 15);
-                *digit = hexadecimal.copied().unwrap_or(b'0');
+                *digit = b"0123456789ABCDEF"[hash as usize & 15];
             }
             (tail[5], skipped) = (b'1', 0);
         }
         let mut stored = self.stored;
-        let kept = stored[..8].trim_ascii_end().len().min(skipped.plus(2));
+        let kept = stored[..8].trim_ascii_end().len().min(skipped + 2);
         for (place, &byte) in (stored.iter_mut().skip(kept)).zip(tail.iter().skip(skipped)) {
             *place = byte;
         }

@@ -29,13 +29,16 @@ struct Reading<'a> {
 impl Reading<'_> {
     fn locate(&mut self, volume: &mut Volume) -> Attempt {
         let inode = volume.inode(self.file)?;
-        let (record, at) = (inode.record.get(), self.offset.plus(self.done as u64));
-        let len = (record.len.minus(at)).min(self.sink.len().minus(self.done) as u64);
-        self.wanted = self.done.plus(len as usize);
-        if record.len > volume.geometry.size {
+        let (record, at) = (inode.record.get(), self.offset + self.done as u64);
+        let len = record
+            .len
+            .minus(at)
+            .min((self.sink.len() - self.done) as u64);
+        self.wanted = self.done + len as usize;
+        if record.len > volume.geometry.size() {
             return Err(damage("a file is longer than its volume"));
         } else if len > 0 && at < record.valid {
-            let found = volume.map(&inode, at, len.min(record.valid.minus(at)))?;
+            let found = volume.map(&inode, at, len.min(record.valid - at))?;
             self.place = found.ok_or_else(too_few_clusters)?;
         } else {
             self.sink.zero(self.done, len as usize);
@@ -69,12 +72,12 @@ impl Writing<'_> {
             if record.len < self.offset {
                 self.unpadded.get_or_insert(record.len);
             }
-            let zeroes = Source::Zeroes(self.offset.minus(record.valid));
+            let zeroes = Source::Zeroes(self.offset - record.valid);
             volume.write(&inode, record.valid, zeroes, &self.io)?;
             return Err(Stop::Again);
         }
         let len = volume.write(&inode, self.offset, self.source, &self.io)?;
-        (self.offset, self.source) = (self.offset.plus(len), self.source.skip(len));
+        (self.offset, self.source) = (self.offset + len, self.source.skip(len));
         self.unpadded = None;
         match self.source.len() {
             0 => Ok(()),
@@ -129,7 +132,7 @@ impl Shared {
         let volume = self.enter(&mut guard, Intent::Change)?;
         if offset.plus(source.len()) > volume.geometry.longest_file() {
             return Err(Error::FileTooLarge);
-        } else if offset > volume.geometry.size {
+        } else if offset > volume.geometry.size() {
             return Err(Error::NoSpace);
         }
         let mut writing = Writing {
@@ -165,7 +168,7 @@ impl Shared {
         })
         .await?;
         if grows {
-            self.write(file, len.minus(1), Source::Zeroes(1)).await?;
+            self.write(file, len - 1, Source::Zeroes(1)).await?;
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use hadris_fat_raw::ATTR_DIRECTORY;
 use quod_fs_driver::arithmetic::{Arithmetic, span};
 use quod_fs_driver::{Cache, Error, ReadOnly};
 
-use crate::attempt::{Attempt, Stop, out_of_range};
+use crate::attempt::{Attempt, Stop};
 
 use crate::geometry::{FIRST_CLUSTER, Geometry};
 use crate::inode::{Inode, Link, Record, Stamp};
@@ -80,7 +80,7 @@ impl Volume {
             ..Record::default()
         });
         Self {
-            pages: Pages::new(cache_bytes),
+            pages: Pages::new(cache_bytes, cache.size()),
             read_only,
             inodes: Vec::from([Rc::new(root)]),
             next_id: ROOT + 1,
@@ -134,7 +134,7 @@ impl Volume {
             record: record.into(),
             ..Inode::default()
         });
-        self.next_id = self.next_id.plus(1);
+        self.next_id += 1;
         self.inodes.push(inode.clone());
         inode
     }
@@ -162,12 +162,12 @@ impl Volume {
 
     /// Succeeds once a write to `range` cannot fail for lack of room in a thin disk.
     pub fn reserve(&mut self, range: Range<u64>) -> Attempt {
+        // No reservation would ever cover more.
+        debug_assert!(range.end <= self.geometry.size());
         let covers = |known: &Range<u64>| known.start <= range.start && range.end <= known.end;
         match &self.reserved {
-            // No reservation would ever cover it.
-            Some(_) if range.end > self.geometry.size => Err(out_of_range()),
             Some(reserved) if !reserved.iter().rev().any(covers) => {
-                let end = range.end.round_up(PAGE).min(self.geometry.size);
+                let end = range.end.round_up(PAGE).min(self.geometry.size());
                 Err(Stop::Reserve(range.start.round_down(PAGE)..end))
             }
             _ => Ok(()),

@@ -9,7 +9,7 @@ use alloc::vec::Vec;
 use super::draft::{Draft, Found, Handle, Shape, Slot, Spelling};
 use super::member::{is_within, join, split};
 use crate::driver::memory;
-use crate::path::{Location, Resolved, resolve};
+use crate::path::{Location, Resolved, resolve, resolve_target};
 use crate::{Capability, Error, FileSystem, Metadata, Result, SetMetadata, Timestamp};
 
 /// How many directories or names are noted between two looks at the free memory.
@@ -104,7 +104,7 @@ impl Descent {
             *root = join(b"/", resolved.canonical.get(1..).unwrap_or_default());
             return Ok(Top::Directory(directory));
         }
-        let resolved = resolve(&driver, &location, false).await?;
+        let resolved = resolve_target(&driver, &location, false).await?;
         match &resolved.found {
             Some((_, old)) if old.is_dir() => return Err(Error::IsADirectory),
             None if resolved.names_directory && !is_dir => return Err(Error::NotFound),

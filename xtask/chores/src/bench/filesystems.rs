@@ -109,11 +109,6 @@ impl Work {
             Self::ReadSmall { files, directories } => {
                 vec![format!("{kind}/read-{}", set_name(files, directories))]
             }
-            // A FAT directory is a list: this would take Linux most of an hour on the Intel host.
-            Self::Small {
-                files: 10_000,
-                directories: 1,
-            } if kind == "fat" => Vec::new(),
             Self::Small { files, directories } => small(set_name(files, directories)),
         }
     }
@@ -129,6 +124,11 @@ impl Work {
 
     fn sides(self, kind: &Kind) -> &'static [Side] {
         match self {
+            // To Linux a FAT directory is a list: this would take it most of an hour on the Intel host.
+            Self::Small {
+                files: 10_000,
+                directories: 1,
+            } if kind.name == "fat" => &[Side::Quod],
             // Linux's FAT takes every write that lengthens a file through the page cache.
             Self::Copy if kind.name != "fat" => &[Side::Quod, Side::LinuxTuned, Side::LinuxDirect],
             _ => &[Side::Quod, Side::LinuxTuned],

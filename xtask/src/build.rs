@@ -48,6 +48,7 @@ const FAST_PACKAGES: &[(&str, &str)] = &[
     ("scsifront", "'s'"),
     ("xen", "'s'"),
     ("qed", "'s'"),
+    ("fs-driver", "'s'"),
     ("ext", "'s'"),
     ("images", "'s'"),
 ];

@@ -16,8 +16,6 @@ use crate::data::Source;
 
 /// The size of a resident segment, unless a block is larger. A small file's neighbours come with it.
 const LINE: u64 = 32 << 10;
-/// How many stream segments may be read ahead. The rest carry writes.
-const AHEAD_SEGMENTS: u64 = 6;
 /// With this, all streams together stay within blkback's cache of persistent grants.
 const LARGEST_SEGMENT: u64 = 256 << 10;
 /// Beyond this, searching for a victim would cost more than the hits are worth.
@@ -29,6 +27,8 @@ pub struct Segments {
     /// The size and alignment of a resident segment, and of a stream segment.
     line: u64,
     pub stride: u64,
+    /// How far a stream may be read ahead. The other half of its budget carries writes.
+    window: u64,
     /// Writes from callers' own buffers. No segment overlaps one while it is in flight.
     direct: Vec<(Range<u64>, Rc<Io>)>,
 }
@@ -40,18 +40,16 @@ fn is_stream(run: u64, range: &Range<u64>) -> bool {
 
 impl Segments {
     pub fn new(requests: Rc<Requests>, bytes: u64) -> Self {
-        let share = bytes / 4 * 3 / STREAM_SEGMENTS;
-        let stride = u64::max(
-            1 << share.clamp(LINE / 2, LARGEST_SEGMENT).ilog2(),
-            requests.block_bytes,
-        );
-        let streams = stride * STREAM_SEGMENTS;
+        let stride: u64 = 1 << (bytes / 8).clamp(LINE, LARGEST_SEGMENT).ilog2();
+        let stride = stride.max(requests.block_bytes);
+        let streams = stride * (bytes / 4 * 3 / stride).clamp(4, STREAM_SEGMENTS);
         let resident = bytes.saturating_sub(streams).min(MOST_RESIDENT);
         Self {
             store: Store::new(requests.clone(), resident, streams),
             line: LINE.max(requests.block_bytes),
             requests,
             stride,
+            window: (streams / 2).round_down(stride),
             direct: Vec::new(),
         }
     }
@@ -242,7 +240,7 @@ impl Segments {
             0 => end.round_up(self.requests.block_bytes),
             _ => (end + run * 2).round_up(self.stride),
         };
-        let window = start.round_down(self.stride) + self.stride * AHEAD_SEGMENTS;
+        let window = start.round_down(self.stride) + self.window;
         let (mut at, stop) = (start, wanted.min(window).min(self.requests.size));
         while at < stop {
             let index = match self.store.find(at) {

@@ -11,7 +11,7 @@ use super::requests::{Attempt, Requests, Stall};
 use super::segment::{Class, Segment};
 use crate::arithmetic::{Arithmetic, Span};
 
-/// How many whole stream segments there is room for.
+/// The most whole stream segments that there is room for.
 pub const STREAM_SEGMENTS: u64 = 12;
 
 #[derive(Default)]

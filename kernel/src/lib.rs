@@ -64,6 +64,8 @@ pub use log;
 pub use quod_block as block;
 pub use quod_fs as fs;
 pub use quod_images as images;
+#[cfg(feature = "lvm")]
+pub use quod_lvm as lvm;
 pub use quod_qed as qed;
 pub use quod_runtime as runtime;
 pub use quod_runtime::Counters;

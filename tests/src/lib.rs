@@ -5,6 +5,7 @@ pub mod fake;
 pub mod filesystems;
 mod heap;
 pub mod images;
+pub mod lvm;
 mod support;
 
 pub use heap::Heap;

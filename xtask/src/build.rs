@@ -51,6 +51,7 @@ const FAST_PACKAGES: &[(&str, &str)] = &[
     ("fs-driver", "'s'"),
     ("ext", "'s'"),
     ("images", "'s'"),
+    ("lvm", "2"),
 ];
 
 /// Which kernel to build. The default is the stock appliance, or the crate's own outside Quod.

@@ -122,4 +122,9 @@ impl OpenOptions {
         self.no_follow = !follow;
         self
     }
+
+    /// Whether a symbolic link that is the path's last name is followed, all options considered.
+    pub fn follows_last_link(&self) -> bool {
+        !self.no_follow && !self.create_new
+    }
 }

@@ -2,7 +2,7 @@
 
 use alloc::{string::String, vec, vec::Vec};
 
-use quod_storage::{disk_of, path::join};
+use quod_storage::{disk_of, path::join, volume_of};
 
 use crate::{
     error::{Error, Result},
@@ -58,7 +58,8 @@ impl Shell {
     pub(crate) async fn name(&self, word: &str) -> Name {
         let is_device = if word.starts_with("/dev/") {
             // A mounted filesystem's own /dev keeps its files.
-            disk_of(word).is_some() && !self.is_directory(b"/dev").await
+            (disk_of(word).is_some() || volume_of(word).is_some())
+                && !self.is_directory(b"/dev").await
         } else if self.directory.borrow().is_none() {
             !word.contains(['/', '*', '?']) && word != "." && word != ".."
         } else {

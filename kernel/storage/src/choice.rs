@@ -4,6 +4,7 @@
 //! them. To take that one because the other cannot be read would give a backup that holds nothing.
 
 use alloc::{
+    boxed::Box,
     format,
     rc::Rc,
     string::{String, ToString},
@@ -11,54 +12,120 @@ use alloc::{
 };
 
 use quod_block::{Format, partition::Table};
-use quod_fs::Contents;
+use quod_fs::{Contents, Kind};
+use quod_runtime::Boxed;
 
 use crate::{
     error::{About, Error, Result, listing},
     node::Node,
     state::Storage,
     superblock::Superblock,
-    survey::{Part, Shortfall},
+    survey::{Part, Shortfall, is_lvm},
 };
 
 /// Where the volume descriptors of ISO 9660 start. A hybrid image's table points at or before them.
 const ISO_SYSTEM_AREA: u64 = 32 << 10;
 
-/// The device to mount, and what the user should know about it.
-pub(crate) struct Choice {
-    pub node: Rc<Node>,
-    pub notes: Vec<String>,
+/// The partitions and volumes of a device, among which one is to be chosen.
+pub(crate) struct Candidates {
+    device: String,
+    pub parts: Vec<Part>,
+    shortfall: Option<Shortfall>,
+}
+
+impl Candidates {
+    /// `node` as its own only part.
+    pub fn only(node: &Node, contents: Contents) -> Self {
+        let part = Part {
+            name: node.name.clone(),
+            number: None,
+            volume: None,
+            id: String::new(),
+            label: String::new(),
+            start: Some(0),
+            size: node.disk.info().size(),
+            contents: Ok(contents),
+        };
+        Self {
+            device: node.name.clone(),
+            parts: Vec::from([part]),
+            shortfall: None,
+        }
+    }
+
+    /// The filesystem to mount. Of several it is the `largest`, or else the user has to name one.
+    pub fn choose(&self, largest: bool) -> Result<&Part> {
+        if let [only] = &self.parts[..]
+            && only.name == self.device
+        {
+            return Ok(only);
+        }
+        let file_systems = || self.parts.iter().filter(|part| part.is_file_system());
+        let Some(best) = file_systems().max_by_key(|part| part.size) else {
+            return Err(self.refusal("no filesystem in its partitions"));
+        };
+        // A disk that Quod mounted before it could read the smaller parts still mounts.
+        let is_rival = |part: &&Part| !is_plain(best) || is_plain(part);
+        if (self.parts.iter()).any(|part| part.size > best.size && is_unreadable(part)) {
+            Err(self.refusal(
+                "a larger partition that Quod cannot read, so name a smaller one if you mean that",
+            ))
+        } else if !largest && file_systems().filter(is_rival).count() > 1 {
+            Err(self.refusal("several filesystems, so name one"))
+        } else {
+            Ok(best)
+        }
+    }
+
+    /// The error that lists them all.
+    pub fn refusal(&self, problem: &'static str) -> Error {
+        let cut = self.shortfall.iter().map(|short| format!("; {short}"));
+        Error::WhichPartition {
+            device: self.device.clone(),
+            problem,
+            partitions: listing(self.parts.iter().map(Part::to_string)) + &String::from_iter(cut),
+        }
+    }
+
+    /// What to tell the user, once `chosen` and perhaps `more` are mounted.
+    pub fn notes(&self, chosen: &Part, more: &[&Part]) -> Vec<String> {
+        let mut notes = Vec::from_iter(self.shortfall.iter().map(Shortfall::to_string));
+        let is_used = |part: &Part| more.iter().chain([&chosen]).any(|it| it.name == part.name);
+        let others = (self.parts.iter()).filter(|part| !is_used(part) && !part.holds_volumes());
+        let others = Vec::from_iter(others.map(Part::to_string));
+        if !others.is_empty() {
+            notes.push(format!(
+                "using {chosen}, and passing over {}",
+                others.join(", ")
+            ));
+        } else if !more.is_empty() {
+            notes.push(format!("using {chosen}"));
+        }
+        notes
+    }
 }
 
 impl Storage {
-    /// Finds the filesystem on `node`. It looks through one table at most, so that a disk cannot
-    /// lead us on for ever. Of several filesystems it takes the `largest`, or else none.
-    pub(crate) async fn choose_file_system(&self, node: Rc<Node>, largest: bool) -> Result<Choice> {
-        let (contents, table) = self.layout_of(&node).await?;
-        let notes = Vec::new();
-        let table = match (table, contents) {
-            (Some(table), _) if !is_hybrid_iso(&node, &table).await? => table,
-            (Some(_), _) | (None, Contents::FileSystem(_)) => return Ok(Choice { node, notes }),
-            (None, _) => return Err(quod_fs::Error::NoFileSystem(contents)).about(&node.name),
-        };
-        let parts = self.parts_of(&node, Some(&table)).await?;
-        let shortfall = Shortfall::of_table(&node, &table).map(|short| short.to_string());
-        let chosen = choose(&parts, largest).map_err(|problem| {
-            let cut = shortfall.iter().map(|short| format!("; {short}"));
-            Error::WhichPartition {
-                device: node.name.clone(),
-                problem,
-                partitions: listing(parts.iter().map(Part::to_string)) + &String::from_iter(cut),
+    /// Where on `node` a filesystem may be. It looks through one table and one group at most, so
+    /// that a disk cannot lead us on for ever.
+    #[inline(never)]
+    pub(crate) fn candidates<'a>(&'a self, node: &'a Rc<Node>) -> Boxed<'a, Result<Candidates>> {
+        Box::pin(async move {
+            let (contents, table) = self.layout_of(node).await?;
+            match (&table, contents) {
+                (Some(table), _) if !is_hybrid_iso(node, table).await? => {}
+                (Some(_), _) | (None, Contents::FileSystem(_)) => {
+                    return Ok(Candidates::only(node, contents));
+                }
+                (None, _) if is_lvm(&contents) => {}
+                (None, _) => return Err(quod_fs::Error::NoFileSystem(contents)).about(&node.name),
             }
-        })?;
-        let mut notes = Vec::from_iter(shortfall);
-        if parts.len() > 1 {
-            let others = parts.iter().filter(|part| part.name != chosen.name);
-            let others = listing(others.map(Part::to_string));
-            notes.push(format!("using {chosen}, and passing over {others}"));
-        }
-        let node = self.resolve(&chosen.name, &[]).await?;
-        Ok(Choice { node, notes })
+            Ok(Candidates {
+                device: node.name.clone(),
+                parts: self.parts_of(node, contents, table.as_deref()).await?,
+                shortfall: table.and_then(|table| Shortfall::of_table(node, &table)),
+            })
+        })
     }
 
     /// The error for a filesystem on `node` that did not mount. If its end is missing, that is the
@@ -76,21 +143,16 @@ impl Storage {
     }
 }
 
-/// The filesystem to mount, or why the user has to name one.
-fn choose(parts: &[Part], largest: bool) -> core::result::Result<&Part, &'static str> {
-    let file_systems = || parts.iter().filter(|part| part.is_file_system());
-    let best = file_systems().max_by_key(|part| part.size);
-    let best = best.ok_or("no filesystem in its partitions")?;
-    if parts
-        .iter()
-        .any(|part| part.size > best.size && is_unreadable(part))
-    {
-        Err("a larger partition that Quod cannot read, so name a smaller one if you mean that")
-    } else if !largest && file_systems().count() > 1 {
-        Err("several filesystems, so name one")
-    } else {
-        Ok(best)
-    }
+/// Whether `part` is a partition with ext or FAT, which is all that the first releases mounted.
+pub(crate) fn is_plain(part: &Part) -> bool {
+    use Kind::{ExFat, Ext2, Ext3, Ext4, Fat12, Fat16, Fat32};
+    part.volume.is_none()
+        && matches!(
+            part.contents,
+            Ok(Contents::FileSystem(
+                Fat12 | Fat16 | Fat32 | ExFat | Ext2 | Ext3 | Ext4
+            ))
+        )
 }
 
 /// Whether `part` may well hold files, which Quod cannot reach.
@@ -99,7 +161,7 @@ fn is_unreadable(part: &Part) -> bool {
         Ok(Contents::Foreign(name)) => {
             // Quod does read an image in a partition, though only when it is named.
             let harmless = [Format::SWAP, Format::Qed, Format::Qcow2, Format::Vhd];
-            !harmless.map(Format::name).contains(&name)
+            !harmless.map(Format::name).contains(&name) && !part.holds_volumes()
         }
         Ok(_) => false,
         Err(_) => true,

@@ -79,7 +79,7 @@ impl Storage {
             node.ensure_present()?;
             if mode != Mode::Unlocked && node.is_provisional() {
                 let device = node.name.clone();
-                let reason = "its partition table was open for writing".into();
+                let reason = "the device that it is a part of was open for writing".into();
                 return Err(Error::InUse { device, reason });
             }
             if mode == Mode::Exclusive {

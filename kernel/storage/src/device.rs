@@ -1,6 +1,6 @@
 //! From a device's name to the device.
 
-use alloc::{boxed::Box, rc::Rc, string::String};
+use alloc::{boxed::Box, rc::Rc, string::String, vec::Vec};
 use core::{fmt, pin::Pin};
 
 use quod_block::{Disk, Format};
@@ -8,7 +8,7 @@ use quod_qed::Header;
 
 use crate::{
     error::{About, Result},
-    name::{DeviceName, Step},
+    name::{DeviceName, Step, volume_of},
     node::{Claim, Mode, Node, Purpose},
     state::Storage,
 };
@@ -73,7 +73,7 @@ impl fmt::Debug for Device {
 }
 
 impl Storage {
-    /// Opens a disk, an image or a partition for raw access.
+    /// Opens a disk, an image, a partition or a volume for raw access.
     ///
     /// If its disk is still connecting, this waits for that disk alone. Reading is always allowed.
     /// Writing is refused while the device, or any part of it, is mounted, holds or backs an image
@@ -87,13 +87,15 @@ impl Storage {
     }
 
     /// Connects a disk again if it failed or its backend died, and reads the device's partition
-    /// table again. A changed table is refused while a partition is in use.
+    /// table again. A changed table is refused while a partition is in use. Logical volumes that are
+    /// not in use are read again too.
     pub async fn rebind(&self, name: &str) -> Result {
         let disk = DeviceName::parse(name)?.disk;
         self.retry(disk);
         self.disk(disk).await?.disk.rebind().await.about(disk)?;
         let node = self.resolve(name, &[]).await?;
-        self.reread_table(&node).await
+        self.reread_table(&node).await?;
+        self.forget_idle_volumes(&node).await
     }
 
     /// The node called `name`, opening any images on the way.
@@ -105,15 +107,43 @@ impl Storage {
         chain: &'a [String],
     ) -> Pin<Box<dyn Future<Output = Result<Rc<Node>>> + 'a>> {
         Box::pin(async move {
+            // A volume's own name needs no search.
+            if name.contains(':')
+                && let Some(node) = self.node_named(name)
+                && !node.is_provisional()
+                && !node.is_closing()
+            {
+                return Ok(node);
+            }
+            if let Some(volume) = volume_of(name) {
+                return self.volume(None, &volume, chain).await;
+            }
             let name = DeviceName::parse(name)?;
-            let mut node = self.disk(name.disk).await?;
-            for step in name.steps {
-                node = match step {
-                    Step::Image(format) => self.image_on(&node, format, chain).await?,
-                    Step::Partition(number) => self.partition(&node, number).await?,
-                };
+            let disk = self.disk(name.disk).await?;
+            let mut node = self.descend(disk, name.steps, chain).await?;
+            for volume in name.volumes {
+                if node.image().is_none() {
+                    node = self.image_or_itself(node, chain).await?;
+                }
+                node = self.volume(Some(node), volume, chain).await?;
             }
             Ok(node)
         })
+    }
+
+    /// The node that these `steps` lead to from `node`.
+    pub(crate) async fn descend(
+        &self,
+        mut node: Rc<Node>,
+        steps: Vec<Step>,
+        chain: &[String],
+    ) -> Result<Rc<Node>> {
+        for step in steps {
+            node = match step {
+                Step::Image(format) => self.image_on(&node, format, chain).await?,
+                Step::Partition(number) => self.partition(&node, number).await?,
+            };
+        }
+        Ok(node)
     }
 }

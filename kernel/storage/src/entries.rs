@@ -6,6 +6,7 @@ use quod_fs::{Entry, FileSystem, PathLike, Special};
 
 use crate::{
     error::{Error, Result},
+    links::Last,
     locate::AtPath,
     path::{display, join},
     state::Storage,
@@ -29,14 +30,14 @@ impl Storage {
     /// The entries of a directory, by name.
     pub async fn list(&self, path: &(impl PathLike + ?Sized)) -> Result<Vec<Entry>> {
         let path = path.path_bytes();
-        let (file_system, inner) = self.split(path)?;
+        let (file_system, inner) = self.split(path, Last::Target).await?;
         file_system.list(&inner).await.at(path)
     }
 
     /// Reads a directory of any size, with little memory.
     pub async fn read_dir(&self, path: impl AsRef<[u8]>) -> Result<ReadDir> {
         let path = path.as_ref();
-        let (file_system, inner) = self.split(path)?;
+        let (file_system, inner) = self.split(path, Last::Target).await?;
         let entries = file_system.read_dir(inner).await.at(path)?;
         let path = path.into();
         Ok(ReadDir { entries, path })
@@ -45,7 +46,7 @@ impl Storage {
     /// Creates a directory inside one that exists.
     pub async fn create_dir(&self, path: &(impl PathLike + ?Sized)) -> Result {
         let path = path.path_bytes();
-        let (file_system, inner) = self.split(path)?;
+        let (file_system, inner) = self.split(path, Last::Itself).await?;
         file_system.create_dir(&inner).await.at(path)
     }
 
@@ -57,7 +58,7 @@ impl Storage {
     /// Creates a directory and those above it, up to its mount point, unless they exist.
     pub async fn create_dir_all(&self, path: impl AsRef<[u8]>) -> Result {
         let path = path.as_ref();
-        let (file_system, inner) = self.split(path)?;
+        let (file_system, inner) = self.split(path, Last::Target).await?;
         file_system.create_dir_all(inner).await.at(path)
     }
 
@@ -65,7 +66,7 @@ impl Storage {
     /// means the root of the link's own filesystem.
     pub async fn symlink(&self, target: impl AsRef<[u8]>, link: impl AsRef<[u8]>) -> Result {
         let link = link.as_ref();
-        let (file_system, inner) = self.split(link)?;
+        let (file_system, inner) = self.split(link, Last::Itself).await?;
         file_system.symlink(target.as_ref(), inner).await.at(link)
     }
 
@@ -77,14 +78,14 @@ impl Storage {
     /// Where a symbolic link points.
     pub async fn link_target(&self, path: impl AsRef<[u8]>) -> Result<Vec<u8>> {
         let path = path.as_ref();
-        let (file_system, inner) = self.split(path)?;
+        let (file_system, inner) = self.split(path, Last::Itself).await?;
         file_system.link_target(inner).await.at(path)
     }
 
     /// The same place as `path`, by a path with no symbolic link, `.` or `..` in it.
     pub async fn canonicalize(&self, path: impl AsRef<[u8]>) -> Result<Vec<u8>> {
         let path = path.as_ref();
-        let (mount, inner) = self.locate_bytes(path)?;
+        let (mount, inner) = self.route(path, Last::Target).await?;
         let inner = mount.file_system().canonicalize(inner).await.at(path)?;
         Ok(join(mount.directory().as_bytes(), &inner))
     }
@@ -92,7 +93,10 @@ impl Storage {
     /// Gives `original` another name on the same filesystem. A symbolic link is not followed.
     pub async fn hard_link(&self, original: impl AsRef<[u8]>, link: impl AsRef<[u8]>) -> Result {
         let (original, link) = (original.as_ref(), link.as_ref());
-        let ((source, old), (target, new)) = (self.split(original)?, self.split(link)?);
+        let ((source, old), (target, new)) = (
+            self.split(original, Last::Itself).await?,
+            self.split(link, Last::Itself).await?,
+        );
         ensure_same(&source, &target, original, link)?;
         between(source.hard_link(old, new).await, original, link)
     }
@@ -100,28 +104,28 @@ impl Storage {
     /// Creates a device node, a pipe or a socket, with the mode 0644.
     pub async fn create_special(&self, path: impl AsRef<[u8]>, special: Special) -> Result {
         let path = path.as_ref();
-        let (file_system, inner) = self.split(path)?;
+        let (file_system, inner) = self.split(path, Last::Itself).await?;
         file_system.create_special(inner, special).await.at(path)
     }
 
     /// Removes a file or an empty directory.
     pub async fn remove(&self, path: &(impl PathLike + ?Sized)) -> Result {
         let path = path.path_bytes();
-        let (file_system, inner) = self.split_removable(path)?;
+        let (file_system, inner) = self.split_removable(path).await?;
         file_system.remove(&inner).await.at(path)
     }
 
     /// Removes anything but a directory.
     pub async fn remove_file(&self, path: impl AsRef<[u8]>) -> Result {
         let path = path.as_ref();
-        let (file_system, inner) = self.split_removable(path)?;
+        let (file_system, inner) = self.split_removable(path).await?;
         file_system.remove_file(inner).await.at(path)
     }
 
     /// Removes an empty directory.
     pub async fn remove_dir(&self, path: impl AsRef<[u8]>) -> Result {
         let path = path.as_ref();
-        let (file_system, inner) = self.split_removable(path)?;
+        let (file_system, inner) = self.split_removable(path).await?;
         file_system.remove_dir(inner).await.at(path)
     }
 
@@ -132,8 +136,8 @@ impl Storage {
         to: &(impl PathLike + ?Sized),
     ) -> Result {
         let (from, to) = (from.path_bytes(), to.path_bytes());
-        let (source, old) = self.split_removable(from)?;
-        let (target, new) = self.split_removable(to)?;
+        let (source, old) = self.split_removable(from).await?;
+        let (target, new) = self.split_removable(to).await?;
         ensure_same(&source, &target, from, to)?;
         between(source.rename(&old, &new).await, from, to)
     }

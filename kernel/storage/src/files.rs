@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 
 use quod_fs::{File, OpenOptions, PathLike};
 
-use crate::{error::Result, locate::AtPath, state::Storage};
+use crate::{error::Result, links::Last, locate::AtPath, state::Storage};
 
 impl Storage {
     /// Opens a file that exists.
@@ -28,7 +28,11 @@ impl Storage {
     /// [stream](File::into_stream) name `path`.
     pub async fn open_with(&self, path: impl AsRef<[u8]>, options: OpenOptions) -> Result<File> {
         let path = path.as_ref();
-        let (file_system, inner) = self.split(path)?;
+        let last = match options.follows_last_link() {
+            true => Last::Target,
+            false => Last::Itself,
+        };
+        let (file_system, inner) = self.split(path, last).await?;
         let file = file_system.open_with(inner, options).await.at(path)?;
         Ok(file.with_path(path))
     }
@@ -36,7 +40,7 @@ impl Storage {
     /// Reads a whole file into memory.
     pub async fn read(&self, path: &(impl PathLike + ?Sized)) -> Result<Vec<u8>> {
         let path = path.path_bytes();
-        let (file_system, inner) = self.split(path)?;
+        let (file_system, inner) = self.split(path, Last::Target).await?;
         file_system.read(&inner).await.at(path)
     }
 
@@ -47,14 +51,14 @@ impl Storage {
         contents: impl AsRef<[u8]>,
     ) -> Result {
         let path = path.path_bytes();
-        let (file_system, inner) = self.split(path)?;
+        let (file_system, inner) = self.split(path, Last::Target).await?;
         file_system.write(&inner, contents.as_ref()).await.at(path)
     }
 
     /// Adds to the end of a file, creating it if need be.
     pub async fn append(&self, path: impl AsRef<[u8]>, contents: impl AsRef<[u8]>) -> Result {
         let path = path.as_ref();
-        let (file_system, inner) = self.split(path)?;
+        let (file_system, inner) = self.split(path, Last::Target).await?;
         file_system.append(inner, contents.as_ref()).await.at(path)
     }
 }

@@ -296,7 +296,7 @@ impl Storage {
                 followed,
                 claims: RefCell::new(backing.into_iter().chain([claim]).collect()),
             };
-            let node = self.add_node(name, disk, Layer::Image(layer));
+            let node = self.add_node(name, disk, Layer::Image(Box::new(layer)));
             node.distrusted.set(*choice == BackingChoice::Refuse);
             Ok(node)
         })

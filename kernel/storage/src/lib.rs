@@ -7,6 +7,8 @@
 //! | `xvda.qed` | the QED image on it, opened on first use |
 //! | `xvda.qcow2`, `xvda.vhd` | an image of these formats on it, which is read-only |
 //! | `xvda.p1`, `xvda.qed.p1` | a partition of a disk or an image |
+//! | `rl-root`, `/dev/rl/root` | a logical volume, on whichever disk it is |
+//! | `xvda:rl-root` | the one of that name on `xvda`, or in its image or partitions |
 //! | `/data/log` | a file under a mount point |
 //!
 //! The calls on files are named as in `std::fs`, and their errors name the path. Those that take
@@ -33,7 +35,9 @@ mod entries;
 mod error;
 mod files;
 mod formats;
+mod fstab;
 mod image;
+mod links;
 mod locate;
 mod lost_writes;
 mod metadata;
@@ -47,8 +51,10 @@ mod sorted;
 mod state;
 mod superblock;
 mod survey;
+mod system;
 mod teardown;
 mod trees;
+mod volumes;
 
 pub use backing::BackingChoice;
 pub use device::{Access, Device};
@@ -58,7 +64,7 @@ pub use error::{About, Error, MAX_CHAIN_DEPTH, Result};
 pub use formats::{ImageInfo, StoredBacking, format_of_suffix, image_suffix};
 pub use image::ImageOptions;
 pub use mount::MountOptions;
-pub use name::disk_of;
+pub use name::{disk_of, volume_of};
 pub use size::Size;
 pub use state::{Mount, Storage};
 pub use survey::{Part, Shortfall, Survey};

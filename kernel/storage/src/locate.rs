@@ -2,8 +2,6 @@
 
 use alloc::{string::String, vec::Vec};
 
-use quod_fs::FileSystem;
-
 use crate::{
     error::{Error, Result, listing},
     path::{display, normalize, within},
@@ -36,20 +34,6 @@ impl Storage {
             within(mount.directory().as_bytes(), &path).is_some_and(|rest| rest != b"/")
         });
         Ok(mounts)
-    }
-
-    pub(crate) fn split(&self, path: &[u8]) -> Result<(FileSystem, Vec<u8>)> {
-        let (mount, inner) = self.locate_bytes(path)?;
-        Ok((mount.file_system().clone(), inner))
-    }
-
-    /// [`split`](Self::split) for a name that is to be removed or replaced.
-    pub(crate) fn split_removable(&self, path: &[u8]) -> Result<(FileSystem, Vec<u8>)> {
-        let (mount, inner) = self.locate_bytes(path)?;
-        if inner == b"/" {
-            return Err(Error::MountPoint(mount.directory().into()));
-        }
-        Ok((mount.file_system().clone(), inner))
     }
 
     pub(crate) fn not_mounted(&self, path: String) -> Error {

@@ -4,13 +4,13 @@ use alloc::vec::Vec;
 
 use quod_fs::{Metadata, PathLike, SetMetadata};
 
-use crate::{error::Result, locate::AtPath, state::Storage};
+use crate::{error::Result, links::Last, locate::AtPath, state::Storage};
 
 impl Storage {
     /// The type, length, mode, owner and times of what `path` leads to.
     pub async fn metadata(&self, path: &(impl PathLike + ?Sized)) -> Result<Metadata> {
         let path = path.path_bytes();
-        let (file_system, inner) = self.split(path)?;
+        let (file_system, inner) = self.split(path, Last::Target).await?;
         file_system.metadata(&inner).await.at(path)
     }
 
@@ -22,14 +22,14 @@ impl Storage {
     /// Like [`metadata`](Self::metadata), but of a symbolic link itself.
     pub async fn symlink_metadata(&self, path: impl AsRef<[u8]>) -> Result<Metadata> {
         let path = path.as_ref();
-        let (file_system, inner) = self.split(path)?;
+        let (file_system, inner) = self.split(path, Last::Itself).await?;
         file_system.symlink_metadata(inner).await.at(path)
     }
 
     /// Changes the mode, owner or times of what `path` leads to.
     pub async fn set_metadata(&self, path: impl AsRef<[u8]>, changes: SetMetadata) -> Result {
         let path = path.as_ref();
-        let (file_system, inner) = self.split(path)?;
+        let (file_system, inner) = self.split(path, Last::Target).await?;
         file_system.set_metadata(inner, changes).await.at(path)
     }
 
@@ -40,7 +40,7 @@ impl Storage {
         changes: SetMetadata,
     ) -> Result {
         let path = path.as_ref();
-        let (file_system, inner) = self.split(path)?;
+        let (file_system, inner) = self.split(path, Last::Itself).await?;
         let changed = file_system.set_symlink_metadata(inner, changes).await;
         changed.at(path)
     }
@@ -54,7 +54,7 @@ impl Storage {
     /// attributes, it does not follow a symbolic link at the end of `path`.
     pub async fn attributes(&self, path: impl AsRef<[u8]>) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
         let path = path.as_ref();
-        let (file_system, inner) = self.split(path)?;
+        let (file_system, inner) = self.split(path, Last::Itself).await?;
         file_system.attributes(inner).await.at(path)
     }
 
@@ -65,7 +65,7 @@ impl Storage {
         name: impl AsRef<[u8]>,
     ) -> Result<Option<Vec<u8>>> {
         let path = path.as_ref();
-        let (file_system, inner) = self.split(path)?;
+        let (file_system, inner) = self.split(path, Last::Itself).await?;
         file_system.attribute(inner, name.as_ref()).await.at(path)
     }
 
@@ -77,7 +77,7 @@ impl Storage {
         value: &[u8],
     ) -> Result {
         let path = path.as_ref();
-        let (file_system, inner) = self.split(path)?;
+        let (file_system, inner) = self.split(path, Last::Itself).await?;
         let changed = file_system.set_attribute(inner, name.as_ref(), value).await;
         changed.at(path)
     }
@@ -85,7 +85,7 @@ impl Storage {
     /// Removes an extended attribute.
     pub async fn remove_attribute(&self, path: impl AsRef<[u8]>, name: impl AsRef<[u8]>) -> Result {
         let path = path.as_ref();
-        let (file_system, inner) = self.split(path)?;
+        let (file_system, inner) = self.split(path, Last::Itself).await?;
         let removed = file_system.remove_attribute(inner, name.as_ref()).await;
         removed.at(path)
     }

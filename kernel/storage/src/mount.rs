@@ -4,21 +4,24 @@ use alloc::{
     boxed::Box,
     format,
     rc::{Rc, Weak},
-    string::String,
+    string::{String, ToString},
     vec::Vec,
 };
 
-use quod_fs::{FileSystem, Kind, Made, MkfsOptions, Mounter, NewFileSystem};
+use quod_fs::{Contents, FileSystem, Kind, Made, MkfsOptions, Mounter, NewFileSystem};
 use quod_runtime::Boxed;
 
 use crate::{
     backing::BackingChoice,
-    choice::Choice,
+    choice::Candidates,
     device::Access,
     error::{About, Error, Result},
+    lost_writes::Outcome,
+    name::volume_of,
     node::{Mode, Node, Purpose},
     path::normalize_text,
     state::{Mount, Mounted, Storage},
+    survey::Part,
 };
 
 /// How [`Storage::mount_with`] finds and mounts a filesystem.
@@ -27,12 +30,18 @@ use crate::{
 pub struct MountOptions {
     access: Access,
     backing: BackingChoice,
-    largest: bool,
+    pub(crate) largest: bool,
     no_recovery: bool,
     partition: Option<u32>,
+    volume: Option<String>,
     raw: bool,
     driver: Option<Mounter>,
+    /// The code is reached only through this, so a program that never asks for it is smaller.
+    system: Option<SystemMounter>,
 }
+
+type SystemMounter =
+    for<'a> fn(&'a Storage, &'a Candidates, String, &'a MountOptions) -> Boxed<'a, Result<Mount>>;
 
 impl MountOptions {
     /// As [`Storage::mount`] does it.
@@ -43,8 +52,10 @@ impl MountOptions {
             largest: false,
             no_recovery: false,
             partition: None,
+            volume: None,
             raw: false,
             driver: None,
+            system: None,
         }
     }
 
@@ -79,17 +90,37 @@ impl MountOptions {
         Self { driver, ..self }
     }
 
+    /// The logical volume on the device to mount, as `rl-root`, `rl/root` or a path in `/dev`.
+    pub fn volume(self, volume: Option<String>) -> Self {
+        Self { volume, ..self }
+    }
+
+    /// Whether to look for an operating system's root, and mount under it what its `/etc/fstab`
+    /// names on the same device. Symbolic links lead from one of these mounts to another, and
+    /// unmounting the root unmounts them all.
+    ///
+    /// Two systems are refused. With none, or with a partition or volume given, one filesystem is
+    /// mounted as usual.
+    pub fn system(self, system: bool) -> Self {
+        let system = system.then_some::<SystemMounter>(Storage::mount_system);
+        Self { system, ..self }
+    }
+
     /// Whether to take the device as it is, even if it starts as an image does.
     pub fn raw(self, raw: bool) -> Self {
         Self { raw, ..self }
+    }
+
+    fn names_one(&self) -> bool {
+        self.partition.is_some() || self.volume.is_some()
     }
 }
 
 impl Storage {
     /// Mounts the filesystem on `device` at `directory`, which can be any path.
     ///
-    /// It looks through an image, and through a partition table with one filesystem in it, unless
-    /// a larger partition holds something that Quod cannot read. What it passes over is logged. A
+    /// It looks through an image, and through partitions and volumes with one filesystem in them,
+    /// unless a larger one holds something that Quod cannot read. What it passes over is logged. A
     /// device or filesystem that cannot be written is mounted read-only whatever `access` says:
     /// [`FileSystem::read_only`] tells why.
     pub async fn mount(&self, device: &str, directory: &str, access: Access) -> Result<Mount> {
@@ -117,54 +148,81 @@ impl Storage {
         if let Some(number) = options.partition {
             node = self.partition(&node, number).await?;
         }
-        let choice = match options.driver {
-            Some(_) => Choice {
-                node,
-                notes: Vec::new(),
-            },
-            None => Box::pin(self.choose_file_system(node, options.largest)).await?,
+        if let Some(name) = &options.volume {
+            let volume = volume_of(name).or_else(|| volume_of(&format!("/dev/{name}")));
+            let volume = volume.as_ref().unwrap_or(name);
+            node = self.volume(Some(node), volume, &[]).await?;
+        }
+        let candidates = match options.driver {
+            Some(_) => Candidates::only(&node, Contents::Unknown),
+            None => self.candidates(&node).await?,
         };
+        if let Some(mount_system) = options.system.filter(|_| !options.names_one()) {
+            return mount_system(self, &candidates, directory, options).await;
+        }
+        let chosen = candidates.choose(options.largest)?;
+        let mount = self.mount_at(chosen, directory, options, None).await?;
+        Ok(mount.with_notes(candidates.notes(chosen, &[])))
+    }
 
-        // Replaying a journal cannot be stopped, so the claim must outlive a dropped caller.
-        let (storage, caller) = (self.clone(), Rc::new(()));
-        let (wanted, options) = (Rc::downgrade(&caller), options.clone());
-        let mount = async move {
-            storage
-                .mount_node(choice, directory, &options, &wanted)
-                .await
-        };
-        self.0.runtime.spawn(mount).await
+    /// Mounts the filesystem that is directly on `part`, perhaps as a part of a `system`.
+    #[inline(never)]
+    pub(crate) fn mount_at<'a>(
+        &'a self,
+        part: &'a Part,
+        directory: String,
+        options: &'a MountOptions,
+        system: Option<String>,
+    ) -> Boxed<'a, Result<Mount>> {
+        Box::pin(async move {
+            let node = self.resolve(&part.name, &[]).await?;
+            // Replaying a journal cannot be stopped, so the claim must outlive a dropped caller.
+            let (storage, options, caller) = (self.clone(), options.clone(), Rc::new(()));
+            let wanted = Rc::downgrade(&caller);
+            let mount = async move {
+                let mount = storage.mount_node(&node, directory, &options, system, &wanted);
+                mount.await
+            };
+            self.0.runtime.spawn(mount).await
+        })
+    }
+
+    /// What a filesystem is mounted with.
+    pub(crate) fn fs_options(&self, options: &MountOptions) -> quod_fs::Options {
+        let all = (self.0.fs_options.clone())
+            .read_only(options.access == Access::Read)
+            .no_recovery(options.no_recovery);
+        match options.driver.clone() {
+            Some(driver) => all.driver(driver),
+            None => all,
+        }
     }
 
     async fn mount_node(
         &self,
-        Choice { node, mut notes }: Choice,
+        node: &Rc<Node>,
         directory: String,
         options: &MountOptions,
+        system: Option<String>,
         caller: &Weak<()>,
     ) -> Result<Mount> {
-        let (access, no_recovery) = (options.access, options.no_recovery);
+        let access = options.access;
         let _busy = node.busy.lock().await;
         let (purpose, written_raw) = (Purpose::Mount(directory.clone()), node.written.get());
         let claim = if access == Access::Write && node.may_be_written() {
-            self.claim_for_writing(&node, purpose).await?
+            self.claim_for_writing(node, purpose).await?
         } else {
-            self.claim(&node, Mode::Shared, purpose).await?
+            self.claim(node, Mode::Shared, purpose).await?
         };
         if written_raw {
             // From here on a sync goes through the mount, which flushes only if it has changes of
             // its own. So earlier raw writes are flushed now.
             node.disk.flush().await.about(&node.name)?;
         }
-        let driver = options.driver.clone();
-        let mut options = self.0.fs_options.clone().read_only(access == Access::Read);
-        if let Some(driver) = driver {
-            options = options.driver(driver);
-        }
-        let mounted = FileSystem::mount(&node.disk, &options.no_recovery(no_recovery)).await;
+        let mounted = FileSystem::mount(&node.disk, &self.fs_options(options)).await;
         let file_system = match mounted {
             Ok(file_system) => file_system,
-            Err(error) => return Err(Box::pin(self.explain_refusal(&node, error)).await),
+            Err(error) => return Err(Box::pin(self.explain_refusal(node, error)).await),
         };
         let still_wanted = match caller.strong_count() {
             0 => Err(Error::Gone(directory.clone())),
@@ -175,23 +233,22 @@ impl Storage {
             file_system.unmount().await.about(&node.name)?;
             return Err(error);
         }
-        notes.extend(
-            file_system
-                .warning()
-                .map(|text| format!("{}: {text}", node.name)),
-        );
+        let warning = (file_system.warning()).map(|text| format!("{}: {text}", node.name));
         let mount = Mount {
             directory: directory.clone(),
             device: node.name.clone(),
             file_system,
-            notes: notes.into(),
+            notes: Rc::default(),
+            system,
         };
         let entry = Mounted {
             mount: mount.clone(),
             claim,
         };
         self.0.mounts.borrow_mut().insert(&directory, entry);
-        Ok(mount)
+        let is_refused = access == Access::Write && node.protection().is_some();
+        let refusal = is_refused.then(|| node.write_refusal().to_string());
+        Ok(mount.with_notes(warning.into_iter().chain(refusal).collect()))
     }
 
     /// Syncs and unmounts the filesystem at `directory`. Its open files fail from then on.
@@ -199,17 +256,24 @@ impl Storage {
     /// It is unmounted even if the sync fails.
     pub async fn unmount(&self, directory: &str) -> Result {
         let directory = normalize_text(directory)?;
-        let node = self
-            .0
-            .mounts
-            .borrow()
-            .get(&directory)
-            .map(|entry| entry.claim.node.clone());
-        let node = node.ok_or_else(|| self.not_mounted(directory))?;
+        let is_meant = |mount: &Mount| {
+            mount.directory == directory || mount.system.as_ref() == Some(&directory)
+        };
+        let nodes: Vec<_> = (self.0.mounts.borrow().iter().rev())
+            .filter(|(_, entry)| is_meant(&entry.mount))
+            .map(|(_, entry)| entry.claim.node.clone())
+            .collect();
+        if nodes.is_empty() {
+            return Err(self.not_mounted(directory));
+        }
         let storage = self.clone();
         self.run_to_completion(async move {
-            let _busy = node.busy.lock().await;
-            storage.unmount_node(&node).await
+            let mut outcome = Outcome::new(&storage, Ok(()));
+            for node in nodes {
+                let _busy = node.busy.lock().await;
+                outcome.add(storage.unmount_node(&node).await);
+            }
+            outcome.take()
         })
         .await
     }

@@ -1,6 +1,6 @@
-//! The names of devices: a disk, and then the images and partitions inside it.
+//! The names of devices: a disk, and then the images, partitions and volumes inside it.
 
-use alloc::vec::Vec;
+use alloc::{string::String, vec::Vec};
 use core::cmp::Ordering;
 
 use quod_block::Format;
@@ -13,9 +13,14 @@ use crate::{
 /// The most images and partitions in one name.
 const MAX_STEPS: usize = 8;
 
+/// The most logical volumes in one name: one of a host, and one of a guest that lives in that.
+const MAX_VOLUMES: usize = 2;
+
 pub(crate) struct DeviceName<'a> {
     pub disk: &'a str,
     pub steps: Vec<Step>,
+    /// What follows each colon: the name of a logical volume, perhaps with more steps.
+    pub volumes: Vec<&'a str>,
 }
 
 pub(crate) enum Step {
@@ -25,22 +30,58 @@ pub(crate) enum Step {
 
 impl<'a> DeviceName<'a> {
     pub fn parse(name: &'a str) -> Result<Self> {
-        let step = |part: &str| match format_of_suffix(part) {
-            Some(format) => Some(Step::Image(format)),
-            None => part.strip_prefix('p')?.parse().ok().map(Step::Partition),
-        };
-        let mut parts = name.strip_prefix("/dev/").unwrap_or(name).split('.');
-        let disk = parts.next().filter(|disk| is_disk_name(disk));
-        let steps: Option<_> = parts.by_ref().take(MAX_STEPS).map(step).collect();
-        match (disk, steps, parts.next()) {
-            (Some(disk), Some(steps), None) => Ok(Self { disk, steps }),
-            _ => Err(Error::BadName(name.into())),
+        let mut parts = name.strip_prefix("/dev/").unwrap_or(name).split(':');
+        let first = parts.next().unwrap_or_default();
+        let (disk, steps) = first.split_at(first.find('.').unwrap_or(first.len()));
+        let volumes = Vec::from_iter(parts);
+        let is_valid = is_disk_name(disk)
+            && volumes.len() <= MAX_VOLUMES
+            && volumes.iter().all(|volume| is_mapper_name(volume));
+        match parse_steps(steps).filter(|_| is_valid) {
+            Some(steps) => Ok(Self {
+                disk,
+                steps,
+                volumes,
+            }),
+            None => Err(Error::BadName(name.into())),
         }
     }
 }
 
+/// The steps in `text`, which has a dot before each.
+pub(crate) fn parse_steps(text: &str) -> Option<Vec<Step>> {
+    let step = |part: &str| match format_of_suffix(part) {
+        Some(format) => Some(Step::Image(format)),
+        None => part.strip_prefix('p')?.parse().ok().map(Step::Partition),
+    };
+    let mut parts = text.split('.').skip(1);
+    let steps: Option<_> = parts.by_ref().take(MAX_STEPS).map(step).collect();
+    steps.filter(|_| parts.next().is_none())
+}
+
+/// Whether `name` could join the names of a group and a volume. No disk's name has a dash.
+fn is_mapper_name(name: &str) -> bool {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"+_.-".contains(&byte);
+    name.contains('-') && !name.starts_with('-') && name.bytes().all(is_allowed)
+}
+
+/// The name in `/dev/mapper` of the logical volume that Linux calls `device`: `rl-root` for
+/// `rl-root`, `/dev/mapper/rl-root` and `/dev/rl/root`. It is `None` for any other text.
+pub fn volume_of(device: &str) -> Option<String> {
+    let name = match device
+        .strip_prefix("/dev/")
+        .map(|rest| rest.split_once('/'))
+    {
+        Some(Some(("mapper", name))) => name.into(),
+        Some(Some((_, ""))) | Some(None) => return None,
+        Some(Some((group, volume))) => quod_lvm::mapper_name(group, volume),
+        None => String::from(device),
+    };
+    is_mapper_name(&name).then_some(name)
+}
+
 /// The disk in a device's name, such as `xvda` in `xvda.qed.p1` or in `/dev/xvda`. It is `None` if
-/// the text cannot name a device.
+/// the text cannot name a device, or names a [volume](volume_of) without its disk.
 pub fn disk_of(device: &str) -> Option<&str> {
     Some(DeviceName::parse(device).ok()?.disk)
 }
@@ -49,7 +90,7 @@ pub fn disk_of(device: &str) -> Option<&str> {
 pub(crate) fn outermost_host(device: &str) -> &str {
     let mut dots = device.match_indices('.').map(|(at, _)| at);
     let starts_image = |&at: &usize| {
-        let step = device[at + 1..].split('.').next();
+        let step = device[at + 1..].split(['.', ':']).next();
         step.and_then(format_of_suffix).is_some()
     };
     dots.find(starts_image).map_or(device, |at| &device[..at])

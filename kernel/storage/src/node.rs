@@ -3,7 +3,7 @@
 use alloc::{boxed::Box, rc::Rc, string::String, vec::Vec};
 use core::any::Any;
 use core::cell::{Cell, RefCell};
-use core::ptr;
+use core::{ptr, slice};
 
 use quod_block::{Disk, Format, partition::Table};
 use quod_runtime::Mutex;
@@ -19,6 +19,8 @@ pub(crate) struct Node {
     pub layer: Layer,
     /// Everything under it, through hosts and backing disks, each once.
     below: Vec<Rc<Node>>,
+    /// The same without backing disks: what stores it.
+    stores: Vec<Rc<Node>>,
     /// Held while a mount or an image is put on it or taken off.
     pub busy: Mutex<()>,
     pub table: RefCell<TableState>,
@@ -38,7 +40,28 @@ pub(crate) struct Node {
 pub(crate) enum Layer {
     Disk(Origin),
     Partition(PartitionLayer),
-    Image(ImageLayer),
+    Volume(VolumeLayer),
+    Image(Box<ImageLayer>),
+}
+
+impl Layer {
+    /// The devices that directly store its data.
+    pub fn parents(&self) -> &[Rc<Node>] {
+        match self {
+            Self::Disk(_) => &[],
+            Self::Partition(layer) => slice::from_ref(&layer.parent),
+            Self::Volume(layer) => &layer.members,
+            Self::Image(layer) => slice::from_ref(&layer.host),
+        }
+    }
+
+    /// The devices of which it is simply some blocks.
+    fn wholes(&self) -> &[Rc<Node>] {
+        match self {
+            Self::Image(_) => &[],
+            _ => self.parents(),
+        }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -53,6 +76,13 @@ pub(crate) struct PartitionLayer {
     pub parent: Rc<Node>,
     /// It overlaps another partition or the table, which a write could spoil.
     pub read_only: bool,
+}
+
+pub(crate) struct VolumeLayer {
+    /// The physical volumes that it lies on.
+    pub members: Vec<Rc<Node>>,
+    /// Why it is never written, if so.
+    pub protection: Option<&'static str>,
 }
 
 pub(crate) struct ImageLayer {
@@ -72,7 +102,7 @@ pub(crate) struct ImageLayer {
 }
 
 pub(crate) enum TableState {
-    /// Not read, or read while it could be written. Its partitions may only be looked at.
+    /// Not read, or read while it could be written. Its partitions and volumes may only be looked at.
     Unread,
     Read(Option<Rc<Table>>),
 }
@@ -105,27 +135,34 @@ pub(crate) enum Purpose {
     Backing(String),
 }
 
-impl Node {
-    pub fn new(name: String, disk: Disk, layer: Layer) -> Rc<Self> {
-        let supports = match &layer {
-            Layer::Disk(_) => [None, None],
-            Layer::Partition(PartitionLayer { parent, .. }) => [Some(parent), None],
-            Layer::Image(layer) => [Some(&layer.host), layer.backing.as_ref()],
-        };
-        let mut below = Vec::new();
-        for support in supports.into_iter().flatten() {
-            for node in support.below.iter().chain([support]) {
-                if !below.iter().any(|known| Rc::ptr_eq(known, node)) {
-                    below.push(node.clone());
-                }
+/// Each of `nodes` after what is `under` it, and none twice.
+fn gather(nodes: [&[Rc<Node>]; 2], under: fn(&Node) -> &[Rc<Node>]) -> Vec<Rc<Node>> {
+    let mut all = Vec::new();
+    for top in nodes.into_iter().flatten() {
+        for node in under(top).iter().chain([top]) {
+            if !all.iter().any(|known| Rc::ptr_eq(known, node)) {
+                all.push(node.clone());
             }
         }
+    }
+    all
+}
+
+impl Node {
+    pub fn new(name: String, disk: Disk, layer: Layer) -> Rc<Self> {
+        let backing = match &layer {
+            Layer::Image(layer) => layer.backing.as_slice(),
+            _ => &[],
+        };
+        let below = gather([layer.parents(), backing], |node| &node.below);
+        let stores = gather([layer.parents(), &[]], |node| &node.stores);
         Rc::new(Self {
             name,
             known_losses: Cell::new(disk.info().losses),
             disk,
             layer,
             below,
+            stores,
             busy: Mutex::new(()),
             table: RefCell::new(TableState::Unread),
             table_epoch: Cell::new(0),
@@ -161,6 +198,9 @@ impl Node {
     /// Why it takes no writes.
     pub fn write_refusal(&self) -> Error {
         let device = self.name.clone();
+        if let Some(reason) = self.protection() {
+            return Error::Protected { device, reason };
+        }
         let is_foreign = |node: &&Self| node.image().is_some_and(|layer| !layer.info.is_writable);
         match self.holders().find(is_foreign) {
             Some(image) => Error::ReadOnlyFormat {
@@ -172,13 +212,18 @@ impl Node {
         }
     }
 
-    /// Itself, the device that stores it, the one that stores that, and so on down to a disk.
-    pub fn holders(&self) -> impl Iterator<Item = &Self> {
-        core::iter::successors(Some(self), |node| match &node.layer {
-            Layer::Disk(_) => None,
-            Layer::Partition(PartitionLayer { parent, .. }) => Some(parent),
-            Layer::Image(layer) => Some(&layer.host),
+    /// Why it, or the logical volume that it is in, is never written.
+    pub fn protection(&self) -> Option<&'static str> {
+        self.holders().find_map(|node| match &node.layer {
+            Layer::Volume(layer) => layer.protection,
+            _ => None,
         })
+    }
+
+    /// Itself, the devices that store it, those that store them, and so on down to the disks.
+    pub fn holders(&self) -> impl Iterator<Item = &Self> {
+        let stores = self.stores.iter().rev();
+        [self].into_iter().chain(stores.map(Rc::as_ref))
     }
 
     /// Whether it takes writes, or will once its images are made writable.
@@ -186,6 +231,7 @@ impl Node {
         self.holders().all(|node| match &node.layer {
             Layer::Disk(_) => !node.disk.info().is_read_only(),
             Layer::Partition(layer) => !layer.read_only,
+            Layer::Volume(layer) => layer.protection.is_none(),
             Layer::Image(layer) => !layer.read_only,
         })
     }
@@ -200,10 +246,9 @@ impl Node {
         self.stack().any(|node| ptr::eq(node, other))
     }
 
-    /// Whether it is `other`, or a partition of it at any depth.
+    /// Whether it is `other`, or a partition or volume on it at any depth.
     pub fn is_part_of(&self, other: &Self) -> bool {
-        ptr::eq(self, other)
-            || matches!(&self.layer, Layer::Partition(PartitionLayer { parent, .. }) if parent.is_part_of(other))
+        ptr::eq(self, other) || (self.layer.wholes().iter()).any(|whole| whole.is_part_of(other))
     }
 
     /// Whether some sector of one is a sector of the other.
@@ -216,10 +261,11 @@ impl Node {
         self.holders().any(|node| ptr::eq(node, other)) || other.rests_on(self)
     }
 
-    /// Whether it is a partition from a table that may have changed since.
+    /// Whether it is a partition or volume from a table that may have changed since.
     pub fn is_provisional(&self) -> bool {
-        matches!(&self.layer, Layer::Partition(PartitionLayer { parent, .. })
-            if matches!(*parent.table.borrow(), TableState::Unread) || parent.is_provisional())
+        self.layer.wholes().iter().any(|whole| {
+            matches!(*whole.table.borrow(), TableState::Unread) || whole.is_provisional()
+        })
     }
 
     /// From now on nothing new is put on it, or on anything above it.

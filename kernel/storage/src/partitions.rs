@@ -70,7 +70,7 @@ impl Storage {
         Ok(())
     }
 
-    /// Drops the partitions of `node`, which may have no claims but unlocked ones.
+    /// Drops the partitions and volumes of `node`, which may have no claims but unlocked ones.
     pub(crate) fn forget_partitions(&self, node: &Node) {
         node.table.replace(TableState::Unread);
         node.table_epoch.update(|epoch| epoch + 1);
@@ -79,7 +79,11 @@ impl Storage {
             if stale {
                 part.begin_closing();
                 // It can no longer be flushed by name, so the whole device is flushed instead.
-                node.written.update(|written| written || part.written.get());
+                for whole in part.layer.parents().iter().map(Rc::as_ref).chain([node]) {
+                    whole
+                        .written
+                        .update(|written| written || part.written.get());
+                }
             }
             !stale
         });

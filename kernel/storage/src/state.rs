@@ -58,9 +58,17 @@ pub struct Mount {
     pub(crate) device: String,
     pub(crate) file_system: FileSystem,
     pub(crate) notes: Rc<[String]>,
+    pub(crate) system: Option<String>,
 }
 
 impl Mount {
+    /// Puts `notes` before those that it has.
+    pub(crate) fn with_notes(mut self, mut notes: Vec<String>) -> Self {
+        notes.extend_from_slice(&self.notes);
+        self.notes = notes.into();
+        self
+    }
+
     /// Its mount point.
     pub fn directory(&self) -> &str {
         &self.directory
@@ -77,9 +85,15 @@ impl Mount {
     }
 
     /// What its user should be told, a sentence each: which partitions were passed over, say, or
-    /// that the disk has been cut short.
+    /// that the disk has been cut short. Only the value that the mounting call returned has them.
     pub fn notes(&self) -> &[String] {
         &self.notes
+    }
+
+    /// The mount point of the [operating system](crate::MountOptions::system) that it is a part
+    /// of, if any. For the system's root, that is its own.
+    pub fn system(&self) -> Option<&str> {
+        self.system.as_deref()
     }
 }
 

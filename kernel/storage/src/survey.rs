@@ -8,6 +8,7 @@ use alloc::{
 use core::fmt;
 
 use futures_util::future::join;
+use quod_block::Format;
 use quod_block::partition::{Scheme, Table};
 use quod_fs::Contents;
 
@@ -32,11 +33,11 @@ pub struct Survey {
     pub contents: Contents,
     /// The format of its partition table, if it has one.
     pub scheme: Option<Scheme>,
-    /// Its partitions, in order.
+    /// Its partitions in order, and then its logical volumes.
     pub parts: Vec<Part>,
 }
 
-/// A partition in a [`Survey`]. It is shown as in `xvda.p1 (ext4, 2 GiB)`.
+/// A partition or a logical volume in a [`Survey`]. It is shown as in `xvda.p1 (ext4, 2 GiB)`.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Part {
@@ -44,6 +45,12 @@ pub struct Part {
     pub name: String,
     /// Its number in the partition table.
     pub number: Option<u32>,
+    /// Its name in `/dev/mapper`, if it is a logical volume.
+    pub volume: Option<String>,
+    /// What Linux calls a partition's `PARTUUID`, or a volume's `dm-uuid`.
+    pub id: String,
+    /// Its name in a GPT, or nothing. It comes from the disk, so it may hold control characters.
+    pub label: String,
     /// Its offset on the device, in bytes.
     pub start: Option<u64>,
     /// The size in bytes that it is meant to have. Less of it is there if the disk was cut short.
@@ -56,6 +63,16 @@ impl Part {
     pub(crate) fn is_file_system(&self) -> bool {
         matches!(self.contents, Ok(Contents::FileSystem(_)))
     }
+
+    /// Whether it is a physical volume whose logical volumes are parts too.
+    pub(crate) fn holds_volumes(&self) -> bool {
+        self.contents.as_ref().is_ok_and(is_lvm)
+    }
+}
+
+/// Whether `contents` are those of a physical volume, in a build that can read one.
+pub(crate) fn is_lvm(contents: &Contents) -> bool {
+    cfg!(feature = "lvm") && *contents == Contents::Foreign(Format::LVM.name())
 }
 
 impl fmt::Display for Part {
@@ -116,7 +133,7 @@ impl fmt::Display for Shortfall {
 }
 
 impl Storage {
-    /// Lists the partitions of `device` and what they hold. It takes the device as it is: to look
+    /// Lists the partitions and volumes of `device`, and what they hold. It takes the device as it is: to look
     /// through an image, give the name of what [`open_contents`](Self::open_contents) returns.
     pub async fn survey(&self, device: &str) -> Result<Survey> {
         let node = self.resolve(device, &[]).await?;
@@ -126,7 +143,7 @@ impl Storage {
             size: node.disk.info().size(),
             contents,
             scheme: table.as_deref().map(Table::scheme),
-            parts: self.parts_of(&node, table.as_deref()).await?,
+            parts: self.parts_of(&node, contents, table.as_deref()).await?,
         })
     }
 
@@ -156,6 +173,7 @@ impl Storage {
     pub(crate) async fn parts_of(
         &self,
         node: &Rc<Node>,
+        contents: Contents,
         table: Option<&Table>,
     ) -> Result<Vec<Part>> {
         let mut parts = Vec::new();
@@ -169,11 +187,46 @@ impl Storage {
             parts.push(Part {
                 name,
                 number: Some(entry.number()),
+                volume: None,
+                id: entry.id().into(),
+                label: entry.name().into(),
                 start: Some(node.disk.info().bytes(entry.extent().start.0)),
                 size: entry.stated_size(),
                 contents,
             });
         }
+        if (table.is_none() && is_lvm(&contents)) || parts.iter().any(Part::holds_volumes) {
+            self.add_volumes_of(node, &mut parts).await?;
+        }
         Ok(parts)
+    }
+
+    /// Adds the volumes on `node` to its `parts`, and says of each physical volume among those if
+    /// its group cannot be read.
+    async fn add_volumes_of(&self, node: &Rc<Node>, parts: &mut Vec<Part>) -> Result {
+        let volumes = self.volumes_on(node, &[]).await?;
+        for (name, flaw) in volumes.flaws {
+            match parts.iter_mut().find(|part| part.name == name) {
+                Some(part) => part.contents = Err(flaw.to_string()),
+                None => return Err(Error::Volume(name, flaw)),
+            }
+        }
+        for volume in volumes.found {
+            let contents = match volume.node {
+                Ok(node) => Ok(quod_fs::probe(&node.disk).await.about(&node.name)?),
+                Err(flaw) => Err(flaw.to_string()),
+            };
+            parts.push(Part {
+                name: volume.name,
+                number: None,
+                volume: Some(volume.mapper_name),
+                id: volume.id,
+                label: String::new(),
+                start: None,
+                size: volume.size,
+                contents,
+            });
+        }
+        Ok(())
     }
 }

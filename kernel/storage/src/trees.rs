@@ -10,6 +10,7 @@ use quod_fs::{Copied, PathError, Progress, Report, Restorer, TreeOptions, WalkEn
 
 use crate::{
     error::{Error, Result},
+    links::Last,
     locate::AtPath,
     path::{display, join, within},
     state::{Mount, Storage},
@@ -66,11 +67,11 @@ impl Storage {
     /// Removes `path` and everything below it. It is refused if a mount point is among that.
     pub async fn remove_dir_all(&self, path: impl AsRef<[u8]>) -> Result {
         let path = path.as_ref();
-        self.split_removable(path)?;
+        self.split_removable(path).await?;
         if let Some(mount) = self.mounts_below(path)?.first() {
             return Err(Error::MountPoint(mount.directory().into()));
         }
-        let (mount, inner) = self.locate_bytes(path)?;
+        let (mount, inner) = self.route(path, Last::Itself).await?;
         let removed = mount.file_system().remove_dir_all(inner).await;
         removed.map_err(|error| mount.name_error(error))
     }
@@ -138,7 +139,7 @@ impl Storage {
     /// Makes `content` the whole of a file, or leaves the file as it was. It keeps its owner, mode
     /// and attributes: see [`FileSystem::replace`](quod_fs::FileSystem::replace).
     pub async fn replace(&self, path: impl AsRef<[u8]>, content: impl AsRef<[u8]>) -> Result {
-        let (files, inner) = self.split(path.as_ref())?;
+        let (files, inner) = self.split(path.as_ref(), Last::Target).await?;
         (files.replace(inner, content.as_ref()).await).at(path.as_ref())
     }
 
@@ -162,7 +163,7 @@ impl Storage {
                 Err(error) => return Err(error),
             }
         }
-        self.locate_bytes(path)
+        self.route(path, Last::Itself).await
     }
 }
 

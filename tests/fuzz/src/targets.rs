@@ -6,6 +6,7 @@ mod ext;
 mod fat;
 mod filesystems;
 mod images;
+mod lvm;
 mod partitions;
 mod qed;
 mod read_only;
@@ -33,6 +34,7 @@ pub const TARGETS: &[Target] = &[
     // What is on a disk, and what a device says.
     scsi::DATA,
     partitions::TABLES,
+    lvm::GROUPS,
     qed::IMAGES,
     images::QCOW2,
     images::VHD,

@@ -19,6 +19,7 @@ mod released;
 mod shell;
 mod tool;
 mod trees;
+mod volumes;
 
 fn main() -> std::process::ExitCode {
     harness::main(&[
@@ -39,6 +40,7 @@ fn main() -> std::process::ExitCode {
         blkfront::SCENARIOS,
         tool::SCENARIOS,
         trees::SCENARIOS,
+        volumes::SCENARIOS,
         released::SCENARIOS,
         // One line for each file of scenarios.
     ])

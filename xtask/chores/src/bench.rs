@@ -18,6 +18,7 @@ mod session;
 mod tables;
 mod targets;
 mod turns;
+mod volumes;
 
 use std::os::unix::process::CommandExt;
 use std::process::{Command, ExitCode};
@@ -33,10 +34,11 @@ use self::session::Bench;
 use self::turns::Turns;
 
 /// Each part of the benchmark that needs a host. It measures those of its rows that are wanted.
-const PARTS: [fn(&mut Bench) -> Result<()>; 7] = [
+const PARTS: [fn(&mut Bench) -> Result<()>; 8] = [
     backends::measure,
     images::allocated,
     images::allocating,
+    volumes::linear,
     filesystems::measure,
     lifetime::boot,
     lifetime::idle,

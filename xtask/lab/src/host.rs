@@ -296,6 +296,17 @@ impl Host {
             .disk(Disk::blkback(GUEST_ROOT).vdev("xvdz").read_only()))
     }
 
+    /// [`sh`](Self::sh) for a script that uses LVM's tools, which have to do without udev here.
+    pub fn sh_with_lvm(&self, script: &str) -> Result<String> {
+        self.sh(&format!(
+            "export LVM_SYSTEM_DIR=/tmp/lvm LVM_SUPPRESS_FD_WARNINGS=1
+            mkdir -p $LVM_SYSTEM_DIR; modprobe dm-mod
+            echo 'activation {{ udev_sync = 0 udev_rules = 0 monitoring = 0 }}
+                backup {{ backup = 0 archive = 0 }} devices {{ hints = \"none\" }}' >/tmp/lvm/lvm.conf
+            {script}"
+        ))
+    }
+
     /// Removes the files, loop devices and mapped devices made so far. Guests must be gone.
     pub fn clean(&self) -> Result<()> {
         let clean = format!("{RELEASE_DEVICES}; rm -rf {SCRATCH}/*");

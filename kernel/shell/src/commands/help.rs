@@ -14,7 +14,7 @@ const USAGE_WIDTH: usize = 35;
 
 const NAMES: &str = "
 Disks are xvda or sda, and the image on one is xvda.qed, xvda.qcow2 or xvda.vhd.
-Partitions are xvda.p1 or xvda.qed.p1.
+Partitions are xvda.p1 or xvda.qed.p1, and logical volumes are like rl-root.
 Paths may have * and ? in them. Sizes are like 4k, 1.5G, 1GB or 0x200.
 Quotes group words, `;` separates commands, Tab completes and Ctrl-C interrupts.
 `help COMMAND` says more.

@@ -35,25 +35,42 @@ async fn survey(storage: &Storage) -> Vec<Row> {
             DiskState::Ready => {
                 let mut pending = vec![name];
                 while let Some(name) = pending.pop() {
-                    let (row, inside) = describe(storage, name).await;
-                    rows.push(row);
-                    pending.extend(inside.into_iter().rev());
+                    // A volume on several disks is listed under the first.
+                    if rows.iter().all(|row| row[0] != name) {
+                        let (row, inside) = describe(storage, name).await;
+                        rows.push(row);
+                        pending.extend(inside.into_iter().rev());
+                    }
                 }
             }
             _ => rows.push(unusable(name, "connecting".into())),
         }
     }
+    shorten_volume_names(&mut rows);
     rows
+}
+
+/// Leaves out the device before a volume's name, unless another volume has that name too.
+fn shorten_volume_names(rows: &mut [Row]) {
+    let short = |row: &Row| Some(String::from(row[0].split_once(':')?.1));
+    let names = Vec::from_iter(rows.iter().map(short));
+    for (row, name) in rows.iter_mut().zip(&names) {
+        if let Some(short) = name
+            && names.iter().filter(|other| *other == name).count() == 1
+        {
+            row[0].clone_from(short);
+        }
+    }
 }
 
 /// A device's row, and the names of the devices inside it.
 async fn describe(storage: &Storage, name: String) -> (Row, Vec<String>) {
     let device = match storage.open_device(&name, Access::Read).await {
         Ok(device) => device,
-        Err(error) => return (unusable(name, error.to_string()), Vec::new()),
+        Err(error) => return (unusable(name, reason(error)), Vec::new()),
     };
     let found = contents(storage, &device).await;
-    let (mut contents, inside) = found.unwrap_or_else(|error| (error.to_string(), Vec::new()));
+    let (mut contents, inside) = found.unwrap_or_else(|error| (reason(error), Vec::new()));
     if let Some(backing) = device.backing() {
         contents += &format!(", backed by {backing}");
     }
@@ -92,7 +109,7 @@ async fn contents(
     let contents = quod_fs::probe(device.disk()).await.about(name)?;
     let mut described = contents.to_string();
     let is_in_image = name
-        .split('.')
+        .split(['.', ':'])
         .skip(1)
         .any(|part| format_of_suffix(part).is_some());
     let format = Format::of(device.disk(), Format::SHORT_REACH).await;
@@ -104,12 +121,25 @@ async fn contents(
         described += &format!(", in a fixed VHD ({name}.vhd)");
     }
     let inside = match contents {
+        _ if name.contains(':') => Vec::new(),
+        Contents::Foreign(what) if what == Format::LVM.name() => {
+            let parts = storage.survey(name).await?.parts.into_iter();
+            parts.map(|part| part.name).collect()
+        }
         _ if name.contains(".p") => Vec::new(),
         // As for `mount`, a table outranks the remains of a filesystem.
         Contents::FileSystem(_) => storage.partitions(name).await.unwrap_or_default(),
         _ => storage.partitions(name).await?,
     };
     Ok((described, inside))
+}
+
+/// `error` without the volume's name, which its row has already.
+fn reason(error: quod_storage::Error) -> String {
+    match error {
+        quod_storage::Error::Volume(_, flaw) => flaw.to_string(),
+        other => other.to_string(),
+    }
 }
 
 fn unusable(name: String, why: String) -> Row {

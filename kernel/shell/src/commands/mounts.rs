@@ -7,7 +7,7 @@ use alloc::{
 };
 
 use quod_fs::{Contents, MkfsOptions, NewFileSystem, ReadOnly};
-use quod_storage::{About, Access, Mount, MountOptions, path::display};
+use quod_storage::{About, Access, Mount, MountOptions, path::display, volume_of};
 
 use crate::{
     Shell,
@@ -30,7 +30,10 @@ pub async fn mount(shell: &Shell, mut arguments: Arguments) -> Result {
     } else {
         Access::Write
     };
-    let options = MountOptions::new(access).no_recovery(arguments.flag("--norecovery"));
+    let system = arguments.flag("--system");
+    let options = MountOptions::new(access)
+        .system(system)
+        .no_recovery(arguments.flag("--norecovery"));
     let (device, directory) = (arguments.word("DEV")?, arguments.last("DIR")?);
     let directory = display(&shell.path(&directory));
     let mount = shell
@@ -40,7 +43,10 @@ pub async fn mount(shell: &Shell, mut arguments: Arguments) -> Result {
         shell.print(format_args!("note: {note}"));
     }
     let surprise = |reason: &ReadOnly| !matches!(reason, ReadOnly::Requested);
-    if shell.terminal.is_interactive() || mount.file_system().read_only().is_some_and(surprise) {
+    if system
+        || shell.terminal.is_interactive()
+        || mount.file_system().read_only().is_some_and(surprise)
+    {
         describe(shell, &mount);
     }
     Ok(())
@@ -65,10 +71,14 @@ pub async fn umount(shell: &Shell, arguments: Arguments) -> Result {
     let path = display(&shell.path(&name));
     // A device's name will do, if only one mount is on it.
     let device = name.strip_prefix("/dev/").unwrap_or(&name);
+    let volume = volume_of(&name).map(|volume| format!(":{volume}"));
     let mounts = shell.storage.mounts();
     let mut on_device = mounts.iter().filter(|mount| {
         let rest = mount.device().strip_prefix(device);
-        rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+        rest.is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', ':']))
+            || volume
+                .as_ref()
+                .is_some_and(|end| mount.device().ends_with(end))
     });
     let directory = match (on_device.next(), on_device.next()) {
         (Some(only), None) if mounts.iter().all(|it| it.directory() != name) => only.directory(),

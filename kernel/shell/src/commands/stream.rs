@@ -64,7 +64,7 @@ impl Endpoint {
             let options = OpenOptions::new().truncate(true);
             return write(shell.storage.open_with(path, options).await?).await;
         }
-        let (mount, inner) = shell.storage.locate_bytes(path)?;
+        let (mount, inner) = shell.storage.locate_target(path).await?;
         match mount.file_system().replace_with(inner, write).await {
             Ok(value) => Ok(value),
             Err(ReplaceError::Content(error)) => Err(error),

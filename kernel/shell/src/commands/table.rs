@@ -20,9 +20,10 @@ macro_rules! commands {
 }
 
 pub static COMMANDS: &[Command] = commands! {
-    "mount" "DEV DIR [--ro] [--norecovery]" => mounts::mount,
+    "mount" "DEV DIR [--ro] [--system] [--norecovery]" => mounts::mount,
         "Mount a filesystem.\n\
          Looks through an image, and through a partition table with one filesystem.\n\
+         --system finds an operating system, and mounts what its /etc/fstab names.\n\
          DIR can be any path. With no arguments, lists the mounts.";
     "umount" "DIR" => mounts::umount,
         "Sync and unmount a filesystem.";
@@ -83,8 +84,8 @@ pub static COMMANDS: &[Command] = commands! {
          -r copies trees, and -a also keeps owners, times, attributes and hard links.\n\
          `cp -a /from/. /to` copies what is in /from, and not /from itself.";
     "tar c" "PATH... TO" => tar::create,
-        "Write trees as a tar archive, and print its length.\n\
-         TO is a file or a device, and is overwritten.\n\
+        "Write trees as a tar archive.\n\
+         TO is a file or a device, and is overwritten. Prints the archive's length.\n\
          Names are relative to PATH, or to the directory that holds every PATH.";
     "tar x" "FROM PATH" => tar::extract,
         "Extract a tar archive into a directory.\n\

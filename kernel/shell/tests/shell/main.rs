@@ -12,5 +12,7 @@ mod partitions;
 mod protection;
 mod raw;
 mod rig;
+mod systems;
 mod tar;
 mod trees;
+mod volumes;

@@ -24,6 +24,7 @@ const IN_INSTRUCTIONS: [(&str, Side, Target); 16] = [
     ("qed/write", Side::Raw, AtLeast(0.95)),
     ("qcow2/", Side::Raw, AtLeast(0.95)),
     ("vhd/", Side::Raw, AtLeast(0.95)),
+    ("lvm/", Side::Raw, AtLeast(0.98)),
     ("qed/fresh", Side::Raw, AtLeast(0.8)),
     ("qed/backed-64k", Side::Raw, AtLeast(0.8)),
     ("copy/", Side::Linux, AtLeast(5.0)),

@@ -50,12 +50,13 @@ fn cut_after(lab: &Lab, image: &Image, options: &str, script: &str) -> Result<()
 fn with<T>(image: &Image, body: impl AsyncFnOnce(&FileSystem) -> quod_fs::Result<T>) -> Result<T> {
     let runtime = Runtime::simulated();
     let (disk, _) = FileDisk::open(&runtime, &image.path(), 512);
-    runtime.run(async {
+    let done = runtime.run(async {
         let files = FileSystem::mount(&disk, &Options::default()).await?;
         let value = body(&files).await?;
         files.unmount().await?;
         Ok(value)
-    })
+    });
+    done.map_err(|error: quod_fs::Error| anyhow::anyhow!("{error}"))
 }
 
 pub fn replays_the_rarer_journals_of_linux(lab: &Lab) -> Result<()> {

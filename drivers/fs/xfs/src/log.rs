@@ -29,6 +29,8 @@ const CONTINUES: u8 = 0x4;
 
 /// Linux has only a few under way at once. Those that never end stay until the end of the replay.
 const MOST_TRANSACTIONS: usize = 256;
+/// The most memory that a short operation can lead to, as the root of a tree in the largest inode.
+const MOST_OVERHEAD: usize = 2560;
 
 #[derive(Clone, Copy, FromBytes)]
 #[repr(C)]
@@ -43,14 +45,19 @@ struct Operation {
 /// Gathers the changes of every transaction that was committed in the `dirty` part of `log`.
 pub async fn replay(log: &Log<'_>, dirty: Dirty, superblock: &Superblock) -> Result<Replayed> {
     let (mut replayed, mut open) = (Replayed::default(), BTreeMap::new());
-    let mut position = dirty.tail;
+    let (mut position, mut allowance) = (dirty.tail, 0_usize);
     while let Some(record) = log.record(position).await? {
-        // What is kept of a record takes more memory than it does, if its items are small.
-        memory::ensure(record.body.len().times(4) as u64, "replaying the log")?;
         let mut body = record.body.as_slice();
         for _ in 0..record.operations {
             let operation: Operation = next(&mut body)?;
             let bytes = take(&mut body, operation.length.get() as usize)?;
+            // Asking the heap is slow, so it is asked for many operations at once.
+            let cost = bytes.len().times(2).plus(MOST_OVERHEAD);
+            if cost > allowance {
+                allowance = cost.plus(256 << 10);
+                memory::ensure(allowance as u64, "replaying the log")?;
+            }
+            allowance = allowance.minus(cost);
             let id = operation.transaction.get();
             if operation.flags & START != 0 {
                 open.insert(id, Transaction::default());

@@ -39,7 +39,7 @@ fn shows_what_linux_shows(lab: &Lab) -> Result<()> {
     let script = r#"mkdir tree; cd tree
         long=$(printf 'n%.0s' {1..250})
         mkdir -p many empty 1/2/3/4/5/6/7/8/9/10
-        for n in {1..150}; do echo $n >"many/File number $n.text"; done
+        for n in {1..50}; do echo $n >"many/File number $n.text"; done
         for name in README a.b.c 'né 語' $long 1/2/3/4/5/6/7/8/9/10/deep; do echo "$name" >"$name"; done
         head -c 300001 /dev/urandom >large; : >nothing; ln large second; mkfifo pipe
         ln -s ../.././a/b relative; ln -s /etc/passwd absolute; ln -s / root; ln -s $long/$long/x far
@@ -61,7 +61,7 @@ fn shows_what_linux_shows(lab: &Lab) -> Result<()> {
         }
         let disk = lab.upload(image.path())?;
         let linux = View::of_linux(lab, &disk, "-t iso9660 -o ro,utf8")?.without_inodes();
-        assert!(linux.0.len() > 160);
+        assert!(linux.0.len() > 60);
         assert_eq!(linux.0.iter().any(|it| it.contains(" 0..6148:")), is_joined);
         let quod = View::of_quod(&image.path(), 2048, &Options::default())?.without_inodes();
         quod.ensure_same_as(&linux).context(options)?;

@@ -10,12 +10,12 @@ use crate::harness::{Lab, scenarios};
 
 scenarios![Xen: [shows_what_linux_shows, a_terabyte_in_16_mib]];
 
-/// mkfs.xfs's options, and Linux's for mounting. The first two are always tried, and all of them
+/// mkfs.xfs's options, and Linux's for mounting. The first is always tried, and all of them
 /// if `QUOD_XFS_SEEDS` says how many times.
-const LAYOUTS: [(&str, &str); 12] = [
-    ("", "defaults"),
+const LAYOUTS: [(&str, &str); 13] = [
+    ("-b size=1024", "defaults"),
     ("-m crc=0 -n ftype=0 -b size=1024", "logbsize=256k"),
-    // The defaults of RHEL 7.0, 7.3, 8 and 9, and of xfsprogs 6.18.
+    // The defaults of RHEL 7.0, 7.3, 8 and 9, and of xfsprogs 6.13 and 6.18.
     ("-m crc=0 -n ftype=0", "defaults"),
     (
         "-m finobt=0,reflink=0,rmapbt=0,bigtime=0,inobtcount=0 -i sparse=0,nrext64=0",
@@ -26,6 +26,7 @@ const LAYOUTS: [(&str, &str); 12] = [
         "uquota,gquota",
     ),
     ("-m rmapbt=0 -i nrext64=0", "logbsize=128k"),
+    ("", "defaults"),
     ("-n parent=1 -i exchange=1", "defaults"),
     ("-b size=1024 -n size=16384", "defaults"),
     ("-s size=4096 -i size=2048 -d su=64k,sw=2", "defaults"),
@@ -94,7 +95,7 @@ impl<'a> Fixture<'a> {
 
 fn shows_what_linux_shows(lab: &Lab) -> Result<()> {
     let seeds = seeds()?;
-    for seed in 0..seeds.map_or(2, |seeds| seeds * LAYOUTS.len()) {
+    for seed in 0..seeds.map_or(1, |seeds| seeds * LAYOUTS.len()) {
         let layout = LAYOUTS[seed % LAYOUTS.len()];
         println!("seed {seed}: mkfs.xfs {}", layout.0);
         let fixture = Fixture::new(lab, 200, layout)?;

@@ -15,6 +15,7 @@ mod mkfs;
 mod model;
 mod ordering;
 mod power;
+mod read_only;
 mod rig;
 mod speed;
 mod trees;

@@ -1,5 +1,7 @@
 //! XFS as Linux leaves it, after unmounting and after a crash.
 
+use std::ops::Range;
+
 use anyhow::{Context, Result};
 use quod_fs::Options;
 use quod_tests::filesystems::Image;
@@ -10,8 +12,7 @@ use crate::harness::{Lab, scenarios};
 
 scenarios![Xen: [shows_what_linux_shows, a_terabyte_in_16_mib]];
 
-/// mkfs.xfs's options, and Linux's for mounting. The first is always tried, and all of them
-/// if `QUOD_XFS_SEEDS` says how many times.
+/// mkfs.xfs's options, and Linux's for mounting. Each seed takes the next.
 const LAYOUTS: [(&str, &str); 13] = [
     ("-b size=1024", "defaults"),
     ("-m crc=0 -n ftype=0 -b size=1024", "logbsize=256k"),
@@ -38,9 +39,13 @@ const LAYOUTS: [(&str, &str); 13] = [
     ),
 ];
 
-fn seeds() -> Result<Option<usize>> {
-    let count = std::env::var("QUOD_XFS_SEEDS").ok();
-    Ok(count.map(|count| count.parse()).transpose()?)
+/// The seeds of the longer run, if `QUOD_XFS_SEEDS` gives them as in `0..13`.
+fn seeds() -> Result<Option<Range<usize>>> {
+    let Ok(text) = std::env::var("QUOD_XFS_SEEDS") else {
+        return Ok(None);
+    };
+    let (start, end) = text.split_once("..").context("seeds must be a range")?;
+    Ok(Some(start.parse()?..end.parse()?))
 }
 
 /// A filesystem in dom0.
@@ -95,7 +100,7 @@ impl<'a> Fixture<'a> {
 
 fn shows_what_linux_shows(lab: &Lab) -> Result<()> {
     let seeds = seeds()?;
-    for seed in 0..seeds.map_or(1, |seeds| seeds * LAYOUTS.len()) {
+    for seed in seeds.clone().unwrap_or(0..1) {
         let layout = LAYOUTS[seed % LAYOUTS.len()];
         println!("seed {seed}: mkfs.xfs {}", layout.0);
         let fixture = Fixture::new(lab, 200, layout)?;

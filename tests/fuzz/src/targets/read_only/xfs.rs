@@ -37,7 +37,7 @@ fn make(options: &str) -> Vec<u8> {
         "boot\n0 0\nd--755 0 0\n{}",
         ["a", "b", "c"].map(file).concat()
     );
-    text += &format!("near l--777 0 0 a\nfar l--777 0 0 {}\n", "x".repeat(1000));
+    text += &format!("near l--777 0 0 a\nfar l--777 0 0 {}\n", "x".repeat(900));
     // The files keep their directory's blocks apart, so the largest has a tree of extents.
     for count in [2, 12, 40, 510] {
         text += &format!("{count} d--755 0 0\n");

@@ -1,6 +1,7 @@
 //! A mount's life: its lock, what is open on it, the sync that nobody asks for, and its end.
 
 use alloc::boxed::Box;
+use alloc::collections::BTreeMap;
 use alloc::rc::{Rc, Weak};
 use alloc::vec::Vec;
 use core::cell::{Cell, RefCell};
@@ -26,6 +27,18 @@ const SYNC_DELAY: Duration = Duration::from_secs(5);
 pub struct Open {
     node: Node,
     removed: Cell<bool>,
+    /// Its key in `all`.
+    key: (u64, u64),
+    all: Rc<AllOpen>,
+}
+
+/// All that is open, by its node's id and a serial number. A deep tree has thousands.
+type AllOpen = RefCell<BTreeMap<(u64, u64), Weak<Open>>>;
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        self.all.borrow_mut().remove(&self.key);
+    }
 }
 
 impl Open {
@@ -68,7 +81,8 @@ pub struct Mount {
     names: Mutex<()>,
     /// Held from finding a file's end until the write there.
     pub appending: Mutex<()>,
-    open: RefCell<Vec<Weak<Open>>>,
+    open: Rc<AllOpen>,
+    next_serial: Cell<u64>,
     pub trail: Cell<Trail>,
     /// How many small reads and writes there have been since other tasks had a turn.
     small_calls: Cell<u8>,
@@ -148,7 +162,8 @@ impl Mount {
             failure: RefCell::new(None),
             names: Mutex::new(()),
             appending: Mutex::new(()),
-            open: RefCell::default(),
+            open: Rc::default(),
+            next_serial: Cell::new(0),
             trail: Cell::default(),
             small_calls: Cell::new(0),
             sync_at: Cell::new(None),
@@ -219,38 +234,38 @@ impl Mount {
     }
 
     pub fn open(&self, node: Node) -> Rc<Open> {
-        let mut all = self.open.borrow_mut();
-        all.retain(|open| open.strong_count() > 0);
+        let key = (node.id, self.next_serial.get());
+        self.next_serial.set(key.1 + 1);
         let open = Rc::new(Open {
             node,
             removed: Cell::new(false),
+            key,
+            all: self.open.clone(),
         });
-        all.push(Rc::downgrade(&open));
+        self.open.borrow_mut().insert(key, Rc::downgrade(&open));
         open
     }
 
     pub fn has_any_open(&self) -> bool {
-        self.open
-            .borrow()
-            .iter()
-            .any(|open| open.strong_count() > 0)
+        !self.open.borrow().is_empty()
     }
 
     pub fn is_open(&self, node: &Node) -> bool {
-        let all = self.open.borrow();
-        all.iter()
-            .filter_map(Weak::upgrade)
-            .any(|open| open.node.id == node.id)
+        self.opened(node).is_some()
     }
 
     /// Tells whoever has a directory open that it has been removed.
     pub fn note_removed(&self, node: &Node) {
-        self.open.borrow_mut().retain(|open| {
-            open.upgrade().is_some_and(|open| {
-                open.removed.set(open.node.id == node.id);
-                !open.removed.get()
-            })
-        });
+        while let Some(open) = self.opened(node) {
+            open.removed.set(true);
+            self.open.borrow_mut().remove(&open.key);
+        }
+    }
+
+    fn opened(&self, node: &Node) -> Option<Rc<Open>> {
+        let all = self.open.borrow();
+        let mut found = all.range((node.id, 0)..=(node.id, u64::MAX));
+        found.find_map(|(_, open)| open.upgrade())
     }
 
     pub fn sync(self: &Rc<Self>) -> Finish<Result> {

@@ -75,7 +75,7 @@ impl Editor {
 
     /// Replaces the `count` characters before the cursor.
     pub fn replace(&mut self, count: usize, text: &str) {
-        self.erase(self.cursor.saturating_sub(count)..self.cursor);
+        self.erase(self.cursor - count..self.cursor);
         text.chars().for_each(|character| self.insert(character));
     }
 

@@ -37,8 +37,9 @@ impl<'a> Listing<'a> {
         let directory = normalize(path)?;
         let mut mount_points: Vec<Vec<u8>> = Vec::new();
         for mount in shell.storage.mounts_below(&directory)? {
-            let rest = within(mount.directory().as_bytes(), &directory).unwrap_or_default();
-            let name = rest.split(|&byte| byte == b'/').nth(1).unwrap_or_default();
+            let rest = within(mount.directory().as_bytes(), &directory);
+            let name = rest.and_then(|rest| rest.split(|&byte| byte == b'/').nth(1));
+            let name = name.expect("a mount below a directory has a name in it");
             if !mount_points.iter().any(|known| known == name) {
                 mount_points.push(name.into());
             }

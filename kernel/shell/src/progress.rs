@@ -53,7 +53,7 @@ impl<'a> Progress<'a> {
     /// Counts `entries` and `bytes` as done, and fails if the command should give up.
     pub fn advance_tree(&self, entries: u64, bytes: u64) -> Result {
         self.entries.update(|done| done + entries);
-        self.done.update(|done| done.saturating_add(bytes));
+        self.done.update(|done| done + bytes);
         let (terminal, now) = (&self.shell.terminal, self.shell.storage.runtime().recent());
         if terminal.is_interactive() && now >= self.reported.get() + INTERVAL {
             terminal.write(&(self.report(now) + ERASE_REST));

@@ -146,8 +146,7 @@ impl Storage {
     /// Refuses a copy of which a part would be hidden by another mount inside `to`.
     async fn ensure_visible(&self, from: &[u8], to: &[u8]) -> Result {
         for mount in self.mounts_below(to)? {
-            let rest = within(mount.directory().as_bytes(), to).unwrap_or_default();
-            let part = join(from, rest);
+            let part = join(from, &mount.directory().as_bytes()[to.len()..]);
             if self.symlink_metadata(part.as_slice()).await.is_ok() {
                 return Err(Error::MountPoint(mount.directory().into()));
             }

@@ -12,6 +12,7 @@ mod qed;
 mod read_only;
 mod scsi;
 mod shell;
+mod tar;
 mod xenstore;
 
 use crate::Target;
@@ -25,6 +26,7 @@ pub const TARGETS: &[Target] = &[
     fat::EXFAT,
     read_only::iso9660::TARGET,
     read_only::xfs::TARGET,
+    tar::ARCHIVES,
     // Xen and its backends.
     xenstore::REPLIES,
     blkif::HANDSHAKE,

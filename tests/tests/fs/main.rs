@@ -16,6 +16,7 @@ mod model;
 mod ordering;
 mod power;
 mod read_only;
+mod restore;
 mod rig;
 mod speed;
 mod trees;

@@ -68,7 +68,7 @@ async fn populate(files: &FileSystem) -> Result {
 }
 
 /// All that a faithful copy has in common with its original, a line for each entry.
-async fn describe(files: &FileSystem, top: &str) -> Result<Vec<String>> {
+pub async fn describe(files: &FileSystem, top: &str) -> Result<Vec<String>> {
     let (mut walk, mut lines) = (files.walk(top).await?, Vec::new());
     while let Some(entry) = walk.next().await? {
         let (it, path) = (entry.metadata, &entry.path);
@@ -105,7 +105,7 @@ async fn describe(files: &FileSystem, top: &str) -> Result<Vec<String>> {
 }
 
 /// Runs `body` on an ext4 that is [populated](populate), and on `target`.
-fn between(target: &Image, body: impl AsyncFnOnce(&FileSystem, &FileSystem) -> Result) {
+pub fn between(target: &Image, body: impl AsyncFnOnce(&FileSystem, &FileSystem) -> Result) {
     let rig = Rig::new(EXT4, 32);
     let (disk, _) = FileDisk::open(&rig.runtime, &target.path(), 512);
     rig.with(async |source| {
@@ -268,6 +268,7 @@ fn a_copy_that_is_stopped_leaves_no_file_half_done() {
             assert_eq!(files.list("/to").await?.len(), 2);
             for milliseconds in 1..12 {
                 files.remove_dir_all("/to").await?;
+                files.create_dir("/to").await?;
                 let work = copy((files, "/from"), (files, "/to"), TreeOptions::new());
                 assert!(
                     rig.runtime

@@ -57,10 +57,12 @@ fn linux_finds_no_difference_in_a_copy(lab: &Lab) -> Result<()> {
         example: Some("backup".into()),
         ..Default::default()
     })?;
-    let outcome = host.run(&with_disks(Config::new(backup)))?.success()?;
+    let backup = with_disks(Config::new(backup));
+    host.run(&backup)?.success()?;
+    let again = host.run(&backup)?.success()?;
     let entries = judge.check_image(&[("", "")])?;
     assert!(entries > 350, "only {entries} entries were compared");
-    outcome.shows(&format!("copied {entries} entries"))?;
+    again.shows(&format!("checked {entries} entries, and copied 0 bytes"))?;
 
     // A large tree is only copied, since its archives would not fit in the host's memory.
     let (ours, theirs) = (host.blank(16 * MIB)?, host.blank(16 * MIB)?);

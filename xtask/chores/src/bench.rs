@@ -17,6 +17,7 @@ mod results;
 mod session;
 mod tables;
 mod targets;
+mod trees;
 mod turns;
 mod volumes;
 
@@ -43,6 +44,7 @@ const PARTS: [fn(&mut Bench) -> Result<()>; 8] = [
     lifetime::boot,
     lifetime::idle,
     lifetime::growth,
+    trees::in_a_guest,
 ];
 
 /// Measures, prints the tables, and writes them with the JSON and the chart.
@@ -53,7 +55,9 @@ pub fn main(args: Args) -> Result<ExitCode> {
         publish::publish(&project, Results::read(file)?)?;
         return Ok(ExitCode::SUCCESS);
     }
-    if cfg!(debug_assertions) && (file::is_wanted(&args) || convert::is_wanted(&args)) {
+    if cfg!(debug_assertions)
+        && (file::is_wanted(&args) || convert::is_wanted(&args) || trees::is_wanted(&args))
+    {
         // Those rows time our crates inside this very program.
         let mut optimised = cargo();
         optimised.args(["run", "--release", "--package=quod-chores", "--"]);
@@ -92,6 +96,7 @@ fn measure(project: &Project, args: &Args, turns: &mut Turns) -> Result<()> {
     // These come first, so that no emulator runs beside them.
     file::measure(project, args, turns)?;
     convert::measure(project, args, turns)?;
+    trees::by_the_tool(project, args, turns)?;
     let mut bench = Bench::new(project, args, turns);
     PARTS.iter().try_for_each(|part| {
         part(&mut bench)?;

@@ -271,6 +271,17 @@ pub fn text(field: &[u8]) -> &[u8] {
 
 /// `name` without lone dots and without leading, doubled or trailing slashes.
 fn plain_path(name: &[u8]) -> Vec<u8> {
+    // Most names need only their ends trimmed, and a deep one is long to take apart.
+    let name = name.strip_prefix(b"./").unwrap_or(name);
+    let name = name.strip_suffix(b"/").unwrap_or(name);
+    let is_odd = |before, after| (before == b'/') & ((after == b'/') | (after == b'.'));
+    if let [first, rest @ ..] = name
+        && !is_odd(b'/', *first)
+        && !name.ends_with(b"/")
+        && !(name.iter().zip(rest)).fold(false, |any, pair| any | is_odd(*pair.0, *pair.1))
+    {
+        return name.into();
+    }
     let mut path = Vec::with_capacity(name.len() + 1);
     for part in name.split(|&byte| byte == b'/') {
         if !matches!(part, b"" | b".") {

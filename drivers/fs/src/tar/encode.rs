@@ -30,28 +30,29 @@ pub fn headers(member: &Member, stored: u64, is_sparse: bool) -> Option<Vec<u8>>
         MemberKind::Symlink(target) => target.clone(),
         _ => Vec::new(),
     };
-    let (mut header, mut records) = (blank(flag), Vec::new());
+    let (mut header, mut records, mut blocks) = (blank(flag), Vec::new(), Vec::new());
+    // A record's value must be UTF-8, or bsdtar fails. GNU tar's own headers take any bytes.
+    let is_text = |bytes: &[u8]| str::from_utf8(bytes).is_ok();
+    let mut shown = name.clone();
     if is_sparse {
         add_record(&mut records, b"GNU.sparse.major", b"1");
         add_record(&mut records, b"GNU.sparse.minor", b"0");
-        add_record(&mut records, b"GNU.sparse.name", &name);
-        add_record(
-            &mut records,
-            b"GNU.sparse.realsize",
-            member.len.to_string().as_bytes(),
-        );
-        // A reader that does not know these records would take the map for content. This name
-        // keeps what it extracts from being taken for the real file.
-        put_text(
-            &mut header,
-            NAME,
-            &[b"GNUSparseFile.0/", &name[..]].concat(),
-        );
-    } else if !put_text(&mut header, NAME, &name) {
-        add_record(&mut records, b"path", &name);
+        let len = member.len.to_string();
+        add_record(&mut records, b"GNU.sparse.realsize", len.as_bytes());
+        if is_text(&name) {
+            // A reader that does not know these records would take the map for content. This name
+            // keeps what it extracts from being taken for the real file.
+            add_record(&mut records, b"GNU.sparse.name", &name);
+            shown = [b"GNUSparseFile.0/", &name[..]].concat();
+            shown.truncate(NAME.len());
+        }
     }
-    if !put_text(&mut header, LINK, &link) {
-        add_record(&mut records, b"linkpath", &link);
+    for (field, key, flag, text) in [(NAME, "path", b'L', shown), (LINK, "linkpath", b'K', link)] {
+        match put_text(&mut header, field, &text) {
+            true => {}
+            false if is_text(&text) => add_record(&mut records, key.as_bytes(), &text),
+            false => add_extension(&mut blocks, flag, &[&text[..], b"\0"].concat()),
+        }
     }
     for (field, key, value) in [
         (UID, "uid", member.uid.into()),
@@ -78,17 +79,21 @@ pub fn headers(member: &Member, stored: u64, is_sparse: bool) -> Option<Vec<u8>>
         add_record(&mut records, &attribute_key(name), value);
     }
 
-    let mut blocks = Vec::new();
     if !records.is_empty() {
-        let mut extended = blank(b'x');
-        put_text(&mut extended, NAME, b"./PaxHeader");
-        put_octal(&mut extended, SIZE, records.len() as u64);
-        blocks.extend_from_slice(&sealed(extended));
-        blocks.extend_from_slice(&records);
-        blocks.extend_from_slice(&[0; BLOCK][..padding(records.len() as u64)]);
+        add_extension(&mut blocks, b'x', &records);
     }
     blocks.extend_from_slice(&sealed(header));
     Some(blocks)
+}
+
+/// Adds a header whose `data` describes the next member.
+fn add_extension(blocks: &mut Vec<u8>, flag: u8, data: &[u8]) {
+    let mut header = blank(flag);
+    put_text(&mut header, NAME, b"./PaxHeader");
+    put_octal(&mut header, SIZE, data.len() as u64);
+    blocks.extend_from_slice(&sealed(header));
+    blocks.extend_from_slice(data);
+    blocks.extend_from_slice(&[0; BLOCK][..padding(data.len() as u64)]);
 }
 
 fn blank(flag: u8) -> Header {

@@ -2,7 +2,7 @@
 
 use alloc::boxed::Box;
 
-use super::draft::{Handle, Spelling};
+use super::draft::Handle;
 use super::hard_links::HardLinks;
 use super::member::{MemberKind, join};
 use super::options::TreeOptions;
@@ -117,7 +117,7 @@ impl Copy<'_> {
             }
             let found = original.slot(name).find().await;
             let found = found.map_err(|error| self.walk.failure(error))?;
-            if found.is_none_or(|found| found.spelling != Spelling::Same) {
+            if found.is_none_or(|found| found.is_respelled) {
                 self.restorer.delete(&copy.slot(name), &path).await?;
             }
         }

@@ -6,7 +6,7 @@
 use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
 
-use super::draft::{Draft, Found, Handle, Shape, Slot, Spelling};
+use super::draft::{Draft, Found, Handle, Shape, Slot};
 use super::member::{is_within, join, split};
 use crate::driver::memory;
 use crate::path::{Location, Resolved, resolve, resolve_target};
@@ -170,7 +170,7 @@ impl Descent {
         let Some(level) = self.levels[..self.depth_towards(parent)].last() else {
             return Ok(None);
         };
-        let exact = |found: &Found| found.spelling == Spelling::Same;
+        let exact = |found: &Found| !found.is_respelled;
         let (mut handle, mut part) = (level.handle.clone(), level.part);
         for end in ends(parent, level.len) {
             let path = &parent[..end];
@@ -189,11 +189,7 @@ impl Descent {
 
     /// Whether `found`, in the current directory, is another file than the one that was asked for.
     pub fn is_another(&self, found: &Found) -> bool {
-        match found.spelling {
-            Spelling::Same => false,
-            Spelling::OtherCase => self.may_be_member(found.metadata.inode),
-            Spelling::Alias => true,
-        }
+        found.is_respelled && self.may_be_member(found.metadata.inode)
     }
 
     /// Whether a member may have gone to `inode`, in the current directory, under another spelling.

@@ -6,7 +6,7 @@ use super::draft::{Found, Handle};
 use super::member::{Member, MemberKind};
 use super::options::TreeOptions;
 use super::report::{Report, Warning};
-use crate::{Capability, Error, Metadata, Result, SetMetadata};
+use crate::{Capability, Error, Metadata, Result, SetMetadata, Timestamp};
 
 const LABEL: &[u8] = b"security.selinux";
 /// The bits that a plain copy keeps: all but set-id, sticky, and writing by others than the owner.
@@ -90,18 +90,16 @@ pub async fn describe(
 }
 
 /// Whether `old` has the time `wanted`, as nearly as its filesystem can keep that.
-pub fn has_time(entry: &Handle, old: &Metadata, wanted: crate::Timestamp) -> bool {
-    // FAT rounds down to two seconds, and ext with small inodes to one.
-    let is_rounded = old.modified.nanoseconds() == 0 && old.modified < wanted;
-    let gap = wanted.unix_seconds().abs_diff(old.modified.unix_seconds());
-    match entry.files.supports(Capability::ExactTimes) {
-        true => old.modified == wanted,
-        false if is_rounded => gap < 2,
-        // exFAT rounds down to 10 ms.
-        false => {
-            let hundredths = |time: crate::Timestamp| time.nanoseconds() / 10_000_000;
-            gap == 0 && hundredths(old.modified) == hundredths(wanted)
-        }
+pub fn has_time(entry: &Handle, old: &Metadata, wanted: Timestamp) -> bool {
+    let (old, is_exact) = (old.modified, entry.files.supports(Capability::ExactTimes));
+    let has_gap = |gap| old.unix_seconds().checked_add(gap) == Some(wanted.unix_seconds());
+    let hundredths = |time: Timestamp| time.nanoseconds() / 10_000_000;
+    // Times are rounded down: by FAT to two seconds, by ext with small inodes to one, and by exFAT
+    // to a hundredth.
+    match old.nanoseconds() {
+        0 => has_gap(0) || has_gap(1) && !is_exact && old.unix_seconds() % 2 == 0,
+        _ if is_exact => old == wanted,
+        _ => has_gap(0) && hundredths(old) == hundredths(wanted),
     }
 }
 

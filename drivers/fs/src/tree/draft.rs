@@ -64,16 +64,8 @@ pub struct Slot {
 pub struct Found {
     pub handle: Handle,
     pub metadata: Metadata,
-    pub spelling: Spelling,
-}
-
-/// How the name that found a file compares with the one that is stored.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Spelling {
-    Same,
-    OtherCase,
-    /// Such as the short name that FAT makes up for a long one.
-    Alias,
+    /// Its stored name is in another case than the one that found it.
+    pub is_respelled: bool,
 }
 
 impl Slot {
@@ -101,21 +93,12 @@ impl Slot {
         let Some((node, metadata)) = resolve(&driver, &location, false).await?.found else {
             return Ok(None);
         };
-        let spelling = match (driver.stored_name(&node).await?, str::from_utf8(&self.name)) {
-            (Some(stored), Ok(name)) if stored != name => {
-                let upper = |name| str::chars(name).flat_map(char::to_uppercase);
-                match upper(&stored).eq(upper(name)) {
-                    true => Spelling::OtherCase,
-                    false => Spelling::Alias,
-                }
-            }
-            _ => Spelling::Same,
-        };
+        let stored = driver.stored_name(&node).await?;
         let open = files.shared().open(node);
         Ok(Some(Found {
             handle: Handle { files, open },
             metadata,
-            spelling,
+            is_respelled: stored.is_some_and(|stored| stored.as_bytes() != self.name),
         }))
     }
 

@@ -11,7 +11,7 @@ use crate::{Error, Result};
 /// How many paths are stored together.
 const GROUP: u32 = 32;
 /// About what the table takes for one file, besides its path.
-const FILE_BYTES: usize = 32;
+const FILE_BYTES: usize = 45;
 /// How much the table may grow between two looks at the free memory.
 const STEP_BYTES: usize = 32 << 10;
 /// What the table leaves free, since the caches of a copy's filesystems may still be filling.
@@ -19,7 +19,7 @@ const SPARE_BYTES: u64 = 512 << 10;
 
 /// The files of one filesystem that have been met under some of their names, and not yet under all.
 ///
-/// Each takes about 35 bytes, and the part of its path that differs from the one before it.
+/// Each takes about 45 bytes, and the part of its path that differs from the one before it.
 #[derive(Default)]
 pub struct HardLinks {
     /// By inode.

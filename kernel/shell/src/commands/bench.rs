@@ -70,10 +70,7 @@ async fn run(job: &Job<'_>, meter: &Meter<'_>) -> Result<Tally> {
 }
 
 fn report(shell: &Shell, job: &Job<'_>, tally: Tally, costs: &Costs) {
-    let (settings, bytes) = (
-        job.settings,
-        tally.requests.saturating_mul(job.settings.block),
-    );
+    let (settings, bytes) = (job.settings, tally.requests * job.settings.block);
     let Ratio(scaled_bytes, nanos) = Ratio::per_second(bytes, tally.elapsed);
     let mut line = format!(
         r#"{{"device":"{}","rw":"{}","bs":{},"iodepth":{},"seconds":{},"requests":{},"bytes":{bytes},"iops":{},"mib_per_s":{}"#,

@@ -119,7 +119,8 @@ impl<'a> Tree<'a> {
         let top = normalize(path)?;
         let mut mounts = Vec::new();
         for mount in shell.storage.mounts_below(&top)? {
-            let rest = within(mount.directory().as_bytes(), &top).unwrap_or_default();
+            let rest = within(mount.directory().as_bytes(), &top);
+            let rest = rest.expect("a mount below a directory is within it");
             let depth = rest.iter().filter(|&&byte| byte == b'/').count();
             mounts.push((mount.directory().into(), depth));
         }

@@ -221,9 +221,6 @@ impl Endpoint {
 
     /// Adds the `length` bytes at `offset` to the end of `bytes`.
     pub async fn read_onto(&self, offset: u64, length: usize, bytes: &mut Vec<u8>) -> Result {
-        if length == 0 {
-            return Ok(());
-        }
         let (start, reserved) = (bytes.len(), bytes.try_reserve_exact(length));
         reserved.map_err(|_| Error::NoMemory(Size(length as u64)))?;
         bytes.resize(start + length, 0);
@@ -233,6 +230,7 @@ impl Endpoint {
     /// Fills `into` from `offset` on.
     pub async fn read_at(&self, offset: u64, into: &mut [u8]) -> Result {
         match self {
+            _ if into.is_empty() => {}
             Self::File(file, path) => {
                 if file.read_at(offset, into).await.about(path)? < into.len() {
                     return Err(Error::Changed(path.clone()));

@@ -101,7 +101,8 @@ async fn trees(shell: &Shell, paths: Vec<Vec<u8>>) -> Result<Vec<Tree>> {
         }
     }
     let tree = |path: Vec<u8>| {
-        let name = within(&normalize(&path)?, &top).map_or(Vec::new(), |rest| rest[1..].into());
+        let name = Vec::from(&normalize(&path)?[top.len()..]);
+        let name = name.strip_prefix(b"/").unwrap_or(&name).into();
         Ok(Tree { path, name })
     };
     paths.into_iter().map(tree).collect()
@@ -147,7 +148,7 @@ async fn archive(
         }
         _ => capacity = target.size().await?,
     }
-    let progress = Progress::of_tree(shell);
+    let (progress, terminal) = (Progress::of_tree(shell), &shell.terminal);
     let writer = Writer::with_capacity(Tape::new(&target, capacity, &progress), chunk_size(shell));
     let writer = writer.map_err(|error| explain(error, &target, None))?;
     let mut archiver = Archiver::new(writer.pad_within(capacity));
@@ -169,7 +170,10 @@ async fn archive(
                     leave_out("the archive itself")
                 }
                 Some((.., new)) if *new == entry.metadata.inode => {}
-                _ => match archiver.add(walk.inner(), &tree.name).await {
+                _ => match terminal
+                    .interruptible(archiver.add(walk.inner(), &tree.name))
+                    .await?
+                {
                     Ok(true) => progress.advance_tree(1, 0)?,
                     Ok(false) => leave_out("a socket"),
                     Err(error) => return Err(explain(error, &target, Some(walk.mount()))),

@@ -6,6 +6,7 @@ mod console;
 mod endings;
 mod faulty;
 mod files;
+mod growth;
 mod hot_plug;
 mod names;
 mod partitions;

@@ -1,10 +1,13 @@
 //! `tar`, with GNU tar as the other side, and archives that lie.
 
+use std::ffi::OsStr;
 use std::fs::{self, File};
-use std::os::unix::fs::{FileExt, symlink};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, MetadataExt, symlink};
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
+use quod_storage::Storage;
 use quod_tests::{Rng, Run, TempDir, temp_dir, tool};
 
 use crate::rig::{MIB, Rig, pattern};
@@ -354,4 +357,231 @@ fn damage_anywhere_in_an_archive_causes_no_panic() {
         rig.ok("find /b -maxdepth 1"),
         "/b\n/b/lost+found\n/b/a.tar\n"
     );
+}
+
+/// `header`, with `bytes` put at `at`.
+fn patched(mut member: Vec<u8>, at: usize, bytes: &[u8]) -> Vec<u8> {
+    member[at..][..bytes.len()].copy_from_slice(bytes);
+    seal(&mut member[..512]);
+    member
+}
+
+/// Each path below `top`, with its file's content or its link's target.
+fn host_listing(top: &Path, path: &str, lines: &mut Vec<String>) {
+    for entry in fs::read_dir(top.join(path)).unwrap() {
+        let path = format!("{path}/{}", entry.unwrap().file_name().to_str().unwrap());
+        let (whole, mut content) = (top.join(&path), Vec::new());
+        match whole.symlink_metadata().unwrap() {
+            it if it.is_dir() => host_listing(top, &path, lines),
+            it if it.is_file() => content = fs::read(whole).unwrap(),
+            it if it.is_symlink() => content = whole.read_link().unwrap().to_str().unwrap().into(),
+            _ => {}
+        }
+        lines.push(format!("{} {}", &path[1..], content.escape_ascii()));
+    }
+    lines.sort();
+}
+
+async fn listing(storage: &Storage, top: &str) -> quod_storage::Result<Vec<String>> {
+    let (mut walk, mut lines) = (storage.walk(top).await?, Vec::new());
+    walk.next().await?;
+    while let Some(entry) = walk.next().await? {
+        let content = match entry.metadata {
+            it if it.is_file() => storage.read(&entry.path).await?,
+            it if it.is_symlink() => storage.link_target(&entry.path).await?,
+            _ => Vec::new(),
+        };
+        let path = entry.path[top.len()..].escape_ascii();
+        lines.push(format!("{path} {}", content.escape_ascii()));
+    }
+    lines.sort();
+    Ok(lines)
+}
+
+#[test]
+#[rustfmt::skip]
+fn odd_archives_give_what_gnu_tar_extracts() {
+    let file = |name| member(b'0', name, b"data");
+    let sized = |flag, name, link: &[u8]| patched(member(flag, name, link), 124, b"00000001000");
+    let pax = |text: &str| member(b'x', "pax", text.as_bytes());
+    let global = |text: &str| member(b'g', "global", text.as_bytes());
+    let link = |name, target: &str| member(b'2', name, target.as_bytes());
+    let sparse = |size_at, run_at, magic: &[u8]| {
+        let header = patched(member(b'S', "a", &[7; 512]), 257, magic);
+        let header = patched(header, size_at, b"00000002000");
+        patched(header, run_at, b"00000001000\x0000000001000")
+    };
+    let star = patched(sparse(452, 356, b"ustar\x0000"), 476, b"00000000000 00000000000 ");
+    let rig = mounted();
+    for (case, members, warning) in [
+        ("a vendor's type", vec![member(b'A', "a", b"data")], "type 'A' is unknown"),
+        ("a contiguous file", vec![member(b'7', "a", b"data")], ""),
+        ("a V7 directory", vec![member(0, "a/", b""), file("a/b")], ""),
+        ("a list of names", vec![member(b'D', "a", b"Yb\0\0"), file("a/b")], ""),
+        ("a label", vec![member(b'V', "label", b"text")], ""),
+        ("a directory's size", vec![sized(b'5', "a", b""), sized(b'0', "b/", b"")], ""),
+        ("a link's size", vec![file("a"), sized(b'1', "b", b"a"), sized(b'2', "c", b"a")], ""),
+        ("a pipe's size", vec![sized(b'6', "a", b"")], ""),
+        ("a leading NUL", vec![patched(file("a"), 124, b"\x000000000004\0")], ""),
+        ("spaces and junk", vec![patched(file("a"), 124, b"   4 junk   ")], ""),
+        ("twelve digits", vec![patched(file("a"), 124, b"000000000004")], ""),
+        ("base 64", vec![patched(file("a"), 124, b"+E\0")], ""),
+        ("binary", vec![patched(file("a"), 124, b"\x80\0\0\0\0\0\0\0\0\0\0\x04")], ""),
+        ("type bits in the mode", vec![patched(file("a"), 100, b"0100644")], ""),
+        ("blanks in a record", vec![pax(" 13 \t path=b\n"), file("a")], ""),
+        ("a size in a record", vec![records(&["size=000002"]), file("a")], ""),
+        ("Solaris's records", vec![member(b'X', "x", b"9 path=b\n"), file("a")], ""),
+        ("two global headers", vec![global("9 path=b\n"), file("a"), global("9 uid=00\n"), file("c")], ""),
+        ("both kinds of name", vec![member(b'L', "l", b"long\0"), pax("9 path=b\n"), file("a")], ""),
+        ("dots and slashes", vec![file("//a/./b//c"), member(b'1', "./d", b"/a/b/c")], ""),
+        ("a name twice", vec![file("a"), member(b'0', "a", b"later")], ""),
+        ("a file for a directory", vec![member(b'5', "a", b""), file("a")], ""),
+        ("a directory for a file", vec![file("a"), member(b'5', "a", b""), file("a/b")], ""),
+        ("a directory after its files", vec![file("a/b/c"), member(b'5', "a", b"")], ""),
+        ("a link on the way", vec![file("usr/lib/a"), link("lib", "usr/lib"), file("lib/m/b"), member(b'1', "c", b"lib/a")], ""),
+        ("a link replaced", vec![file("usr/a"), link("lib", "usr"), member(b'5', "lib", b"")], "lib: it replaced a symbolic link"),
+        ("GNU's sparse file", vec![sparse(483, 386, b"ustar  \0")], ""),
+        ("star's sparse file", vec![star], ""),
+        ("a lone block of zeroes", vec![file("a"), vec![0; 512]], "lone block of zeroes"),
+    ] {
+        // None has an end mark, and the last member shows that the reader has kept its place.
+        let (folder, archive) = (temp_dir(), [members.concat(), file("z")].concat());
+        fs::write(folder.path().join("a.tar"), archive).unwrap();
+        fs::create_dir(folder.path().join("t")).unwrap();
+        gnu_tar(folder.path(), "-x -f a.tar -C t");
+        let mut expected = Vec::new();
+        host_listing(&folder.path().join("t"), ".", &mut expected);
+        insert(&rig, folder.path());
+        let output = rig.ok("rm -rf /d/t; tar x /d/a.tar /d/t");
+        assert!(output.contains(warning) && output.is_empty() == warning.is_empty(), "{case}: {output}");
+        assert_eq!(rig.block_on(listing(&rig.storage, "/d/t")).unwrap(), expected, "{case}");
+    }
+}
+
+#[test]
+fn a_link_to_the_root_of_the_target_may_be_absolute_and_mounts_take_their_part() {
+    let rig = mounted();
+    rig.ok("mkdir -p /d/usr/lib; ln -s /usr/lib /d/lib; mkfs fat xvdb; mount xvdb /d/boot/efi");
+    let (file, hard) = (
+        member(b'0', "lib/m.ko", b"module"),
+        member(b'1', "boot/efi/m", b"lib/m.ko"),
+    );
+    store(&rig, &[file, member(b'5', "boot/efi", b""), hard]);
+    assert!(
+        rig.ok("tar x /d/a.tar /d")
+            .contains("cannot keep hard links (1 entry)")
+    );
+    let moved = "umount xvdb; mount xvdb /f; cat /d/usr/lib/m.ko /f/m";
+    assert_eq!(rig.ok(moved), "module\nmodule\n");
+}
+
+#[test]
+fn bsdtar_attributes_come_back_under_their_own_names() {
+    let (rig, folder) = (mounted(), temp_dir());
+    let own_key = records(&["LIBARCHIVE.xattr.user.a%20b%C3%A9=dmFsdWU"]);
+    let archive = [own_key, member(b'0', "f", b"data"), vec![0; 1024]].concat();
+    fs::write(folder.path().join("seed.tar"), archive).unwrap();
+    for header in ["ALL", "LIBARCHIVE"] {
+        let words = format!("--format pax --options xattrheader={header} -cf a.tar @seed.tar");
+        tool("bsdtar")
+            .current_dir(&folder)
+            .args(words.split(' '))
+            .run();
+        insert(&rig, folder.path());
+        assert_eq!(rig.ok("tar x /d/a.tar /d/t"), "");
+        let attributes = rig.block_on(rig.storage.attributes("/d/t/f")).unwrap();
+        assert_eq!(attributes, [("user.a bé".into(), "value".into())]);
+    }
+}
+
+#[test]
+fn gzip_and_zstd_are_expanded_and_their_checksums_are_checked() {
+    let (rig, folder) = (mounted(), temp_dir());
+    let content = [pattern(400_000), vec![0; 3 << 20]].concat();
+    let archive = [member(b'0', "a", &content), vec![0; 20_000]].concat();
+    let skippable = b"\x50\x2a\x4d\x18\x02\0\0\0ab";
+    for (program, gap) in [("gzip", &b""[..]), ("zstd", skippable)] {
+        let compress = |bytes: &[u8]| {
+            fs::write(folder.path().join("part"), bytes).unwrap();
+            let input = File::open(folder.path().join("part")).unwrap();
+            tool(program).stdin(input).output().unwrap().stdout
+        };
+        // Two frames, as parallel compressors write them, at the start of a disk.
+        let (first, second) = archive.split_at(100);
+        let mut whole = [gap, &compress(first), gap, &compress(second)].concat();
+        let write = |bytes: &[u8]| rig.block_on(rig.storage.write("/d/a.tar", bytes)).unwrap();
+        write(&whole);
+        assert_eq!(rig.ok("cp /d/a.tar xvdb; rm -rf /d/t; tar x xvdb /d/t"), "");
+        assert!(rig.block_on(rig.storage.read("/d/t/a")).unwrap() == content);
+
+        write(&whole[..whole.len() / 2]);
+        rig.fails("tar x /d/a.tar /d/t", "cut short");
+        *whole.last_mut().unwrap() ^= 1;
+        write(&whole);
+        rig.fails(
+            "tar x /d/a.tar /d/t",
+            &format!("its {program} data is damaged"),
+        );
+        write(&compress(&content));
+        rig.fails("tar x /d/a.tar /d/t", "something else that is compressed");
+    }
+}
+
+#[test]
+fn gnu_tar_and_bsdtar_take_several_trees_without_a_word() {
+    let (rig, folder) = (with_tree(), temp_dir());
+    let long = [&b"/a/v/log/\xff"[..], &[b'n'; 200]].concat();
+    rig.ok("rm /a/t/null; mkdir -p /a/v/log; ln /a/t/second /a/v/log/third");
+    rig.block_on(rig.storage.append(&long, "odd")).unwrap();
+    rig.block_on(rig.storage.symlink(&long[9..], "/a/v/log/odd"))
+        .unwrap();
+    let holes = rig.storage.copy("/a/t/sparse", b"/a/v/log/\xfe");
+    rig.block_on(holes).unwrap();
+    rig.ok("tar c /a/t /a/v/log /a/t/link /b/a.tar");
+    fs::write(
+        folder.path().join("a.tar"),
+        rig.block_on(rig.storage.read("/b/a.tar")).unwrap(),
+    )
+    .unwrap();
+    let sparse = rig.block_on(rig.storage.read("/a/t/sparse")).unwrap();
+    for program in ["tar", "bsdtar"] {
+        let top = folder.path().join(program);
+        fs::create_dir(&top).unwrap();
+        let mut extract = tool(program);
+        extract.env("LC_ALL", "C.UTF-8").current_dir(&top);
+        let done = extract
+            .args(["-xf", "../a.tar", "--no-same-owner"])
+            .output()
+            .unwrap();
+        assert!(
+            done.status.success() && done.stderr.is_empty(),
+            "{program}: {done:?}"
+        );
+        assert_eq!(top.join("v/log/third").metadata().unwrap().nlink(), 3);
+        assert_eq!(fs::read(top.join("t/link")).unwrap(), b"secret");
+        assert_eq!(fs::read(top.join("v/log/odd")).unwrap(), b"odd");
+        for name in [&b"t/sparse"[..], b"v/log/\xfe"] {
+            assert!(fs::read(top.join(OsStr::from_bytes(name))).unwrap() == sparse);
+        }
+    }
+}
+
+#[test]
+fn a_full_filesystem_keeps_the_file_that_a_command_would_replace() {
+    let rig = mounted();
+    rig.block_on(rig.storage.write("/d/f", pattern(2 << 20)))
+        .unwrap();
+    rig.ok("tar c /d/f /d/a.tar; mkfs fat xvdb; mount xvdb /s; write /s/f old");
+    for command in [
+        "cp /d/f /s",
+        "cp -a /d/f /s",
+        "mv /d/f /s",
+        "tar x /d/a.tar /s",
+        "tar c /d/f /s/f",
+    ] {
+        rig.fails(command, "/s/f: no space");
+        assert_eq!(rig.ok("cat /s/f; find /s"), "old\n/s\n/s/f\n");
+    }
+    // A file with two names is written in place, so that both have the new content.
+    assert_eq!(rig.ok("ln /d/f /d/g; cp /s/f /d/f; cat /d/g"), "old\n");
 }

@@ -14,7 +14,7 @@ pub enum Target {
 use Target::{AtLeast, AtMost};
 
 /// By the start of a row's name; the first that fits counts.
-const IN_INSTRUCTIONS: [(&str, Side, Target); 16] = [
+const IN_INSTRUCTIONS: [(&str, Side, Target); 17] = [
     ("blkback/rand", Side::LinuxTuned, AtLeast(2.0)),
     ("blkback/read-1M", Side::LinuxTuned, AtLeast(2.6)),
     ("blkback/write-1M", Side::LinuxTuned, AtLeast(2.4)),
@@ -32,9 +32,10 @@ const IN_INSTRUCTIONS: [(&str, Side, Target); 16] = [
     ("ext4/", Side::Linux, AtLeast(1.0)),
     ("fat/", Side::Linux, AtLeast(1.0)),
     ("xfs/", Side::Linux, AtLeast(2.0)),
+    ("trees/", Side::Tenth, AtMost(12.0)),
 ];
 
-const IN_TIME: [(&str, Side, Target); 10] = [
+const IN_TIME: [(&str, Side, Target); 11] = [
     ("blkback/randread-4k-d1", Side::Linux, AtLeast(3.5)),
     ("blkback/rand", Side::Linux, AtLeast(2.0)),
     ("blkback/", Side::Linux, AtLeast(1.5)),
@@ -45,6 +46,7 @@ const IN_TIME: [(&str, Side, Target); 10] = [
     ("file/convert", Side::Qemu, AtLeast(1.0)),
     ("boot/entry", Side::Linux, AtMost(0.05)),
     ("growth/", Side::Tenth, AtMost(10.0)),
+    ("trees/", Side::Tenth, AtMost(12.0)),
 ];
 
 /// The target of the row `name`, and the side that it compares Quod with.

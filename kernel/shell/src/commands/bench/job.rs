@@ -143,6 +143,7 @@ impl<'a> Job<'a> {
         let sectors_per_block = whole_blocks(&device, "bs", settings.block)?;
         let sectors_per_step = whole_blocks(&device, "step", settings.step)?;
         let first_sector = whole_blocks(&device, "offset", settings.offset)?;
+        // An offset past the end is refused just below.
         let rest = device.disk().info().size().saturating_sub(settings.offset);
         let size = settings.size.unwrap_or(rest);
         device_range(&device, settings.offset, size)?;

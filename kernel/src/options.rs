@@ -6,7 +6,7 @@ use core::time::Duration;
 
 use log::LevelFilter;
 
-const KEYS: &str = "log, connect-timeout, request-timeout, max-ring-order, max-queues, max-segments, persistent, poll, untrusted, length-DISK";
+const KEYS: &str = "log, connect-timeout, request-timeout, max-ring-order, max-queues, max-segments, persistent, poll, untrusted, worker, length-DISK";
 const SECONDS: RangeInclusive<u32> = 1..=86_400;
 
 /// An option that cannot be used.
@@ -35,6 +35,8 @@ pub struct Options {
     pub poll: Option<Duration>,
     /// Follow no backing name that an image stores.
     pub untrusted: bool,
+    /// Have the stock appliance serve the `quod` tool, in place of the shell.
+    pub worker: bool,
     /// Disks that are padded files, each with the length that its file had before.
     pub lengths: &'static [(String, u64)],
     /// The time-outs in here hold for pvSCSI too.
@@ -45,7 +47,7 @@ impl Options {
     /// Of two words with the same key, the later one counts.
     pub fn parse<'a>(words: impl Iterator<Item = (&'a str, &'a str)>) -> Result<Self, Error<'a>> {
         let (mut log, mut poll) = (LevelFilter::Warn, None);
-        let (mut untrusted, mut lengths) = (false, Vec::new());
+        let (mut untrusted, mut worker, mut lengths) = (false, false, Vec::new());
         let mut blkfront = quod_blkfront::Options::default();
         for (key, value) in words {
             let number = |range: RangeInclusive<u32>| {
@@ -63,6 +65,7 @@ impl Options {
                 "persistent" => blkfront.persistent = number(0..=1)? == 1,
                 "poll" => poll = Some(Duration::from_micros(number(0..=100_000)?.into())),
                 "untrusted" => untrusted = number(0..=1)? == 1,
+                "worker" => worker = number(0..=1)? == 1,
                 _ => {
                     let disk = key.strip_prefix("length-").ok_or(Error::Unknown(key))?;
                     let length = value.parse().map_err(|_| Error::Length(key, value))?;
@@ -74,6 +77,7 @@ impl Options {
             log,
             poll,
             untrusted,
+            worker,
             lengths: lengths.leak(),
             blkfront,
         })

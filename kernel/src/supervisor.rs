@@ -53,6 +53,7 @@ pub fn start(
         power: power.clone(),
         arguments,
         boot_module,
+        is_worker: options.worker,
     });
     runtime.spawn_boxed(Box::pin(async move {
         let mut failed = report(system.run(main(system.clone())).await);

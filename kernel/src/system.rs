@@ -2,6 +2,8 @@
 
 #[cfg(feature = "shell")]
 mod shell;
+#[cfg(feature = "worker")]
+mod worker;
 
 use alloc::boxed::Box;
 use alloc::rc::Rc;
@@ -30,6 +32,9 @@ pub(crate) struct Parts {
     pub power: Rc<Power>,
     pub arguments: Option<&'static str>,
     pub boot_module: Option<&'static [u8]>,
+    /// The kernel option `worker`.
+    #[cfg_attr(not(feature = "shell"), expect(dead_code))]
+    pub is_worker: bool,
 }
 
 /// The calls of [`System`] that a Xen guest and a test on the host answer differently.

@@ -122,6 +122,7 @@ impl Machine {
             power: power.clone(),
             arguments: self.arguments,
             boot_module: self.boot_module,
+            is_worker: false,
         });
         if let Some(sleep) = self.shutdown_after.map(|uptime| runtime.sleep(uptime)) {
             runtime.spawn(async move {

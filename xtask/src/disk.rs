@@ -1,25 +1,38 @@
 //! `quod disk`: images in files, through the same crates that the guest uses.
 //!
-//! Only `put` changes an image's content in place. `create` and `shrink` build a new file and
-//! rename it into place, `grow` only extends the file, and a repair can be run again.
+//! This process opens and locks files, and parses none. That is left to a worker, in a sandbox or
+//! in a guest, and whatever it answers is treated as hostile.
+//!
+//! Only `put`, `write` and `sh` change an image's content in place. `create` and `shrink` build a
+//! new file and rename it into place, `grow` only extends the file, and a repair can be run again.
 
-mod convert;
 mod create;
 mod fat;
 mod file;
 mod files;
 mod folder;
 mod get;
+mod guest;
+#[doc(hidden)]
+pub mod impostor;
 mod info;
 mod inner;
+mod interrupt;
+mod link;
+mod list;
 mod lock;
 mod meter;
+mod naming;
 mod opened;
+mod output;
 mod put;
 mod qed;
 pub(crate) mod room;
+mod sandbox;
+mod shell;
 mod size;
-mod task;
+mod volume;
+mod worker;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -32,7 +45,7 @@ pub use self::file::FileDisk;
 pub use self::folder::FileSystem;
 pub use self::lock::Access;
 pub(crate) use self::lock::lock;
-use self::opened::require_writable_format;
+use self::opened::{Image, Trust};
 pub use self::qed::{check, grow, shrink};
 pub use self::size::Size;
 
@@ -48,16 +61,22 @@ enum Action {
     #[command(flatten)]
     Files(files::Action),
     /// Make a QED image with room to be filled: empty, over a base, or from a folder or an image
-    Create(Create),
-    /// Show an image's header, and how much room it has
+    Create(Creation),
+    /// Show an image's header, how much room it has, and its partitions
     Info {
-        /// The image
-        file: PathBuf,
+        #[command(flatten)]
+        image: Image,
+        /// Print it as JSON, with sizes in bytes
+        #[arg(long)]
+        json: bool,
     },
     /// Check an image's tables; exits 2 if they have errors
     Check {
-        /// The image
-        file: PathBuf,
+        #[command(flatten)]
+        image: Image,
+        /// Print the result as JSON
+        #[arg(long)]
+        json: bool,
         /// Clear invalid entries and the NEED_CHECK bit
         #[arg(long)]
         repair: bool,
@@ -76,23 +95,35 @@ enum Action {
     },
 }
 
+#[derive(clap::Args)]
+struct Creation {
+    #[command(flatten)]
+    create: Create,
+    #[command(flatten)]
+    trust: Trust,
+}
+
 /// Carries out one action.
 pub(crate) fn main(args: Args) -> Result<ExitCode> {
     match args.action {
-        Action::Files(action) => action.run()?,
-        Action::Create(create) => {
-            create.run()?;
-            info::print(&create.file)?;
+        Action::Files(action) => return action.run(),
+        Action::Create(Creation { create, trust }) => {
+            create.run_with(&trust)?;
+            info::print(&Image::at(&create.file), false)?;
         }
-        Action::Info { file } => info::print(&file)?,
-        Action::Check { file, repair } => return info::check(&file, repair),
+        Action::Info { image, json } => info::print(&image, json)?,
+        Action::Check {
+            image,
+            json,
+            repair,
+        } => return info::check(&image, repair, json),
         Action::Grow { file, room } => {
-            require_writable_format(&file)?;
+            Image::at(&file).require_writable_format()?;
             let size = grow(&file, room.map(|room| room.0))?;
             println!("{} is now {}", file.display(), Size(size));
         }
         Action::Shrink { file } => {
-            require_writable_format(&file)?;
+            Image::at(&file).require_writable_format()?;
             let size = shrink(&file)?;
             println!("{} is now {}", file.display(), Size(size));
         }

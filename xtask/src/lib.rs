@@ -16,6 +16,7 @@ mod run;
 mod source;
 mod sparse;
 mod stock;
+mod terminal;
 mod tool;
 pub mod xl;
 

@@ -6,5 +6,5 @@
 quod::entry!(main);
 
 async fn main(system: quod::System) -> quod::Result {
-    system.shell().await
+    system.stock().await
 }

@@ -18,8 +18,20 @@ use crate::{Counters, Result, console};
 const SERIAL_POLL: Duration = Duration::from_millis(20);
 
 impl System {
-    /// Does what the stock appliance does: runs the commands after `--`, or else the boot module
-    /// as a script, or else prompts. Return its result from `main`.
+    /// Does what the stock appliance does: runs the [`shell`](Self::shell), or with the kernel
+    /// option `worker=1` serves `quod disk --host xl`. Return its result from `main`.
+    pub async fn stock(&self) -> Result {
+        match self.0.is_worker {
+            false => self.shell().await,
+            #[cfg(feature = "worker")]
+            true => self.work().await,
+            #[cfg(not(feature = "worker"))]
+            true => Err("this kernel was built without the feature `worker`".into()),
+        }
+    }
+
+    /// Runs the commands after `--`, or else the boot module as a script, or else prompts. Return
+    /// its result from `main`.
     pub async fn shell(&self) -> Result {
         let machine = Guest {
             system: self.clone(),

@@ -4,24 +4,21 @@ use std::fs::Metadata;
 use std::io::{Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
-use quod_block::{ByteOffset, Disk, Format};
-use quod_qed::{Backing, CreateOptions};
-use quod_storage::Access::Write;
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use quod_worker::protocol::{NewQed, Reply, Request};
 
-use super::convert::Source;
 use super::file::open_locked;
 use super::folder::{self, FileSystem};
 use super::lock::Access;
-use super::meter::Meter;
-use super::opened::{DISK, Opened};
+use super::naming;
+use super::opened::{DISK, Image, Opened, Trust};
 use super::qed::{MAX_DEFAULT_ROOM, size_with_room};
 use super::size::Size;
-use super::task::text;
+use super::worker::{Worker, out_of_turn};
 use crate::draft::Draft;
 
-/// Zeroes are looked for in blocks of this size.
-const BLOCK_BYTES: usize = 64 << 10;
+/// What the worker that converts an image calls the new one.
+const NEW: &str = "new";
 
 /// An image to make.
 #[derive(clap::Args, Clone, Debug, Default)]
@@ -29,7 +26,7 @@ pub struct Create {
     /// The image to make
     pub file: PathBuf,
     /// A folder whose files it is to hold, or a raw, QED, qcow2 or VHD image to convert
-    #[arg(long, value_name = "PATH", conflicts_with = "backing")]
+    #[arg(long, value_name = "PATH")]
     pub from: Option<PathBuf>,
     /// The size that the guest sees, such as 2G [default: by what --from or --backing needs]
     #[arg(long, required_unless_present_any = ["from", "backing"])]
@@ -41,11 +38,11 @@ pub struct Create {
     #[arg(long, value_name = "SIZE")]
     pub cluster: Option<Size>,
     /// The name to store for a backing disk: a file, as seen from the new image's folder, or a
-    /// guest's disk such as xvdb
+    /// guest's disk such as xvdb. With --from, the backing file of the image to convert
     #[arg(long, value_name = "NAME")]
     pub backing: Option<String>,
     /// Record that the backing disk is raw, whatever it holds
-    #[arg(long, requires = "backing")]
+    #[arg(long, requires = "backing", conflicts_with = "from")]
     pub backing_raw: bool,
     /// Replace the file if it exists
     #[arg(long)]
@@ -56,12 +53,18 @@ pub struct Create {
 enum Content<'a> {
     Nothing,
     Folder(&'a Path),
-    Image(Source),
+    /// An image, and the size of its content.
+    Image(Box<Opened>, u64),
 }
 
 impl Create {
     /// Makes the image. The file appears whole or not at all.
     pub fn run(&self) -> Result<()> {
+        self.run_with(&Trust::default())
+    }
+
+    /// `trust` is for the image that is converted, or that is to be the backing file.
+    pub(super) fn run_with(&self, trust: &Trust) -> Result<()> {
         let name = self.file.display();
         let (existing, mut _locked) = (self.file.symlink_metadata().ok(), None);
         if let Some(existing) = &existing {
@@ -69,77 +72,86 @@ impl Create {
             ensure!(existing.is_file(), "{name} is not a regular file");
             _locked = Some(open_locked(&self.file, Access::Write)?);
         }
-        self.build(existing.as_ref())
-            .with_context(|| format!("cannot create {name}"))
+        self.build(existing.as_ref(), trust)
+            .with_context(|| format!("cannot create {name}"))?;
+        naming::warn_if_misnamed(&self.file, "qed");
+        Ok(())
     }
 
-    fn build(&self, replaced: Option<&Metadata>) -> Result<()> {
-        let content = self.content()?;
-        let backing = self.backing.as_deref().map(|name| self.backing(name));
+    fn build(&self, replaced: Option<&Metadata>, trust: &Trust) -> Result<()> {
+        let content = self.content(trust)?;
+        let backing = self.backing.as_deref().filter(|_| self.from.is_none());
+        let backing = backing.map(|name| self.backing(name, trust));
         let (backing, backing_size) = backing.transpose()?.unzip();
         let needed = match &content {
             Content::Nothing => backing_size.unwrap_or(0),
             Content::Folder(folder) => folder::size_for(folder)?,
-            Content::Image(source) => source.disk().info().size(),
+            Content::Image(_, size) => *size,
         };
         let size = self.size.map_or(needed, |size| size.0);
-        if let Content::Image(_) = content {
+        if let Content::Image(..) = content {
             ensure!(size >= needed, "its content needs --size {needed} or more");
         }
 
-        let mut options = CreateOptions::new(size);
-        if let Some(Size(bytes)) = self.cluster {
-            options = options.cluster_size(bytes);
-        }
-        if let Some(backing) = backing {
-            options = options.backing(backing);
-        }
-        let header = options.header().map_err(text)?;
+        let image = NewQed {
+            size,
+            cluster_size: self.cluster.map(|Size(bytes)| bytes),
+            backing,
+        };
+        let header = image
+            .options()
+            .header()
+            .map_err(|error| anyhow!("{error}"))?;
         let draft = Draft::beside(&self.file)?;
         replaced.map_or(Ok(()), |replaced| draft.resemble(replaced))?;
         let filled = self
             .from
             .as_ref()
             .map_or(0, |_| needed.min(MAX_DEFAULT_ROOM));
-        let length = size_with_room(&header, header.empty_size() + filled);
-        draft
-            .file()
-            .set_len(length.next_multiple_of(header.cluster_size()))?;
+        let length = size_with_room(header.fully_allocated_size(), header.empty_size() + filled);
+        (draft.file()).set_len(length.next_multiple_of(header.cluster_size()))?;
 
-        let image = Opened::over(draft.file().try_clone()?, &self.file, Access::Write)?;
-        let created = image.wait(image.storage.create_image(DISK, &options, None));
-        created.map_err(text)?;
+        let (worker, file) = (Worker::sandboxed(None)?, draft.file().try_clone()?);
+        let mut opened = Image::at(&draft.path()).open_in(worker, file, Access::Write)?;
+        let disk = DISK.to_owned();
+        opened.worker.run(&Request::CreateQed { disk, image })?;
         match content {
-            Content::Nothing => {}
+            Content::Nothing => opened.worker.close()?,
             Content::Folder(folder) => {
-                let (kind, meter) = (self.fs.unwrap_or_default(), Meter::new(&draft.path()));
-                folder::fill(&image, folder, kind, meter).with_context(|| {
-                    format!(
-                        "cannot put {} on a disk of {}",
-                        folder.display(),
-                        Size(size)
-                    )
-                })?;
+                let (name, size) = (folder.display(), Size(size));
+                folder::fill(&mut opened, folder, self.fs.unwrap_or_default())
+                    .with_context(|| format!("cannot put {name} on a disk of {size}"))?;
+                opened.worker.close()?;
             }
-            Content::Image(source) => {
-                let name = format!("{DISK}.qed");
-                let target = image.wait(image.storage.open_device(&name, Write));
-                let target = target.map_err(text)?;
-                source.read_all(|offset, bytes| {
-                    image
-                        .wait(write_sparsely(target.disk(), offset, bytes))
-                        .map_err(text)
-                })?;
+            Content::Image(mut source, _) => {
+                source.worker.attach(NEW, draft.file(), Access::Write)?;
+                let to = || NEW.to_owned();
+                let Reply::Done = source.ask(|from| Request::Convert { from, to: to() })? else {
+                    return Err(out_of_turn());
+                };
+                source.worker.close()?;
+                // The user will trust the new image, and a worker that the old one took over could
+                // have written any header. This one has not seen the old image.
+                let header = opened.header()?;
+                let stands_alone =
+                    header.is_some_and(|it| it.format == "qed" && it.backing.is_none());
+                ensure!(stands_alone, "the worker changed the new image's header");
             }
         }
-        image.close()?;
         draft.publish(self.force)
     }
 
-    fn content(&self) -> Result<Content<'_>> {
+    fn content(&self, trust: &Trust) -> Result<Content<'_>> {
         let from = match &self.from {
             None => return Ok(Content::Nothing),
-            Some(folder) if folder.is_dir() => return Ok(Content::Folder(folder)),
+            Some(folder) if folder.is_dir() => {
+                ensure!(
+                    self.backing.is_none() && trust.format.is_none(),
+                    "--backing and --format are for an image, and {} is a folder",
+                    folder.display()
+                );
+                return Ok(Content::Folder(folder));
+            }
             Some(file) => file,
         };
         let name = from.display();
@@ -147,26 +159,30 @@ impl Create {
             self.fs.is_none(),
             "--fs is for a folder, and {name} is not one"
         );
-        let source = Source::open(from)?;
-        let opened = source.opened();
-        opened.report_backing_files();
-        let format = opened.wait(Format::of(source.disk(), Format::SHORT_REACH));
-        if let (None, Format::Compressed(what)) = (opened.image()?, format.map_err(text)?) {
-            bail!("{name} is {what}, not a disk image: unpack it first");
-        }
-        Ok(Content::Image(source))
+        let image = Image {
+            file: from.clone(),
+            bases: Vec::from_iter(self.backing.as_ref().map(PathBuf::from)),
+            trust: trust.clone(),
+        };
+        let (source, size) = naming::open_to_convert(&image)?;
+        Ok(Content::Image(Box::new(source), size))
     }
 
-    /// What the header is to say of the backing disk `name`, and that disk's size. With `--size`,
-    /// it need not be a file that is here.
-    fn backing(&self, name: &str) -> Result<(Backing, u64)> {
+    /// The name of the backing disk and whether it is raw, and that disk's size. With `--size`, it
+    /// need not be a file that is here.
+    fn backing(&self, name: &str, trust: &Trust) -> Result<((String, bool), u64)> {
         let path = self.file.with_file_name(name);
+        let base = Image {
+            trust: trust.clone(),
+            ..Image::at(&path)
+        };
+        let is_raw = self.backing_raw || base.is_raw();
         let inspect = || -> Result<(bool, u64)> {
             let length = open_locked(&path, Access::Read)?.seek(SeekFrom::End(0))?;
-            let image = (!self.backing_raw).then(|| Opened::read(&path)?.image());
-            Ok(match image.transpose()?.flatten() {
+            let header = (!is_raw).then(|| base.read()?.header());
+            Ok(match header.transpose()?.flatten() {
                 // A fixed VHD starts as its content does, so QEMU too takes it for raw.
-                Some(image) => (image.is_fixed, image.size),
+                Some(header) => (header.is_fixed, header.size),
                 None => (true, length.next_multiple_of(512)),
             })
         };
@@ -175,33 +191,25 @@ impl Create {
             !self.file.exists() || real(&path) != real(&self.file),
             "an image cannot be its own backing file"
         );
+        // The overlay is the user's own, so later commands would follow the names behind it.
+        if trust.untrusted && !is_raw {
+            let stored = base.read()?.header()?.and_then(|header| header.backing);
+            if let Some(stored) = stored {
+                bail!(
+                    "{name} is untrusted, and names the backing file {:?}",
+                    stored.name
+                );
+            }
+        }
         let (is_raw, size) = match self.size {
             // A device of this machine may happen to have the name of a guest's disk.
-            Some(_) if !path.is_file() => (self.backing_raw, 0),
-            Some(_) => inspect().unwrap_or((self.backing_raw, 0)),
+            Some(_) if !path.is_file() => (is_raw, 0),
+            Some(_) => inspect().unwrap_or((is_raw, 0)),
             None => inspect().context(
                 "cannot size it by its backing file, which is named from the new image's folder \
                  (--size takes any name)",
             )?,
         };
-        Ok((Backing::new(name, is_raw), size))
+        Ok(((name.to_owned(), is_raw), size))
     }
-}
-
-/// Writes each run of blocks that are not all zeroes. The disk must read as zeroes there already.
-async fn write_sparsely(disk: &Disk, mut offset: u64, bytes: &[u8]) -> quod_block::Result {
-    static ZEROES: [u8; BLOCK_BYTES] = [0; BLOCK_BYTES];
-    let to_boundary = BLOCK_BYTES - (offset % BLOCK_BYTES as u64) as usize;
-    let (head, tail) = bytes.split_at(to_boundary.min(bytes.len()));
-    let blocks = [head].into_iter().chain(tail.chunks(BLOCK_BYTES));
-    let blocks = Vec::from_iter(blocks.map(|block| (block == &ZEROES[..block.len()], block.len())));
-    let mut rest = bytes;
-    for run in blocks.chunk_by(|a, b| a.0 == b.0) {
-        let (these, after) = rest.split_at(run.iter().map(|(_, length)| length).sum());
-        if let [(false, _), ..] = run {
-            disk.write_at(ByteOffset(offset), these).await?;
-        }
-        (offset, rest) = (offset + these.len() as u64, after);
-    }
-    Ok(())
 }

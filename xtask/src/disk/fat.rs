@@ -66,10 +66,19 @@ fn check_name(path: &Path, names: &mut HashSet<String>) -> Result<()> {
         "its name ends in a dot or a space"
     );
     ensure!(
-        names.insert(name.to_uppercase()),
+        names.insert(name.chars().map(capital).collect()),
         "another name differs from it only in case"
     );
     Ok(())
+}
+
+/// FAT compares names letter by letter, so to it `ß` is not `SS`.
+fn capital(letter: char) -> char {
+    let mut capitals = letter.to_uppercase();
+    match (capitals.next(), capitals.next()) {
+        (Some(only), None) => only,
+        _ => letter,
+    }
 }
 
 /// A size for the root directory, which FAT12 and FAT16 fix: twice what `folder` needs.

@@ -7,15 +7,16 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use quod_block::runtime::{PAGE_SIZE, Runtime, yield_now};
 use quod_block::{
     Allocation, DeviceFlags, Disk, Driver, Error, Extent, Info, Pool, Report, Transfer,
 };
-use rustix::fs::{FallocateFlags, Mode, OFlags};
+use rustix::fs::{FallocateFlags, FileType, Mode, OFlags};
 
-use super::lock::{Access, lock};
+use super::lock::{Access, admit_qemu, lock};
 use crate::sparse;
 
 const BLOCK_SIZE: u32 = 512;
@@ -55,7 +56,7 @@ impl Run {
 
 /// The driver. Its calls block, and a flush is `fdatasync`.
 pub struct FileDisk {
-    file: File,
+    file: Arc<File>,
     /// The same file without the page cache, where the filesystem allows that.
     direct: Option<File>,
     /// The length of the file when it was opened.
@@ -66,45 +67,47 @@ pub struct FileDisk {
 }
 
 impl FileDisk {
-    /// A disk of 512-byte blocks, as many as the file holds now. The file is locked.
+    /// A disk of 512-byte blocks, as many as the file holds now. The file is locked against the
+    /// `quod` tool, but QEMU may still open it.
     pub fn open(runtime: &Runtime, path: &Path, access: Access) -> Result<Disk> {
-        Self::over(runtime, open_locked(path, access)?, access)
+        let file = open_locked(path, access)?;
+        admit_qemu(&file);
+        let direct = (access == Access::Write).then(|| reopen_direct(&file));
+        Self::over(runtime, file.into(), direct.flatten(), access, false)
     }
 
-    pub(super) fn over(runtime: &Runtime, file: File, access: Access) -> Result<Disk> {
-        Self::with_blocks(runtime, file, access, |size| size / u64::from(BLOCK_SIZE))
-    }
-
-    /// As QEMU does, this fills up the last block of a file of odd length with zeroes.
-    pub(super) fn padded(runtime: &Runtime, file: File, access: Access) -> Result<Disk> {
-        Self::with_blocks(runtime, file, access, |size| {
-            size.div_ceil(BLOCK_SIZE.into())
-        })
-    }
-
-    fn with_blocks(
+    /// If `padded`, the last block of a file of odd length is filled up with zeroes, as QEMU does.
+    /// This makes only system calls that the sandbox allows.
+    pub(super) fn over(
         runtime: &Runtime,
-        mut file: File,
+        file: Arc<File>,
+        direct: Option<File>,
         access: Access,
-        blocks: fn(u64) -> u64,
+        padded: bool,
     ) -> Result<Disk> {
-        let size = file.seek(SeekFrom::End(0))?;
-        let mut info = Info::new(BLOCK_SIZE, blocks(size));
+        let size = (&*file).seek(SeekFrom::End(0))?;
+        let blocks = match padded {
+            true => size.div_ceil(BLOCK_SIZE.into()),
+            false => size / u64::from(BLOCK_SIZE),
+        };
+        let mut info = Info::new(BLOCK_SIZE, blocks);
+        let kind = FileType::from_raw_mode(rustix::fs::fstat(&file)?.st_mode);
         if access == Access::Read {
             info.flags = DeviceFlags::READ_ONLY;
-        } else if file.metadata()?.is_file() && punch(&file, size, 1).is_ok() {
+        } else if kind.is_file() && punch(&file, size, 1).is_ok() {
             info.flags = DeviceFlags::TRIM | DeviceFlags::NATIVE_ZERO;
         }
-        let direct = (access == Access::Write).then(|| reopen_direct(&file).ok());
         let driver = Self {
-            direct: direct.flatten(),
+            direct,
             file,
             size,
             info,
             pool: Pool::new(runtime),
             latest_run: RefCell::default(),
         };
-        Ok(Disk::new(runtime, Rc::new(driver)))
+        let disk = Disk::new(runtime, Rc::new(driver));
+        disk.set_length(size);
+        Ok(disk)
     }
 
     fn offset(&self, extent: Extent) -> u64 {
@@ -153,10 +156,15 @@ fn progress(call: impl FnMut() -> rustix::io::Result<usize>) -> io::Result<usize
     }
 }
 
-fn reopen_direct(file: &File) -> rustix::io::Result<File> {
+/// The same file, opened anew with `flags`.
+pub(super) fn reopen(file: &File, flags: OFlags) -> io::Result<File> {
     let path = format!("/proc/self/fd/{}", file.as_raw_fd());
-    let flags = OFlags::WRONLY | OFlags::DIRECT | OFlags::CLOEXEC;
-    Ok(rustix::fs::open(path, flags, Mode::empty())?.into())
+    Ok(rustix::fs::open(path, flags | OFlags::CLOEXEC, Mode::empty())?.into())
+}
+
+/// The same file for writing without the page cache, where the filesystem allows that.
+pub(super) fn reopen_direct(file: &File) -> Option<File> {
+    reopen(file, OFlags::WRONLY | OFlags::DIRECT).ok()
 }
 
 fn punch(file: &File, offset: u64, length: u64) -> rustix::io::Result<()> {

@@ -3,14 +3,11 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use quod_fs::{MkfsOptions, NewFileSystem};
-use quod_storage::Access;
+use quod_worker::protocol::{NewFileSystem, Request, Volume};
 
-use super::fat;
-use super::meter::Meter;
-use super::opened::{DISK, Opened, file_system_options};
-use super::put::put;
-use super::task::text;
+use super::opened::{DISK, Opened};
+use super::put::{Overrides, put};
+use super::{fat, volume};
 
 /// The least size that is chosen unasked.
 const MIN_SIZE: u64 = 64 << 20;
@@ -29,45 +26,35 @@ pub enum FileSystem {
 
 /// A size of filesystem that `folder` fills at most half.
 pub(super) fn size_for(folder: &Path) -> Result<u64> {
-    let (mut needed, mut folders) = (0u64, vec![folder.to_owned()]);
+    let (mut needed, mut folders) = (0u128, vec![folder.to_owned()]);
     while let Some(folder) = folders.pop() {
         for path in fat::entries(&folder)? {
             let metadata = path.symlink_metadata()?;
-            needed = needed.saturating_add(FILE_OVERHEAD);
+            needed += u128::from(FILE_OVERHEAD);
             match metadata.is_dir() {
                 true => folders.push(path),
-                false => needed = needed.saturating_add(metadata.len()),
+                false => needed += u128::from(metadata.len()),
             }
         }
     }
-    let size = needed.saturating_mul(2).checked_next_multiple_of(MIN_SIZE);
-    Ok(size.context("the folder is too large")?.max(MIN_SIZE))
+    let size = (2 * needed).max(1).next_multiple_of(MIN_SIZE.into());
+    u64::try_from(size).context("the folder is too large")
 }
 
 /// Makes a filesystem in the empty QED image that `image` has open, and copies `folder` to it.
-pub(super) fn fill(
-    image: &Opened,
-    folder: &Path,
-    kind: FileSystem,
-    mut meter: Meter,
-) -> Result<()> {
-    let options = match kind {
-        FileSystem::Fat => {
-            MkfsOptions::new(NewFileSystem::Fat).root_entries(fat::root_slots(folder)?)
-        }
-        FileSystem::Ext4 => MkfsOptions::new(NewFileSystem::Ext4),
+pub(super) fn fill(image: &mut Opened, folder: &Path, kind: FileSystem) -> Result<()> {
+    let format = match kind {
+        FileSystem::Fat => NewFileSystem::Fat {
+            root_slots: fat::root_slots(folder)?,
+        },
+        FileSystem::Ext4 => NewFileSystem::Ext4,
     };
-    image.wait(async {
-        let name = format!("{DISK}.qed");
-        let device = image
-            .storage
-            .open_device(&name, Access::Write)
-            .await
-            .map_err(text)?;
-        let made = quod_fs::mkfs_with(device.disk(), &options, &file_system_options()).await;
-        made.map_err(text)
-    })?;
-    let files = image.mount(None)?;
-    let copied = image.wait(put(&files, &folder.join("."), b"/", &mut meter));
-    meter.finish(copied)
+    let device = format!("{DISK}.qed");
+    image.worker.run(&Request::Mkfs { device, format })?;
+    let whole = Volume {
+        writable: true,
+        ..Volume::default()
+    };
+    volume::mount(image, &whole)?;
+    put(image, &folder.join("."), b"/", &Overrides::default())
 }

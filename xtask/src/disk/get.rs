@@ -1,131 +1,223 @@
-//! Copying a tree out of an image.
+//! Copying trees out of an image. Nothing that the worker says of them is believed.
 
+mod budget;
 mod destination;
 mod restore;
 
 use std::collections::HashMap;
 use std::fs::File;
+use std::io::{IsTerminal, stdout};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use anyhow::{Result, anyhow, ensure};
-use quod_fs::{FileSystem, Metadata, OpenOptions, WalkEntry};
+use anyhow::{Context, Result, bail, ensure};
+use quod_storage::path::{display, join};
+use quod_worker::protocol::{Entry, Item, Kind, Reply, Request};
 use rustix::fs::{AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
-use self::destination::{Destination, Place};
-use self::restore::{Attributes, make_special, restore};
-use super::inner::{About, PIECE_BYTES, last_name, printable};
-use super::meter::Meter;
-use super::task::text;
+pub(super) use self::budget::Budget;
+use self::destination::{Destination, Mark, Place};
+pub(super) use self::restore::Privileges;
+use self::restore::{make_special, restore};
+use super::inner::{About, last_name, printable};
+use super::opened::{Identity, Opened};
+use super::output;
+use super::worker::{Worker, out_of_turn};
 
-/// Copies `path` to `dest`, or into it if it is a folder. A folder that exists is merged into, and
-/// anything else in the way is replaced. No file is left half copied.
-pub(super) async fn get(
-    files: &FileSystem,
-    path: &[u8],
-    dest: &Path,
-    meter: &mut Meter,
+/// The owner's permission to pass through a folder.
+const SEARCHABLE: u16 = 0o100;
+
+/// Writes the file at `path` to standard output. If it is `untrusted`, it cannot steer a terminal.
+pub(super) fn print(
+    worker: &mut Worker,
+    path: Vec<u8>,
+    mut budget: Budget,
+    untrusted: bool,
 ) -> Result<()> {
-    let is_folder = files.symlink_metadata(path).await.about(path)?.is_dir();
-    let names_a_folder = dest.as_os_str().as_encoded_bytes().ends_with(b"/");
-    ensure!(
-        is_folder || !names_a_folder || dest.is_dir(),
-        "there is no folder {}",
-        dest.display()
-    );
-    let mut copy = Extraction {
-        files,
-        destination: Destination::open(dest, last_name(path))?,
-        folders: Vec::new(),
-        first_names: HashMap::new(),
-        piece: vec![0; PIECE_BYTES],
-        meter,
-    };
-    let copied = copy.tree(path).await;
-    // Folders get their metadata last and from the inside out: filling one changes its time, and
-    // its mode might forbid that.
-    let mut finished = Ok(());
-    for (inside, metadata, attributes) in copy.folders.iter().rev() {
-        let place = copy.destination.place(inside);
-        let restored = place.map(|place| restore(&place, metadata, attributes, copy.meter));
-        finished = finished.and(restored.about(inside));
-    }
-    copied.and(finished)
-}
-
-/// Paths called `inside` are relative to the top of the tree that is copied.
-struct Extraction<'a> {
-    files: &'a FileSystem,
-    destination: Destination,
-    folders: Vec<(Vec<u8>, Metadata, Attributes)>,
-    /// Where the first copy of each inode with several names went.
-    first_names: HashMap<u64, Vec<u8>>,
-    piece: Vec<u8>,
-    meter: &'a mut Meter,
-}
-
-impl Extraction<'_> {
-    async fn tree(&mut self, top: &[u8]) -> Result<()> {
-        let mut walk = self.files.walk(top).await.about(top)?;
-        let unreadable = |e: quod_fs::PathError| anyhow!("{}: {}", printable(&e.path), e.error);
-        while let Some(entry) = walk.next().await.map_err(unreadable)? {
-            let inside = entry.path.get(top.len()..).unwrap_or_default();
-            self.entry(&entry, inside).await.about(&entry.path)?;
-            self.meter.advance(1, 0)?;
+    worker.post(&Request::Read(path))?;
+    let on_terminal = stdout().is_terminal();
+    loop {
+        match worker.receive()? {
+            Reply::Item(Item::Data { .. }) => {}
+            Reply::Done => return Ok(()),
+            _ => return Err(out_of_turn()),
         }
-        Ok(())
+        let piece = worker.link.inbox.payload();
+        budget.spend(piece.len() as u64)?;
+        let tamed = (untrusted && on_terminal).then(|| output::tame(&display(piece), false));
+        if !output::write(tamed.as_ref().map_or(piece, |text| text.as_bytes()))? {
+            return Ok(());
+        }
+        if !on_terminal {
+            worker.meter.advance(0, piece.len());
+        }
+    }
+}
+
+/// Copies each of `paths` into the folder `dest`, or one to that name. A folder that exists is
+/// merged into, and anything else in the way is replaced. No file is left half copied.
+pub(super) fn get(
+    image: &mut Opened,
+    paths: &[Vec<u8>],
+    dest: &Path,
+    budget: Budget,
+    privileges: Privileges,
+) -> Result<()> {
+    let mut seen = HashMap::new();
+    for path in paths {
+        if let Some(other) = last_name(path).and_then(|name| seen.insert(name, path)) {
+            let (path, other) = (printable(path), printable(other));
+            bail!("the copies of {other} and {path} would have the same name");
+        }
+    }
+    if paths.len() > 1 && !dest.is_dir() {
+        let name = dest.display();
+        std::fs::create_dir(dest).with_context(|| format!("cannot make the folder {name}"))?;
+    }
+    let mut copy = Extraction {
+        images: image.identities(),
+        worker: &mut image.worker,
+        destination: Destination::open(dest)?,
+        top: &[],
+        open_folders: Vec::new(),
+        closed_folders: Vec::new(),
+        first_names: HashMap::new(),
+        budget,
+        privileges,
+    };
+    copy.worker.post(&Request::Get(paths.to_vec()))?;
+    let copied = paths.iter().try_for_each(|path| copy.tree(path));
+    let copied = copied.and_then(|()| copy.worker.done());
+    copied.and(copy.finish())
+}
+
+struct Extraction<'a> {
+    worker: &'a mut Worker,
+    /// The files that are being read.
+    images: Vec<Identity>,
+    destination: Destination,
+    /// The path in the image of the tree that is being copied.
+    top: &'a [u8],
+    /// The folders from that tree's top down to the one that is being filled, each with the
+    /// metadata that it is to get. That comes last, since filling a folder changes its time, and
+    /// its mode might forbid it.
+    open_folders: Vec<Option<Entry>>,
+    /// Full folders whose mode would bar the way to a file that a later hard link names.
+    closed_folders: Vec<(Mark, Entry)>,
+    /// Where the first copy of each file with several names went, if it could be made.
+    first_names: HashMap<u64, Option<Mark>>,
+    budget: Budget,
+    privileges: Privileges,
+}
+
+impl<'a> Extraction<'a> {
+    fn item(&mut self) -> Result<Item> {
+        match self.worker.receive()? {
+            Reply::Item(item) => Ok(item),
+            _ => Err(out_of_turn()),
+        }
     }
 
-    async fn entry(&mut self, entry: &WalkEntry, inside: &[u8]) -> Result<()> {
-        let (path, metadata) = (&entry.path, &entry.metadata);
-        let attributes = self.files.attributes(path).await.map_err(text)?;
-        let place = self.destination.place(inside)?;
-        if metadata.is_dir() {
-            // The user's own folder is not given the mode and owner of an image's root.
-            if place.make_folder()? || entry.depth > 0 {
-                self.folders.push((inside.to_vec(), *metadata, attributes));
+    fn tree(&mut self, top: &'a [u8]) -> Result<()> {
+        self.top = top;
+        let mut is_first = true;
+        loop {
+            let entry = match self.item()? {
+                Item::Entry(entry) => entry,
+                Item::EndOfTree if !is_first => return self.leave_until(0),
+                _ => return Err(out_of_turn()),
+            };
+            // A second top could replace the first, which may be DEST itself.
+            if is_first != (entry.depth == 0) || entry.depth > self.open_folders.len() {
+                return Err(out_of_turn());
             }
+            self.leave_until(entry.depth)?;
+            let place = match is_first {
+                true => self
+                    .destination
+                    .top(last_name(top), entry.kind == Kind::Directory),
+                false => self.destination.place(&entry.name),
+            };
+            let name = entry.name.clone();
+            if let Err(error) = place.and_then(|place| self.entry(entry, &place)) {
+                return Err(error).about(&self.path_of(&name));
+            }
+            self.worker.meter.advance(1, 0);
+            is_first = false;
+        }
+    }
+
+    /// The path in the image of the entry `name` of the folder that is being filled.
+    fn path_of(&self, name: &[u8]) -> Vec<u8> {
+        let mut names = self.destination.names();
+        names.push(name);
+        match names[1..].join(&b'/') {
+            inside if inside.is_empty() => self.top.to_vec(),
+            inside => join(self.top, &inside),
+        }
+    }
+
+    fn entry(&mut self, entry: Entry, place: &Place) -> Result<()> {
+        self.budget.spend_on(&entry)?;
+        if entry.kind == Kind::Directory {
+            // The user's own folder is not given the mode and owner of an image's root.
+            let is_ours = place.make_folder()? || entry.depth > 0;
+            self.destination.enter(place)?;
+            self.open_folders.push(is_ours.then_some(entry));
             return Ok(());
         }
         if let Ok(old) = rustix::fs::statat(&place.folder, &place.name, AtFlags::SYMLINK_NOFOLLOW) {
-            let is_image = self.meter.is_the_image(old.st_dev, old.st_ino);
+            let is_image = self.images.contains(&(old.st_dev, old.st_ino));
             ensure!(!is_image, "its copy would replace the image");
         }
         let draft = place.draft();
-        if let Some(first) = self.first_names.get(&metadata.inode) {
-            let first = self.destination.place(first)?;
-            let (from, to) = ((&first.folder, &first.name), (&draft.folder, &draft.name));
-            rustix::fs::linkat(from.0, from.1, to.0, to.1, AtFlags::empty())?;
-            return draft.publish(&place);
-        }
-        if metadata.is_file() {
-            self.content(path, metadata.len, &draft).await?;
-        } else if metadata.is_symlink() {
-            let target = self.files.read_link_bytes(path).await.map_err(text)?;
-            rustix::fs::symlinkat(target, &draft.folder, &draft.name)?;
-        } else {
-            match make_special(&draft, metadata) {
-                Err(Errno::PERM) => {
-                    self.meter.lose("device files, which only root may make");
-                    return Ok(());
-                }
-                made => made?,
+        let is_made = self.make(&entry, &draft)?;
+        if is_made {
+            if !matches!(entry.kind, Kind::HardLink(_)) {
+                restore(&draft, &entry, self.privileges, &mut self.worker.meter);
             }
+            draft.publish(place)?;
         }
-        restore(&draft, metadata, &attributes, self.meter);
-        draft.publish(&place)?;
-        if metadata.links > 1 {
-            self.first_names.insert(metadata.inode, inside.to_vec());
+        if let Some(number) = entry.shared {
+            let mark = is_made.then(|| self.destination.mark(place));
+            self.first_names.insert(number, mark);
         }
         Ok(())
     }
 
-    async fn content(&mut self, path: &[u8], length: u64, to: &Place) -> Result<()> {
-        let from = self
-            .files
-            .open_with(path, OpenOptions::new().follow_links(false));
-        let from = from.await.map_err(text)?;
+    /// Makes anything but a folder, unless that is not allowed.
+    fn make(&mut self, entry: &Entry, draft: &Place) -> Result<bool> {
+        let mut lose = |what| {
+            self.worker.meter.lose(what);
+            Ok(false)
+        };
+        match &entry.kind {
+            Kind::File(length) => self.content(*length, draft)?,
+            Kind::Symlink(target) => rustix::fs::symlinkat(target, &draft.folder, &draft.name)?,
+            Kind::HardLink(number) => {
+                let Some(first) = self.first_names.get(number).ok_or_else(out_of_turn)? else {
+                    return lose("further names of device files");
+                };
+                let first = self.destination.find(first)?;
+                let (from, to) = ((&first.folder, &first.name), (&draft.folder, &draft.name));
+                rustix::fs::linkat(from.0, from.1, to.0, to.1, AtFlags::empty())?;
+            }
+            Kind::HardLinkByPath(_) => return Err(out_of_turn()),
+            Kind::CharDevice(..) | Kind::BlockDevice(..)
+                if self.privileges == Privileges::Withheld =>
+            {
+                return lose("device files of an untrusted image (--keep-privileges)");
+            }
+            kind => match make_special(draft, kind) {
+                Err(Errno::PERM) => return lose("device files, which only root may make"),
+                made => made?,
+            },
+        }
+        Ok(true)
+    }
+
+    fn content(&mut self, length: u64, to: &Place) -> Result<()> {
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
         let to = File::from(rustix::fs::openat(
             &to.folder,
@@ -133,18 +225,51 @@ impl Extraction<'_> {
             flags,
             Mode::from(0o600),
         )?);
-        let mut offset = 0;
-        while let Some(data) = from.next_data(offset).await.map_err(text)? {
-            offset = offset.max(data.start);
-            while offset < data.end {
-                let piece = &mut self.piece[..(data.end - offset).min(PIECE_BYTES as u64) as usize];
-                let count = from.read_at(offset, piece).await.map_err(text)?;
-                ensure!(count > 0, "it ends before its data does");
-                to.write_all_at(&piece[..count], offset)?;
-                offset += count as u64;
-                self.meter.advance(0, count)?;
+        let mut end = 0;
+        loop {
+            let offset = match self.item()? {
+                Item::Data { offset } => offset,
+                Item::EndOfFile if end == length => return Ok(()),
+                Item::EndOfFile => return Ok(to.set_len(length)?),
+                _ => return Err(out_of_turn()),
+            };
+            let piece = self.worker.link.inbox.payload();
+            let fits = (end..=length).contains(&offset) && piece.len() as u64 <= length - offset;
+            ensure!(fits, "the worker sent data outside the file, or twice");
+            to.write_all_at(piece, offset)?;
+            if !piece.is_empty() {
+                end = offset + piece.len() as u64;
+            }
+            self.worker.meter.advance(0, piece.len());
+        }
+    }
+
+    /// Finishes folders until `depth` are left open.
+    fn leave_until(&mut self, depth: usize) -> Result<()> {
+        while self.open_folders.len() > depth {
+            let (entry, place) = (self.open_folders.pop().flatten(), self.destination.leave()?);
+            match entry {
+                Some(entry) if entry.mode & SEARCHABLE == 0 => {
+                    self.closed_folders
+                        .push((self.destination.mark(&place), entry));
+                }
+                Some(entry) => {
+                    restore(&place, &entry, self.privileges, &mut self.worker.meter);
+                    self.budget.forget(&entry);
+                }
+                None => {}
             }
         }
-        Ok(to.set_len(length)?)
+        Ok(())
+    }
+
+    /// Gives every folder its metadata, even after a failure.
+    fn finish(mut self) -> Result<()> {
+        self.leave_until(0)?;
+        for (mark, entry) in &self.closed_folders {
+            let place = self.destination.find(mark)?;
+            restore(&place, entry, self.privileges, &mut self.worker.meter);
+        }
+        Ok(())
     }
 }

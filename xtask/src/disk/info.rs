@@ -1,87 +1,195 @@
 //! `quod disk info` and `check`.
 
-use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use quod_block::Format;
-use quod_storage::{ImageInfo, image_suffix};
+use quod_worker::protocol::{Header, Layout, QedTables, Reply, Request};
+use serde_json::{Map, Value, json};
 
-use super::convert::Source;
 use super::file::open_locked;
 use super::lock::Access;
-use super::opened::{Opened, require_writable_format};
-use super::qed;
+use super::opened::{DISK, Image, Opened};
 use super::size::Size;
+use super::worker::{Worker, out_of_turn};
+use super::{output, qed};
 
 /// The status of a check that found errors, as with `qemu-img check`.
 const CORRUPT: u8 = 2;
 
-/// The header of the image at `path`, if it is in a format that Quod only reads.
-fn read_only_image(path: &Path) -> Result<Option<ImageInfo>> {
-    let image = Opened::read(path)?.image();
-    let image = image.with_context(|| format!("cannot read {}", path.display()))?;
-    Ok(image.filter(|image| image.format != Format::Qed))
+/// What an action found, as lines for people and as JSON for programs.
+#[derive(Default)]
+struct Facts {
+    lines: Vec<String>,
+    object: Map<String, Value>,
 }
 
-pub(super) fn print(path: &Path) -> Result<()> {
-    let Some(image) = read_only_image(path)? else {
-        return print_qed(path);
-    };
-    println!("format: {}", image_suffix(image.format).unwrap_or_default());
-    println!("size: {}", Size(image.size));
-    print!("{}", image.details);
-    if let Some(backing) = &image.backing {
-        println!("backing: {:?}", backing.name);
-        if let Some(format) = &backing.format {
-            println!("backing-format: {format:?}");
+impl Facts {
+    fn add(&mut self, key: &str, shown: impl std::fmt::Display, value: impl Into<Value>) {
+        self.lines.push(format!("{key}: {shown}"));
+        self.object.insert(key.to_owned(), value.into());
+    }
+
+    /// Adds a driver's own words. A number or a truth among them is one in JSON too.
+    fn add_text(&mut self, key: &str, text: &str) {
+        let number = text.parse::<u64>().map(Value::from);
+        let value = number.or(text.parse::<bool>().map(Value::from));
+        self.add(key, text, value.unwrap_or(text.into()));
+    }
+
+    fn add_size(&mut self, key: &str, bytes: u64) {
+        self.add(key, Size(bytes), bytes);
+    }
+
+    fn print(self, json: bool) -> Result<()> {
+        match json {
+            true => output::json(&self.object.into()),
+            false => output::lines(self.lines),
         }
     }
-    Ok(())
 }
 
-fn print_qed(path: &Path) -> Result<()> {
-    let (header, report) = qed::survey(&open_locked(path, Access::Read)?)
-        .with_context(|| format!("cannot read {}", path.display()))?;
-    println!("size: {}", Size(header.size()));
-    println!("cluster-size: {}", Size(header.cluster_size()));
-    println!("table-size: {}", header.table_size());
-    if let Some(backing) = header.backing() {
-        println!("backing: {:?}", backing.name);
-        println!("backing-raw: {}", backing.raw);
-    }
-    println!("used: {}", Size(report.used_bytes));
-    println!(
-        "room: {}",
-        Size(report.free_clusters * header.cluster_size())
-    );
-    println!("needs-check: {}", report.needs_check);
-    println!("errors: {}", report.errors);
-    Ok(())
+pub(super) fn print(image: &Image, json: bool) -> Result<()> {
+    let mut opened = image.read()?;
+    let facts = describe(image, &mut opened);
+    facts
+        .with_context(|| format!("cannot read {}", image.name()))?
+        .print(json)
 }
 
-pub(super) fn check(path: &Path, repair: bool) -> Result<ExitCode> {
-    if repair {
-        require_writable_format(path)?;
+fn describe(image: &Image, opened: &mut Opened) -> Result<Facts> {
+    let (header, mut facts) = (opened.header()?, Facts::default());
+    let format = header.as_ref().map_or("raw", |header| &header.format);
+    facts.add("format", format, format);
+    match &header {
+        Some(header) if header.format == "qed" => {
+            let tables = qed::check_in(&mut opened.worker, DISK, false)?;
+            add_qed(&mut facts, header, &tables);
+        }
+        Some(header) => add_header(&mut facts, header),
+        None => facts.add_size("size", opened.content()?.size),
     }
-    let is_sound = if read_only_image(path)?.is_some() {
-        // These formats' tables are checked as they are used, so everything is read.
-        let source = Source::open(path)?;
-        source.opened().report_backing_files();
-        let problem = source.read_all(|_, _| Ok(())).err();
-        problem
-            .iter()
-            .for_each(|problem| println!("problem: {problem:#}"));
-        println!("errors: {}", u8::from(problem.is_some()));
-        problem.is_none()
-    } else {
-        let report = qed::check(path, repair)?;
-        println!("{report}");
-        report.is_sound()
+    if header.is_some_and(|header| header.backing.is_some()) && image.bases.is_empty() {
+        let unknown = "not read; --backing FILE gives the backing file";
+        facts.add("contents", unknown, Value::Null);
+    } else if let Err(error) = add_contents(&mut facts, opened) {
+        // The header is worth showing all the more.
+        facts.add("contents", format!("unreadable: {error:#}"), Value::Null);
+        facts
+            .object
+            .insert("problem".into(), format!("{error:#}").into());
+    }
+    Ok(facts)
+}
+
+fn add_header(facts: &mut Facts, header: &Header) {
+    facts.add_size("size", header.size);
+    for (key, text) in &header.details {
+        facts.add_text(key, text);
+    }
+    if let Some(backing) = &header.backing {
+        facts.add("backing", format!("{:?}", backing.name), &*backing.name);
+        if let Some(format) = &backing.format {
+            facts.add("backing-format", format!("{format:?}"), &**format);
+        }
+    }
+}
+
+fn add_qed(facts: &mut Facts, header: &Header, tables: &QedTables) {
+    facts.add_size("size", header.size);
+    facts.add_size("cluster-size", tables.cluster_size);
+    for (key, text) in header
+        .details
+        .iter()
+        .filter(|(key, _)| key != "cluster-size")
+    {
+        facts.add_text(key, text);
+    }
+    if let Some(backing) = &header.backing {
+        let is_raw = backing.format.is_some();
+        facts.add("backing", format!("{:?}", backing.name), &*backing.name);
+        facts.add("backing-raw", is_raw, is_raw);
+    }
+    facts.add_size("used", tables.used);
+    facts.add_size("room", tables.room);
+    facts.add("needs-check", tables.needs_check, tables.needs_check);
+    facts.add("errors", tables.errors, tables.errors);
+}
+
+fn add_contents(facts: &mut Facts, opened: &mut Opened) -> Result<()> {
+    if let Some(shortfall) = opened.content()?.shortfall {
+        facts.add("warning", &shortfall, &*shortfall);
+    }
+    let Reply::Layout(Layout { contents, parts }) = opened.ask(Request::Layout)? else {
+        return Err(out_of_turn());
     };
-    if is_sound {
+    facts.add("contents", &contents, &*contents);
+    let mut listed = Vec::new();
+    for part in parts {
+        let label = match part.number {
+            Some(number) => format!("partition {number}"),
+            None => format!("volume {}", part.volume.as_deref().unwrap_or_default()),
+        };
+        let start = part.start.map(|start| format!(" at {}", Size(start)));
+        let (size, start) = (Size(part.size), start.unwrap_or_default());
+        facts
+            .lines
+            .push(format!("{label}: {}, {size}{start}", part.contents));
+        listed.push(json!({
+            "number": part.number,
+            "volume": part.volume,
+            "start": part.start,
+            "size": part.size,
+            "contents": part.contents,
+        }));
+    }
+    facts.object.insert("partitions".into(), listed.into());
+    Ok(())
+}
+
+pub(super) fn check(image: &Image, repair: bool, json: bool) -> Result<ExitCode> {
+    if repair {
+        image.require_writable_format()?;
+    }
+    let (name, mut opened, mut facts) = (image.name(), image.read_whole()?, Facts::default());
+    let header = opened
+        .header()
+        .with_context(|| format!("cannot read {name}"))?;
+    let (errors, problems) = if header.is_some_and(|header| header.format != "qed") {
+        let Reply::Verified(problem) = opened.ask(Request::Verify).context(name.clone())? else {
+            return Err(out_of_turn());
+        };
+        facts
+            .lines
+            .extend(problem.iter().map(|it| format!("problem: {it}")));
+        let errors = u64::from(problem.is_some());
+        facts.add("errors", errors, errors);
+        drop(opened);
+        (errors, Vec::from_iter(problem))
+    } else {
+        // Its lock would keep a repair out.
+        drop(opened);
+        let tables = check_qed(image, repair).with_context(|| format!("cannot check {name}"))?;
+        for (key, text) in tables
+            .report
+            .lines()
+            .filter_map(|line| line.split_once(": "))
+        {
+            facts.add_text(key, text);
+        }
+        facts.object.remove("problem");
+        (tables.errors, tables.problems)
+    };
+    facts.object.insert("problems".into(), problems.into());
+    facts.print(json)?;
+    if errors == 0 {
         return Ok(ExitCode::SUCCESS);
     }
-    eprintln!("error: {} is corrupt", path.display());
+    eprintln!("error: {name} is corrupt");
     Ok(CORRUPT.into())
+}
+
+fn check_qed(image: &Image, repair: bool) -> Result<QedTables> {
+    let access = if repair { Access::Write } else { Access::Read };
+    let file = open_locked(&image.file, access)?;
+    qed::tables(&mut Worker::sandboxed(image.trust.timeout)?, &file, access)
 }

@@ -7,9 +7,6 @@ use std::os::unix::ffi::OsStrExt;
 use anyhow::{Result, anyhow};
 use quod_storage::path::{display, join, split_last};
 
-/// How much of a file is moved at a time.
-pub(super) const PIECE_BYTES: usize = 1 << 20;
-
 /// A path as the user typed it, which starts from the root whether or not it says so.
 pub(super) fn absolute(typed: &OsStr) -> Vec<u8> {
     join(b"/", typed.as_bytes())

@@ -15,8 +15,13 @@ use anyhow::{Result, bail, ensure};
 /// A lock outlives its owner's use of it for a moment if a child process is just being started.
 const ATTEMPTS: u32 = 100;
 const INTERVAL: Duration = Duration::from_millis(20);
-/// QEMU locks one byte for each thing that it does to an image. This one is for writing.
-const QEMU_WRITER_BYTE: libc::off_t = 101;
+/// QEMU takes a shared lock on one byte for each thing that it does to an image, and on another for
+/// each thing that it lets nobody else do. Then it looks for others' locks that contradict its own.
+const READS: libc::off_t = 100;
+const WRITES: libc::off_t = 101;
+const RESIZES: libc::off_t = 103;
+const FORBIDS_WRITING: libc::off_t = 201;
+const FORBIDS_RESIZING: libc::off_t = 203;
 
 /// How a file is to be used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,7 +32,7 @@ pub enum Access {
     Write,
 }
 
-/// Locks `file` until it is closed. Fails if another run of this tool, QEMU or a loop device is
+/// Locks `file` until it is closed, against this tool and QEMU. Fails if another run of this tool, QEMU or a loop device is
 /// writing to it, or is using it at all when `access` is to write.
 pub(crate) fn lock(file: &File, access: Access) -> Result<()> {
     if let Some(device) = loop_device(Path::new("/sys/block"), file, access) {
@@ -39,7 +44,7 @@ pub(crate) fn lock(file: &File, access: Access) -> Result<()> {
             Access::Write => file.try_lock(),
         };
         // Some filesystems have no locks, and the file is no less usable for that.
-        if !matches!(locked, Err(TryLockError::WouldBlock)) && !is_held_by_qemu(file, access) {
+        if !matches!(locked, Err(TryLockError::WouldBlock)) && exclude_qemu(file, access) {
             // Whoever held it may have ended by putting a new file in its place.
             ensure!(
                 file.metadata()?.nlink() > 0,
@@ -52,21 +57,48 @@ pub(crate) fn lock(file: &File, access: Access) -> Result<()> {
     bail!("it is in use by another program, or is given twice")
 }
 
-fn is_held_by_qemu(file: &File, access: Access) -> bool {
-    let (l_start, l_len) = match access {
-        Access::Read => (QEMU_WRITER_BYTE, 1),
-        Access::Write => (0, 0),
+/// Takes the byte locks that QEMU would, unless somebody has one that contradicts them.
+fn exclude_qemu(file: &File, access: Access) -> bool {
+    // A length of 0 reaches to the end, so a writer stands back for any lock at all.
+    let (uses, (start, length)): (&[_], _) = match access {
+        Access::Read => (&[READS], (WRITES, 1)),
+        Access::Write => (&[READS, WRITES, RESIZES], (0, 0)),
     };
+    // Taking comes before looking, so that of two who start together at least one sees the other.
+    for &byte in uses.iter().chain(&[FORBIDS_WRITING, FORBIDS_RESIZING]) {
+        lock_bytes(file, libc::F_OFD_SETLK, libc::F_RDLCK, byte, 1);
+    }
+    let found = lock_bytes(file, libc::F_OFD_GETLK, libc::F_WRLCK, start, length);
+    let is_free = found.is_none_or(|kind| kind == libc::F_UNLCK);
+    if !is_free {
+        admit_qemu(file);
+    }
+    is_free
+}
+
+/// Gives up the byte locks, and keeps the lock that this tool's other runs look at.
+pub(super) fn admit_qemu(file: &File) {
+    lock_bytes(file, libc::F_OFD_SETLK, libc::F_UNLCK, 0, 0);
+}
+
+/// Returns the type of lock that the call reports, or `None` if the filesystem has no such locks.
+fn lock_bytes(
+    file: &File,
+    command: libc::c_int,
+    kind: libc::c_int,
+    l_start: libc::off_t,
+    l_len: libc::off_t,
+) -> Option<libc::c_int> {
     let mut range = libc::flock {
-        l_type: libc::F_WRLCK as _,
+        l_type: kind as _,
         l_whence: libc::SEEK_SET as _,
         l_start,
         l_len,
         l_pid: 0,
     };
-    // SAFETY: this command takes a pointer to a `flock`, which it uses only during the call.
-    let status = unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_GETLK, &raw mut range) };
-    status == 0 && i32::from(range.l_type) != libc::F_UNLCK
+    // SAFETY: both commands take a pointer to a `flock`, which they use only during the call.
+    let status = unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut range) };
+    (status == 0).then_some(range.l_type.into())
 }
 
 /// The name of a loop device over `file` that `access` conflicts with. blkback serves files so.

@@ -1,197 +1,273 @@
-//! A file of this machine as a disk of the guest's own storage code, with its backing files.
+//! An image in the hands of a worker, and the rule for its backing files.
+//!
+//! The worker opens nothing. When it meets a backing name it asks, and the answer is made here.
 
-use std::cell::RefCell;
 use std::fs::File;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::rc::Rc;
-use std::time::SystemTime;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use quod_block::Format;
-use quod_block::runtime::Runtime;
-use quod_fs::{Contents, FileSystem};
-use quod_storage::{Device, Error, ImageInfo, Storage};
+use quod_storage::MAX_CHAIN_DEPTH;
+use quod_worker::protocol::{Base, Content, Header, Reply, Request, Source};
 
-use super::file::{FileDisk, open_locked};
+use super::file::open_locked;
 use super::lock::Access;
-use super::task::text;
+use super::worker::{Worker, out_of_turn, plain};
 use crate::process::quote;
 
-/// What the storage code calls the file. Its backing files are `base1`, `base2`, ...
+/// What a sandboxed worker calls the file. Its backing files are `base1`, `base2`, ...
 pub(super) const DISK: &str = "disk";
-const CACHE_BYTES: usize = 64 << 20;
+/// An image can store several names for its one backing file.
+const MAX_QUESTIONS: usize = 8 * MAX_CHAIN_DEPTH;
 
-/// How filesystems are made and mounted on this machine.
-pub(super) fn file_system_options() -> quod_fs::Options {
-    let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    let options = quod_fs::Options::default().cache_bytes(CACHE_BYTES);
-    options.clock(Rc::new(now))
+/// A format that the user can name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub(super) enum Format {
+    Raw,
+    Qed,
+    Qcow2,
+    #[value(alias = "vpc")]
+    Vhd,
 }
 
-/// A storage namespace whose one disk is a file.
+impl Format {
+    /// As a [`Header`] has it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Raw => "raw",
+            Self::Qed => "qed",
+            Self::Qcow2 => "qcow2",
+            Self::Vhd => "vhd",
+        }
+    }
+}
+
+/// How far an image is believed.
+#[derive(clap::Args, Clone, Debug, Default)]
+pub(super) struct Trust {
+    /// The image's format. A raw disk is then taken as it is, whatever it starts with
+    #[arg(long)]
+    pub format: Option<Format>,
+    /// The image is a stranger's: follow no backing name that is stored in it
+    #[arg(long)]
+    pub untrusted: bool,
+    /// Give up after so long [default: when the worker has been silent for 300 s]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    pub timeout: Option<Duration>,
+}
+
+fn seconds(text: &str) -> Result<Duration> {
+    Ok(Duration::try_from_secs_f64(text.parse()?)?)
+}
+
+/// An image that the user named.
+#[derive(clap::Args, Clone, Debug, Default)]
+pub(super) struct Image {
+    /// The image: raw, QED, qcow2 or VHD
+    pub file: PathBuf,
+    /// Its backing file, in place of the name that it stores. Repeat this for each step of a chain
+    #[arg(long = "backing", value_name = "FILE")]
+    pub bases: Vec<PathBuf>,
+    #[command(flatten)]
+    pub trust: Trust,
+}
+
+impl Image {
+    pub fn at(file: &Path) -> Self {
+        let file = file.to_owned();
+        Self {
+            file,
+            ..Self::default()
+        }
+    }
+
+    pub fn name(&self) -> String {
+        self.file.display().to_string()
+    }
+
+    pub fn is_raw(&self) -> bool {
+        self.trust.format == Some(Format::Raw)
+    }
+
+    /// Opens and locks it for reading, in a sandbox of its own.
+    pub fn read(&self) -> Result<Opened> {
+        self.read_in(Worker::sandboxed(self.trust.timeout)?)
+    }
+
+    /// The same, where all of its content is going to be read.
+    pub fn read_whole(&self) -> Result<Opened> {
+        self.read_in(Worker::sandboxed_with_readers(self.trust.timeout)?)
+    }
+
+    fn read_in(&self, worker: Worker) -> Result<Opened> {
+        let file = open_locked(&self.file, Access::Read)?;
+        self.open_in(worker, file, Access::Read)
+    }
+
+    /// Hands its `file`, and the bases that the user gave, to a sandboxed `worker`.
+    pub fn open_in(&self, mut worker: Worker, file: File, access: Access) -> Result<Opened> {
+        worker.attach(DISK, &file, access)?;
+        let mut disks = vec![(DISK.to_owned(), self.file.clone())];
+        let mut locks = vec![file];
+        for path in &self.bases {
+            let (name, file) = (base_name(disks.len()), open_locked(path, Access::Read)?);
+            worker.attach(&name, &file, Access::Read)?;
+            disks.push((name, path.clone()));
+            locks.push(file);
+        }
+        let mut opened = Opened::new(worker, disks, &self.trust)?;
+        opened.locks = locks;
+        Ok(opened)
+    }
+
+    /// The name of its format, if that is one that Quod only reads.
+    pub fn read_only_format(&self) -> Result<Option<String>> {
+        let header = self.read()?.header().with_context(|| self.name())?;
+        let header = header.filter(|header| !header.is_writable);
+        Ok(header.map(|header| plain(&header.format)))
+    }
+
+    /// Refuses to change an image that is in a format that Quod only reads.
+    pub fn require_writable_format(&self) -> Result<()> {
+        match self.read_only_format()? {
+            None => Ok(()),
+            Some(format) => bail!(
+                "{} is a {format} image, which Quod only reads; write to an overlay: \
+                 quod disk create NEW.qed --backing {}",
+                self.name(),
+                quote(&self.file.to_string_lossy())
+            ),
+        }
+    }
+}
+
+fn base_name(index: usize) -> String {
+    format!("base{index}")
+}
+
+/// An image that a worker has as a disk.
 pub(super) struct Opened {
-    pub storage: Storage,
-    access: Access,
-    /// The file, and then each backing file that has been needed.
-    files: Rc<RefCell<Vec<PathBuf>>>,
+    pub worker: Worker,
+    source: Source,
+    /// The worker's name and the path of the image, of each base that the user gave, and of each
+    /// backing file that has been followed.
+    disks: Vec<(String, PathBuf)>,
+    /// The indices in `disks` of the given bases that no image has asked for yet.
+    unused: std::ops::Range<usize>,
+    untrusted: bool,
+    locks: Vec<File>,
 }
 
 impl Opened {
-    /// Opens and locks the file at `path` for reading.
-    pub fn read(path: &Path) -> Result<Self> {
-        Self::over(open_locked(path, Access::Read)?, path, Access::Read)
-    }
-
-    /// Takes a file that is open already. Backing files are looked for beside `path`.
-    pub fn over(file: File, path: &Path, access: Access) -> Result<Self> {
-        let runtime = Runtime::simulated();
-        let storage = Storage::new(&runtime, file_system_options());
-        let disk = FileDisk::padded(&runtime, file, access)?;
-        storage.attach(DISK, disk).map_err(text)?;
-
-        let files = Rc::new(RefCell::new(vec![path.to_owned()]));
-        let known = files.clone();
-        storage.set_backing_finder(move |storage: &Storage, host: &str, name: &str| {
-            attach_backing(storage, &mut known.borrow_mut(), host, name)
-                .map_err(|error| format!("{error:#}"))
-        });
-        Ok(Self {
-            storage,
-            access,
-            files,
-        })
-    }
-
-    /// Runs the storage code's tasks until `work` ends.
-    pub fn wait<T>(&self, work: impl Future<Output = T>) -> T {
-        self.storage.runtime().run(work)
-    }
-
-    /// The header of the image in the file, unless it is raw.
-    pub fn image(&self) -> Result<Option<ImageInfo>> {
-        self.wait(self.storage.image_info(DISK)).map_err(text)
-    }
-
-    /// What a guest would see through the image, or the file itself if it is raw.
-    pub fn contents(&self) -> Result<Device> {
-        let name = match self.image()? {
-            // Nothing at its start marks it, so it has to be asked for by name.
-            Some(image) if image.is_fixed => &format!("{DISK}.vhd"),
-            _ => DISK,
+    /// `disks` are what `worker` has: the image, and then the bases that the user gave.
+    pub fn new(worker: Worker, disks: Vec<(String, PathBuf)>, trust: &Trust) -> Result<Self> {
+        let mut opened = Self {
+            worker,
+            source: Source {
+                disk: disks[0].0.clone(),
+                raw: trust.format == Some(Format::Raw),
+                bases: Vec::new(),
+            },
+            unused: 1..disks.len(),
+            disks,
+            untrusted: trust.untrusted,
+            locks: Vec::new(),
         };
-        let contents = self.storage.open_contents(name, quod_storage::Access::Read);
-        self.wait(contents).map_err(text)
+        if let Some(stated) = trust.format.map(Format::name) {
+            let name = opened.disks[0].1.display().to_string();
+            let header = opened.header().with_context(|| name.clone())?;
+            let found = header.map_or("raw".to_owned(), |header| plain(&header.format));
+            ensure!(found == stated, "{name} is {found}, not {stated}");
+        }
+        Ok(opened)
     }
 
-    /// Names each backing file that has been opened. An image from a stranger can name any file of
-    /// this machine, and have it show through.
-    pub fn report_backing_files(&self) {
-        for file in &self.files.borrow()[1..] {
-            eprintln!("Reading the backing file {file:?}.");
+    /// The image's header, unless it is raw. No backing file is needed for this.
+    pub fn header(&mut self) -> Result<Option<Header>> {
+        if self.source.raw {
+            return Ok(None);
+        }
+        match self
+            .worker
+            .call(&Request::Header(self.source.disk.clone()))?
+        {
+            Reply::Header(header) => Ok(header),
+            _ => Err(out_of_turn()),
         }
     }
 
-    /// Mounts the filesystem in the file, or that in the given partition.
-    pub fn mount(&self, partition: Option<u32>) -> Result<FileSystem> {
-        let device = match self.image()? {
-            // A fixed VHD is a raw disk with a footer, and as that it can be written.
-            Some(image) if !image.is_fixed => self.contents()?.name().to_owned(),
-            _ => DISK.to_owned(),
-        };
-        self.report_backing_files();
-        let access = match self.access {
-            Access::Read => quod_storage::Access::Read,
-            Access::Write => quod_storage::Access::Write,
-        };
-        let mount = |device: &str| self.wait(self.storage.mount(device, "/", access));
-        let mounted = match partition {
-            Some(number) => mount(&format!("{device}.p{number}")),
-            None => mount(&device).or_else(|error| match error {
-                Error::WhichPartition { .. } => {
-                    mount(&self.wait(self.largest_partition(&device)).ok_or(error)?)
+    pub fn content(&mut self) -> Result<Content> {
+        match self.ask(Request::Content)? {
+            Reply::Content(content) => Ok(content),
+            _ => Err(out_of_turn()),
+        }
+    }
+
+    /// Sends a request that reads through the image, again for each backing file that it needs.
+    pub fn ask(&mut self, request: impl Fn(Source) -> Request) -> Result<Reply> {
+        loop {
+            let reply = self.worker.call(&request(self.source.clone()))?;
+            let Reply::NeedsBase { host, name } = reply else {
+                if let Some((_, path)) = self.disks[self.unused.clone()].first() {
+                    let path = path.display();
+                    bail!(
+                        "--backing {path} is not used: no image in the chain names one more file"
+                    );
                 }
-                _ => Err(error),
-            }),
-        };
-        let files = mounted.map_err(text)?.file_system().clone();
-        if let Some(reason) = files.read_only() {
-            ensure!(self.access == Access::Read, "it is read-only: {reason}");
+                return Ok(reply);
+            };
+            ensure!(
+                self.source.bases.len() < MAX_QUESTIONS,
+                "its chain has more than {MAX_CHAIN_DEPTH} images"
+            );
+            let disk = match self.unused.next() {
+                Some(given) => Ok(self.disks[given].0.clone()),
+                None if self.untrusted => bail!(
+                    "it names the backing file \"{}\", and no name in an untrusted image is \
+                     followed; --backing FILE gives the base",
+                    plain(&name)
+                ),
+                None => self.follow(&host, &name).map_err(|why| format!("{why:#}")),
+            };
+            self.source.bases.push(Base { host, name, disk });
         }
-        Ok(files)
     }
 
-    /// The largest partition that has a filesystem, which on a system's disk is the root.
-    async fn largest_partition(&self, device: &str) -> Option<String> {
-        let mut found = Vec::new();
-        for name in self.storage.partitions(device).await.ok()? {
-            let partition = self.storage.open_device(&name, quod_storage::Access::Read);
-            if let Ok(partition) = partition.await
-                && let Ok(Contents::FileSystem(kind)) = quod_fs::probe(partition.disk()).await
-            {
-                let label = format!("{} ({kind})", name.rsplit_once(".p")?.1);
-                found.push((partition.disk().info().size(), name, label));
-            }
+    /// Attaches the file that the image on the device `host` calls `name`, and returns its disk's
+    /// name. As in QEMU, a relative name starts from the folder of the image.
+    fn follow(&mut self, host: &str, name: &str) -> Result<String> {
+        let host = host.split('.').next().unwrap_or(host);
+        let image = self.disks.iter().find(|(disk, _)| disk == host);
+        let path = image.ok_or_else(out_of_turn)?.1.with_file_name(name);
+        let wanted = identity(&path).with_context(|| format!("{path:?}"))?;
+        // The same file keeps its name, which is how the worker notices a loop.
+        let is_same = |(_, known): &&(_, PathBuf)| identity(known).is_ok_and(|it| it == wanted);
+        if let Some((disk, _)) = self.disks.iter().find(is_same) {
+            return Ok(disk.clone());
         }
-        let (_, name, label) = found.iter().max_by_key(|(size, ..)| size)?;
-        let labels = Vec::from_iter(found.iter().map(|(.., label)| &**label)).join(", ");
-        eprintln!("Using partition {label}, the largest of {labels}; --partition names another.");
-        Some(name.clone())
+        let (disk, file) = (
+            base_name(self.disks.len()),
+            open_locked(&path, Access::Read)?,
+        );
+        // An image can name any file of this machine, and have it show through.
+        eprintln!("Reading the backing file {path:?}.");
+        self.worker.attach(&disk, &file, Access::Read)?;
+        self.disks.push((disk.clone(), path));
+        self.locks.push(file);
+        Ok(disk)
     }
 
-    /// Unmounts and commits everything.
-    pub fn close(self) -> Result<()> {
-        self.wait(self.storage.close_all()).map_err(text)
+    /// The image's file and its backing files, which a copy must neither read nor replace.
+    pub fn identities(&self) -> Vec<Identity> {
+        let paths = self.disks.iter();
+        paths.filter_map(|(_, path)| identity(path).ok()).collect()
     }
 }
 
-impl Drop for Opened {
-    /// Disks and tasks would otherwise keep the files open and locked.
-    fn drop(&mut self) {
-        _ = self.wait(self.storage.close_all());
-        self.storage.runtime().cancel_all();
-    }
-}
+/// The device and the inode of a file of this machine.
+pub(super) type Identity = (u64, u64);
 
-/// Attaches the file that the image on the device `host` calls `name`, and returns its disk's
-/// name. As in QEMU, a relative name starts from the folder of the image.
-fn attach_backing(
-    storage: &Storage,
-    files: &mut Vec<PathBuf>,
-    host: &str,
-    name: &str,
-) -> Result<String> {
-    let disk_name = |index| match index {
-        0 => DISK.to_owned(),
-        _ => format!("base{index}"),
-    };
-    let host_disk = host.split('.').next().unwrap_or(host);
-    let image = (0..files.len()).find(|&index| disk_name(index) == host_disk);
-    let path = files[image.unwrap_or(0)].with_file_name(name);
-    let real = path.canonicalize().with_context(|| format!("{path:?}"))?;
-    // The same file keeps its name, which is how the storage code notices a loop.
-    let is_same = |file: &PathBuf| file.canonicalize().is_ok_and(|file| file == real);
-    if let Some(index) = files.iter().position(is_same) {
-        return Ok(disk_name(index));
-    }
-    let file = open_locked(&path, Access::Read)?;
-    let disk = FileDisk::padded(storage.runtime(), file, Access::Read)?;
-    let name = disk_name(files.len());
-    storage.attach(&name, disk).map_err(text)?;
-    files.push(path);
-    Ok(name)
-}
-
-/// Refuses to change an image that is in a format that Quod only reads.
-pub(super) fn require_writable_format(path: &Path) -> Result<()> {
-    let name = path.display();
-    let image = Opened::read(path)?.image();
-    match image.with_context(|| name.to_string())? {
-        Some(image) if image.format != Format::Qed && !image.is_fixed => bail!(
-            "{name} is {}, which Quod only reads; write to an overlay: \
-             quod disk create NEW.qed --backing {}",
-            image.format.name(),
-            quote(&path.to_string_lossy())
-        ),
-        _ => Ok(()),
-    }
+fn identity(path: &Path) -> std::io::Result<Identity> {
+    path.metadata().map(|file| (file.dev(), file.ino()))
 }

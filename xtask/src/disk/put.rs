@@ -1,276 +1,241 @@
-//! Copying a tree of this machine into a filesystem.
+//! Sending a tree of this machine, or standard input, for a worker to store.
 
 use std::collections::HashMap;
 use std::fs::{self, File, Metadata};
-use std::os::unix::ffi::OsStrExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::str::FromStr;
 
 use anyhow::{Context, Result, ensure};
-use quod_fs::{Capability, FileSystem, Kind, OpenOptions, SetMetadata, Special, Timestamp};
-use quod_storage::path::{join, split_last};
+use quod_fs::Timestamp;
+use quod_worker::protocol::{Attributes, Entry, Item, Kind, MAX_PAYLOAD, Reply, Request};
 use rustix::buffer::spare_capacity;
 use rustix::io::Errno;
 
 use super::fat;
-use super::inner::{PIECE_BYTES, last_name, printable};
-use super::meter::Meter;
-use super::task::text;
+use super::inner::{last_name, printable};
+use super::link::Until;
+use super::opened::{Identity, Opened};
+use super::worker::{Worker, out_of_turn};
 use crate::sparse;
 
 /// The most that Linux allows for an attribute's value, and for a file's list of names.
 const MAX_ATTRIBUTE_BYTES: usize = 64 << 10;
 
+/// What the copies get in place of what the originals have.
+#[derive(clap::Args, Default)]
+pub(super) struct Overrides {
+    /// The owner of every copy, in numbers, as names would mean this machine's users
+    #[arg(long, value_name = "UID[:GID]")]
+    owner: Option<Owner>,
+    /// The mode of every copy but folders, in octal
+    #[arg(long, value_parser = mode)]
+    mode: Option<u16>,
+}
+
+#[derive(Clone, Copy)]
+struct Owner(Option<u32>, Option<u32>);
+
+impl FromStr for Owner {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (user, group) = text.split_once(':').unwrap_or((text, ""));
+        let number = |text: &str| (!text.is_empty()).then(|| text.parse()).transpose();
+        match (number(user), number(group)) {
+            (Ok(user), Ok(group)) if user.or(group).is_some() => Ok(Self(user, group)),
+            _ => Err("expected numbers, such as 0:42, 1000 or :42"),
+        }
+    }
+}
+
+fn mode(text: &str) -> Result<u16, &'static str> {
+    let mode = u16::from_str_radix(text, 8).ok();
+    (mode.filter(|&mode| mode <= 0o7777)).ok_or("expected an octal mode, such as 0640")
+}
+
+/// Replaces the content of the file at `path` by standard input.
+pub(super) fn write(worker: &mut Worker, path: Vec<u8>) -> Result<()> {
+    worker.post(&Request::Write(path))?;
+    let (input, mut offset) = (rustix::stdio::stdin(), 0);
+    loop {
+        worker.wait(Until::Input(input))?;
+        let piece = Request::Item(Item::Data { offset });
+        let count = match rustix::io::read(input, worker.link.outbox.begin(&piece, MAX_PAYLOAD)?) {
+            Err(Errno::INTR | Errno::AGAIN) => continue,
+            count => count.context("cannot read standard input")?,
+        };
+        if count == 0 {
+            // Ctrl-C also ends whatever fills a pipe, and that end of input must not be stored.
+            worker.wait(Until::Sent)?;
+            return worker.run(&Request::Item(Item::EndOfFile));
+        }
+        worker.link.outbox.commit(count);
+        offset += count as u64;
+        worker.meter.advance(0, count);
+    }
+}
+
 /// Copies `source` to `path`, or into it if it is a folder. A folder that exists is merged into,
 /// and anything else in the way is replaced once its successor is complete.
-pub(super) async fn put(
-    files: &FileSystem,
+pub(super) fn put(
+    image: &mut Opened,
     source: &Path,
     path: &[u8],
-    meter: &mut Meter,
+    overrides: &Overrides,
 ) -> Result<()> {
-    // A link to a folder is followed, as /lib is meant to be.
-    let is_folder = files.metadata_bytes(path).await.is_ok_and(|it| it.is_dir());
-    let target = match last_name(source.as_os_str().as_bytes()) {
-        Some(name) if is_folder => join(path, name),
-        None if is_folder => files.canonicalize(path).await.map_err(text)?,
-        _ => path.to_vec(),
-    };
-    let is_fat = !files.supports(Capability::SymbolicLinks);
-    if is_fat {
-        fat::check_tree(source, files.kind() != Kind::ExFat)?;
-    }
-    let mut copy = Insertion {
-        files,
-        is_fat,
-        steps: Vec::new(),
+    let mut upload = Upload {
+        images: image.identities(),
+        worker: &mut image.worker,
+        overrides,
         first_names: HashMap::new(),
-        piece: vec![0; PIECE_BYTES],
-        meter,
+        scratch: Vec::with_capacity(MAX_ATTRIBUTE_BYTES),
     };
-    copy.push(source.to_owned(), target, Task::Top);
-    while let Some(step) = copy.steps.pop() {
-        copy.take(&step).await.with_context(|| {
-            format!(
-                "cannot copy {} to {}",
-                step.from.display(),
-                printable(&step.to)
-            )
-        })?;
-    }
-    Ok(())
+    let copied = upload.tree(source, path);
+    copied.with_context(|| format!("cannot copy {} to {}", source.display(), printable(path)))
 }
 
-struct Step {
-    from: PathBuf,
-    to: Vec<u8>,
-    task: Task,
+struct Upload<'a> {
+    worker: &'a mut Worker,
+    /// The files that the worker is using.
+    images: Vec<Identity>,
+    overrides: &'a Overrides,
+    /// The path from the top of the first name of each file that has several.
+    first_names: HashMap<Identity, Vec<u8>>,
+    scratch: Vec<u8>,
 }
 
-enum Task {
-    /// Copy what the user named.
-    Top,
-    /// Copy an entry of a folder, which this copy may have made itself.
-    Entry { in_new_folder: bool },
-    /// Give a folder its metadata, now that filling it can no longer change its time.
-    Finish(Metadata),
-}
-
-struct Insertion<'a> {
-    files: &'a FileSystem,
-    is_fat: bool,
-    /// What is left to do, with the next step last, so that depth costs no stack.
-    steps: Vec<Step>,
-    /// Where the first copy of each file with several names went, by its device and inode.
-    first_names: HashMap<(u64, u64), Vec<u8>>,
-    piece: Vec<u8>,
-    meter: &'a mut Meter,
-}
-
-impl Insertion<'_> {
-    fn push(&mut self, from: PathBuf, to: Vec<u8>, task: Task) {
-        self.steps.push(Step { from, to, task });
-    }
-
-    async fn take(&mut self, step: &Step) -> Result<()> {
-        let Step { from, to, task } = step;
-        if let Task::Finish(metadata) = task {
-            return self.describe(from, to, metadata).await;
-        }
-        let metadata = from.symlink_metadata()?;
-        let is_image = self.meter.is_the_image(metadata.dev(), metadata.ino());
-        ensure!(!is_image, "it is the image itself");
-        let old = match self.files.symlink_metadata(to).await {
-            Err(quod_fs::Error::NotFound) => None,
-            old => Some(old.map_err(text)?),
+impl Upload<'_> {
+    fn tree(&mut self, source: &Path, path: &[u8]) -> Result<()> {
+        let name = last_name(source.as_os_str().as_bytes()).map(Vec::from);
+        let path = path.to_vec();
+        let Reply::Ready(target) = self.worker.call(&Request::Put { path, name })? else {
+            return Err(out_of_turn());
         };
-        if let Some(old) = old {
-            // A name can be the short form that an earlier file was given, as `LONGNA~1.TXT` is.
-            let is_ours = matches!(
-                task,
-                Task::Entry {
-                    in_new_folder: true
+        if !target.has_links {
+            fat::check_tree(source, !target.has_large_files)?;
+        }
+        // What is left to do, with the next step last, so that depth costs no stack.
+        let mut steps = vec![(source.to_owned(), 0)];
+        while let Some((path, depth)) = steps.pop() {
+            let entry = self
+                .describe(source, &path, depth)
+                .with_context(|| format!("{path:?}"))?;
+            let kind = entry.kind.clone();
+            self.send(Item::Entry(entry))?;
+            match kind {
+                Kind::File(length) => self.content(&path, length)?,
+                Kind::Directory => {
+                    let inside = fat::entries(&path)?.into_iter().rev();
+                    steps.extend(inside.map(|path| (path, depth + 1)));
                 }
-            );
-            ensure!(!is_ours, "the filesystem takes its name for another file's");
-            ensure!(
-                old.is_dir() || !metadata.is_dir(),
-                "a file or link is in the way"
-            );
-            ensure!(!old.is_dir() || metadata.is_dir(), "a folder is in the way");
+                _ => {}
+            }
+            self.worker.meter.advance(1, 0);
         }
-        match metadata.is_dir() {
-            true => self.folder(step, metadata, old.is_none()).await?,
-            false => self.replace(from, to, &metadata, old.is_some()).await?,
-        }
-        self.meter.advance(1, 0)
+        self.worker.run(&Request::Item(Item::EndOfTree))
     }
 
-    async fn folder(&mut self, step: &Step, metadata: Metadata, is_new: bool) -> Result<()> {
-        let Step { from, to, task } = step;
-        if is_new {
-            self.files.create_dir_bytes(to).await.map_err(text)?;
-        }
-        // An image's root is not given the mode and owner of the user's own folder.
-        if is_new || !matches!(task, Task::Top) {
-            self.push(from.clone(), to.clone(), Task::Finish(metadata));
-        }
-        for path in fat::entries(from)?.into_iter().rev() {
-            let target = join(to, path.file_name().unwrap_or_default().as_bytes());
-            self.push(
-                path,
-                target,
-                Task::Entry {
-                    in_new_folder: is_new,
-                },
-            );
-        }
-        Ok(())
+    fn send(&mut self, item: Item) -> Result<()> {
+        self.worker.post(&Request::Item(item))?;
+        self.flush_if_full()
     }
 
-    /// Copies anything but a folder, whole or not at all.
-    async fn replace(
-        &mut self,
-        from: &Path,
-        to: &[u8],
-        metadata: &Metadata,
-        exists: bool,
-    ) -> Result<()> {
-        let mut draft = to.to_vec();
-        if exists {
-            draft = join(split_last(to).0, b".quod-put");
-            while self.files.symlink_metadata(&draft).await.is_ok() {
-                draft.push(b'_');
-            }
+    fn flush_if_full(&mut self) -> Result<()> {
+        match self.worker.link.outbox.is_full() {
+            true => self.worker.wait(Until::Sent),
+            false => Ok(()),
         }
-        let mut made = self.make(from, &draft, metadata).await;
-        if exists && made.is_ok() {
-            made = self.files.rename_bytes(&*draft, to).await.map_err(text);
-        }
-        if made.is_err() {
-            _ = self.files.remove_file(&draft).await;
-        } else if metadata.nlink() > 1 {
-            self.first_names
-                .insert((metadata.dev(), metadata.ino()), to.to_vec());
-        }
-        made
     }
 
-    async fn make(&mut self, from: &Path, to: &[u8], metadata: &Metadata) -> Result<()> {
-        match self.first_names.get(&(metadata.dev(), metadata.ino())) {
-            Some(_) if self.is_fat => self.meter.lose("hard links, which FAT lacks"),
-            Some(first) => return self.files.hard_link(&**first, to).await.map_err(text),
-            None => {}
+    fn describe(&mut self, top: &Path, path: &Path, depth: usize) -> Result<Entry> {
+        let metadata = path.symlink_metadata()?;
+        let identity = (metadata.dev(), metadata.ino());
+        ensure!(!self.images.contains(&identity), "it is the image itself");
+        let time = |seconds, nanoseconds: i64| Timestamp::new(seconds, nanoseconds as u32).into();
+        let Owner(uid, gid) = self.overrides.owner.unwrap_or(Owner(None, None));
+        let mode = self.overrides.mode.filter(|_| !metadata.is_dir());
+        let mut entry = Entry {
+            depth,
+            name: path.file_name().unwrap_or_default().as_bytes().to_vec(),
+            kind: kind_of(path, &metadata)?,
+            shared: None,
+            mode: mode.unwrap_or((metadata.mode() & 0o7777) as u16),
+            uid: uid.unwrap_or(metadata.uid()),
+            gid: gid.unwrap_or(metadata.gid()),
+            accessed: time(metadata.atime(), metadata.atime_nsec()),
+            modified: time(metadata.mtime(), metadata.mtime_nsec()),
+            attributes: self.attributes(path)?,
+        };
+        if !entry.shed_attributes().is_empty() {
+            (self.worker.meter).lose("extended attributes past 512 KiB in all");
         }
-        if metadata.is_file() {
-            self.content(from, to, metadata.len()).await?;
-        } else if metadata.is_symlink() {
-            let target = fs::read_link(from)?;
-            let made = self.files.symlink(target.as_os_str().as_bytes(), to);
-            made.await.map_err(text)?;
-        } else {
-            let made = self.files.create_special(to, special(metadata));
-            made.await.map_err(text)?;
+        if !metadata.is_dir() && metadata.nlink() > 1 {
+            match self.first_names.get(&identity) {
+                Some(first) => entry.kind = Kind::HardLinkByPath(first.clone()),
+                None => {
+                    let inside = path.strip_prefix(top)?.as_os_str().as_bytes();
+                    self.first_names.insert(identity, inside.to_vec());
+                }
+            }
         }
-        self.describe(from, to, metadata).await
+        Ok(entry)
     }
 
-    async fn content(&mut self, from: &Path, to: &[u8], length: u64) -> Result<()> {
-        let from = File::open(from)?;
-        let to = self
-            .files
-            .open_with(to, OpenOptions::new().create_new(true));
-        let to = to.await.map_err(text)?;
-        let mut offset = 0;
-        while let Some(data) = sparse::next_data(&from, offset..length) {
-            let piece = &mut self.piece[..(data.end - data.start).min(PIECE_BYTES as u64) as usize];
-            from.read_exact_at(piece, data.start)?;
-            to.write_at(data.start, piece).await.map_err(text)?;
-            offset = data.start + piece.len() as u64;
-            self.meter.advance(0, piece.len())?;
+    fn content(&mut self, path: &Path, length: u64) -> Result<()> {
+        let unreadable = || format!("cannot read {path:?}");
+        let (file, mut offset) = (File::open(path).with_context(unreadable)?, 0);
+        while offset < length
+            && let Some(data) = sparse::next_data(&file, offset..length)
+        {
+            offset = data.start;
+            while offset < data.end {
+                let count = (data.end - offset).min(MAX_PAYLOAD as u64) as usize;
+                let outbox = &mut self.worker.link.outbox;
+                let room = outbox.begin(&Request::Item(Item::Data { offset }), count)?;
+                file.read_exact_at(room, offset).with_context(unreadable)?;
+                outbox.commit(count);
+                offset += count as u64;
+                self.worker.meter.advance(0, count);
+                self.flush_if_full()?;
+            }
         }
-        if offset < length {
-            to.set_len(length).await.map_err(text)?;
-        }
-        Ok(())
+        self.send(Item::EndOfFile)
     }
 
-    /// Copies the owner, mode, times and attributes, as far as the filesystem has them.
-    async fn describe(&mut self, from: &Path, to: &[u8], metadata: &Metadata) -> Result<()> {
-        let time = |seconds, nanoseconds: i64| Timestamp::new(seconds, nanoseconds as u32);
-        let mut changes = SetMetadata::new()
-            .accessed(time(metadata.atime(), metadata.atime_nsec()))
-            .modified(time(metadata.mtime(), metadata.mtime_nsec()));
-        let (attributes, mode) = (attributes(from)?, (metadata.mode() & 0o7777) as u16);
-        if self.is_fat {
-            // Every file has an owner and a mode. Only those that protect or permit something are missed.
-            if mode & 0o044 != 0o044 || (metadata.is_file() && mode & 0o7111 != 0) {
-                self.meter
-                    .lose("private or executable modes, which FAT lacks");
-            }
-            if !attributes.is_empty() {
-                self.meter.lose("extended attributes, which FAT lacks");
-            }
-        } else {
-            for (name, value) in &attributes {
-                let set = self.files.set_attribute(to, name, value).await;
-                set.map_err(text).with_context(|| printable(name))?;
-            }
-            changes = changes.uid(metadata.uid()).gid(metadata.gid());
-            if !metadata.is_symlink() {
-                changes = changes.mode(mode);
-            }
+    /// The extended attributes of `path` itself.
+    fn attributes(&mut self, path: &Path) -> Result<Attributes> {
+        self.scratch.clear();
+        match rustix::fs::llistxattr(path, spare_capacity(&mut self.scratch)) {
+            Err(Errno::NOTSUP) => {}
+            listed => _ = listed?,
         }
-        let described = self.files.set_symlink_metadata(to, changes);
-        described.await.map_err(text)
+        let names = self.scratch.clone();
+        let names = names
+            .split(|&byte| byte == 0)
+            .filter(|name| !name.is_empty());
+        let read = |name: &[u8]| {
+            self.scratch.clear();
+            rustix::fs::lgetxattr(path, name, spare_capacity(&mut self.scratch))?;
+            Ok((name.to_vec(), self.scratch.clone()))
+        };
+        names.map(read).collect()
     }
 }
 
-fn special(metadata: &Metadata) -> Special {
+fn kind_of(path: &Path, metadata: &Metadata) -> Result<Kind> {
     let device = metadata.rdev();
     let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
-    match metadata.file_type() {
-        kind if kind.is_char_device() => Special::CharDevice { major, minor },
-        kind if kind.is_block_device() => Special::BlockDevice { major, minor },
-        kind if kind.is_socket() => Special::Socket,
-        _ => Special::Fifo,
-    }
-}
-
-/// The extended attributes of `path` itself, by name.
-fn attributes(path: &Path) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-    let mut names = Vec::with_capacity(MAX_ATTRIBUTE_BYTES);
-    match rustix::fs::llistxattr(path, spare_capacity(&mut names)) {
-        Err(Errno::NOTSUP) => {}
-        listed => _ = listed?,
-    }
-    let names = names
-        .split(|&byte| byte == 0)
-        .filter(|name| !name.is_empty());
-    let read = |name: &[u8]| {
-        let mut value = Vec::with_capacity(MAX_ATTRIBUTE_BYTES);
-        rustix::fs::lgetxattr(path, name, spare_capacity(&mut value))?;
-        Ok((name.to_vec(), value))
-    };
-    names.map(read).collect()
+    Ok(match metadata.file_type() {
+        kind if kind.is_dir() => Kind::Directory,
+        kind if kind.is_file() => Kind::File(metadata.len()),
+        kind if kind.is_symlink() => {
+            Kind::Symlink(fs::read_link(path)?.into_os_string().into_vec())
+        }
+        kind if kind.is_char_device() => Kind::CharDevice(major, minor),
+        kind if kind.is_block_device() => Kind::BlockDevice(major, minor),
+        kind if kind.is_socket() => Kind::Socket,
+        _ => Kind::Fifo,
+    })
 }

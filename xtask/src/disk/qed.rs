@@ -4,34 +4,35 @@ use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use quod_block::runtime::Runtime;
-use quod_qed::{CheckReport, Header};
+use quod_qed::CheckReport;
+use quod_worker::protocol::{QedTables, Reply, Request};
 
 use super::file::{FileDisk, open_locked};
 use super::lock::Access;
 use super::size::Size;
-use super::task::wait;
+use super::worker::{Worker, out_of_turn, plain};
 use crate::draft::Draft;
 
 /// The most room that an image gets unasked, as filesystems limit the size even of a sparse file.
 pub(super) const MAX_DEFAULT_ROOM: u64 = 1 << 40;
-/// For the map of an image's used clusters. This machine has more to spare than a guest.
-const MAP_BYTES: usize = 1 << 30;
+/// What a worker calls the file whose tables it checks.
+const TABLES: &str = "image";
 
 /// Checks the image in a file, and repairs it if asked to.
+///
+/// This returns the driver's own report, and so runs the driver in the caller's process, as
+/// [`FileDisk`] does. `quod disk check` does the same in a sandbox.
 pub fn check(path: &Path, repair: bool) -> Result<CheckReport> {
     let runtime = Runtime::simulated();
     let access = if repair { Access::Write } else { Access::Read };
-    let disk = FileDisk::open(&runtime, path, access)?;
-    let report = wait(&runtime, async {
-        let image = quod_qed::probe(&disk).await?;
-        match repair {
-            true => image.repair(MAP_BYTES).await,
-            false => image.check(MAP_BYTES).await,
-        }
-    });
-    report.with_context(|| format!("cannot check {}", path.display()))
+    let file = open_locked(path, access)?;
+    let disk = FileDisk::over(&runtime, file.into(), None, access, true)?;
+    let report = runtime.run(quod_worker::check_qed(&disk, repair));
+    // Its tasks would keep the file open and locked.
+    runtime.cancel_all();
+    report.map_err(|error| anyhow!("cannot check {}: {error}", path.display()))
 }
 
 /// Extends an image's file by `room` bytes, or else until the image could not fill it, and returns
@@ -39,15 +40,14 @@ pub fn check(path: &Path, repair: bool) -> Result<CheckReport> {
 pub fn grow(path: &Path, room: Option<u64>) -> Result<u64> {
     let file = open_regular(path)?;
     // Room would hide the damage: an entry past the end of the file would come to look valid.
-    let (header, report) = survey_sound(&file, path)?;
+    let tables = sound_tables(&mut Worker::sandboxed(None)?, &file, path)?;
     let size = file.metadata()?.len();
     let wanted = match room {
-        Some(room) => size.saturating_add(room),
-        None => size_with_room(&header, report.used_bytes).max(size),
+        Some(room) => size.checked_add(room),
+        None => Some(size_with_room(tables.fully_allocated, tables.used).max(size)),
     };
-    let wanted = wanted
-        .checked_next_multiple_of(header.cluster_size())
-        .unwrap_or(wanted);
+    let wanted = wanted.and_then(|wanted| wanted.checked_next_multiple_of(tables.cluster_size));
+    let wanted = wanted.with_context(|| format!("cannot extend {} by so much", path.display()))?;
     file.set_len(wanted)
         .and_then(|()| file.sync_all())
         .with_context(|| format!("cannot extend {} to {}", path.display(), Size(wanted)))?;
@@ -56,8 +56,8 @@ pub fn grow(path: &Path, room: Option<u64>) -> Result<u64> {
 
 /// Replaces an image's file with a copy that has no free clusters, and returns its size.
 pub fn shrink(path: &Path) -> Result<u64> {
-    let file = open_regular(path)?;
-    let (_, report) = survey_sound(&file, path)?;
+    let (file, mut worker) = (open_regular(path)?, Worker::sandboxed(None)?);
+    let size = sound_tables(&mut worker, &file, path)?.used;
     let original = file.metadata()?;
     ensure!(
         original.nlink() == 1,
@@ -65,21 +65,22 @@ pub fn shrink(path: &Path) -> Result<u64> {
         path.display()
     );
     let draft = Draft::beside(&path.canonicalize()?)?;
-    draft.file().set_len(report.used_bytes)?;
+    draft.file().set_len(size)?;
+    worker.attach("new", draft.file(), Access::Write)?;
     draft.resemble(&original)?;
 
-    let runtime = Runtime::simulated();
-    let from = FileDisk::over(&runtime, file.try_clone()?, Access::Read)?;
-    let to = FileDisk::over(&runtime, draft.file().try_clone()?, Access::Write)?;
-    let pack = async { quod_qed::probe(&from).await?.pack(&to, MAP_BYTES).await };
-    let size = wait(&runtime, pack).with_context(|| format!("cannot shrink {}", path.display()))?;
+    let (from, to) = (TABLES.to_owned(), "new".to_owned());
+    let packed = worker.run(&Request::PackQed { from, to });
+    (packed.and_then(|()| worker.close()))
+        .with_context(|| format!("cannot shrink {}", path.display()))?;
     draft.publish(true)?;
     Ok(size)
 }
 
 /// The size of a file in which an image that takes `used` bytes can be filled.
-pub(super) fn size_with_room(header: &Header, used: u64) -> u64 {
-    header.fully_allocated_size().min(used + MAX_DEFAULT_ROOM)
+pub(super) fn size_with_room(fully_allocated: u64, used: u64) -> u64 {
+    // Both numbers may be a worker's, and so may be anything.
+    fully_allocated.min(used.saturating_add(MAX_DEFAULT_ROOM))
 }
 
 fn open_regular(path: &Path) -> Result<File> {
@@ -92,25 +93,28 @@ fn open_regular(path: &Path) -> Result<File> {
     Ok(file)
 }
 
-/// The header of the image in `file`, and what a check finds.
-pub(super) fn survey(file: &File) -> Result<(Header, CheckReport)> {
-    let runtime = Runtime::simulated();
-    let disk = FileDisk::over(&runtime, file.try_clone()?, Access::Read)?;
-    wait(&runtime, async {
-        let image = quod_qed::probe(&disk).await?;
-        let report = image.check(MAP_BYTES).await?;
-        Ok::<_, quod_qed::Error>((image.header().clone(), report))
-    })
+/// Has a sandboxed `worker` check the image in `file`, and repair it if `access` is to write.
+pub(super) fn tables(worker: &mut Worker, file: &File, access: Access) -> Result<QedTables> {
+    worker.attach(TABLES, file, access)?;
+    check_in(worker, TABLES, access == Access::Write)
 }
 
-fn survey_sound(file: &File, path: &Path) -> Result<(Header, CheckReport)> {
-    let (header, report) =
-        survey(file).with_context(|| format!("cannot read {}", path.display()))?;
-    if let Some(problem) = report.problems.first() {
-        bail!(
-            "{} is corrupt: {problem}; see `quod disk check --repair`",
-            path.display()
-        );
+/// Has `worker` check the image on a `disk` that it has.
+pub(super) fn check_in(worker: &mut Worker, disk: &str, repair: bool) -> Result<QedTables> {
+    let disk = disk.to_owned();
+    match worker.call(&Request::CheckQed { disk, repair })? {
+        Reply::QedTables(tables) => Ok(tables),
+        _ => Err(out_of_turn()),
     }
-    Ok((header, report))
+}
+
+fn sound_tables(worker: &mut Worker, file: &File, path: &Path) -> Result<QedTables> {
+    let name = path.display();
+    let tables =
+        tables(worker, file, Access::Read).with_context(|| format!("cannot read {name}"))?;
+    if let Some(problem) = tables.problems.first() {
+        let problem = plain(problem);
+        bail!("{name} is corrupt: {problem}; see `quod disk check --repair`");
+    }
+    Ok(tables)
 }

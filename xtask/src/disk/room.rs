@@ -4,9 +4,11 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 
 use anyhow::{Result, bail};
-use quod_qed::{CheckReport, Header};
+use quod_worker::protocol::QedTables;
 
-use super::qed::{size_with_room, survey};
+use super::lock::Access;
+use super::qed::{self, size_with_room};
+use super::worker::Worker;
 
 const SECTOR: u64 = 512;
 
@@ -30,11 +32,12 @@ pub fn add(file: &File, room: bool) -> Result<Added> {
         padding: padded - original_length,
     };
     // A longer file would hide damage: an entry past the end would come to look valid.
-    let wanted = match survey(file).ok() {
-        Some((header, report)) if room && report.is_sound() => {
-            size_with_room(&header, report.used_bytes).next_multiple_of(header.cluster_size())
+    let wanted = match survey(file)? {
+        Some(tables) if room && tables.errors == 0 => {
+            let wanted = size_with_room(tables.fully_allocated, tables.used);
+            (wanted.checked_next_multiple_of(tables.cluster_size)).unwrap_or(padded)
         }
-        Some((_, report)) if added.padding > 0 && !report.is_sound() => {
+        Some(tables) if added.padding > 0 && tables.errors > 0 => {
             bail!("it is a QED image that was cut short; see `quod disk check --repair`")
         }
         _ => padded,
@@ -52,11 +55,15 @@ impl Added {
     /// longer than it was, unless that is only because its image has grown.
     pub fn remove(self, file: &File) -> Result<Option<&'static str>> {
         if self.room > 0 {
-            let Some((header, report)) = survey(file).ok().filter(|(_, report)| report.is_sound())
-            else {
+            let Some(tables) = survey(file)?.filter(|tables| tables.errors == 0) else {
                 return Ok(Some("it no longer holds a sound QED image"));
             };
-            file.set_len(end_of_image(&header, &report).max(self.original_length))?;
+            file.set_len(
+                tables
+                    .end
+                    .min(file.metadata()?.len())
+                    .max(self.original_length),
+            )?;
         } else if self.padding > 0 {
             let mut padding = vec![0; self.padding as usize];
             file.read_exact_at(&mut padding, self.original_length)?;
@@ -69,7 +76,7 @@ impl Added {
     }
 }
 
-/// Where the last cluster in use ends.
-fn end_of_image(header: &Header, report: &CheckReport) -> u64 {
-    report.used_bytes + report.leaked_clusters * header.cluster_size()
+/// What a check finds, if `file` holds a QED image whose tables can be read.
+fn survey(file: &File) -> Result<Option<QedTables>> {
+    Ok(qed::tables(&mut Worker::sandboxed(None)?, file, Access::Read).ok())
 }

@@ -6,12 +6,9 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use rustix::termios::{OptionalActions, Termios, tcgetattr, tcsetattr};
 
 use crate::lab::Guest;
-
-/// Ctrl-], which also leaves `xl console`.
-pub const ESCAPE: u8 = 0x1d;
+use crate::terminal::{ESCAPE, RawTerminal};
 
 /// Shows the guest's output until it stops. If `interactive`, passes our input to it.
 pub fn attend(guest: &mut Guest, interactive: bool, limit: Duration) -> Result<()> {
@@ -54,23 +51,4 @@ pub fn read_keys() -> Receiver<Vec<u8>> {
         let _ = sender.send(b"\rpoweroff\r".to_vec());
     });
     keys
-}
-
-/// While this lives, every key goes to the guest, Ctrl-C included.
-pub struct RawTerminal(Termios);
-
-impl RawTerminal {
-    pub fn enter() -> Option<Self> {
-        let before = tcgetattr(stdin()).ok()?;
-        let mut raw = before.clone();
-        raw.make_raw();
-        tcsetattr(stdin(), OptionalActions::Now, &raw).ok()?;
-        Some(Self(before))
-    }
-}
-
-impl Drop for RawTerminal {
-    fn drop(&mut self) {
-        let _ = tcsetattr(stdin(), OptionalActions::Now, &self.0);
-    }
 }

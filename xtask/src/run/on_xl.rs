@@ -9,8 +9,9 @@ use std::thread;
 use anyhow::{Context, Result, ensure};
 
 use super::args::{Args, DEFAULT_MIB};
-use super::console::{ESCAPE, RawTerminal, read_keys};
+use super::console::read_keys;
 use crate::disk::{Access, guest_name};
+use crate::terminal::{ESCAPE, RawTerminal};
 use crate::xl::{self, Console, Disk, Guest, Kernel, Launch};
 use crate::{backtrace, build};
 

@@ -5,23 +5,43 @@
 //! destination already can lead outside it.
 
 use std::ffi::OsStr;
+use std::iter::successors;
 use std::ops::Deref;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::{AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
+use crate::disk::opened::Identity;
+
 const FOLDER: OFlags = OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
 
-/// The top of the copy.
+/// The folder that a copy goes into, and the one below it that is being filled.
+///
+/// Only that one is kept open, so a tree can be deeper than a process can have descriptors.
 pub struct Destination {
-    top: Place,
-    /// The folder that was last opened, which the next file is most often in too.
-    recent: Option<(Vec<u8>, Rc<OwnedFd>)>,
+    dest: PathBuf,
+    base: Rc<OwnedFd>,
+    /// The name in `base` that the copy is to have, if DEST is not a folder to put it in.
+    own_name: Option<Vec<u8>>,
+    current: Rc<OwnedFd>,
+    /// The way from `base` down to `current`: each folder's index in `folders`, and what the one
+    /// above it was.
+    way: Vec<(usize, Identity)>,
+    /// Every folder that has been entered.
+    folders: Vec<Mark>,
+}
+
+/// Where an entry is, in a form that holds no descriptor.
+#[derive(Clone)]
+pub struct Mark {
+    /// Its folder's index in [`Destination::folders`], unless that is the base.
+    folder: Option<usize>,
+    name: Vec<u8>,
 }
 
 /// A name in a folder. Whatever acts on it must not follow a link of that name.
@@ -35,10 +55,9 @@ pub struct Place {
 pub struct Draft(Place);
 
 impl Destination {
-    /// The copy is `dest` itself, unless that is a folder and the original has a `name`.
-    pub fn open(dest: &Path, name: Option<&[u8]>) -> Result<Self> {
-        let (folder, name) = if dest.is_dir() {
-            (dest, name.unwrap_or(b"."))
+    pub fn open(dest: &Path) -> Result<Self> {
+        let (folder, own_name) = if dest.is_dir() {
+            (dest, None)
         } else {
             // Replacing /dev/stdout or /dev/null is never what was meant.
             ensure!(
@@ -49,42 +68,119 @@ impl Destination {
             let parent = dest.parent().filter(|parent| parent != &Path::new(""));
             let name = dest.file_name().map(OsStr::as_bytes);
             let name = name.with_context(|| format!("{dest:?} cannot name a copy"))?;
-            (parent.unwrap_or(Path::new(".")), name)
+            (parent.unwrap_or(Path::new(".")), Some(name.to_vec()))
         };
         let opened = rustix::fs::open(folder, FOLDER, Mode::empty())
             .with_context(|| format!("cannot open {}", folder.display()))?;
-        let top = Place {
-            folder: Rc::new(opened),
-            name: name.to_vec(),
-        };
-        Ok(Self { top, recent: None })
+        let base = Rc::new(opened);
+        Ok(Self {
+            dest: dest.to_owned(),
+            current: base.clone(),
+            base,
+            own_name,
+            way: Vec::new(),
+            folders: Vec::new(),
+        })
     }
 
-    /// The place of the entry whose path below the top is `inside`. Its folder must exist.
-    pub fn place(&mut self, inside: &[u8]) -> Result<Place> {
-        if inside.is_empty() {
-            return Ok(self.top.clone());
-        }
-        let inside = inside.strip_prefix(b"/").unwrap_or(inside);
-        let mut names: Vec<_> = inside.split(|&byte| byte == b'/').collect();
-        let is_plain = |name: &&[u8]| !matches!(*name, b"" | b"." | b"..");
-        ensure!(names.iter().all(is_plain), "no file can have this name");
-        let name = names.pop().unwrap_or_default().to_vec();
-        let parent = names.join(&b'/');
-        let folder = match self.recent.take() {
-            Some((path, folder)) if path == parent => folder,
-            _ => {
-                let enter = |folder: Rc<OwnedFd>, name: &[u8]| {
-                    let flags = FOLDER | OFlags::NOFOLLOW;
-                    rustix::fs::openat(&folder, name, flags, Mode::empty()).map(Rc::new)
-                };
-                let top = enter(self.top.folder.clone(), &self.top.name)?;
-                names.into_iter().try_fold(top, enter)?
-            }
-        };
-        self.recent = Some((parent, folder.clone()));
+    /// The place of a tree's top: DEST itself, unless that is a folder and the top has a `name`.
+    pub fn top(&self, name: Option<&[u8]>, is_folder: bool) -> Result<Place> {
+        let names_a_folder = self.dest.as_os_str().as_bytes().ends_with(b"/");
+        ensure!(
+            is_folder || !names_a_folder || self.own_name.is_none(),
+            "there is no folder {}",
+            self.dest.display()
+        );
+        let name = self.own_name.as_deref().or(name);
+        ensure!(is_folder || name.is_some(), "it is not a folder");
+        let (folder, name) = (self.base.clone(), name.unwrap_or(b".").to_vec());
         Ok(Place { folder, name })
     }
+
+    /// The place of `name` in the folder that is being filled.
+    pub fn place(&self, name: &[u8]) -> Result<Place> {
+        let is_plain = !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/');
+        ensure!(
+            is_plain && !self.way.is_empty(),
+            "no file can have this name"
+        );
+        let (folder, name) = (self.current.clone(), name.to_vec());
+        Ok(Place { folder, name })
+    }
+
+    /// Starts to fill the folder at `place`, which came from [`Self::top`] or [`Self::place`].
+    pub fn enter(&mut self, place: &Place) -> Result<()> {
+        let (above, entered) = (
+            identity(&place.folder)?,
+            open_folder(&place.folder, &place.name)?,
+        );
+        self.folders.push(self.mark(place));
+        self.way.push((self.folders.len() - 1, above));
+        self.current = entered;
+        Ok(())
+    }
+
+    /// Goes back to the folder above, and returns the place of the one that was being filled.
+    pub fn leave(&mut self) -> Result<Place> {
+        let (left, above) = self.way.pop().context("no folder is being filled")?;
+        let folder = match self.way.is_empty() {
+            true => self.base.clone(),
+            false => open_folder(&self.current, b"..")?,
+        };
+        ensure!(
+            identity(&folder)? == above,
+            "a folder was moved while it was being filled"
+        );
+        self.current = folder.clone();
+        let name = self.folders[left].name.clone();
+        Ok(Place { folder, name })
+    }
+
+    /// The names of the folders from the top down to the one that is being filled.
+    pub fn names(&self) -> Vec<&[u8]> {
+        Vec::from_iter(
+            self.way
+                .iter()
+                .map(|&(index, _)| &*self.folders[index].name),
+        )
+    }
+
+    /// A way back to `place`, which is in the folder that is being filled.
+    pub fn mark(&self, place: &Place) -> Mark {
+        Mark {
+            folder: self.way.last().map(|&(index, _)| index),
+            name: place.name.clone(),
+        }
+    }
+
+    pub fn find(&self, mark: &Mark) -> Result<Place> {
+        let name = mark.name.clone();
+        if mark.folder == self.way.last().map(|&(index, _)| index) {
+            let folder = self.current.clone();
+            return Ok(Place { folder, name });
+        }
+        let upwards = successors(mark.folder, |&index| self.folders[index].folder);
+        let mut folder = self.base.clone();
+        for index in Vec::from_iter(upwards).into_iter().rev() {
+            folder = open_folder(&folder, &self.folders[index].name)?;
+        }
+        Ok(Place { folder, name })
+    }
+}
+
+fn open_folder(within: &OwnedFd, name: &[u8]) -> Result<Rc<OwnedFd>> {
+    let flags = FOLDER | OFlags::NOFOLLOW;
+    Ok(Rc::new(rustix::fs::openat(
+        within,
+        name,
+        flags,
+        Mode::empty(),
+    )?))
+}
+
+fn identity(folder: &OwnedFd) -> Result<Identity> {
+    let status = rustix::fs::fstat(folder)?;
+    Ok((status.st_dev, status.st_ino))
 }
 
 impl Place {
@@ -141,24 +237,5 @@ impl Drop for Draft {
     /// After a rename there is usually nothing left to remove.
     fn drop(&mut self) {
         _ = rustix::fs::unlinkat(&self.folder, &self.name, AtFlags::empty());
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn no_name_or_link_leads_outside() -> Result<()> {
-        let top = tempfile::tempdir()?;
-        std::fs::create_dir(top.path().join("folder"))?;
-        std::os::unix::fs::symlink("..", top.path().join("link"))?;
-        let mut destination = Destination::open(top.path(), None)?;
-        assert_eq!(destination.place(b"/folder/file")?.name, b"file");
-        for path in ["..", "../x", "//x", "folder/../../x", "folder/.", "link/x"] {
-            assert!(destination.place(path.as_bytes()).is_err(), "{path}");
-        }
-        assert!(destination.place(b"link")?.make_folder().is_err());
-        Ok(())
     }
 }

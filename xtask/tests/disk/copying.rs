@@ -1,98 +1,11 @@
-//! The `quod disk` actions that look inside an image, judged by e2fsprogs, mtools, GNU tar and QEMU.
+//! Copying into and out of images.
 
-use std::ffi::OsStr;
-use std::fs::{self, File, Permissions};
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, symlink};
-use std::path::PathBuf;
-use std::process::{Command, Output};
-use std::time::{Duration, SystemTime};
+use std::fs::{self, File};
+use std::os::unix::fs::{MetadataExt, symlink};
 
 use anyhow::Result;
-use quod_xtask::lab::Tree;
-use quod_xtask::process::capture;
-use tempfile::TempDir;
 
-/// A folder in which commands run. Their words are separated by spaces.
-struct Folder(TempDir);
-
-impl Folder {
-    fn new() -> Result<Self> {
-        Ok(Self(tempfile::tempdir()?))
-    }
-
-    fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
-    }
-
-    fn write(&self, name: &str, content: impl AsRef<[u8]>) -> Result<()> {
-        fs::create_dir_all(self.path(name).with_file_name(""))?;
-        Ok(fs::write(self.path(name), content)?)
-    }
-
-    /// Runs `quod disk`, where no lab can be had.
-    fn try_disk(&self, words: &str) -> Result<Output> {
-        let mut quod = Command::new(env!("CARGO_BIN_EXE_quod"));
-        quod.env("QUOD_CACHE", "/dev/null/no-lab")
-            .current_dir(&self.0);
-        Ok(quod.arg("disk").args(words.split(' ')).output()?)
-    }
-
-    #[track_caller]
-    fn disk(&self, words: &str) -> Result<String> {
-        let output = self.try_disk(words)?;
-        assert!(output.status.success(), "{words}: {output:?}");
-        Ok(String::from_utf8(output.stdout)?)
-    }
-
-    #[track_caller]
-    fn refuses(&self, words: &str, cause: &str) -> Result<()> {
-        let output = self.try_disk(words)?;
-        let error = String::from_utf8(output.stderr)?;
-        assert_eq!(output.status.code(), Some(1), "{words}: {error}");
-        assert!(error.contains(cause), "{words}: {error}");
-        Ok(())
-    }
-
-    /// Runs a program of the lab.
-    fn tool(&self, words: &str) -> Result<Vec<u8>> {
-        let (name, arguments) = words.split_once(' ').unwrap_or((words, ""));
-        let mut tool = Tree::tools()?.tool(name)?;
-        capture(tool.current_dir(&self.0).args(arguments.split(' ')))
-    }
-
-    /// All that a faithful copy of the tree in `folder` must keep, as GNU tar records it.
-    fn archive(&self, folder: &str, more: &str) -> Result<Vec<u8>> {
-        self.tool(&format!(
-            "tar -c -C {folder} --sort=name --format=pax --numeric-owner --xattrs --acls \
-             --pax-option=exthdr.name=x,delete=atime,delete=ctime {more}."
-        ))
-    }
-
-    /// A tree with one of each thing that a copy can lose.
-    fn awkward_tree(&self) -> Result<()> {
-        self.write("tree/a/b/key", "secret")?;
-        self.write("tree/program", vec![7; 1_200_000])?;
-        fs::write(
-            self.path("tree").join(OsStr::from_bytes(b"caf\xe9\x1b")),
-            "",
-        )?;
-        let sparse = File::create(self.path("tree/sparse"))?;
-        sparse.write_all_at(b"middle", 3 << 20)?;
-        sparse.set_len(8 << 20)?;
-        sparse.set_modified(SystemTime::UNIX_EPOCH + Duration::new(1_000_000_000, 123_456_789))?;
-        fs::hard_link(self.path("tree/a/b/key"), self.path("tree/same-key"))?;
-        symlink("/no/such/file", self.path("tree/a/dangling"))?;
-        symlink("a/b/key", self.path("tree/link"))?;
-        self.tool("mkfifo tree/pipe")?;
-        self.tool("setfattr -n user.note -v kept tree/a tree/program")?;
-        self.tool("setfacl -m u:5:r tree/sparse")?;
-        for (name, mode) in [("a/b/key", 0o600), ("program", 0o4755), ("a", 0o1750)] {
-            fs::set_permissions(self.path("tree").join(name), Permissions::from_mode(mode))?;
-        }
-        Ok(())
-    }
-}
+use crate::folder::Folder;
 
 #[test]
 fn a_tree_goes_into_an_image_and_comes_out_as_it_was() -> Result<()> {
@@ -271,4 +184,78 @@ fn formats_that_cannot_serve_are_refused_by_name() -> Result<()> {
     here.refuses("ls loop", "is a loop")?;
     assert!(!here.path("new").exists());
     Ok(())
+}
+
+#[test]
+fn several_paths_go_into_one_folder_with_the_links_between_them() -> Result<()> {
+    let here = Folder::new()?;
+    here.awkward_tree()?;
+    here.tool("mke2fs -q -t ext4 -d tree raw 16M")?;
+    here.disk("get raw /a /same-key /link copy/")?;
+    let inode = |name| fs::symlink_metadata(here.path(name)).map(|it| it.ino());
+    assert_eq!(inode("copy/a/b/key")?, inode("copy/same-key")?);
+    assert_eq!(fs::read(here.path("copy/link"))?, b"secret");
+    here.refuses("get raw /a /a/../a copy", "the same name")?;
+    here.refuses("get raw /program /absent copy", "/absent")?;
+    here.refuses("get raw /program copy --max-bytes 1M", "pass 1 MiB")?;
+    here.refuses("cat raw /program --max-bytes 1k", "pass 1 KiB")?;
+    assert!(!here.path("copy/program").exists());
+    Ok(())
+}
+
+#[test]
+fn a_tree_deeper_than_any_path_comes_out_with_few_descriptors() -> Result<()> {
+    let here = Folder::new()?;
+    here.tool("mke2fs -q -t ext4 -N 3000 raw 16M")?;
+    here.write(
+        "script",
+        "mkdir dd\ncd dd\n".repeat(2000) + "symlink end here\n",
+    )?;
+    here.tool("debugfs -w -f script raw")?;
+    let mut get = std::process::Command::new("sh");
+    get.args(["-c", "ulimit -n 30; exec \"$0\" disk get raw /dd copy"]);
+    assert!(
+        get.arg(env!("CARGO_BIN_EXE_quod"))
+            .current_dir(here.path(""))
+            .status()?
+            .success()
+    );
+    assert_eq!(here.tool("find copy -name end -printf %d")?, b"2000");
+    here.tool("rm -r copy").map(drop)
+}
+
+#[test]
+fn fat_holds_two_names_that_only_a_full_capitalisation_confuses() -> Result<()> {
+    let here = Folder::new()?;
+    here.write("files/straße", "1")?;
+    here.write("files/strasse", "2")?;
+    here.disk("create image --from files")?;
+    assert_eq!(
+        here.disk("cat image /straße")? + &here.disk("cat image /strasse")?,
+        "12"
+    );
+    Ok(())
+}
+
+#[test]
+fn a_system_is_one_tree_across_its_filesystems() -> Result<()> {
+    let here = Folder::new()?;
+    let table = "LABEL=root / ext4 defaults 0 1\nLABEL=var /var ext4 defaults 0 2\n";
+    here.write("root/etc/fstab", table)?;
+    fs::create_dir(here.path("root/var"))?;
+    symlink("/var/log/note", here.path("root/etc/link"))?;
+    here.write("var/log/note", "old")?;
+    File::create(here.path("raw"))?.set_len(16 << 20)?;
+    here.tool("sgdisk -n 1:2048:+8M -n 2:20480:+4M raw")?;
+    here.tool("mke2fs -q -t ext4 -L root -E offset=1048576 -d root raw 8M")?;
+    here.tool("mke2fs -q -t ext4 -L var -E offset=10485760 -d var raw 4M")?;
+
+    assert!(here.feed("write raw /etc/link", "new")?.status.success());
+    here.write("more/var/log/other", "put")?;
+    here.disk("put raw more/. /")?;
+    here.disk("get raw / copy")?;
+    assert_eq!(fs::read(here.path("copy/var/log/note"))?, b"new");
+    assert_eq!(here.disk("cat raw -p 2 /log/other")?, "put");
+    assert_eq!(here.disk("ls raw -p 1 /var")?, "");
+    here.refuses("ls raw --volume absent/root", "absent")
 }

@@ -1,0 +1,121 @@
+//! Reading all that an image holds, without touching what is unallocated.
+
+use alloc::{
+    collections::VecDeque,
+    format,
+    string::{String, ToString},
+    vec::Vec,
+};
+use core::{mem, ops::Range};
+
+use quod_block::{ByteOffset, Disk, Extent, Sector};
+use quod_storage::Access;
+
+use crate::{
+    error::{Error, Result},
+    protocol::{Reply, Source},
+    worker::Worker,
+};
+
+/// Pieces start and end at multiples of this, so that they split no compressed cluster.
+const PIECE_BYTES: u64 = 2 << 20;
+/// How many pieces each reader may have in hand, so that it never waits for the next.
+const PIECES_PER_READER: usize = 2;
+/// The tool hears of the progress after so many pieces.
+const PIECES_PER_REPORT: u32 = 8;
+/// Zeroes are looked for in blocks of this size.
+const BLOCK_BYTES: usize = 64 << 10;
+
+impl Worker {
+    /// The first problem with the image. Its tables are checked as they are used, so all is read.
+    pub async fn verify(&mut self, source: &Source) -> Result<Option<String>> {
+        let device = self.open(source).await?;
+        let read = self.read_all(source, device.disk(), async |_, _| Ok(()));
+        Ok(read.await.err().map(|problem| problem.to_string()))
+    }
+
+    pub async fn convert(&mut self, from: &Source, to: &str) -> Result {
+        let (device, name) = (self.open(from).await?, format!("{to}.qed"));
+        let target = self.storage.open_device(&name, Access::Write).await?;
+        let write = async |offset, bytes: &[u8]| write_sparsely(target.disk(), offset, bytes).await;
+        self.read_all(from, device.disk(), write).await
+    }
+
+    /// Gives `take` the offset and bytes of every piece that is not known to be zeroes, in order.
+    /// `disk` is the content of `source`.
+    async fn read_all(
+        &mut self,
+        source: &Source,
+        disk: &Disk,
+        mut take: impl AsyncFnMut(u64, &[u8]) -> Result,
+    ) -> Result {
+        let readers = self.link.sender.host.readers(source);
+        let (mut turns, mut waiting) = (readers.iter().cycle(), VecDeque::new());
+        let (mut next, mut bytes) = (next_piece(disk, 0).await?, Vec::new());
+        let mut count = 0u32;
+        loop {
+            while waiting.len() < (readers.len() * PIECES_PER_READER).max(1)
+                && let Some(range) = next.take()
+            {
+                bytes.resize((range.end - range.start) as usize, 0);
+                let reader = turns.next();
+                if let Some(reader) = reader {
+                    reader.ask(range.start, mem::take(&mut bytes));
+                }
+                waiting.push_back((range.start, reader));
+                next = next_piece(disk, range.end).await?;
+            }
+            let Some((offset, reader)) = waiting.pop_front() else {
+                return Ok(());
+            };
+            match reader {
+                Some(reader) => bytes = reader.answer().map_err(Error::Other)?,
+                None => disk.read_at(ByteOffset(offset), &mut bytes).await?,
+            }
+            take(offset, &bytes).await?;
+            count = (count + 1) % PIECES_PER_REPORT;
+            if count == 0 {
+                let (done, total) = (offset, disk.info().size());
+                self.link.send(&Reply::Progress { done, total }).await?;
+            }
+        }
+    }
+}
+
+/// The first piece at or after `offset` that may hold data.
+async fn next_piece(disk: &Disk, mut offset: u64) -> Result<Option<Range<u64>>> {
+    let info = disk.info();
+    while offset < info.size() {
+        let first = offset / u64::from(info.block_size);
+        let rest = Extent::new(Sector(first), info.block_count - first);
+        let found = disk.allocation(rest).await?;
+        if !found.is_zero {
+            let length = (PIECE_BYTES - offset % PIECE_BYTES).min(info.size() - offset);
+            return Ok(Some(offset..offset + length));
+        }
+        offset += info.bytes(found.blocks);
+    }
+    Ok(None)
+}
+
+/// Writes each run of blocks that are not all zeroes. The disk must read as zeroes there already.
+async fn write_sparsely(disk: &Disk, mut offset: u64, bytes: &[u8]) -> Result {
+    let is_zero = |block: &[u8]| {
+        block
+            .chunks(4096)
+            .all(|part| part == &[0; 4096][..part.len()])
+    };
+    let to_boundary = BLOCK_BYTES - (offset % BLOCK_BYTES as u64) as usize;
+    let (head, tail) = bytes.split_at(to_boundary.min(bytes.len()));
+    let blocks = [head].into_iter().chain(tail.chunks(BLOCK_BYTES));
+    let blocks = Vec::from_iter(blocks.map(|block| (is_zero(block), block.len())));
+    let mut rest = bytes;
+    for run in blocks.chunk_by(|a, b| a.0 == b.0) {
+        let (these, after) = rest.split_at(run.iter().map(|(_, length)| length).sum());
+        if let [(false, _), ..] = run {
+            disk.write_at(ByteOffset(offset), these).await?;
+        }
+        (offset, rest) = (offset + these.len() as u64, after);
+    }
+    Ok(())
+}

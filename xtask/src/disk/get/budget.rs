@@ -1,0 +1,73 @@
+//! The limits on a copy: the user's on its size, and ours on the memory that it takes.
+
+use anyhow::{Context, Result, ensure};
+use quod_worker::protocol::{Entry, Kind};
+
+use crate::disk::size::Size;
+
+/// What any entry is reckoned to take on this machine's disk, so that empty files count too.
+const LEAST_ENTRY: u64 = 4 << 10;
+/// For what must be remembered of folders and of files with several names. It holds millions.
+const MAX_MEMORY: usize = 1 << 30;
+/// What is reckoned for each of those besides its name.
+const RECORD_BYTES: usize = 128;
+
+pub struct Budget {
+    limit: Size,
+    left: u64,
+    memory: usize,
+}
+
+impl Budget {
+    pub fn new(max_bytes: Option<Size>) -> Self {
+        let limit = max_bytes.unwrap_or(Size(u64::MAX));
+        Self {
+            limit,
+            left: limit.0,
+            memory: 0,
+        }
+    }
+
+    pub fn spend(&mut self, bytes: u64) -> Result<()> {
+        let (left, limit) = (self.left.checked_sub(bytes), self.limit);
+        self.left = left.with_context(|| format!("the copy would pass {limit} (--max-bytes)"))?;
+        Ok(())
+    }
+
+    /// Counts an entry that is about to be made.
+    pub fn spend_on(&mut self, entry: &Entry) -> Result<()> {
+        let length = match entry.kind {
+            Kind::File(length) => length,
+            _ => 0,
+        };
+        self.spend(length.max(LEAST_ENTRY))?;
+        self.spend(attribute_bytes(entry) as u64)?;
+        if entry.kind == Kind::Directory {
+            self.memory += held_while_open(entry);
+        }
+        if entry.kind == Kind::Directory || entry.shared.is_some() {
+            self.memory += RECORD_BYTES + entry.name.len();
+        }
+        ensure!(
+            self.memory <= MAX_MEMORY,
+            "the tree has too many folders and hard links to remember in 1 GiB; copy it in parts"
+        );
+        Ok(())
+    }
+
+    /// Notes that a folder's metadata is no longer held.
+    pub fn forget(&mut self, folder: &Entry) {
+        self.memory -= held_while_open(folder);
+    }
+}
+
+fn attribute_bytes(entry: &Entry) -> usize {
+    let attributes = entry.attributes.iter();
+    attributes
+        .map(|(name, value)| name.len() + value.len())
+        .sum()
+}
+
+fn held_while_open(folder: &Entry) -> usize {
+    size_of::<Entry>() + size_of_val(&*folder.attributes) + attribute_bytes(folder)
+}

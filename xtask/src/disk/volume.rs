@@ -1,0 +1,116 @@
+//! Mounting the filesystem in an image, wherever the user wants it parsed.
+
+use anyhow::{Context, Result, bail};
+use quod_worker::protocol::{self, Reply, Request};
+
+use super::file::open_locked;
+use super::lock::Access;
+use super::opened::{Image, Opened};
+use super::worker::{Worker, out_of_turn};
+use super::{guest, interrupt, room};
+
+/// Where a filesystem is.
+#[derive(clap::Args)]
+pub(super) struct Volume {
+    #[command(flatten)]
+    pub image: Image,
+    /// The partition to use [default: the disk's system, by its fstab, or else its largest filesystem]
+    #[arg(long, short, value_name = "NUMBER")]
+    partition: Option<u32>,
+    /// The logical volume to use, such as rl-root or rl/root
+    #[arg(long = "volume", value_name = "NAME")]
+    logical: Option<String>,
+    /// Do not replay the filesystem's journal or log. It is then read-only, and may look damaged
+    #[arg(long)]
+    pub norecovery: bool,
+    /// Where the image is parsed
+    #[arg(long, value_enum, default_value_t)]
+    host: Host,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
+enum Host {
+    /// A child process that can open no file
+    #[default]
+    Sandbox,
+    /// A guest of this machine's Xen. It implies --untrusted
+    Xl,
+}
+
+impl Volume {
+    /// Whether nothing that the image says is to be given any power on this machine.
+    pub fn is_untrusted(&self) -> bool {
+        self.image.trust.untrusted || self.host == Host::Xl
+    }
+
+    /// Runs `work` with the filesystem mounted read-only.
+    pub fn read<T>(&self, work: impl FnOnce(&mut Opened) -> Result<T>) -> Result<T> {
+        let mut opened = match self.host {
+            Host::Sandbox => self.image.read()?,
+            Host::Xl => guest::open(&self.image, Access::Read)?,
+        };
+        self.mount(&mut opened, Access::Read)?;
+        work(&mut opened)
+    }
+
+    /// Runs `work` with the filesystem mounted for writing, and changes the file in place. A QED
+    /// image has all the room that it can use meanwhile.
+    pub fn write<T>(&self, work: impl FnOnce(&mut Opened) -> Result<T>) -> Result<T> {
+        let image = &self.image;
+        image.require_writable_format()?;
+        if self.host == Host::Xl {
+            return self.change(guest::open(image, Access::Write)?, work);
+        }
+        let file = open_locked(&image.file, Access::Write)?;
+        let fits = file
+            .metadata()?
+            .is_file()
+            .then(|| room::add(&file, !image.is_raw()));
+        let added = fits.transpose().with_context(|| image.name())?;
+        interrupt::catch();
+        let open = || {
+            let worker = Worker::sandboxed(image.trust.timeout)?;
+            image.open_in(worker, file.try_clone()?, Access::Write)
+        };
+        let outcome = open().and_then(|opened| self.change(opened, work));
+        interrupt::heed();
+        let removed = added.map_or(Ok(None), |added| added.remove(&file));
+        let synced = removed.and_then(|_| Ok(file.sync_all()?));
+        outcome.and_then(|value| synced.map(|()| value))
+    }
+
+    fn change<T>(
+        &self,
+        mut opened: Opened,
+        work: impl FnOnce(&mut Opened) -> Result<T>,
+    ) -> Result<T> {
+        let outcome = self
+            .mount(&mut opened, Access::Write)
+            .and_then(|()| work(&mut opened));
+        match (
+            outcome,
+            opened.worker.close().with_context(|| self.image.name()),
+        ) {
+            (Err(error), Err(unclosed)) => bail!("{error:#}; and then {unclosed:#}"),
+            (outcome, closed) => closed.and(outcome),
+        }
+    }
+
+    fn mount(&self, opened: &mut Opened, access: Access) -> Result<()> {
+        let volume = protocol::Volume {
+            partition: self.partition,
+            logical: self.logical.clone(),
+            writable: access == Access::Write,
+            no_recovery: self.norecovery,
+        };
+        mount(opened, &volume).with_context(|| self.image.name())
+    }
+}
+
+/// Has the worker mount the image's filesystem.
+pub(super) fn mount(opened: &mut Opened, volume: &protocol::Volume) -> Result<()> {
+    match opened.ask(|source| Request::Mount(source, volume.clone()))? {
+        Reply::Done => Ok(()),
+        _ => Err(out_of_turn()),
+    }
+}

@@ -1,21 +1,24 @@
-//! Checks QED, or with `--files` the ext filesystems, against many simulated power cuts.
+//! Checks QED, or with `--files` ext, FAT and exFAT, against many simulated power cuts.
 //!
 //! `cargo run --profile soak -p quod-tests --example crash_soak -- [--files] [STATES [FIRST_SEED]]`
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
 
 use anyhow::{Context, Result, anyhow};
 use quod_tests::crash::{Fingerprint, sweep_with_cluster_size};
-use quod_tests::filesystems::power::{Setup, Trial};
+use quod_tests::filesystems::power::{Format, Setup, Trial};
 
 /// Past the seeds that the ordinary tests use.
 const DEFAULT_SEED: u64 = 1000;
 
-/// The images that e2fsck has judged, in all trials.
+/// The images that fsck has judged, in all trials.
 static JUDGED: Mutex<BTreeSet<Fingerprint>> = Mutex::new(BTreeSet::new());
+
+/// How many states each kind of filesystem has had.
+static STATES: Mutex<BTreeMap<&str, u64>> = Mutex::new(BTreeMap::new());
 
 fn sweep_qed(seed: u64) -> Result<u64, String> {
     // States with the default cluster size take far longer to check, so they are fewer.
@@ -23,10 +26,16 @@ fn sweep_qed(seed: u64) -> Result<u64, String> {
 }
 
 fn sweep_files(seed: u64) -> Result<u64, String> {
-    let mut trial = Trial::new(Setup::new(seed));
+    let mut trial = Trial::new(Setup::any(seed));
     trial.work();
     let states = trial.crash_everywhere()?;
     JUDGED.lock().unwrap().extend(trial.judged_images());
+    let format = match trial.setup.format {
+        Format::Fat => "FAT",
+        Format::ExFat => "exFAT",
+        _ => "ext",
+    };
+    *STATES.lock().unwrap().entry(format).or_default() += states;
     Ok(states)
 }
 
@@ -65,7 +74,10 @@ fn main() -> Result<()> {
     let (states, seed) = (states.into_inner(), seed.into_inner());
     println!("{states} crash states, all sound; the next seed is {seed}");
     if let images @ 1.. = JUDGED.lock().unwrap().len() {
-        println!("e2fsck judged {images} distinct images");
+        println!("fsck judged {images} distinct images");
+        for (format, states) in STATES.lock().unwrap().iter() {
+            println!("{format}: {states} states");
+        }
     }
     Ok(())
 }

@@ -1,27 +1,30 @@
 //! A crash simulator for filesystems, on raw disks and inside QED.
 //!
 //! A [`Trial`] records random work on a [`CrashDisk`]. The power is then cut at every request of
-//! that history, with unflushed sectors torn and dropped at random, and each state is judged: by
-//! the model of the work, and by e2fsck after our replay and after its own.
+//! that history, with unflushed sectors torn and dropped at random, and each state is judged: by a
+//! model of the states that the work allows, and by the format's fsck.
 
-mod e2fsck;
+mod fsck;
 mod history;
-mod metadata_work;
+mod model;
+mod plan;
 mod recovery;
 mod setup;
 mod verdict;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
+use std::time::Duration;
 
+use futures_util::future::try_join_all;
 use quod_fs::FileSystem;
 use quod_runtime::Runtime;
 
-use self::e2fsck::E2fsck;
-use self::history::{History, Step};
-use self::metadata_work::MetadataWork;
+use self::fsck::Fsck;
+use self::history::History;
+pub use self::model::{Call, Kind, Write};
+use self::plan::Plan;
 pub use self::setup::{Format, Setup};
 pub use self::verdict::Verdict;
-use super::{Tree, Workload};
 use crate::Rng;
 use crate::crash::{Contents, CrashDisk, Cut, Fingerprint, Replay};
 
@@ -33,7 +36,7 @@ pub struct Trial {
     pub medium: CrashDisk,
     runtime: Runtime,
     history: History,
-    e2fsck: RefCell<E2fsck>,
+    fsck: RefCell<Fsck>,
 }
 
 impl Trial {
@@ -43,7 +46,7 @@ impl Trial {
         Self {
             medium: CrashDisk::new(&runtime, setup.disk(), setup.block_size, setup.seed),
             history: History::default(),
-            e2fsck: RefCell::new(E2fsck::new()),
+            fsck: RefCell::new(Fsck::new(setup.format)),
             runtime,
             setup,
         }
@@ -52,29 +55,36 @@ impl Trial {
     /// Mounts, works with a sync now and then, and unmounts. Halfway, a journaled filesystem is
     /// abandoned after a sync and mounted again, so that the history holds a replay as well.
     pub fn work(&mut self) {
+        self.work_through(async |files, call, _| call.make(files).await);
+    }
+
+    /// [`work`](Self::work), with each call made by `make`, which can plant a fault. It is also
+    /// given all the calls that run at that time.
+    pub fn work_through(
+        &mut self,
+        make: impl AsyncFn(&FileSystem, &Call, &[Call]) -> quod_fs::Result,
+    ) {
         let (setup, medium, history) = (&self.setup, &self.medium, &mut self.history);
-        let mut rng = Rng::with_seed(setup.seed);
-        let mut workload = Workload::new(setup.seed, 16 << 10);
-        let mut metadata_work = MetadataWork::new(setup.seed);
+        let (runtime, mut rng) = (&self.runtime, Rng::with_seed(setup.seed));
+        let mut plan = Plan::new(setup.seed, setup.format.is_ext());
         for is_first_half in [true, false] {
             let work = setup.opened(medium.disk(), async |disk| {
                 let files = FileSystem::mount(disk, &setup::options()).await?;
-                for left in (0..setup.steps / 2).rev() {
-                    let began = medium.now();
-                    let touched = workload.step(&files).await?;
-                    if setup.format.is_ext() {
-                        metadata_work.step(&files).await?;
-                    }
-                    let sync = rng.u8(..4) == 0 || left == 0 && is_first_half;
-                    if sync {
-                        files.sync().await?;
-                    }
-                    history.push(Step {
-                        model: workload.model.clone(),
-                        touched,
-                        began,
-                        synced: sync.then(|| medium.now()),
-                    });
+                for mut round in plan.next(setup.steps / 2) {
+                    let (began, synced) = (medium.now(), Cell::new(None));
+                    let run = async |call, delay| {
+                        runtime.sleep(Duration::from_micros(delay)).await;
+                        make(&files, call, &round.calls).await?;
+                        if let Call::Sync = call {
+                            synced.set(Some(medium.now()));
+                        }
+                        quod_fs::Result::<()>::Ok(())
+                    };
+                    // Calls that start a request's time apart overlap in ever different ways.
+                    let calls = round.calls.iter().map(|call| run(call, 20 * rng.u64(..3)));
+                    try_join_all(calls).await?;
+                    (round.began, round.synced) = (began, synced.get());
+                    history.push(round);
                 }
                 if is_first_half && setup.format.is_journaled() {
                     std::mem::forget(files);
@@ -104,33 +114,40 @@ impl Trial {
         verdict.map_err(|why| format!("{:?}, cut {cut}, salt {salt}: {why}", self.setup))
     }
 
-    /// The images that e2fsck has judged so far. Its verdict on one also serves every later state
+    /// The images that fsck has judged so far. Its verdict on one also serves every later state
     /// that comes to the very same bytes.
     pub fn judged_images(&self) -> Vec<Fingerprint> {
-        self.e2fsck.borrow().judged().iter().copied().collect()
+        self.fsck.borrow().judged().iter().copied().collect()
     }
 
     fn judge_state(&self, cut: Cut, state: Contents, rng: &mut Rng) -> Verdict {
-        let (setup, format) = (&self.setup, self.setup.format);
-        let e2fsck = &mut *self.e2fsck.borrow_mut();
-        let has_ended = cut == self.medium.now();
-        // Without a journal, ext promises only to know when it needs a check.
-        if format.is_ext() && (has_ended || !format.is_journaled()) {
-            match (recovery::asks_for_check(setup, state.clone()), has_ended) {
-                (true, true) => return Err("it asks for a check after its unmount".into()),
-                (true, false) => return Ok(()),
-                (false, _) => e2fsck.is_clean(setup.unwrap(state.clone())?)?,
+        let (setup, history, fsck) = (&self.setup, &self.history, &mut *self.fsck.borrow_mut());
+        let (image, has_ended) = (setup.unwrap(state.clone())?, cut == self.medium.now());
+        let asks_for_check = recovery::asks_for_check(setup.format, &image);
+        if asks_for_check && (has_ended || setup.format.is_journaled()) {
+            return Err("it asks for a check".into());
+        } else if has_ended || !setup.format.is_journaled() && !asks_for_check {
+            fsck.is_clean(image.clone())?;
+        }
+        match setup.format {
+            Format::Ext(..) | Format::OwnExt4 => {
+                let found = recovery::by_quod(setup, state, fsck, rng)?;
+                history.allows(cut, &found)?;
+                let is_same = recovery::read(setup, fsck.repair(image)?)? == found;
+                (is_same.then_some(())).ok_or("e2fsck's replay gave other files".into())
             }
+            // Without a journal, ext promises only to know when it needs a check.
+            Format::Ext2 if asks_for_check => Ok(()),
+            Format::Fat | Format::ExFat if !has_ended => {
+                recovery::keeps_promises(setup, image.clone(), history, cut)?;
+                if !asks_for_check {
+                    return history.allows_names(cut, &recovery::read(setup, image)?);
+                }
+                recovery::keeps_promises(setup, fsck.repair(image)?, history, cut)
+                    .map_err(|why| format!("after fsck's repair, {why}"))
+            }
+            _ => history.allows(cut, &recovery::read(setup, image)?),
         }
-        if !format.is_journaled() {
-            return recovery::holds(setup, state, self.history.durable(cut));
-        }
-        let found: Tree = recovery::by_quod(setup, state.clone(), e2fsck, rng)?;
-        self.history.allows(cut, &found)?;
-        if recovery::by_e2fsck(setup, state, e2fsck)? != found {
-            return Err("e2fsck's replay gave other files".into());
-        }
-        Ok(())
     }
 }
 

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use quod_fs::{FileSystem, Result};
 use quod_tests::crash::Cut;
 use quod_tests::filesystems::Image;
-use quod_tests::filesystems::power::{Format, Setup, Trial};
+use quod_tests::filesystems::power::{Call, Format, Kind, Setup, Trial, Write};
 
 use crate::rig::seeds;
 
@@ -51,6 +52,119 @@ fn fat_and_exfat_keep_what_was_synced() {
             });
         }
     }
+}
+
+/// Checks that the model, and not fsck, objects with `complaint` to work that goes through `faulty`.
+/// Each fault ends in the right files, so only a crash state can show it.
+fn catches(complaint: &str, faulty: impl AsyncFn(&FileSystem, &Call, &[Call]) -> Result) {
+    let mut trial = Trial::new(Setup::new(0));
+    trial.work_through(faulty);
+    let (requests, mut replay) = (trial.medium.requests(), trial.medium.replay());
+    let mut flushed = (1..requests.len()).filter(|cut| requests[cut - 1].is_none());
+    let verdict = flushed.try_for_each(|cut| {
+        replay.advance_to(cut);
+        trial.judge(&replay, cut, 0)
+    });
+    quod_tests::assert_fails(verdict, complaint);
+    replay.advance_to(requests.len());
+    trial.judge(&replay, requests.len(), 0).unwrap();
+}
+
+/// Makes `calls`, with a commit after the first.
+async fn commit_within(files: &FileSystem, calls: &[&Call]) -> Result {
+    calls[0].make(files).await?;
+    files.sync().await?;
+    for call in &calls[1..] {
+        call.make(files).await?;
+    }
+    Ok(())
+}
+
+/// The same write, of zeroes.
+fn zeroed(path: &str, write: &Write) -> Call {
+    let bytes = vec![0; write.bytes.len()];
+    Call::Write(path.into(), Write { bytes, ..*write })
+}
+
+#[test]
+fn the_model_catches_a_length_that_a_file_never_had() {
+    catches("wrong length", async |files, call, _| match call {
+        Call::SetLen(path, len) => {
+            commit_within(files, &[&Call::SetLen(path.clone(), len + 1), call]).await
+        }
+        _ => call.make(files).await,
+    });
+}
+
+#[test]
+fn the_model_catches_a_length_that_is_committed_before_its_bytes() {
+    for from_buffer in [false, true] {
+        catches("wrong byte", async |files, call, all| match call {
+            Call::Write(path, write) if all.len() == 1 && write.from_buffer == from_buffer => {
+                commit_within(files, &[&zeroed(path, write), call]).await
+            }
+            _ => call.make(files).await,
+        });
+    }
+}
+
+#[test]
+fn the_model_catches_a_link_that_starts_as_another_file() {
+    catches("target or links", async |files, call, _| match call {
+        Call::Link(old, new) if files.symlink_metadata(old).await?.is_file() => {
+            let other = Call::Create(new.clone(), Kind::File);
+            commit_within(files, &[&other, &Call::Remove(new.clone()), call]).await
+        }
+        _ => call.make(files).await,
+    });
+}
+
+#[test]
+fn the_model_catches_a_rename_that_is_not_one_step() {
+    catches(
+        "never existed together",
+        async |files, call, _| match call {
+            Call::Rename(_, to) if files.metadata(to).await.is_ok() => {
+                commit_within(files, &[&Call::Remove(to.clone()), call]).await
+            }
+            _ => call.make(files).await,
+        },
+    );
+}
+
+#[test]
+fn the_model_catches_an_attribute_that_is_set_in_two_steps() {
+    catches("wrong attributes", async |files, call, _| match call {
+        Call::SetAttribute(path, name, Some(_)) => {
+            let empty = Call::SetAttribute(path.clone(), name, Some(Vec::new()));
+            commit_within(files, &[&empty, call]).await
+        }
+        _ => call.make(files).await,
+    });
+}
+
+#[test]
+fn the_model_catches_a_writer_that_undoes_its_neighbour() {
+    catches("wrong byte", async |files, call, all| match (call, all) {
+        // The second writer does the work of both, and clears what the first wrote for a while.
+        (
+            Call::Write(_, own),
+            [
+                first @ Call::Write(path, write),
+                second @ Call::Write(_, next),
+                ..,
+            ],
+        ) => {
+            if std::ptr::eq(own, write) {
+                return Ok(());
+            } else if !std::ptr::eq(own, next) {
+                return call.make(files).await;
+            }
+            first.make(files).await?;
+            commit_within(files, &[&zeroed(path, write), first, second]).await
+        }
+        _ => call.make(files).await,
+    });
 }
 
 /// A flush in a history, with the writes since the one before it.

@@ -1,29 +1,25 @@
 //! Bringing a crash state back into use, and reading what it then holds.
 
 use std::error::Error;
+use std::rc::Rc;
 
-use quod_fs::{FileSystem, FileType};
+use quod_fs::{FileSystem, FileType, Special};
 use quod_runtime::Runtime;
 
-use super::e2fsck::E2fsck;
-use super::metadata_work::{BYTE, FOLDER};
-use super::setup::Setup;
+use super::fsck::Fsck;
+use super::history::History;
+use super::model::{Content, Inode, Kind, State};
+use super::setup::{Format, Setup};
 use super::verdict::Verdict;
 use crate::Rng;
-use crate::crash::{Contents, CrashDisk};
-use crate::filesystems::Tree;
+use crate::crash::{Contents, CrashDisk, Cut};
 
 /// Mounts `state` and returns its files. The power then fails again during that recovery, and
 /// another follows. e2fsck must find nothing to correct after either.
-pub fn by_quod(
-    setup: &Setup,
-    state: Contents,
-    e2fsck: &mut E2fsck,
-    rng: &mut Rng,
-) -> Verdict<Tree> {
+pub fn by_quod(setup: &Setup, state: Contents, fsck: &mut Fsck, rng: &mut Rng) -> Verdict<State> {
     let mut recover = |state| -> Verdict<_> {
-        let (found, medium) = mount(setup, state, read_tree)?;
-        let verdict = e2fsck.is_clean(setup.unwrap(medium.snapshot())?);
+        let (found, medium) = mount(setup, state, async |files| read_state(setup, files).await)?;
+        let verdict = fsck.is_clean(setup.unwrap(medium.snapshot())?);
         verdict.map_err(|why| format!("after our replay, {why}"))?;
         Ok((found, medium))
     };
@@ -37,41 +33,51 @@ pub fn by_quod(
     Ok(found)
 }
 
-/// Whether `state` is marked so that it takes no changes until it has been checked.
-pub fn asks_for_check(setup: &Setup, state: Contents) -> bool {
-    const STATE_AT: usize = 1024 + 0x3a;
-    const CLEAN: u8 = 1;
-    (setup.unwrap(state)).is_ok_and(|disk| disk.read(STATE_AT..STATE_AT + 1)[0] & CLEAN == 0)
+/// Whether the filesystem in `image`, which has no journal, is marked as needing a check.
+pub fn asks_for_check(format: Format, image: &Contents) -> bool {
+    let byte = |at| image.read(at..at + 1)[0];
+    match format {
+        Format::ExFat => byte(106) & 2 != 0,
+        // Only FAT32 has no fixed root directory, and it keeps the flag in another place.
+        Format::Fat if image.read(17..19) == [0, 0] => byte(65) & 1 != 0,
+        Format::Fat => byte(37) & 1 != 0,
+        _ => byte(1024 + 0x3a) & 1 == 0,
+    }
 }
 
-/// Lets e2fsck replay the journal, which must leave it nothing to correct, and returns the files.
-pub fn by_e2fsck(setup: &Setup, state: Contents, e2fsck: &mut E2fsck) -> Verdict<Tree> {
-    let replayed = e2fsck.replay(setup.unwrap(state)?)?;
-    let raw = Setup {
-        in_qed: false,
-        ..*setup
-    };
-    Ok(mount(&raw, replayed, read_tree)?.0)
+/// All that the filesystem in `image` holds.
+pub fn read(setup: &Setup, image: Contents) -> Verdict<State> {
+    Ok(mount(&setup.raw(), image, async |it| read_state(setup, it).await)?.0)
 }
 
-/// Checks that the files of `expected` can be read from `state`.
-pub fn holds<'a>(
-    setup: &Setup,
-    state: Contents,
-    expected: impl Iterator<Item = (&'a String, &'a Option<Vec<u8>>)>,
-) -> Verdict {
+/// Checks that the filesystem in `image` keeps all that `history` was [promised](History::promises).
+pub fn keeps_promises(setup: &Setup, image: Contents, history: &History, cut: Cut) -> Verdict {
     let check = async |files: &FileSystem| {
-        for (path, content) in expected {
-            let Some(content) = content else { continue };
-            match files.read(path).await {
-                Ok(found) if found == *content => {}
-                Ok(_) => return Err(format!("{path} was synced, and is not whole").into()),
-                Err(error) => return Err(format!("{path} was synced: {error}").into()),
+        'paths: for (path, versions) in history.promises(cut) {
+            let lost = |error| format!("{path} was synced: {error}");
+            let Some(versions) = versions else {
+                files.read_dir(path).await.map_err(lost)?;
+                continue;
+            };
+            let (file, mut cause) = (files.open(path).await.map_err(lost)?, None);
+            for version in versions {
+                let (mut bytes, mut front) =
+                    (vec![0; version.kept_len() as usize], Content::default());
+                match file.read_at(0, &mut bytes).await {
+                    Ok(count) => front.write(0, &bytes[..count]),
+                    Err(error) => cause = Some(lost(error)),
+                }
+                if version.starts_with(&front) {
+                    continue 'paths;
+                }
             }
+            return Err(cause
+                .unwrap_or(format!("{path} was synced, and is not whole"))
+                .into());
         }
         Ok(())
     };
-    mount(setup, state, check).map(drop)
+    mount(&setup.raw(), image, check).map(drop)
 }
 
 fn mount<T>(
@@ -86,40 +92,52 @@ fn mount<T>(
     Ok((value?, medium))
 }
 
-/// The files that the model knows. Those of the metadata work are only checked for foreign bytes.
-async fn read_tree(files: &FileSystem) -> Result<Tree, Box<dyn Error>> {
-    if let Some(reason) = files.read_only() {
-        return Err(format!("it mounts read-only: {reason}").into());
-    }
-    let (mut tree, mut walk) = (Tree::new(), files.walk("/").await?);
+async fn read_state(setup: &Setup, files: &FileSystem) -> Result<State, Box<dyn Error>> {
+    let (mut state, mut walk) = (State::default(), files.walk("/").await?);
     while let Some(entry) = walk.next().await? {
-        let path = String::from_utf8(entry.path)?;
-        let is_file = entry.metadata.file_type == FileType::File;
-        if path.starts_with(FOLDER) {
-            if is_file {
-                check_bytes(files, &path).await?;
-            }
-        } else if is_file {
-            let content = files.read(&path).await?;
-            tree.insert(path, Some(content));
-        } else if path != "/" && path != "/lost+found" {
-            tree.insert(path, None);
+        let path: String = String::from_utf8(entry.path)?;
+        let metadata = entry.metadata;
+        if path == "/" || path == "/lost+found" {
+            continue;
         }
+        let is_ext = setup.format.is_ext();
+        let id = if is_ext {
+            metadata.inode
+        } else {
+            state.names.len() as u64
+        };
+        if !state.inodes.contains_key(&id) {
+            let mut inode = Inode::new(match metadata.file_type {
+                FileType::File => Kind::File,
+                FileType::Directory => Kind::Directory,
+                FileType::Symlink => Kind::Symlink(files.read_link(&path).await?),
+                _ if metadata.special == Some(Special::Fifo) => Kind::Fifo,
+                other => return Err(format!("{path} is a {other:?}").into()),
+            });
+            if inode.kind == Kind::File {
+                inode.content = read_content(files, &path).await?;
+            }
+            if is_ext {
+                inode.mode = metadata.mode;
+                inode.attributes.extend(files.attributes(&path).await?);
+            }
+            state.inodes.insert(id, Rc::new(inode));
+        }
+        state.names.insert(path, id);
     }
-    Ok(tree)
+    match files.read_only() {
+        Some(reason) => Err(format!("it mounts read-only: {reason}").into()),
+        None => Ok(state),
+    }
 }
 
-async fn check_bytes(files: &FileSystem, path: &str) -> Result<(), Box<dyn Error>> {
-    let (file, mut at) = (files.open(path).await?, 0);
-    while let Some(data) = file.next_data(at).await? {
+async fn read_content(files: &FileSystem, path: &str) -> quod_fs::Result<Content> {
+    let (file, mut content) = (files.open(path).await?, Content::default());
+    while let Some(data) = file.next_data(content.len).await? {
         let mut bytes = vec![0; (data.end - data.start) as usize];
         file.read_at(data.start, &mut bytes).await?;
-        // Nearly all of it is zeroes, which are quicker to compare in bulk.
-        let written = bytes.chunks(64).filter(|part| **part != [0; 64]);
-        if written.flatten().any(|&byte| byte != 0 && byte != BYTE) {
-            return Err(format!("{path} has foreign bytes within {data:?}").into());
-        }
-        at = data.end;
+        content.write(data.start, &bytes);
     }
-    Ok(())
+    content.len = file.len().await?;
+    Ok(content)
 }

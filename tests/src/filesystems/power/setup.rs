@@ -21,7 +21,7 @@ pub enum Format {
     Ext2,
     /// Quod's own `mkfs`.
     OwnExt4,
-    /// mkfs.fat.
+    /// mkfs.fat. The seed chooses FAT12, FAT16 or FAT32.
     Fat,
     /// mkfs.exfat.
     ExFat,
@@ -76,6 +76,31 @@ impl Setup {
         }
     }
 
+    /// Any filesystem. Of ten seeds, two give FAT, two exFAT, and the rest what [`new`](Self::new)
+    /// gives, but for a rare ext2.
+    pub fn any(seed: u64) -> Self {
+        // Seeds that follow each other differ in whether they use QED.
+        let format = match seed / 2 {
+            pair if pair % 5 == 1 => Format::Fat,
+            pair if pair % 5 == 3 => Format::ExFat,
+            pair if pair % 50 == 0 => Format::Ext2,
+            _ => return Self::new(seed),
+        };
+        Self {
+            format,
+            block_size: if seed.is_multiple_of(3) { 4096 } else { 512 },
+            ..Self::new(seed)
+        }
+    }
+
+    /// The same, for a filesystem that has been taken out of its image.
+    pub(super) fn raw(&self) -> Self {
+        Self {
+            in_qed: false,
+            ..*self
+        }
+    }
+
     /// The disk before the trial. Its free space holds bytes that no file may ever show.
     pub(super) fn disk(&self) -> Vec<u8> {
         let stale = |mib: usize| vec![STALE; mib << 20];
@@ -90,7 +115,10 @@ impl Setup {
         let image = match self.format {
             Format::Ext(options, mib) => made(&format!("{mke2fs} {options}"), mib),
             Format::Ext2 => made(&format!("{mke2fs} -t ext2"), 2),
-            Format::Fat => made("mkfs.fat", 3),
+            Format::Fat => {
+                let kind = ["-F 12", "-F 16 -s 1", "-F 32 -s 1"][self.seed as usize / 2 % 3];
+                made(&format!("mkfs.fat --invariant -r 1024 {kind}"), 3)
+            }
             Format::ExFat => made("mkfs.exfat -c 512 -b 4096", 3),
             Format::OwnExt4 => {
                 let runtime = Runtime::simulated();

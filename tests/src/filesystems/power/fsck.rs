@@ -1,4 +1,4 @@
-//! Running e2fsck on thousands of images that are much alike.
+//! Running a format's fsck on thousands of images that are much alike.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
@@ -8,81 +8,97 @@ use std::process::Stdio;
 use quod_xtask::process::open_path;
 use rustix::fs::{MemfdFlags, memfd_create};
 
+use super::setup::Format;
 use super::verdict::Verdict;
 use crate::crash::{Contents, Fingerprint};
 use crate::tool;
 
-/// Equal crash states come from cuts that are close together, so few replays are worth keeping.
-const REPLAYS_KEPT: usize = 64;
+/// Equal crash states come from cuts that are close together, so few repairs are worth keeping.
+const REPAIRS_KEPT: usize = 64;
 
-/// e2fsck, and the images that it has passed. It is not asked again about the very same bytes.
-pub struct E2fsck {
-    /// The file that e2fsck is given. It is in memory, where e2fsck's syncs cost nothing.
+/// A format's own checker, and the images that it has passed. It is not asked again about the very
+/// same bytes.
+pub struct Fsck {
+    format: Format,
+    /// The file that it is given. That is in memory, where its syncs cost nothing.
     file: File,
     /// What that file holds.
     held: Contents,
     clean: BTreeSet<Fingerprint>,
-    replayed: BTreeMap<Fingerprint, Contents>,
+    repaired: BTreeMap<Fingerprint, Contents>,
     judged: BTreeSet<Fingerprint>,
 }
 
-impl E2fsck {
-    pub fn new() -> Self {
+impl Fsck {
+    pub fn new(format: Format) -> Self {
         Self {
+            format,
             file: memory_file().expect("cannot make a file in memory"),
             held: Contents::zeroes(0),
             clean: BTreeSet::new(),
-            replayed: BTreeMap::new(),
+            repaired: BTreeMap::new(),
             judged: BTreeSet::new(),
         }
     }
 
-    /// Every image that e2fsck was run on.
+    /// Every image that it was run on.
     pub fn judged(&self) -> &BTreeSet<Fingerprint> {
         &self.judged
     }
 
-    /// Checks that e2fsck finds nothing to replay or to correct.
+    /// Checks that it finds nothing to replay or to correct.
     pub fn is_clean(&mut self, image: Contents) -> Verdict {
         let fingerprint = image.fingerprint();
         if self.clean.contains(&fingerprint) {
             return Ok(());
         }
-        let (status, report) = self.run(image, "-fn").expect("cannot run e2fsck");
+        let (status, report) = self.run(image, "-n").expect("cannot run fsck");
         self.judged.insert(fingerprint);
-        if status != Some(0) || report.contains("? no") || report.contains("skipping") {
-            return Err(format!("e2fsck says: {report}"));
+        let complaints = ["? no", "skipping", "Leaving", "wrong", "ERROR"];
+        if status != Some(0) || complaints.iter().any(|text| report.contains(text)) {
+            return Err(format!("fsck says: {report}"));
         }
         self.clean.insert(fingerprint);
         Ok(())
     }
 
-    /// Lets e2fsck replay the journal, which must leave it nothing to correct. Returns the result.
-    pub fn replay(&mut self, image: Contents) -> Verdict<Contents> {
+    /// Lets it repair `image`, and returns the result. With a journal, replaying that must leave it
+    /// nothing to correct.
+    pub fn repair(&mut self, image: Contents) -> Verdict<Contents> {
         let fingerprint = image.fingerprint();
-        if let Some(result) = self.replayed.get(&fingerprint) {
+        if let Some(result) = self.repaired.get(&fingerprint) {
             return Ok(result.clone());
         }
-        let (status, report) = self.run(image, "-fy").expect("cannot run e2fsck");
+        let (status, report) = self.run(image, "-y").expect("cannot run fsck");
         self.judged.insert(fingerprint);
-        (self.held.reload(&self.file)).expect("cannot read what e2fsck wrote");
-        if !matches!(status, Some(0 | 1)) || report.contains("? yes") {
-            return Err(format!("after its own replay, e2fsck says: {report}"));
+        (self.held.reload(&self.file)).expect("cannot read what fsck wrote");
+        let has_corrected = self.format.is_journaled() && report.contains("? yes");
+        if !matches!(status, Some(0 | 1)) || has_corrected {
+            return Err(format!("when it may repair, fsck says: {report}"));
         }
-        if self.replayed.len() == REPLAYS_KEPT {
-            self.replayed.clear();
+        if self.repaired.len() == REPAIRS_KEPT {
+            self.repaired.clear();
         }
-        self.replayed.insert(fingerprint, self.held.clone());
+        self.repaired.insert(fingerprint, self.held.clone());
         Ok(self.held.clone())
     }
 
-    fn run(&mut self, image: Contents, flags: &str) -> io::Result<(Option<i32>, String)> {
+    fn run(&mut self, image: Contents, answer: &str) -> io::Result<(Option<i32>, String)> {
         image.save_over(&self.held, &self.file)?;
         self.held = image;
+        let (program, flags): (_, &[&str]) = match self.format {
+            Format::Fat => ("fsck.fat", &[]),
+            Format::ExFat => ("fsck.exfat", &[]),
+            _ => (
+                "e2fsck",
+                &["-f", "-E", "no_optimize_extents,readahead_kb=0"],
+            ),
+        };
         // Unlike a pipe, a file does not wake this thread for each line.
         let mut output = memory_file()?;
-        let status = tool("e2fsck")
-            .args([flags, "-E", "no_optimize_extents,readahead_kb=0"])
+        let status = tool(program)
+            .arg(answer)
+            .args(flags)
             .arg(open_path(&self.file))
             // With these it loads no locale, and none of this machine's settings or devices.
             .env_clear()
@@ -99,7 +115,7 @@ impl E2fsck {
 }
 
 fn memory_file() -> io::Result<File> {
-    Ok(memfd_create("quod-e2fsck", MemfdFlags::CLOEXEC)?.into())
+    Ok(memfd_create("quod-fsck", MemfdFlags::CLOEXEC)?.into())
 }
 
 #[cfg(test)]
@@ -115,12 +131,12 @@ mod tests {
         image.debugfs("set_inode_field <2> links_count 9");
         let damaged = Contents::new(&image.bytes());
 
-        let mut e2fsck = E2fsck::new();
+        let mut e2fsck = Fsck::new(Format::OwnExt4);
         for _ in 0..2 {
             e2fsck.is_clean(sound.clone()).unwrap();
-            e2fsck.replay(sound.clone()).unwrap();
+            e2fsck.repair(sound.clone()).unwrap();
             // The repair that this makes in the file must not reach the next check.
-            assert_fails(e2fsck.replay(damaged.clone()), "ref count is 9");
+            assert_fails(e2fsck.repair(damaged.clone()), "ref count is 9");
             assert_fails(e2fsck.is_clean(damaged.clone()), "ref count is 9");
         }
         assert_eq!(e2fsck.judged().len(), 2);

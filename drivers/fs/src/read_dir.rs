@@ -35,7 +35,7 @@ impl ReadDir {
             let driver = self.owner.0.lock().await?;
             // A directory that has been removed was empty.
             if let Ok(directory) = self.directory.node() {
-                let mut cursor = self.cursor;
+                let mut cursor = self.cursor.clone();
                 self.ready = driver.read_dir(directory, &mut cursor).await?;
                 self.ready.reverse();
                 self.cursor = cursor;

@@ -11,6 +11,7 @@ mod fat_volumes;
 mod faults;
 mod journal;
 mod limits;
+mod listing;
 mod mkfs;
 mod model;
 mod ordering;

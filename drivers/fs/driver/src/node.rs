@@ -54,10 +54,12 @@ pub enum New<'a> {
 }
 
 /// How far a directory has been read. Both numbers start at zero, and mean what the driver likes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default)]
 pub struct Cursor {
     /// Such as a block, an offset or a hash.
     pub position: u64,
     /// For a driver that needs more, such as a place within that block.
     pub detail: u64,
+    /// For a driver that needs more still. It lives as long as the listing does.
+    pub state: Option<Rc<dyn Any>>,
 }

@@ -57,6 +57,8 @@ pub struct Cache {
     peak: usize,
     pub dirty_count: usize,
     pub logged_count: usize,
+    /// Whether most of the blocks that were evicted last had been read ahead, and never used.
+    wastes_reads: bool,
     attempt: u64,
     undo: Vec<(u64, Undo)>,
     saved: Vec<u8>,
@@ -72,6 +74,7 @@ impl Cache {
             peak: 0,
             dirty_count: 0,
             logged_count: 0,
+            wastes_reads: false,
             attempt: 0,
             undo: Vec::new(),
             saved: Vec::new(),
@@ -211,9 +214,16 @@ impl Cache {
         Ok(())
     }
 
-    /// The front of `run`, up to the first block that is here.
-    pub fn missing(&self, run: Run) -> Run {
+    /// The front of `run`, up to the first block that is here. While reading ahead is mostly wasted,
+    /// that is one block, unless it follows one that has been used.
+    pub fn missing(&self, mut run: Run) -> Run {
         let next = self.position(run.start).unwrap_or_else(|position| position);
+        let before = next.checked_sub(1).and_then(|index| self.blocks.get(index));
+        let goes_on = before
+            .is_some_and(|(number, block)| number.plus(1) == run.start && block.role.is_some());
+        if self.wastes_reads && !goes_on {
+            run.count = 1;
+        }
         let end = self
             .blocks
             .get(next)
@@ -250,8 +260,9 @@ impl Cache {
                 return;
             };
             let newest_to_go = oldest.plus(now.minus(oldest) / 4);
-            self.blocks
-                .retain(|(_, block)| last_use(block) > newest_to_go);
+            let gone = (self.blocks).extract_if(.., |(_, block)| last_use(block) <= newest_to_go);
+            let votes = gone.map(|(_, block)| if block.role.is_none() { 1 } else { -1 });
+            self.wastes_reads = votes.sum::<isize>() > 0;
         }
     }
 

@@ -3,6 +3,7 @@
 use alloc::boxed::Box;
 use alloc::rc::Rc;
 use alloc::vec::Vec;
+use core::any::Any;
 use core::ops::Range;
 
 use quod_block::Disk;
@@ -13,9 +14,10 @@ use quod_fs_driver::{
 };
 
 use crate::{
-    Access, DeviceNumber, DirCursor, FileSystem, Ino, MKFS_SIZES, NewFile, Options, reading,
+    Access, DeviceNumber, FileSystem, Ino, MKFS_SIZES, NewFile, Options, reading,
     writing,
 };
+use crate::listing::Listing;
 
 struct Ext {
     files: FileSystem,
@@ -112,14 +114,15 @@ impl Driver for Ext {
 
     fn read_dir<'a>(&'a self, directory: &'a Node, cursor: &'a mut Cursor) -> Call<'a, Vec<Entry>> {
         Box::pin(async {
-            let mut place = DirCursor::from_cursor(cursor);
-            let names = self.files.read_dir(ino(directory), &mut place).await?;
+            let earlier = cursor.state.as_deref().and_then(<dyn Any>::downcast_ref);
+            let mut listing: Listing = earlier.cloned().unwrap_or_default();
+            let names = self.files.list(ino(directory), &mut listing).await?;
             let mut entries = Vec::with_capacity(names.len());
             for found in names {
                 let facts = self.files.metadata(found.ino).await?;
                 entries.push(Entry::new(found.name, metadata(&facts)));
             }
-            place.store(cursor);
+            cursor.state = Some(Rc::new(listing));
             Ok(entries)
         })
     }

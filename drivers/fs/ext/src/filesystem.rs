@@ -13,6 +13,7 @@ use crate::engine::Engine;
 use crate::format::acl::{self, Acl, Form};
 use crate::format::attribute::Attribute;
 
+use crate::listing::Listing;
 use crate::volume::{DirCursor, Rename, Search};
 
 use crate::{
@@ -128,6 +129,15 @@ impl FileSystem {
                 .await?;
         }
         Ok(entries)
+    }
+
+    /// [`read_dir`](Self::read_dir), in the order in which the entries' inodes are quickest to read.
+    pub(crate) async fn list(
+        &self,
+        directory: Ino,
+        listing: &mut Listing,
+    ) -> Result<Vec<DirEntry>> {
+        listing.next(&self.0, directory).await
     }
 
     /// The target of a symbolic link.

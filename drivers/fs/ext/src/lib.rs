@@ -46,6 +46,7 @@ mod filesystem;
 mod format;
 mod journal;
 mod journal_log;
+mod listing;
 mod memory;
 mod metadata;
 mod mkfs;

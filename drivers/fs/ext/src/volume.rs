@@ -63,7 +63,7 @@ pub struct Volume {
     /// The zones that files have used lately.
     zones: Vec<zones::Zone>,
     allocator: allocation::Allocator,
-    recent: recent_names::RecentNames,
+    pub recent: recent_names::RecentNames,
     /// The blocks that the running transaction has freed.
     freed: Vec<Freed>,
     /// The summary as it was before this attempt.

@@ -30,21 +30,12 @@ pub struct DirCursor {
     /// The hash that the next leaf starts at or, without an index, the next block.
     next: u64,
     at_end: bool,
-    ignores_index: bool,
+    follows_index: bool,
 }
 
 impl DirCursor {
-    pub(crate) fn from_cursor(cursor: &quod_fs_driver::Cursor) -> Self {
-        Self {
-            next: cursor.position,
-            at_end: cursor.detail & 1 != 0,
-            ignores_index: cursor.detail & 2 != 0,
-        }
-    }
-
-    pub(crate) fn store(self, cursor: &mut quod_fs_driver::Cursor) {
-        cursor.position = self.next;
-        cursor.detail = u64::from(self.at_end) | u64::from(self.ignores_index) << 1;
+    pub(crate) fn follows_index(self) -> bool {
+        self.follows_index
     }
 
     pub(crate) fn is_at_end(self) -> bool {
@@ -195,6 +186,13 @@ impl Volume {
                 return Ok(found);
             }
         }
+        // A caller that goes through a listing wants a name from the block that was listed last.
+        if let (0, Some(mut block)) = (search.next_block, self.recent.listed_block(directory.ino))
+            && let Some(number) = self.next_block(directory, &mut block)?
+            && let Some(found) = self.scan_block(directory, number, search)?
+        {
+            return Ok(Some(found));
+        }
         while let Some(number) = self.next_block(directory, &mut search.next_block)? {
             if let Some(found) = self.scan_block(directory, number, search)? {
                 return Ok(Some(found));
@@ -287,7 +285,7 @@ impl Volume {
 
     /// Makes an entry stand for `target`. The directory must then be stored.
     pub(super) fn redirect(&mut self, directory: &mut Inode, found: Found, target: Target) -> Step {
-        self.recent.forget(found.target.ino);
+        self.recent.forget(directory.ino, found.target.ino);
         let Some(number) = found.block else {
             let mut content = self.inline_content(directory)?;
             dir_entry::set_target(
@@ -388,6 +386,7 @@ impl Volume {
         } else {
             if let Some(number) = self.next_block(&directory, &mut cursor.next)? {
                 gather(self.cache.read(number, role)?, &mut entries)?;
+                self.recent.note_listed_block(ino, cursor.next);
             }
             Some(cursor.next.plus(1))
                 .filter(|next| self.geometry.bytes(*next) < directory.raw.size())
@@ -405,9 +404,9 @@ impl Volume {
     fn is_listed_by_index(&mut self, directory: &Inode, cursor: &mut DirCursor) -> Step<bool> {
         if self.is_indexed(directory) && *cursor == DirCursor::default() {
             let start = self.probe(directory, Key::Hash(0));
-            cursor.ignores_index = self.tolerate(start, dir_index::DAMAGED.0)?.is_none();
+            cursor.follows_index = self.tolerate(start, dir_index::DAMAGED.0)?.is_some();
         }
-        Ok(self.is_indexed(directory) && !cursor.ignores_index)
+        Ok(cursor.follows_index)
     }
 
     /// Gathers the names of the leaf that starts at `from`, and of those that share a hash with it.

@@ -57,17 +57,21 @@ fn fat_and_exfat_keep_what_was_synced() {
 /// Checks that the model, and not fsck, objects with `complaint` to work that goes through `faulty`.
 /// Each fault ends in the right files, so only a crash state can show it.
 fn catches(complaint: &str, faulty: impl AsyncFn(&FileSystem, &Call, &[Call]) -> Result) {
-    let mut trial = Trial::new(Setup::new(0));
-    trial.work_through(faulty);
-    let (requests, mut replay) = (trial.medium.requests(), trial.medium.replay());
-    let mut flushed = (1..requests.len()).filter(|cut| requests[cut - 1].is_none());
-    let verdict = flushed.try_for_each(|cut| {
-        replay.advance_to(cut);
-        trial.judge(&replay, cut, 0)
+    // Not every trial has a call of the kind that goes wrong.
+    let verdict = (0..4).try_for_each(|seed| {
+        let mut trial = Trial::new(Setup::new(14 * seed));
+        trial.work_through(&faulty);
+        let (requests, mut replay) = (trial.medium.requests(), trial.medium.replay());
+        let mut flushed = (1..requests.len()).filter(|cut| requests[cut - 1].is_none());
+        let verdict = flushed.try_for_each(|cut| {
+            replay.advance_to(cut);
+            trial.judge(&replay, cut, 0)
+        });
+        replay.advance_to(requests.len());
+        trial.judge(&replay, requests.len(), 0).unwrap();
+        verdict
     });
     quod_tests::assert_fails(verdict, complaint);
-    replay.advance_to(requests.len());
-    trial.judge(&replay, requests.len(), 0).unwrap();
 }
 
 /// Makes `calls`, with a commit after the first.

@@ -69,7 +69,9 @@ pub struct Commit {
 
 impl Commit {
     pub fn new(volume: &mut Volume) -> Self {
-        volume.flagged |= !volume.pages.is_one_sector_at_most() || !volume.orphans.is_empty();
+        // The data of a file that replaces another must be durable before its name is.
+        let is_ordered = volume.table_first || !volume.orphans.is_empty();
+        volume.flagged |= is_ordered || !volume.pages.is_one_sector_at_most();
         Self {
             steps: if volume.flagged { IN_ORDER } else { ONE_SECTOR },
             ..Self::default()

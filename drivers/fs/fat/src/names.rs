@@ -167,7 +167,6 @@ impl Volume {
         &mut self,
         directory: &Inode,
         name: &str,
-        record: &Record,
         extensions: &[Raw],
         vacated: Option<&Link>,
     ) -> Attempt<NewEntry> {
@@ -179,9 +178,16 @@ impl Volume {
             )
         } else {
             let basis = Basis::new(name);
-            let short = match basis.fits {
-                true => basis.stored,
-                false => self.make_up_short_name(directory, name, &basis, None)?,
+            let namesake = vacated.filter(|old| old.name == name && old.alias.is_some());
+            let short = match namesake.and_then(|old| old.slots.last()) {
+                _ if basis.fits => basis.stored,
+                // With the short name of the file that it replaces, the slots of the long name stay
+                // as they are. So only one slot changes, and a power cut cannot tear the name.
+                Some(&at) => {
+                    let slot = self.pages.slot(at)?;
+                    core::array::from_fn(|index| slot[index])
+                }
+                None => self.make_up_short_name(directory, name, &basis, None)?,
             };
             let slots = short_entries::encode(name, short, basis.case);
             let alias = (slots.len() > 1).then(|| short_entries::display(&short, 0));
@@ -191,9 +197,9 @@ impl Volume {
             Some(old) if self.geometry.is_exfat() => old.first_slot,
             Some(old) => old.numbers().end - slots.len(),
             None => {
-                // An exFAT directory's length is in its second slot and the checksum in its first.
+                // An exFAT file's length is in its second slot and the checksum in its first.
                 // They share a sector, so that a power cut cannot come between them when it grows.
-                let is_paired = self.geometry.is_exfat() && record.is_directory();
+                let is_paired = self.geometry.is_exfat();
                 directory.index.borrow().find_room(slots.len(), is_paired)
             }
         };
@@ -248,7 +254,7 @@ impl Volume {
             accessed: self.now,
             ..Record::default()
         };
-        let mut new = self.plan(parent, name, &record, &[], None)?;
+        let mut new = self.plan(parent, name, &[], None)?;
         let cluster = is_directory.then(|| self.find_zeroed()).transpose()?;
         if let Some(cluster) = &cluster {
             self.append(parent, &mut record, 0, cluster.clone())?;
@@ -319,7 +325,7 @@ impl Volume {
         }
         // In the place of the file that it replaces, the name leads to one of the two at all times.
         let vacated = gone.as_ref().or((from.id == to.id).then_some(&old));
-        let mut new = self.plan(to, name, &record, extensions, vacated)?;
+        let mut new = self.plan(to, name, extensions, vacated)?;
         for link in gone.iter().chain([&old]) {
             self.erase_all(link)?;
         }

@@ -4,7 +4,7 @@ use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::cell::Cell;
 
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::{Arithmetic, Assured};
 use crate::error::{Checked, Damage};
 use crate::format::bytes::{copy_prefix, part_mut};
 use crate::format::geometry::{Geometry, Run};
@@ -285,10 +285,10 @@ impl Cache {
     /// Undoes this attempt.
     pub fn roll_back(&mut self) {
         while let Some((number, undo)) = self.undo.pop() {
-            let Ok(position) = self.position(number) else {
-                continue;
-            };
-            let Some((_, block)) = self.blocks.get_mut(position) else {
+            let position = self.position(number).ok();
+            let found = position.and_then(|at| Some((at, &mut self.blocks.get_mut(at)?.1)));
+            debug_assert!(found.is_some(), "a changed block has left the cache");
+            let Some((position, block)) = found else {
                 continue;
             };
             match undo {
@@ -299,8 +299,8 @@ impl Cache {
                 }
                 Undo::Changed { at, length } => {
                     let rest = self.saved.len().minus(length);
-                    let old = self.saved.get(rest..).unwrap_or_default();
-                    copy_prefix(block.bytes.get_mut(at..).unwrap_or_default(), old);
+                    let old = self.saved.get(rest..).assured();
+                    copy_prefix(block.bytes.get_mut(at..).assured(), old);
                     self.saved.truncate(rest);
                 }
             }

@@ -10,7 +10,7 @@ use quod_block::runtime::Signal;
 use quod_block::{Buffer, ByteOffset, Disk, Extent, Sector};
 use quod_fs_driver::{Cache, Io, Room, Source};
 
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::{Arithmetic, Assured};
 use crate::format::geometry::Run;
 use crate::format::journal_block::{ESCAPED_START, Tag};
 use crate::{Error, Result};
@@ -144,7 +144,7 @@ impl Device {
     async fn read(&self, run: Run, buffer: &Buffer, at: usize) -> quod_block::Result {
         let overlay = self.overlay.get().map_or(&[][..], Vec::as_slice);
         let first = overlay.partition_point(|copy| copy.home < run.start);
-        let mut copies = overlay.get(first..).unwrap_or_default().iter();
+        let mut copies = overlay.get(first..).assured().iter();
         let (mut from, mut at_copy, mut escaped) = (run, at, false);
         loop {
             let (offset, length) = (self.offset(from.start), self.bytes(from.count));

@@ -13,11 +13,10 @@ use quod_fs_driver::{
     Special, Timestamp, ready,
 };
 
-use crate::{
-    Access, DeviceNumber, FileSystem, Ino, MKFS_SIZES, NewFile, Options, reading,
-    writing,
-};
 use crate::listing::Listing;
+use crate::{
+    Access, DeviceNumber, FileSystem, Ino, MKFS_SIZES, NewFile, Options, reading, writing,
+};
 
 struct Ext {
     files: FileSystem,
@@ -152,6 +151,10 @@ impl Driver for Ext {
             }
             Ok(Some(data).filter(|data| !data.is_empty()))
         })
+    }
+
+    fn warning(&self) -> Option<&'static str> {
+        self.files.warning()
     }
 
     fn shrink(&self) {

@@ -45,6 +45,10 @@ impl FileSystem {
         self.0.state.borrow().read_only.clone()
     }
 
+    pub(crate) fn warning(&self) -> Option<&'static str> {
+        self.0.state.borrow().warning
+    }
+
     /// Its label, which may be empty.
     pub fn label(&self) -> Vec<u8> {
         let name = self.0.state.borrow().volume.superblock.volume_name;
@@ -324,7 +328,7 @@ impl FileSystem {
 
 fn check_range(buffer: &Buffer, at: usize, length: usize) -> Result {
     let [offset, length, size] = [at, length, buffer.size()].map(|bytes| bytes as u64);
-    match offset.plus(length) <= size {
+    match offset.saturating_add(length) <= size {
         true => Ok(()),
         false => Err(quod_block::Error::OutOfBuffer {
             offset,

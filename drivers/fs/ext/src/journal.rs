@@ -119,8 +119,8 @@ impl Journal {
     /// Where `position` lies on the disk, with the blocks that follow it in a row.
     pub fn locate(&self, mut position: u64) -> Option<Run> {
         self.runs.iter().find_map(|run| {
-            let rest = Run::new(run.start.plus(position), run.count.minus(position));
-            position = position.minus(run.count);
+            let rest = Run::new(run.start.plus(position), run.count.saturating_sub(position));
+            position = position.saturating_sub(run.count);
             (rest.count > 0).then_some(rest)
         })
     }

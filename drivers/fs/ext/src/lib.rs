@@ -36,6 +36,7 @@
 
 extern crate alloc;
 
+mod arithmetic;
 mod cache;
 mod commit;
 mod device;
@@ -61,8 +62,6 @@ mod state;
 mod step;
 mod volume;
 mod writing;
-
-use quod_fs_driver::arithmetic;
 
 pub use driver::{format, mount};
 pub use error::{Error, ReadOnly, Result};

@@ -8,7 +8,7 @@ use alloc::boxed::Box;
 use alloc::rc::Rc;
 use alloc::vec::Vec;
 
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::{Arithmetic, Assured};
 use crate::engine::Engine;
 use crate::format::bytes::{get, part};
 use crate::volume::{DirCursor, Search};
@@ -56,8 +56,8 @@ impl Batch {
     }
 
     fn entry(&self, slot: &Slot) -> Result<DirEntry> {
-        let names = self.leaves.get(slot.leaf as usize);
-        let (names, at) = (names.map_or(&[][..], |names| names), slot.at as usize);
+        let names = self.leaves.get(slot.leaf as usize).map(|names| &**names);
+        let (names, at) = (names.assured(), slot.at as usize);
         Ok(DirEntry {
             name: part(names, at.plus(1), get::<u8>(names, at)?.into())?.into(),
             ino: Ino(slot.ino),

@@ -185,9 +185,6 @@ async fn recover(engine: &Rc<Engine>, options: &Options) -> Result<Rc<Engine>> {
     if !is_intact && !log.has_copy_of(block).await? {
         return Err(BAD_CHECKSUM);
     }
-    if let Some(fault) = log.fault {
-        log::warn!("ext: {fault}; run fsck on it");
-    }
     match may_write && log.fault.is_none() {
         true => log.replay(options.metadata_bytes()).await?,
         false => log.overlay().await?,
@@ -205,6 +202,7 @@ async fn recover(engine: &Rc<Engine>, options: &Options) -> Result<Rc<Engine>> {
         let reason = engine.state.borrow().read_only.clone();
         // Even a caller that only reads must learn that it may not see the latest changes.
         recovered.state.borrow_mut().read_only = log.fault.map(ReadOnly::NeedsCheck).or(reason);
+        recovered.state.borrow_mut().warning = log.fault;
     }
     Ok(recovered)
 }
@@ -215,7 +213,11 @@ async fn recount(engine: &Rc<Engine>) -> Result {
     let count = |State { volume, .. }: &mut State| {
         while group < volume.geometry.groups {
             let free = volume.free_in_group(group)?;
-            (group, blocks, inodes) = (group.plus(1), blocks.plus(free.0), inodes.plus(free.1));
+            (group, blocks, inodes) = (
+                group.plus(1),
+                blocks.saturating_add(free.0),
+                inodes.saturating_add(free.1),
+            );
         }
         volume.summary.free_blocks = blocks.min(volume.geometry.blocks);
         volume.summary.free_inodes = inodes.min(volume.geometry.inodes);

@@ -2,9 +2,10 @@
 
 use alloc::rc::Rc;
 
-use quod_fs_driver::arithmetic::{Arithmetic, Span};
+use quod_fs_driver::arithmetic::Span;
 use quod_fs_driver::{Io, Sink};
 
+use crate::arithmetic::Arithmetic;
 use crate::engine::Engine;
 use crate::format::journal_block::ESCAPED_START;
 use crate::state::State;
@@ -25,9 +26,9 @@ impl Reading<'_> {
     /// The step that reads the next run of blocks, and says whether there is more to read.
     fn advance(&mut self, state: &mut State) -> Step<bool> {
         let file = state.volume.regular_file(self.file)?;
-        let offset = self.offset.plus(self.done as u64);
+        let offset = self.offset.saturating_add(self.done as u64);
         let room = self.sink.len().minus(self.done);
-        let length = file.raw.size().minus(offset).min(room as u64) as usize;
+        let length = file.raw.size().saturating_sub(offset).min(room as u64) as usize;
         let end = self.done.plus(length);
         if length == 0 {
             return Ok(false);
@@ -97,7 +98,7 @@ pub async fn read(engine: &Rc<Engine>, file: Ino, offset: u64, sink: Sink<'_>) -
 pub fn region(state: &mut State, file: Ino, offset: u64) -> Step<Option<Region>> {
     let volume = &mut state.volume;
     let file = volume.regular_file(file)?;
-    let rest = file.raw.size().minus(offset);
+    let rest = file.raw.size().saturating_sub(offset);
     if rest == 0 || file.is_inline() {
         return Ok((rest > 0).then_some(Region {
             is_hole: false,

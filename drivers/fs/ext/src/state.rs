@@ -32,6 +32,8 @@ pub struct State {
     /// Whether a step has met damage.
     pub is_damaged: bool,
     pub is_unmounted: bool,
+    /// What is wrong with the journal, if that has kept it from being replayed on the disk.
+    pub warning: Option<&'static str>,
 }
 
 impl State {
@@ -45,6 +47,7 @@ impl State {
             is_marked: false,
             is_damaged: false,
             is_unmounted: false,
+            warning: None,
             volume,
         }
     }

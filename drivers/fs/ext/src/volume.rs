@@ -28,6 +28,7 @@ pub use names::Rename;
 pub use sealing::Sealed;
 
 use crate::Timestamp;
+use crate::arithmetic::Arithmetic;
 use crate::cache::Cache;
 use crate::error::Checked;
 use crate::format::dir_hash::Hasher;
@@ -138,6 +139,6 @@ impl Volume {
 
     /// How many blocks of memory the running transaction takes.
     pub fn transaction_size(&self) -> usize {
-        self.cache.dirty_count.saturating_add(self.freed.len())
+        self.cache.dirty_count.plus(self.freed.len())
     }
 }

@@ -8,9 +8,10 @@ use alloc::rc::Rc;
 use alloc::vec::Vec;
 use core::cell::Cell;
 
-use quod_fs_driver::arithmetic::{Arithmetic, Span, span};
+use quod_fs_driver::arithmetic::{Span, span};
 use quod_fs_driver::{Io, Room, Source};
 
+use crate::arithmetic::Arithmetic;
 use crate::engine::Engine;
 use crate::state::State;
 use crate::step::{Need, Step, ensure};
@@ -181,7 +182,7 @@ pub async fn write(
     mut offset: u64,
     mut source: Source<'_>,
 ) -> Result {
-    let (end, io, mut outcome) = (offset.plus(source.len()), Rc::default(), Ok(()));
+    let (end, io, mut outcome) = (offset.saturating_add(source.len()), Rc::default(), Ok(()));
     while !source.is_empty() {
         let most = Cell::new(u64::MAX);
         let change = |state: &mut State, file: &mut Inode| {

@@ -49,7 +49,9 @@ pub fn first_run(
     word: impl Fn(usize) -> u64,
 ) -> Option<Range<usize>> {
     let start = first_set(bits.clone(), &word);
-    let end = first_set(start..start.plus(most).min(bits.end), |index| !word(index));
+    let end = first_set(start..start.saturating_add(most).min(bits.end), |index| {
+        !word(index)
+    });
     (start < end).then_some(start..end)
 }
 

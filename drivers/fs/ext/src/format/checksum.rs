@@ -5,6 +5,8 @@ use core::ops::Range;
 use crc::{Algorithm, CRC_16_MODBUS, CRC_32_ISCSI, CRC_32_MPEG_2, Crc, NoTable, Table};
 use quod_block::runtime::hardware_crc32c;
 
+use crate::arithmetic::Assured;
+
 /// The format keeps the CRC's register as it is, without the usual inversion at the end.
 static CRC32C: Crc<u32, Table<1>> = Crc::<u32, Table<1>>::new(&Algorithm {
     xorout: 0,
@@ -34,9 +36,9 @@ impl Crc32c {
     /// Goes on over `bytes` as if `field`, of up to four bytes, held zeroes.
     #[must_use]
     pub fn around(self, bytes: &[u8], field: Range<usize>) -> Self {
-        self.over(bytes.get(..field.start).unwrap_or_default())
-            .over([0; 4].get(..field.len()).unwrap_or_default())
-            .over(bytes.get(field.end..).unwrap_or_default())
+        self.over(bytes.get(..field.start).assured())
+            .over([0; 4].get(..field.len()).assured())
+            .over(bytes.get(field.end..).assured())
     }
 
     /// Goes on over `count` zeroes.

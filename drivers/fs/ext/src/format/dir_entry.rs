@@ -133,10 +133,10 @@ pub fn size_for(name: &[u8]) -> usize {
 /// Every entry in `bytes`, used or not. It ends after the first error.
 #[inline]
 pub fn entries(bytes: &[u8]) -> impl Iterator<Item = Checked<Entry<'_>>> {
-    let mut at = 0;
+    let mut at: usize = 0;
     core::iter::from_fn(move || {
         let entry = (at < bytes.len()).then(|| Entry::read(bytes, at))?;
-        at = at.plus(entry.as_ref().map_or(usize::MAX, |entry| entry.length));
+        at = at.saturating_add(entry.as_ref().map_or(usize::MAX, |entry| entry.length));
         Some(entry)
     })
 }

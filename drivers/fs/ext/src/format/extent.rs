@@ -6,7 +6,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::bytes::{get, join, part, part_mut, put};
 use super::checksum::Crc32c;
 use super::geometry::Run;
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::{Arithmetic, Assured};
 use crate::error::{Checked, Damage};
 
 const MAGIC: u16 = 0xf30a;
@@ -57,7 +57,7 @@ impl Extent {
     pub fn slice(self, first: u64, end: u64) -> Option<Self> {
         let (first, end) = (first.max(self.first), end.min(self.end()));
         let start = self.run.start.plus(first.minus(self.first));
-        let run = Run::new(start, end.minus(first));
+        let run = Run::new(start, end.saturating_sub(first));
         (first < end).then_some(Self { first, run, ..self })
     }
 
@@ -175,7 +175,7 @@ pub fn write(bytes: &mut [u8], depth: u16, entries: &[Entry]) -> Checked {
     put(bytes, 0, &header)?;
     let body = part_mut(bytes, ENTRY_SIZE, bytes.len().minus(ENTRY_SIZE))?;
     put(body, 0, entries)?;
-    (body.get_mut(size_of_val(entries)..).unwrap_or_default()).fill(0);
+    (body.get_mut(size_of_val(entries)..).assured()).fill(0);
     Ok(())
 }
 

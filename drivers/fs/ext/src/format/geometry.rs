@@ -75,10 +75,12 @@ impl Geometry {
     /// Fails if the superblock's numbers do not fit together.
     pub fn new(superblock: &Superblock) -> Checked<Self> {
         let features = superblock.features();
-        let block_shift = superblock.log_block_size.get().plus(10);
+        let block_shift = superblock.log_block_size.get().saturating_add(10);
         require(block_shift <= 16, "the block size is impossible")?;
         let cluster_shift = match features.contains(Features::BIGALLOC) {
-            true => (superblock.log_cluster_size.get().plus(10)).wrapping_sub(block_shift),
+            true => {
+                (superblock.log_cluster_size.get().saturating_add(10)).wrapping_sub(block_shift)
+            }
             false => 0,
         };
         require(cluster_shift <= 20, "the cluster size is impossible")?;
@@ -88,12 +90,14 @@ impl Geometry {
         };
         let blocks = superblock.blocks_count();
         let first_data_block = superblock.first_data_block.get().into();
-        let blocks_per_group = superblock.blocks_per_group.get().into();
+        let blocks_per_group: u64 = superblock.blocks_per_group.get().into();
         require(
             blocks_per_group == u64::from(superblock.clusters_per_group.get()) << cluster_shift,
             "a block group has two different sizes",
         )?;
-        let groups = blocks.minus(first_data_block).over_up(blocks_per_group);
+        let groups = blocks
+            .saturating_sub(first_data_block)
+            .over_up(blocks_per_group.max(1));
         let geometry = Self {
             features,
             block_size: 1 << block_shift,
@@ -207,13 +211,16 @@ impl Geometry {
 
     /// The group that `block` is in, and its bit in that group's bitmap.
     pub fn group_of_block(&self, block: u64) -> (Group, usize) {
-        let (index, size) = (block.minus(self.first_data_block), self.blocks_per_group);
+        let (index, size) = (
+            block.saturating_sub(self.first_data_block),
+            self.blocks_per_group,
+        );
         (index.over(size) as Group, index.modulo(size) as usize)
     }
 
     /// The group that `ino` is in, and its index there.
     pub fn group_of_inode(&self, ino: Ino) -> (Group, usize) {
-        let (index, size) = (ino.0.minus(1), self.inodes_per_group);
+        let (index, size) = (ino.0.saturating_sub(1), self.inodes_per_group);
         (index.over(size), index.modulo(size) as usize)
     }
 

@@ -7,7 +7,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::bytes::{copy_prefix, get, join, put, split};
 use super::checksum::{Crc32c, matches};
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::{Arithmetic, Assured};
 use crate::error::Checked;
 use crate::{DeviceNumber, FileType, Ino, Timestamp};
 
@@ -214,7 +214,7 @@ impl RawInode {
 
     /// The first word of `block` holds a number of two bytes, or else the second holds a longer one.
     pub fn device(&self) -> DeviceNumber {
-        let [short, long] = get::<[U32; 2]>(&self.block, 0).unwrap_or_default();
+        let [short, long] = get::<[U32; 2]>(&self.block, 0).ok().assured();
         let number = match short.get() {
             0 => long.get(),
             short => short & 0xffff,

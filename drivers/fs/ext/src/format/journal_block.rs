@@ -11,7 +11,7 @@ use super::bytes::{get, join, part, put, word};
 use super::checksum::{Crc32c, matches};
 use super::journal_superblock::{BIT64, CSUM_V2, CSUM_V3, JournalSuperblock, MAGIC};
 use crate::Timestamp;
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::{Arithmetic, Assured};
 use crate::error::{Checked, Damage};
 
 const DESCRIPTOR: u32 = 1;
@@ -259,11 +259,7 @@ impl LogFormat {
                 tag.checksum,
             ];
             let words = words.map(U32::new);
-            put(
-                block,
-                at,
-                words.get(..self.tag_size() / 4).unwrap_or_default(),
-            )?;
+            put(block, at, words.get(..self.tag_size() / 4).assured())?;
             at = (at.plus(self.tag_size())).plus(if index == 0 { UUID_SIZE } else { 0 });
         }
         self.finish(block, DESCRIPTOR, sequence)

@@ -7,7 +7,7 @@ use zerocopy::little_endian::U32;
 use super::bytes::{part, word};
 use super::checksum::Crc32c;
 use crate::Ino;
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::{Arithmetic, Assured};
 use crate::error::{Checked, Damage};
 
 const MAGIC: u32 = 0x0b10_ca04;
@@ -22,7 +22,7 @@ fn slots(block: &[u8]) -> Checked<&[u8]> {
 
 /// The first orphan in `block`, and where its number lies.
 pub fn first(block: &[u8]) -> Checked<Option<(usize, Ino)>> {
-    let numbers = <[U32]>::ref_from_bytes(slots(block)?).unwrap_or_default();
+    let numbers = <[U32]>::ref_from_bytes(slots(block)?).ok().assured();
     let found = (numbers.iter().enumerate()).find(|(_, number)| number.get() != 0);
     Ok(found.map(|(index, number)| (index.times(4), Ino(number.get()))))
 }

@@ -6,6 +6,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::bytes::{copy_prefix, join, split};
 use super::checksum::{self, Crc32c};
 use super::features::{Features, INCOMPAT, RO_COMPAT};
+use crate::arithmetic::Assured;
 
 /// Where the primary superblock lies on the disk, in bytes.
 pub const OFFSET: u64 = 1024;
@@ -176,14 +177,14 @@ impl Superblock {
         let same_from = |end: &usize| new.get(*end..) == old.get(*end..);
         let end = [SPARE_END, 0xec, 0x200].into_iter().find(same_from);
         let Some(end) = end else { return self.seal() };
-        let after_spare = (earlier.crc(end)).before(new.get(SPARE_END..end).unwrap_or_default());
+        let after_spare = (earlier.crc(end)).before(new.get(SPARE_END..end).assured());
         let spare = after_spare.before(&[0; 4]).0 ^ self.crc(SPARE_AT).0;
-        let place = self.as_mut_bytes().get_mut(SPARE_AT..).unwrap_or_default();
+        let place = self.as_mut_bytes().get_mut(SPARE_AT..).assured();
         copy_prefix(place, &spare.to_le_bytes());
     }
 
     fn crc(&self, length: usize) -> Crc32c {
-        Crc32c::START.over(self.as_bytes().get(..length).unwrap_or_default())
+        Crc32c::START.over(self.as_bytes().get(..length).assured())
     }
 }
 

@@ -73,7 +73,7 @@ impl Layout {
         let mut layout = Self::with_blocks(block_size, blocks, identity)?;
         let last = layout.geometry.groups.minus(1);
         let tail = layout.geometry.group_blocks(last);
-        if tail.count.minus(layout.used_blocks(last)) < LEAST_FREE_IN_GROUP {
+        if tail.count.saturating_sub(layout.used_blocks(last)) < LEAST_FREE_IN_GROUP {
             layout = Self::with_blocks(block_size, tail.start, identity)?;
         }
         layout.finish_superblock()?;

@@ -88,7 +88,7 @@ impl Allocator {
 
     fn mark_full(&mut self, group: Group, which: Bitmap) -> Result {
         let bit = Self::bit(group, which);
-        let more = (bit / 8).plus(1).minus(self.full.len());
+        let more = (bit / 8).plus(1).saturating_sub(self.full.len());
         memory::reserve(&mut self.full, more, PURPOSE)?;
         self.full.resize(self.full.len().plus(more), 0);
         bitmap::fill(&mut self.full, bit..bit.plus(1), true);
@@ -147,7 +147,7 @@ impl Volume {
                     .geometry
                     .first_ino
                     .minus(1)
-                    .minus(group.times(per_group));
+                    .saturating_sub(group.times(per_group));
                 (descriptor.free_inodes, reserved, per_group)
             }
         };
@@ -237,7 +237,7 @@ impl Volume {
         );
 
         let count = bits.len() as i32;
-        let change = if used { count.saturating_neg() } else { count };
+        let change = if used { count.wrapping_neg() } else { count };
         let (summary, geometry) = (&mut self.summary, &self.geometry);
         if which == Bitmap::Blocks {
             descriptor.free_blocks = descriptor.free_blocks.saturating_add_signed(change);
@@ -316,7 +316,7 @@ impl Volume {
     pub(super) fn free_last_blocks(&mut self, run: Run) -> Step<u64> {
         self.geometry.check_run(run)?;
         let (group, last) = self.geometry.group_of_block(run.end().minus(1));
-        let bits = last.plus(1).minus(run.count as usize)..last.plus(1);
+        let bits = last.plus(1).saturating_sub(run.count as usize)..last.plus(1);
         let mut descriptor = self.descriptor(group)?;
         self.initialise(group, &mut descriptor, Bitmap::Blocks)?;
         let found = Found {
@@ -347,9 +347,10 @@ impl Volume {
         let mut found = self.search(Bitmap::Inodes, from, 1)?;
         let (index, per_group) = (found.bits.start as u32, self.geometry.inodes_per_group);
         let descriptor = &mut found.descriptor;
-        descriptor.directories = descriptor.directories.plus(is_directory.into());
+        descriptor.directories = descriptor.directories.saturating_add(is_directory.into());
         let mut starts_new_block = false;
-        if self.geometry.has_group_checksums() && index >= per_group.minus(descriptor.itable_unused)
+        if self.geometry.has_group_checksums()
+            && index >= per_group.saturating_sub(descriptor.itable_unused)
         {
             descriptor.itable_unused = per_group.minus(index).minus(1);
             let offset = found.bits.start.times(self.geometry.inode_size);
@@ -365,7 +366,7 @@ impl Volume {
         let (group, index) = self.geometry.group_of_inode(ino);
         let mut descriptor = self.descriptor(group)?;
         self.initialise(group, &mut descriptor, Bitmap::Inodes)?;
-        descriptor.directories = descriptor.directories.minus(is_directory.into());
+        descriptor.directories = descriptor.directories.saturating_sub(is_directory.into());
         self.allocator.cursors.inode = self.allocator.cursors.inode.min(ino.0);
         self.allocator.mark_not_full(group, Bitmap::Inodes);
         let bits = index..index.plus(1);

@@ -7,7 +7,7 @@ use zerocopy::little_endian::{U16, U32};
 use super::Volume;
 use super::allocation::Goal;
 use super::inodes::Inode;
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::{Arithmetic, Assured};
 use crate::error::Damage;
 use crate::format::acl::{self, Acl, Form};
 use crate::format::attribute::{ACCESS_ACL, Attribute, DEFAULT_ACL, Key, Place, REFERENCES_AT};
@@ -105,7 +105,7 @@ impl Volume {
     ) -> Step {
         if place == Place::Inode {
             let spare = self.edit_slot(inode.ino)?.get_mut(inode.raw.fields_end()..);
-            return Ok(place.write(spare.unwrap_or_default(), attributes)?);
+            return Ok(place.write(spare.assured(), attributes)?);
         }
         if let Some(number) = self
             .attribute_block(inode)

@@ -12,7 +12,7 @@ use super::Volume;
 use super::allocation::Goal;
 use super::inodes::{Inode, MOST_FILE_BLOCKS, Mapping};
 use crate::Error;
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::{Arithmetic, Assured};
 use crate::format::bytes::{get, put};
 use crate::format::geometry::Run;
 use crate::role::Role;
@@ -34,7 +34,7 @@ struct Position {
 }
 
 fn as_pointers(bytes: &[u8]) -> &[U32] {
-    <[U32]>::ref_from_bytes(bytes).unwrap_or_default()
+    <[U32]>::ref_from_bytes(bytes).ok().assured()
 }
 
 impl Volume {
@@ -57,7 +57,9 @@ impl Volume {
     pub(super) fn indirect_blocks(&self, blocks: u64) -> u64 {
         let mut count: u64 = 0;
         for top in 1..=3 {
-            let under = blocks.minus(self.first_under(top)).min(self.span(top));
+            let under = blocks
+                .saturating_sub(self.first_under(top))
+                .min(self.span(top));
             for level in 1..=top {
                 count = count.plus(under.over_up(self.span(level)));
             }
@@ -102,9 +104,7 @@ impl Volume {
             (None, _) => (inode.raw.block.as_slice(), position.index.plus(1)),
         };
         let all = as_pointers(all);
-        Ok(all
-            .get(position.index..end.min(all.len()))
-            .unwrap_or_default())
+        Ok(all.get(position.index..end.min(all.len())).assured())
     }
 
     /// Makes the pointers from `position` on lead to `run`.
@@ -120,7 +120,7 @@ impl Volume {
                 at,
                 POINTER_SIZE.times(run.count as usize),
             )?,
-            None => inode.raw.block.get_mut(at..).unwrap_or_default(),
+            None => inode.raw.block.get_mut(at..).assured(),
         };
         for (pointer, block) in bytes.as_chunks_mut().0.iter_mut().zip(run.start..run.end()) {
             *pointer = (block as u32).to_le_bytes();
@@ -136,7 +136,7 @@ impl Volume {
         wanted: u64,
     ) -> Step<Mapping> {
         if block >= self.block_map_limit() {
-            return Ok(Mapping::Hole(MOST_FILE_BLOCKS.minus(block)));
+            return Ok(Mapping::Hole(MOST_FILE_BLOCKS.saturating_sub(block)));
         }
         let mut position = self.top(block);
         loop {
@@ -219,7 +219,7 @@ impl Volume {
         keep: u64,
     ) -> Step<bool> {
         let span = self.span(level);
-        let kept = keep.minus(first).over(span) as usize;
+        let kept = keep.saturating_sub(first).over(span) as usize;
         let (mut doomed, mut done) = (Run::default(), true);
         for (index, pointer) in pointers.iter_mut().enumerate().skip(kept).rev() {
             let number = u64::from(pointer.get());

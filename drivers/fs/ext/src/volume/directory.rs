@@ -7,7 +7,7 @@ use super::Volume;
 use super::hash_tree::{Key, names_in};
 use super::inodes::{Inode, Mapping};
 use super::recent_names::Gap;
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::{Arithmetic, Assured};
 use crate::error::{Checked, Damage};
 use crate::format::bytes::{part, part_mut, put, word};
 use crate::format::dir_entry::{self, Entry, HEADER_SIZE, Target};
@@ -173,7 +173,7 @@ impl Volume {
         if directory.is_inline() {
             let content = self.inline_content(directory)?;
             return Ok(scan(
-                content.get(INLINE_ENTRIES_AT..).unwrap_or_default(),
+                content.get(INLINE_ENTRIES_AT..).assured(),
                 None,
                 0,
                 search,
@@ -242,7 +242,7 @@ impl Volume {
         if directory.is_inline() {
             let content = self.take_inline(directory)?;
             directory.raw.set_size(0);
-            let children = names_in(content.get(INLINE_ENTRIES_AT..).unwrap_or_default())?;
+            let children = names_in(content.get(INLINE_ENTRIES_AT..).assured())?;
             self.start_directory(directory, Ino(word(&content, 0)?), &children)?;
             let mut search = Search::new(directory.ino, name);
             self.find(directory, &mut search)?;

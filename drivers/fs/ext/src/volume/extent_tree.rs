@@ -9,7 +9,7 @@ use super::Volume;
 use super::allocation::Goal;
 use super::inodes::{Inode, MOST_FILE_BLOCKS, Mapping};
 use crate::Error;
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::{Arithmetic, Assured};
 use crate::error::Checked;
 use crate::format::extent::{self, DAMAGED, Entry, Extent};
 use crate::format::geometry::Run;
@@ -44,7 +44,7 @@ fn root(inode: &Inode) -> Checked<(u16, &[Entry])> {
 fn index_for(entries: &[Entry], block: u64) -> usize {
     entries
         .partition_point(|entry| entry.first() <= block)
-        .minus(1)
+        .saturating_sub(1)
 }
 
 impl Volume {
@@ -75,7 +75,7 @@ impl Volume {
         };
         Ok(
             match entry.and_then(|entry| entry.extent().slice(block, end)) {
-                None => Mapping::Hole(end.minus(block)),
+                None => Mapping::Hole(end.saturating_sub(block)),
                 Some(later) if later.first > block => Mapping::Hole(later.first.minus(block)),
                 Some(Extent { run, unwritten, .. }) => {
                     self.geometry.check_run(run)?;
@@ -112,11 +112,11 @@ impl Volume {
             .last()
             .is_none_or(|last| last.extent().end() <= new.first);
         // Only the extent that it falls in, and those next to that, can be cut or merged.
-        let near = index.minus(1)..index.plus(2).min(entries.len());
+        let near = index.saturating_sub(1)..index.plus(2).min(entries.len());
         let old = || {
             entries
                 .get(near.clone())
-                .unwrap_or_default()
+                .assured()
                 .iter()
                 .map(Entry::extent)
         };
@@ -184,7 +184,7 @@ impl Volume {
         if count > capacity || (1..node.original_count).contains(&count) {
             let end =
                 (parent.index.plus(NEIGHBOURHOOD / 2).max(NEIGHBOURHOOD)).min(parent.entries.len());
-            let neighbours = end.minus(NEIGHBOURHOOD)..end;
+            let neighbours = end.saturating_sub(NEIGHBOURHOOD)..end;
             for index in neighbours.clone() {
                 shared.extend_from_slice(match index == parent.index {
                     true => &node.entries,
@@ -198,14 +198,11 @@ impl Volume {
         extent::check_order(depth, entries)?;
 
         // A file that grows at its end leaves full nodes behind. Any other leaves room in each.
-        let evenly = entries.len().over_up(entries.len().over_up(capacity));
+        let evenly = entries
+            .len()
+            .over_up(entries.len().over_up(capacity).max(1));
         let per_node = if is_append { capacity } else { evenly.max(1) };
-        let mut old = parent
-            .entries
-            .get(among.clone())
-            .unwrap_or_default()
-            .iter()
-            .copied();
+        let mut old = parent.entries.get(among.clone()).assured().iter().copied();
         let mut pointers = Vec::new();
         for entries in entries.chunks(per_node) {
             pointers.push(self.write_node(inode, old.next(), depth, entries)?);
@@ -265,7 +262,7 @@ impl Volume {
 
 /// Puts `new` in place of the entries in `range`.
 fn replace(entries: &mut Vec<Entry>, range: core::ops::Range<usize>, new: &[Entry]) {
-    let tail = entries.get(range.end..).unwrap_or_default().to_vec();
+    let tail = entries.get(range.end..).assured().to_vec();
     entries.truncate(range.start);
     entries.extend_from_slice(new);
     entries.extend_from_slice(&tail);

@@ -151,7 +151,7 @@ impl Volume {
             bitmap::fill(bytes, which.bits(&self.geometry)..usize::MAX, true);
             descriptor.itable_unused = self.geometry.inodes_per_group;
         } else {
-            let bit = |block: u64| block.minus(blocks.start) as usize;
+            let bit = |block: u64| block.saturating_sub(blocks.start) as usize;
             bitmap::fill(bytes, bit(blocks.end())..usize::MAX, true);
             for run in metadata {
                 bitmap::fill(bytes, bit(run.start)..bit(run.end()), true);

@@ -7,7 +7,7 @@ use alloc::vec::Vec;
 use super::Volume;
 use super::inodes::Inode;
 use crate::Error;
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::{Arithmetic, Assured};
 use crate::error::Damage;
 use crate::format::dir_entry::{self, Target};
 use crate::format::dir_index::{self, DAMAGED, Node, Pointer, RootInfo};
@@ -130,7 +130,7 @@ impl Volume {
         };
         let (number, role) = (path.leaf, Role::Directory(directory.seed));
         let pointers = node.pointers(self.cache.read(number, role)?, &self.geometry)?;
-        let index = choose(pointers.get(1..).unwrap_or_default());
+        let index = choose(pointers.get(1..).assured());
         let block = pointers
             .get(index)
             .map(Pointer::block)
@@ -305,7 +305,7 @@ impl Volume {
                     1
                 };
                 ensure!(path.info.indirect_levels < most, Error::NoSpace)?;
-                path.info.indirect_levels = path.info.indirect_levels.saturating_add(1);
+                path.info.indirect_levels = path.info.indirect_levels.checked_add(1).assured();
                 path.info.write(bytes)?;
                 pointers.push(pointer);
             }

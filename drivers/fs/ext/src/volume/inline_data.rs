@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 
 use super::Volume;
 use super::inodes::Inode;
+use crate::arithmetic::Assured;
 use crate::error::Damage;
 use crate::format::attribute::Key;
 use crate::format::bytes::copy_prefix;
@@ -26,7 +27,7 @@ impl Volume {
     /// Replaces that content with as many other bytes.
     pub(super) fn overwrite_inline(&mut self, inode: &mut Inode, content: &[u8]) -> Step {
         copy_prefix(&mut inode.raw.block, content);
-        let rest = content.get(MAP_SIZE..).unwrap_or_default();
+        let rest = content.get(MAP_SIZE..).assured();
         self.replace_attribute(inode, Key::INLINE_DATA, Some(rest))
             .map(drop)
     }

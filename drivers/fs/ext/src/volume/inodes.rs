@@ -5,7 +5,7 @@ use zerocopy::little_endian::U16;
 use super::Volume;
 use super::allocation::Goal;
 use super::groups::TABLE_READ;
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::{Arithmetic, Assured};
 use crate::error::Damage;
 use crate::format::attribute;
 use crate::format::bytes::{join, part, split};
@@ -101,13 +101,19 @@ impl Volume {
         let (geometry, size) = (&self.geometry, self.geometry.inode_size);
         let (block, at) = geometry.locate(index.times(size) as u64);
         let within = (at >> size.trailing_zeros()) as u32;
-        let used = u64::from(geometry.inodes_per_group.minus(descriptor.itable_unused));
+        let used = u64::from(
+            geometry
+                .inodes_per_group
+                .saturating_sub(descriptor.itable_unused),
+        );
         Ok(Slot {
             block: descriptor.inode_table.plus(block),
             role: Role::Inodes(Ino(ino.0.minus(within))),
             at,
             bit: 1u64.checked_shl(within).unwrap_or(0),
-            used_blocks: geometry.blocks_for(used.times(size as u64)).minus(block),
+            used_blocks: geometry
+                .blocks_for(used.times(size as u64))
+                .saturating_sub(block),
         })
     }
 
@@ -251,7 +257,7 @@ impl Volume {
             .edit(slot.block, slot.role, slot.at, self.geometry.inode_size)?;
         inode.raw.write(bytes);
         if inode.is_inline() {
-            attribute::clear_hashes(bytes.get_mut(inode.raw.fields_end()..).unwrap_or_default())?;
+            attribute::clear_hashes(bytes.get_mut(inode.raw.fields_end()..).assured())?;
         }
         if let (Some(seed), 0) = (self.geometry.seed, slot.bit) {
             inode::seal(bytes, inode.ino, seed)?;
@@ -325,7 +331,8 @@ impl Volume {
         let run = self.allocate_blocks(goal, wanted)?;
         self.set_allocated(
             inode,
-            self.allocated(inode).plus(self.geometry.bytes(run.count)),
+            self.allocated(inode)
+                .saturating_add(self.geometry.bytes(run.count)),
         )?;
         Ok(run)
     }
@@ -334,7 +341,8 @@ impl Volume {
     pub(super) fn discount(&self, inode: &mut Inode, count: u64) -> Step {
         self.set_allocated(
             inode,
-            self.allocated(inode).minus(self.geometry.bytes(count)),
+            self.allocated(inode)
+                .saturating_sub(self.geometry.bytes(count)),
         )
     }
 

@@ -6,12 +6,15 @@ use super::Volume;
 use super::allocation::Freed;
 use crate::Ino;
 use crate::arithmetic::Arithmetic;
+use crate::error::Damage;
 use crate::format::bytes::put;
 use crate::format::features::Features;
 use crate::format::superblock::{SIGNED_HASH, STATE_VALID, Superblock, UNSIGNED_HASH};
 use crate::format::{bitmap, inode};
 use crate::role::{Bitmap, Role};
 use crate::step::Step;
+
+const LOST: Damage = Damage("a changed block has left the cache");
 
 /// A transaction that is ready to be written.
 pub struct Sealed {
@@ -70,9 +73,7 @@ impl Volume {
         let mut freed = core::mem::take(&mut self.freed);
         let mut confirmed = Vec::new();
         for number in self.cache.numbers(|block| block.dirty) {
-            let Some(block) = self.cache.find(number) else {
-                continue;
-            };
+            let block = self.cache.find(number).ok_or(LOST)?;
             let Some(Role::Bitmap(which, group)) = block.role else {
                 continue;
             };
@@ -126,9 +127,7 @@ impl Volume {
                 &superblock,
             )?);
         }
-        let Some(block) = self.cache.find(number) else {
-            return Ok(());
-        };
+        let block = self.cache.find(number).ok_or(LOST)?;
         match (block.role, self.geometry.seed) {
             (Some(Role::Inodes(first)), Some(seed)) => {
                 let slots = (0..u64::BITS).zip(block.bytes.chunks_mut(self.geometry.inode_size));
@@ -139,7 +138,7 @@ impl Volume {
                 }
             }
             (Some(role), _) => role.seal(number, &mut block.bytes, &self.geometry)?,
-            (None, _) => {}
+            (None, _) => return Err(LOST.into()),
         }
         Ok(())
     }

@@ -11,7 +11,8 @@ use crate::{Member, MemberKind, Special, Timestamp};
 
 /// The blocks that come before the member's `stored` bytes: pax records for whatever a ustar header
 /// cannot hold, and then that header. `None` for a socket, which has no form in an archive.
-pub fn headers(member: &Member, stored: u64, is_sparse: bool) -> Option<Vec<u8>> {
+/// Each path gets `prefix` in front.
+pub fn headers(member: &Member, prefix: &[u8], stored: u64, is_sparse: bool) -> Option<Vec<u8>> {
     let (flag, major, minor) = match member.kind {
         MemberKind::File => (b'0', 0, 0),
         MemberKind::HardLink(_) => (b'1', 0, 0),
@@ -22,11 +23,10 @@ pub fn headers(member: &Member, stored: u64, is_sparse: bool) -> Option<Vec<u8>>
         MemberKind::Special(Special::Fifo) => (b'6', 0, 0),
         MemberKind::Special(_) => return None,
     };
-    // The names that `tar -C TOP -c .` gives.
     let has_slash = member.is_dir() && !member.path.is_empty();
-    let name = [b"./", &member.path[..], &b"/"[..has_slash.into()]].concat();
+    let name = [prefix, &member.path[..], &b"/"[..has_slash.into()]].concat();
     let link = match &member.kind {
-        MemberKind::HardLink(first) => [b"./", &first[..]].concat(),
+        MemberKind::HardLink(first) => [prefix, &first[..]].concat(),
         MemberKind::Symlink(target) => target.clone(),
         _ => Vec::new(),
     };

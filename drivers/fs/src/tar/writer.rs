@@ -29,6 +29,8 @@ pub struct Writer<W> {
     /// Where the current member's data is to end.
     member_end: u64,
     padding_limit: u64,
+    /// Once the top is a member, names start with `./`, as they do from `tar -C TOP -c .`.
+    prefix: &'static [u8],
 }
 
 /// The size of a file's data, and of the map that a sparse one needs.
@@ -62,6 +64,7 @@ impl<W: Write> Writer<W> {
             written: 0,
             member_end: 0,
             padding_limit: u64::MAX,
+            prefix: b"",
         })
     }
 
@@ -159,7 +162,10 @@ impl<W: Write> Writer<W> {
             count = format!("{}\n", layout.runs);
             stored += (count.len() as u64 + layout.map_bytes).next_multiple_of(BLOCK as u64);
         }
-        let headers = headers(member, stored, is_sparse);
+        if member.path.is_empty() {
+            self.prefix = b"./";
+        }
+        let headers = headers(member, self.prefix, stored, is_sparse);
         let headers = headers.ok_or(InvalidInput("an archive cannot hold a socket"))?;
         self.put(&headers).await?;
         self.member_end = self.position() + stored;

@@ -121,6 +121,9 @@ fn a_tree_goes_through_a_device_unchanged() {
         "ram0: wrote 10240 bytes\nsecret\n"
     );
 
+    let name = rig.ok("hexdump ram0 1024 7");
+    assert!(name.contains("|second.|"), "{name}");
+
     rig.fails(
         "ramdisk ram1 8k; tar c /a/t ram1",
         "does not fit in the 8192 bytes of ram1",

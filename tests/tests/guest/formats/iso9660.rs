@@ -29,9 +29,14 @@ fn join_parts(image: &Image) {
     const FLAGS_BEFORE_NAME: usize = 8;
     const MORE_EXTENTS: u8 = 0x80;
     let bytes = image.bytes();
-    for name in [b"PART1.;1", b"PART2.;1"] {
-        let at = bytes.windows(name.len()).position(|it| it == name).unwrap();
-        image.patch((at - FLAGS_BEFORE_NAME) as u64, &[MORE_EXTENTS]);
+    let find = |name: &[u8; 5]| bytes.windows(name.len()).position(|it| it == name);
+    for name in [b"PART1", b"PART2"] {
+        let flags = find(name).unwrap() - FLAGS_BEFORE_NAME;
+        image.patch(flags as u64, &[MORE_EXTENTS]);
+    }
+    // All of a file's records have one name, both the plain one and any of Rock Ridge.
+    for at in [b"PART2", b"PART3", b"part2", b"part3"].map(find) {
+        at.inspect(|at| image.patch(*at as u64 + 4, b"1"));
     }
 }
 

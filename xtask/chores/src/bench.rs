@@ -35,7 +35,7 @@ use self::session::Bench;
 use self::turns::Turns;
 
 /// Each part of the benchmark that needs a host. It measures those of its rows that are wanted.
-const PARTS: [fn(&mut Bench) -> Result<()>; 8] = [
+const PARTS: [fn(&mut Bench) -> Result<()>; 9] = [
     backends::measure,
     images::allocated,
     images::allocating,

@@ -14,7 +14,7 @@ pub enum Target {
 use Target::{AtLeast, AtMost};
 
 /// By the start of a row's name; the first that fits counts.
-const IN_INSTRUCTIONS: [(&str, Side, Target); 17] = [
+const IN_INSTRUCTIONS: [(&str, Side, Target); 18] = [
     ("blkback/rand", Side::LinuxTuned, AtLeast(2.0)),
     ("blkback/read-1M", Side::LinuxTuned, AtLeast(2.6)),
     ("blkback/write-1M", Side::LinuxTuned, AtLeast(2.4)),

@@ -26,7 +26,7 @@ impl Volume {
     fn bitmap_bytes(&mut self, cluster: u32) -> Attempt<Range<u64>> {
         let (bitmap, (offset, _)) = (self.bitmap.clone(), bit_of(cluster));
         let place = self.map(&bitmap, offset, 512 - offset % 512)?;
-        Ok(place.ok_or_else(|| damage("its allocation bitmap is too short"))?)
+        place.ok_or_else(|| damage("its allocation bitmap is too short"))
     }
 
     /// Whether `cluster` is free, and how many from there on are known to be alike: 1 to `most`.

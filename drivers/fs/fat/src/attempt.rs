@@ -5,6 +5,7 @@
 //! called again. So each takes effect whole or not at all, wherever its caller's future is dropped.
 //! A long one keeps its progress outside the attempt, so that calling it again costs little.
 
+use alloc::boxed::Box;
 use core::ops::Range;
 
 use quod_fs_driver::{Cache, Error, Stall};
@@ -23,12 +24,21 @@ pub enum Stop {
     Wait,
     /// It has made progress, and other tasks may have a turn.
     Again,
-    Failed(Error),
+    /// Nearly every function passes this up, and a box is quicker to move than what it holds.
+    Failed(Box<Error>),
+}
+
+impl Stop {
+    pub fn is_damage(&self) -> bool {
+        matches!(self, Self::Failed(error) if matches!(**error, Error::Damaged(_)))
+    }
 }
 
 impl From<Error> for Stop {
+    #[cold]
+    #[inline(never)]
     fn from(error: Error) -> Self {
-        Self::Failed(error)
+        Self::Failed(Box::new(error))
     }
 }
 
@@ -36,7 +46,7 @@ impl From<Stall> for Stop {
     fn from(stall: Stall) -> Self {
         match stall {
             Stall::Wait => Self::Wait,
-            Stall::Failed(error) => Self::Failed(error),
+            Stall::Failed(error) => error.into(),
         }
     }
 }

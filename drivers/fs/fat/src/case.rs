@@ -1,11 +1,93 @@
 //! The capitals by which FAT compares names. It has no table of its own on the disk, as exFAT has.
 
-/// The capital of the UTF-16 `unit`, if each is the other's only partner, or else the unit itself.
-/// So `ß` is not `ss`, `ı` is not `i`, and `ſ` is not `s`, as on Linux and Windows.
+/// The capitals beyond ASCII whose small letter is their only one, so that `ı` is not `i`, nor `ſ` `s`.
+/// Each run has its first small letter, how far it is to the last, the step between two of them, and
+/// the capital of the first. The tables in `core` are twenty times as large.
+#[rustfmt::skip]
+static RUNS: [(u16, u8, u8, u16); 159] = [
+    (0x00e0,  22, 1, 0x00c0), (0x00f8,   6, 1, 0x00d8), (0x00ff,   0, 1, 0x0178),
+    (0x0101,  46, 2, 0x0100), (0x0133,   4, 2, 0x0132), (0x013a,  14, 2, 0x0139),
+    (0x014b,  44, 2, 0x014a), (0x017a,   4, 2, 0x0179), (0x0180,   0, 1, 0x0243),
+    (0x0183,   2, 2, 0x0182), (0x0188,   0, 1, 0x0187), (0x018c,   0, 1, 0x018b),
+    (0x0192,   0, 1, 0x0191), (0x0195,   0, 1, 0x01f6), (0x0199,   0, 1, 0x0198),
+    (0x019a,   0, 1, 0x023d), (0x019b,   0, 1, 0xa7dc), (0x019e,   0, 1, 0x0220),
+    (0x01a1,   4, 2, 0x01a0), (0x01a8,   0, 1, 0x01a7), (0x01ad,   0, 1, 0x01ac),
+    (0x01b0,   0, 1, 0x01af), (0x01b4,   2, 2, 0x01b3), (0x01b9,   0, 1, 0x01b8),
+    (0x01bd,   0, 1, 0x01bc), (0x01bf,   0, 1, 0x01f7), (0x01c6,   0, 1, 0x01c4),
+    (0x01c9,   0, 1, 0x01c7), (0x01cc,   0, 1, 0x01ca), (0x01ce,  14, 2, 0x01cd),
+    (0x01dd,   0, 1, 0x018e), (0x01df,  16, 2, 0x01de), (0x01f3,   0, 1, 0x01f1),
+    (0x01f5,   0, 1, 0x01f4), (0x01f9,  38, 2, 0x01f8), (0x0223,  16, 2, 0x0222),
+    (0x023c,   0, 1, 0x023b), (0x023f,   1, 1, 0x2c7e), (0x0242,   0, 1, 0x0241),
+    (0x0247,   8, 2, 0x0246), (0x0250,   0, 1, 0x2c6f), (0x0251,   0, 1, 0x2c6d),
+    (0x0252,   0, 1, 0x2c70), (0x0253,   0, 1, 0x0181), (0x0254,   0, 1, 0x0186),
+    (0x0256,   1, 1, 0x0189), (0x0259,   0, 1, 0x018f), (0x025b,   0, 1, 0x0190),
+    (0x025c,   0, 1, 0xa7ab), (0x0260,   0, 1, 0x0193), (0x0261,   0, 1, 0xa7ac),
+    (0x0263,   0, 1, 0x0194), (0x0264,   0, 1, 0xa7cb), (0x0265,   0, 1, 0xa78d),
+    (0x0266,   0, 1, 0xa7aa), (0x0268,   0, 1, 0x0197), (0x0269,   0, 1, 0x0196),
+    (0x026a,   0, 1, 0xa7ae), (0x026b,   0, 1, 0x2c62), (0x026c,   0, 1, 0xa7ad),
+    (0x026f,   0, 1, 0x019c), (0x0271,   0, 1, 0x2c6e), (0x0272,   0, 1, 0x019d),
+    (0x0275,   0, 1, 0x019f), (0x027d,   0, 1, 0x2c64), (0x0280,   0, 1, 0x01a6),
+    (0x0282,   0, 1, 0xa7c5), (0x0283,   0, 1, 0x01a9), (0x0287,   0, 1, 0xa7b1),
+    (0x0288,   0, 1, 0x01ae), (0x0289,   0, 1, 0x0244), (0x028a,   1, 1, 0x01b1),
+    (0x028c,   0, 1, 0x0245), (0x0292,   0, 1, 0x01b7), (0x029d,   0, 1, 0xa7b2),
+    (0x029e,   0, 1, 0xa7b0), (0x0371,   2, 2, 0x0370), (0x0377,   0, 1, 0x0376),
+    (0x037b,   2, 1, 0x03fd), (0x03ac,   0, 1, 0x0386), (0x03ad,   2, 1, 0x0388),
+    (0x03b1,  16, 1, 0x0391), (0x03c3,   8, 1, 0x03a3), (0x03cc,   0, 1, 0x038c),
+    (0x03cd,   1, 1, 0x038e), (0x03d7,   0, 1, 0x03cf), (0x03d9,  22, 2, 0x03d8),
+    (0x03f2,   0, 1, 0x03f9), (0x03f3,   0, 1, 0x037f), (0x03f8,   0, 1, 0x03f7),
+    (0x03fb,   0, 1, 0x03fa), (0x0430,  31, 1, 0x0410), (0x0450,  15, 1, 0x0400),
+    (0x0461,  32, 2, 0x0460), (0x048b,  52, 2, 0x048a), (0x04c2,  12, 2, 0x04c1),
+    (0x04cf,   0, 1, 0x04c0), (0x04d1,  94, 2, 0x04d0), (0x0561,  37, 1, 0x0531),
+    (0x10d0,  42, 1, 0x1c90), (0x10fd,   2, 1, 0x1cbd), (0x13f8,   5, 1, 0x13f0),
+    (0x1c8a,   0, 1, 0x1c89), (0x1d79,   0, 1, 0xa77d), (0x1d7d,   0, 1, 0x2c63),
+    (0x1d8e,   0, 1, 0xa7c6), (0x1e01, 148, 2, 0x1e00), (0x1ea1,  94, 2, 0x1ea0),
+    (0x1f00,   7, 1, 0x1f08), (0x1f10,   5, 1, 0x1f18), (0x1f20,   7, 1, 0x1f28),
+    (0x1f30,   7, 1, 0x1f38), (0x1f40,   5, 1, 0x1f48), (0x1f51,   6, 2, 0x1f59),
+    (0x1f60,   7, 1, 0x1f68), (0x1f70,   1, 1, 0x1fba), (0x1f72,   3, 1, 0x1fc8),
+    (0x1f76,   1, 1, 0x1fda), (0x1f78,   1, 1, 0x1ff8), (0x1f7a,   1, 1, 0x1fea),
+    (0x1f7c,   1, 1, 0x1ffa), (0x1fb0,   1, 1, 0x1fb8), (0x1fd0,   1, 1, 0x1fd8),
+    (0x1fe0,   1, 1, 0x1fe8), (0x1fe5,   0, 1, 0x1fec), (0x214e,   0, 1, 0x2132),
+    (0x2170,  15, 1, 0x2160), (0x2184,   0, 1, 0x2183), (0x24d0,  25, 1, 0x24b6),
+    (0x2c30,  47, 1, 0x2c00), (0x2c61,   0, 1, 0x2c60), (0x2c65,   0, 1, 0x023a),
+    (0x2c66,   0, 1, 0x023e), (0x2c68,   4, 2, 0x2c67), (0x2c73,   0, 1, 0x2c72),
+    (0x2c76,   0, 1, 0x2c75), (0x2c81,  98, 2, 0x2c80), (0x2cec,   2, 2, 0x2ceb),
+    (0x2cf3,   0, 1, 0x2cf2), (0x2d00,  37, 1, 0x10a0), (0x2d27,   0, 1, 0x10c7),
+    (0x2d2d,   0, 1, 0x10cd), (0xa641,  44, 2, 0xa640), (0xa681,  26, 2, 0xa680),
+    (0xa723,  12, 2, 0xa722), (0xa733,  60, 2, 0xa732), (0xa77a,   2, 2, 0xa779),
+    (0xa77f,   8, 2, 0xa77e), (0xa78c,   0, 1, 0xa78b), (0xa791,   2, 2, 0xa790),
+    (0xa794,   0, 1, 0xa7c4), (0xa797,  18, 2, 0xa796), (0xa7b5,  14, 2, 0xa7b4),
+    (0xa7c8,   2, 2, 0xa7c7), (0xa7cd,  14, 2, 0xa7cc), (0xa7f6,   0, 1, 0xa7f5),
+    (0xab53,   0, 1, 0xa7b3), (0xab70,  79, 1, 0x13a0), (0xff41,  25, 1, 0xff21),
+];
+
+/// The capital of the UTF-16 `unit`, or the unit itself. ASCII is the caller's to handle.
 pub fn capital(unit: u16) -> u16 {
-    let capital = hadris_fat_raw::fold_unicode(unit);
-    match (char::from_u32(capital.into()), char::from_u32(unit.into())) {
-        (Some(upper), Some(lower)) if upper.to_lowercase().eq([lower]) => capital,
-        _ => unit,
+    let started = RUNS.partition_point(|run| run.0 <= unit);
+    if let Some(&(first, reach, step, capital)) = RUNS[..started].last()
+        && let distance = unit - first
+        && distance <= reach.into()
+        && distance.is_multiple_of(step.into())
+    {
+        return capital + distance;
+    }
+    unit
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn capitals_are_those_of_the_standard_library() {
+        for unit in 0x80..=u16::MAX {
+            let (ours, upper) = (super::capital(unit), hadris_fat_raw::fold_unicode(unit));
+            let is_pair = |upper: char| upper.to_lowercase().map(u32::from).eq([unit.into()]);
+            let theirs = if char::from_u32(upper.into()).is_some_and(is_pair) {
+                upper
+            } else {
+                unit
+            };
+            // New versions of Unicode keep adding letters to Latin Extended-D.
+            let may_be_newer = ours == unit && (0xa720..0xa800).contains(&theirs);
+            assert!(ours == theirs || may_be_newer, "{unit:#x}");
+        }
     }
 }

@@ -3,8 +3,8 @@
 use alloc::vec::Vec;
 use core::ops::Range;
 
+use quod_fs_driver::Kind;
 use quod_fs_driver::arithmetic::{Span, span};
-use quod_fs_driver::{Error, Kind};
 
 use crate::attempt::{Attempt, Stop, damage};
 use crate::inode::{Inode, Run};
@@ -133,7 +133,7 @@ impl Volume {
                 Ok(Some(next)) if next == after => run.count += 1,
                 Ok(Some(next)) if reached <= wanted.start => at = add_run(runs, at, reached, next)?,
                 // Damage beyond the cluster that was asked for is for a later call to report.
-                Err(Stop::Failed(Error::Damaged(_))) if reached > wanted.start => return Ok(*run),
+                Err(stop) if stop.is_damage() && reached > wanted.start => return Ok(*run),
                 Ok(_) => return Ok(*run),
                 Err(stop) => return Err(stop),
             }

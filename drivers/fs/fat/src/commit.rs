@@ -2,10 +2,10 @@
 
 use core::ops::Range;
 
+use quod_fs_driver::Source;
 use quod_fs_driver::arithmetic::Span;
-use quod_fs_driver::{Error, Source};
 
-use crate::attempt::{Attempt, Stop};
+use crate::attempt::Attempt;
 use crate::pages::Stage;
 use crate::volume::Volume;
 
@@ -126,7 +126,7 @@ impl Commit {
             let (outcome, gathered) = (volume.free_some(), &mut self.gathered);
             match volume.conclude(outcome) {
                 // Two files shared these clusters. The volume stays flagged, for fsck.
-                Err(Stop::Failed(Error::Damaged(_))) => _ = volume.orphans.pop(),
+                Err(stop) if stop.is_damage() => _ = volume.orphans.pop(),
                 Err(stop) => return Err(stop),
                 Ok(freed) if freed.start == gathered.end => gathered.end = freed.end,
                 Ok(freed) if freed.end == gathered.start => gathered.start = freed.start,

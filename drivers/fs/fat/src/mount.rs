@@ -8,9 +8,9 @@ use hadris_fat_raw::exfat::{
 };
 use hadris_fat_raw::{FSINFO_LEAD_SIG, FSINFO_STRUC_SIG};
 use quod_fs_driver::arithmetic::{Span, number, span};
-use quod_fs_driver::{Error, Kind, ReadOnly, memory};
+use quod_fs_driver::{Kind, ReadOnly, memory};
 
-use crate::attempt::{Attempt, Stop, damage};
+use crate::attempt::{Attempt, damage};
 use crate::commit::INFO_COUNTS;
 use crate::inode::{Inode, Item, Record};
 use crate::volume::{ROOT, Volume};
@@ -146,7 +146,8 @@ impl Survey {
         while table.read < len {
             let place = match volume.map(&table.file, table.read, (len - table.read).min(512)) {
                 Ok(Some(place)) => place,
-                Ok(None) | Err(Stop::Failed(Error::Damaged(_))) => return Ok(None),
+                Ok(None) => return Ok(None),
+                Err(stop) if stop.is_damage() => return Ok(None),
                 Err(stop) => return Err(stop),
             };
             let bytes = volume.pages.bytes(&place)?;

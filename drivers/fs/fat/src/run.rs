@@ -64,7 +64,7 @@ pub async fn run(volume: &mut Volume, intent: Intent, operation: Operation<'_>) 
     loop {
         match attempt(volume, &mut commit, intent, operation) {
             Ok(()) => return Ok(()),
-            Err(Stop::Failed(error)) => return Err(error),
+            Err(Stop::Failed(error)) => return Err(*error),
             Err(Stop::Load) => {}
             Err(Stop::Commit) => commit = Some(Commit::new(volume)),
             Err(Stop::Wait) => volume.cache.progress().await,

@@ -195,7 +195,7 @@ impl Volume {
             Ok(_) => self.pages.keep(),
             Err(_) => self.pages.roll_back(),
         }
-        if let Err(Stop::Failed(Error::Damaged(_))) = outcome {
+        if outcome.as_ref().is_err_and(Stop::is_damage) {
             (self.read_only).get_or_insert(ReadOnly::NeedsCheck("it was found to be damaged"));
         }
         outcome

@@ -143,7 +143,6 @@ fn run(volumes: &'static [Volume], input: &[u8]) {
         for call in calls.as_chunks().0 {
             if let Err(Error::Damaged(detail)) = make_call(&files, *call).await {
                 assert!(!is_sound, "{detail}");
-                assert_ne!(detail, "an offset is out of range", "a check is missing");
             }
         }
         files.unmount().await

@@ -12,7 +12,7 @@ mod qed;
 mod read_only;
 mod scsi;
 mod shell;
-mod tar;
+mod worker;
 mod xenstore;
 
 use crate::Target;
@@ -26,7 +26,6 @@ pub const TARGETS: &[Target] = &[
     fat::EXFAT,
     read_only::iso9660::TARGET,
     read_only::xfs::TARGET,
-    tar::ARCHIVES,
     // Xen and its backends.
     xenstore::REPLIES,
     blkif::HANDSHAKE,
@@ -40,6 +39,9 @@ pub const TARGETS: &[Target] = &[
     qed::IMAGES,
     images::QCOW2,
     images::VHD,
+    // The tool and its worker.
+    worker::REPLIES,
+    worker::REQUESTS,
     // The loader.
     boot::START_INFO,
     // The user.

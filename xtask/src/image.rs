@@ -4,6 +4,7 @@ mod disks;
 
 use std::fs::{self, File};
 use std::io::Read;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -17,6 +18,7 @@ use crate::process::quote;
 
 const KERNEL: &str = "kernel.elf";
 const CONFIG: &str = "guest.cfg";
+const START: &str = "start";
 const CHECKSUMS: &str = "SHA256SUMS";
 
 /// The arguments of `quod image`.
@@ -66,9 +68,11 @@ pub fn main(args: Args) -> Result<ExitCode> {
     let symbols = build::symbols_of(KERNEL.as_ref());
     fs::copy(build::symbols_of(&kernel), bundle.join(symbols))?;
     fs::write(bundle.join(CONFIG), configuration(&args, &kernel, &disks))?;
+    fs::write(bundle.join(START), include_str!("../templates/start.sh"))?;
+    fs::set_permissions(bundle.join(START), fs::Permissions::from_mode(0o755))?;
     // The symbols are left out, since the host can do without them.
     let files = disks.iter().map(|disk| &*disk.file);
-    let files = [KERNEL].into_iter().chain(files).chain([CONFIG]);
+    let files = [KERNEL].into_iter().chain(files).chain([CONFIG, START]);
     let line = |name| Ok(format!("{}  {name}\n", sha256(&bundle.join(name))?));
     let lines: Result<String> = files.map(line).collect();
     fs::write(bundle.join(CHECKSUMS), lines?)?;
@@ -82,7 +86,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
     disks.iter().for_each(|disk| eprintln!("{disk}"));
     eprintln!(
         "Copy it to {} on a Xen host, keeping holes (rsync -S, tar -S), and run there:\n    \
-         sha256sum -c {CHECKSUMS} && xl create -c {CONFIG}",
+         sha256sum -c {CHECKSUMS} && ./{START} -c",
         there.as_deref().unwrap_or("any folder")
     );
     Ok(ExitCode::SUCCESS)
@@ -135,7 +139,13 @@ fn configuration(args: &Args, kernel: &Path, disks: &[Placed]) -> String {
         memory_mib: args.memory,
         disks: disks.iter().map(attach).collect(),
     };
-    format!("# Disks are attached raw: the guest reads their formats itself.\n{file}")
+    let reboot = match args.prefix {
+        Some(_) => "",
+        None => {
+            "# xl cannot reboot a guest whose paths are relative. ./start makes them absolute.\n"
+        }
+    };
+    format!("# Disks are attached raw: the guest reads their formats itself.\n{reboot}{file}")
 }
 
 fn sha256(path: &Path) -> Result<String> {

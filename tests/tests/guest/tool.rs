@@ -247,7 +247,7 @@ fn a_bundle_boots_with_xl(lab: &Lab) -> Result<()> {
     let console = lab.sh(&format!(
         "mkdir {folder}; cd {folder}; tar -xmf {archive}
          sha256sum -c SHA256SUMS
-         xl create -F guest.cfg
+         ./start -F
          cat /var/log/xen/console/guest-bundled.log"
     ))?;
     assert!(console.contains("from the folder"), "{console}");

@@ -20,6 +20,7 @@ mod shell;
 mod tool;
 mod trees;
 mod volumes;
+mod xl;
 
 fn main() -> std::process::ExitCode {
     harness::main(&[
@@ -42,6 +43,8 @@ fn main() -> std::process::ExitCode {
         trees::SCENARIOS,
         volumes::SCENARIOS,
         released::SCENARIOS,
+        xl::SCENARIOS,
+        xl::longer_scenarios(),
         // One line for each file of scenarios.
     ])
 }

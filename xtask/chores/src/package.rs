@@ -30,19 +30,27 @@ pub struct Args {
     /// Do not optimise the tool, and write target/quod/package-debug. This takes only seconds
     #[arg(long)]
     debug: bool,
+    /// Put this build of the stock kernel inside. Its .debug file must be beside it
+    #[arg(long, value_name = "FILE")]
+    kernel: Option<PathBuf>,
 }
 
 /// Writes the package, and prints its folder.
 pub fn main(args: Args) -> Result<ExitCode> {
     let project = Project::find()?;
     ensure!(project.is_quod(), "`package` works in Quod's checkout");
-    println!("{}", write(&project, args.debug)?.display());
+    let folder = write(&project, args.kernel.as_deref(), args.debug)?;
+    println!("{}", folder.display());
     Ok(ExitCode::SUCCESS)
 }
 
 /// Writes the folder, whole or not at all, and returns its path.
-pub fn write(project: &Project, debug: bool) -> Result<PathBuf> {
-    let kernel = build::kernel(project, &build::Args::default())?;
+pub fn write(project: &Project, kernel: Option<&Path>, debug: bool) -> Result<PathBuf> {
+    let kernel = match kernel {
+        Some(kernel) => std::path::absolute(kernel)?,
+        None => build::kernel(project, &build::Args::default())?,
+    };
+    fs::create_dir_all(project.output())?;
     let scratch = tempfile::tempdir_in(project.output())?;
     let package = scratch.path().join("package");
 

@@ -75,7 +75,7 @@ impl Storage {
             let (mut all, mut failures) = (Vec::<Logical>::new(), Vec::new());
             let scopes = match scope {
                 Some(scope) => Vec::from([Ok(scope)]),
-                None => self.contents_of_all(chain).await,
+                None => self.contents_of_all(Some(chain)).await,
             };
             for scope in scopes {
                 let volumes = async { self.volumes_on(&scope?, chain).await }.await;
@@ -253,7 +253,9 @@ impl Storage {
         if self.is_distrusted(whole) {
             return members;
         }
-        for other in self.contents_of_all(chain).await.into_iter().flatten() {
+        // A stored name may have led here. If this opened images, each could ask for all the others.
+        let others = self.contents_of_all(chain.is_empty().then_some(chain));
+        for other in others.await.into_iter().flatten() {
             let is_apart = !(whole.holders()).any(|holder| core::ptr::eq(holder, &*other));
             if is_apart && !self.is_distrusted(&other) {
                 members.extend(self.members_on(&other).await.into_iter().flatten());
@@ -262,9 +264,9 @@ impl Storage {
         members
     }
 
-    /// What each disk stands for, once all have connected. While a `chain` of images is being
-    /// opened, no other image is, as each of those could ask for all the rest in turn.
-    async fn contents_of_all(&self, chain: &[String]) -> Vec<Result<Rc<Node>>> {
+    /// Each disk, once all have connected. Given the `chain` of images that are being opened, it
+    /// gives the image on a disk in place of that disk.
+    async fn contents_of_all(&self, chain: Option<&[String]>) -> Vec<Result<Rc<Node>>> {
         self.settle().await;
         let mut all = Vec::new();
         for (name, _) in self
@@ -272,9 +274,9 @@ impl Storage {
             .iter()
             .filter(|disk| disk.1 == DiskState::Ready)
         {
-            all.push(match self.disk(name).await {
-                Ok(disk) if chain.is_empty() => self.image_or_itself(disk, chain).await,
-                disk => disk,
+            all.push(match (self.disk(name).await, chain) {
+                (Ok(disk), Some(chain)) => self.image_or_itself(disk, chain).await,
+                (disk, _) => disk,
             });
         }
         all

@@ -26,8 +26,8 @@ fn volumes_read_and_write_as_in_linux(lab: &Lab) -> Result<()> {
             pvcreate --metadatacopies 0 $b
             vgcreate -s 1m my-vg ${{a}}p1 $b
             lvcreate -l 2 -n grown my-vg ${{a}}p1
-            lvcreate -l 4 -i 2 -I 16k -n wide my-vg
-            lvextend -l +2 my-vg/grown $b
+            lvcreate -l 8 -i 2 -I 16k -n wide my-vg
+            lvextend -l +6 my-vg/grown $b
             lvextend -l +1 -i 1 my-vg/wide $b
             lvcreate -l 2 -n origin my-vg
             lvcreate -l 1 -s -n snap my-vg/origin
@@ -65,12 +65,12 @@ END
     let listed = outcome
         .console
         .lines()
-        .filter(|it| it.starts_with("my--vg-"));
+        .filter(|it| it.starts_with("my--vg-") && !it.contains(':'));
     assert_eq!(listed.count(), 6, "as many as lvs shows");
 
     let seen = lab.sh_with_lvm(&format!(
         "{attach}; vgck my-vg; lvchange -ay my-vg/wide my-vg/grown
-        head -c 4M /dev/my-vg/wide | sha256sum
+        head -c 8M /dev/my-vg/wide | sha256sum
         e2fsck -fn /dev/my-vg/grown >/dev/null; debugfs -R 'cat /note' /dev/my-vg/grown
         {release}"
     ))?;
@@ -92,24 +92,29 @@ fn ensure_system_reads(lab: &Lab, disk: &str, sums: &str, more: &str) -> Result<
     Ok(())
 }
 
-/// Gives the system on /tmp/scratch/root a file on each filesystem, and a link from one to another.
-const FILL: &str = "cd /tmp/scratch/root; mkdir -p etc var/log
+/// `on DEVICE TYPE DIRECTORY` mounts a part of the system at `$root`.
+const HELPERS: &str = "root=/tmp/scratch/root; mounted=
+    on() { mkdir -p $root$3; mount -t $2 $1 $root$3; mounted=\"$root$3 $mounted\"; }
+    uuid() { /usr/sbin/blkid -p -s UUID -o value $1; }";
+
+/// Gives that system a file on each filesystem, and a link from one to another.
+const FILL: &str = "cd $root; mkdir -p etc var/log
     for file in etc/shadow boot/vmlinuz boot/efi/grub.efi var/log/messages; do
         head -c 70001 /dev/urandom >$file
     done
     ln -s ../boot/vmlinuz etc/kernel
     sha256sum etc/{shadow,kernel} boot/{vmlinuz,efi/grub.efi} var/log/messages | sed 's|  |  /|'
-    cd /tmp; umount -R /tmp/scratch/root; dmsetup remove_all; losetup -D";
+    cd /tmp; for part in $mounted; do umount $part; done; dmsetup remove_all; losetup -D";
 
 fn an_ubuntu_server_mounts_whole(lab: &Lab) -> Result<()> {
     let disk = lab.blank(64 * MIB)?;
     let sums = lab.sh_with_lvm(&format!(
         "printf 'label: gpt\n,4M,U\n,8M\n,,V\n' | sfdisk -q {disk}
-        d=$(losetup -fP --show {disk}); root=/tmp/scratch/root; lv=/dev/ubuntu-vg/ubuntu-lv
+        d=$(losetup -fP --show {disk}); lv=/dev/ubuntu-vg/ubuntu-lv
         {{ vgcreate ubuntu-vg ${{d}}p3; lvcreate -L 24m -n ubuntu-lv ubuntu-vg
           mkfs.fat ${{d}}p1; mkfs.ext4 ${{d}}p2; mkfs.ext4 $lv; }} >/dev/null 2>&1
-        mount -m $lv $root; mount -m ${{d}}p2 $root/boot; mount -m ${{d}}p1 $root/boot/efi
-        uuid() {{ blkid -p -s UUID -o value $1; }}
+        {HELPERS}
+        on $lv ext4 /; on ${{d}}p2 ext4 /boot; on ${{d}}p1 vfat /boot/efi
         mkdir $root/etc; cat >$root/etc/fstab <<END
 /dev/disk/by-id/dm-uuid-$(dmsetup info -c --noheadings -o uuid $lv) / ext4 defaults 0 1
 /dev/disk/by-uuid/$(uuid ${{d}}p2) /boot ext4 defaults 0 1
@@ -131,13 +136,13 @@ fn a_rocky_server_of_1_tib_mounts_whole(lab: &Lab) -> Result<()> {
     let disk = lab.blank(1026 << 30)?;
     let sums = lab.sh_with_lvm(&format!(
         "printf 'label: gpt\n,4M,U\n,300M\n,,V\n' | sfdisk -q {disk}
-        d=$(losetup -fP --show {disk}); root=/tmp/scratch/root
+        d=$(losetup -fP --show {disk})
         {{ vgcreate rl ${{d}}p3; lvcreate -L 1t -n root rl; lvcreate -L 300m -n var rl
           mkfs.fat ${{d}}p1; }} >/dev/null
         for device in /dev/rl/root /dev/rl/var ${{d}}p2; do mkfs.xfs -q -l size=64m $device; done
-        mount -m /dev/rl/root $root; mount -m /dev/rl/var $root/var
-        mount -m ${{d}}p2 $root/boot; mount -m ${{d}}p1 $root/boot/efi
-        uuid() {{ blkid -p -s UUID -o value $1; }}
+        {HELPERS}; modprobe xfs
+        on /dev/rl/root xfs /; on /dev/rl/var xfs /var
+        on ${{d}}p2 xfs /boot; on ${{d}}p1 vfat /boot/efi
         mkdir $root/etc; cat >$root/etc/fstab <<END
 /dev/mapper/rl-root / xfs defaults 0 0
 UUID=$(uuid ${{d}}p2) /boot xfs defaults 0 0

@@ -257,3 +257,13 @@ fn mount_looks_through_volumes_and_does_not_settle_for_a_small_one() {
         rig.ok("umount xvda");
     }
 }
+
+#[test]
+fn a_volume_in_an_image_backs_an_overlay_and_is_found_again() {
+    let (rig, _) = Rig::with_disks([8, 2]);
+    rig.ok("qed create xvda 4M");
+    let image = rig.block_on(rig.storage.open_device("xvda.qed", Access::Write));
+    label(&rig, image.unwrap().disk(), 'a', &lone('g', 1, "a", "root"));
+    rig.ok("fill rl-root 0 1k 7; qed create xvdb 2M --backing rl-root; qed close xvda");
+    assert_eq!(rig.hash("xvdb.qed"), rig.hash("rl-root"));
+}

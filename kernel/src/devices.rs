@@ -58,6 +58,8 @@ pub struct Devices {
     closing: Cell<bool>,
     #[cfg(feature = "pvscsi")]
     pub scsi: Rc<vscsi::Hosts>,
+    #[cfg(feature = "serve")]
+    pub service: crate::service::Service,
 }
 
 impl Devices {
@@ -74,6 +76,8 @@ impl Devices {
             closing: Cell::new(false),
             #[cfg(feature = "pvscsi")]
             scsi: Rc::default(),
+            #[cfg(feature = "serve")]
+            service: crate::service::Service::new(xen),
         });
         storage.scanning(true);
         xen.runtime().spawn_boxed(Box::pin(devices.clone().watch()));
@@ -183,8 +187,11 @@ impl Devices {
         }
     }
 
-    /// Unmounts and commits everything, and then closes the connections to the backends.
+    /// Closes the disks that are served to others, unmounts and commits everything, and then closes
+    /// the connections to the backends.
     pub async fn close(&self) -> crate::Result {
+        #[cfg(feature = "serve")]
+        self.service.close().await;
         self.closing.set(true);
         let mut outcome = self.storage.close_all().await.map_err(Into::into);
         // A device that never connected has nothing to flush, and closing it would wait for its

@@ -1,13 +1,26 @@
 //! The ways out of the kernel that close nothing first.
 
+use alloc::boxed::Box;
 use core::fmt;
 use core::panic::PanicInfo;
-use core::sync::atomic::{AtomicBool, Ordering};
+use core::ptr;
+use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
 
 use crate::backtrace::Backtrace;
 use crate::power::Ending;
 use crate::xen::hypercall::{self, Shutdown};
 use crate::{console, memory};
+
+/// How long a crash hook may take. It could meet a lock that the crashed code held.
+const HOOK_SECONDS: u32 = 10;
+
+static CRASH_HOOK: AtomicPtr<Box<dyn Fn()>> = AtomicPtr::new(ptr::null_mut());
+
+/// Has a crash call `hook` once it has been reported. If the hook panics, the guest just ends.
+#[cfg(feature = "serve")]
+pub fn on_crash(hook: Box<dyn Fn()>) {
+    CRASH_HOOK.store(Box::into_raw(Box::new(hook)), Ordering::Relaxed);
+}
 
 /// Prints the last line and ends the guest.
 pub fn exit(failed: bool, ending: Ending) -> ! {
@@ -44,6 +57,13 @@ pub fn crash_at(cause: fmt::Arguments, backtrace: &Backtrace) -> ! {
     // SAFETY: the code that was running, and may have held the console, never resumes.
     unsafe { console::force_unlock() };
     console::print(format_args!("quod: {cause}\n{backtrace}"));
+    // SAFETY: it is null, or a box that is never freed. There is one thread.
+    if let Some(hook) = unsafe { CRASH_HOOK.load(Ordering::Relaxed).as_ref() }
+        && hypercall::crash_after(HOOK_SECONDS).is_ok()
+    {
+        console::drain();
+        hook();
+    }
     stop(Shutdown::Crash)
 }
 

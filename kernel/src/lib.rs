@@ -21,7 +21,7 @@
 //! off. The module [`testing`] runs such a `main` in `cargo test`.
 //!
 //! The Cargo features `pvscsi`, `fat`, `exfat`, `ext4`, `xfs`, `iso9660`, `qcow2`, `zstd`, `vhd`,
-//! `shell` and `worker` are on by default, and each can be left out to make the kernel smaller.
+//! `serve`, `shell` and `worker` are on by default, and each can be left out to make the kernel smaller.
 
 #![no_std]
 
@@ -46,6 +46,8 @@ mod memory;
 pub mod options;
 mod power;
 mod result;
+#[cfg(feature = "serve")]
+mod service;
 mod stream;
 mod supervisor;
 mod system;
@@ -61,6 +63,8 @@ pub use std::{print, println};
 
 pub use embedded_io_async as io;
 pub use log;
+#[cfg(feature = "serve")]
+pub use quod_blkback as blkback;
 pub use quod_block as block;
 pub use quod_fs as fs;
 pub use quod_images as images;

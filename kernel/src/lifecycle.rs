@@ -23,6 +23,11 @@ pub async fn serve(xen: Xen, devices: Rc<Devices>, power: Rc<Power>) {
             Ok("") => {}
             Ok("poweroff" | "halt") => power.request(Ending::PowerOff),
             Ok("reboot") => power.request(Ending::Reboot),
+            // The rings of other guests would not be there afterwards, and those guests would hang.
+            #[cfg(feature = "serve")]
+            Ok("suspend") if !devices.service.devices().is_empty() => {
+                log::error!("a guest that serves disks cannot be saved or migrated");
+            }
             Ok("suspend") => suspend(&xen, &devices).await,
             Ok(other) => log::warn!("ignoring the request {other:?} in {REQUEST}"),
             Err(error) => log::error!("cannot take a request from {REQUEST}: {error}"),

@@ -19,10 +19,14 @@ use self::heap::Heap;
 pub use self::heap::Usage;
 use self::paging::Access;
 pub use self::paging::has_nx;
+use crate::tally::Tally;
 
 const MIB: u64 = 1 << 20;
 /// The least free memory in which a disk can be connected and mounted.
 const LEAST_FREE: u64 = 2 * MIB;
+
+/// Where the addresses begin that are neither RAM nor, being above 4 GiB, a device's.
+static ABOVE_RAM: Tally = Tally::new();
 
 /// The guest is too small.
 #[derive(Debug, thiserror::Error)]
@@ -49,6 +53,11 @@ pub unsafe fn init(image: &Image, info: &StartInfo, limit: u64) -> Result<(), Sh
             .take_while(|ram| ram.start < limit)
             .map(|ram| ram.start..ram.end.min(limit))
     };
+    let ends = info.free_memory(image.extent()).map(|ram| ram.end);
+    ABOVE_RAM.set(
+        ends.fold(MAPPED_AT_ENTRY, u64::max)
+            .next_multiple_of(2 * MIB),
+    );
     let (bytes, end) = free().fold((0, 0), |(sum, _), ram| (sum + ram.end - ram.start, ram.end));
     let words = Frames::words_for(end as usize);
     let bitmap_bytes = ((words * size_of::<u64>()) as u64).next_multiple_of(PAGE_SIZE);
@@ -85,6 +94,12 @@ pub unsafe fn init(image: &Image, info: &StartInfo, limit: u64) -> Result<(), Sh
     };
     paging::forbid_executing_data();
     mapped.ok_or(Shortage::AtBoot { free: bytes >> 10 })
+}
+
+/// The address of page `index` above RAM, entered in the page tables, if there is memory for that.
+pub fn page_above_ram(index: u64) -> Option<u64> {
+    let address = ABOVE_RAM.get() + index * PAGE_SIZE;
+    paging::map(address..address + PAGE_SIZE).map(|()| address)
 }
 
 /// The bytes at some physical addresses, for reading the start info.

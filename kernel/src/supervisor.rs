@@ -46,7 +46,7 @@ pub fn start(
     let system = System::new(Parts {
         platform: Box::new(Guest {
             xen: xen.clone(),
-            #[cfg(feature = "pvscsi")]
+            #[cfg(any(feature = "pvscsi", feature = "serve"))]
             devices: devices.clone(),
         }),
         storage,
@@ -84,7 +84,7 @@ fn report(outcome: crate::Result) -> bool {
 
 struct Guest {
     xen: Xen,
-    #[cfg(feature = "pvscsi")]
+    #[cfg(any(feature = "pvscsi", feature = "serve"))]
     devices: Rc<Devices>,
 }
 
@@ -115,6 +115,11 @@ impl Platform for Guest {
 
     fn listener(&self) -> Listener<'_> {
         Listener::Xen(&self.xen)
+    }
+
+    #[cfg(feature = "serve")]
+    fn service(&self) -> Option<&crate::service::Service> {
+        Some(&self.devices.service)
     }
 
     #[cfg(feature = "pvscsi")]

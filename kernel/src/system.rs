@@ -1,5 +1,7 @@
 //! An appliance's handle on the machine.
 
+#[cfg(feature = "serve")]
+mod serve;
 #[cfg(feature = "shell")]
 mod shell;
 #[cfg(feature = "worker")]
@@ -43,6 +45,10 @@ pub(crate) trait Platform {
     fn wall_clock(&self) -> Duration;
     fn counters(&self) -> Counters;
     fn listener(&self) -> Listener<'_>;
+    #[cfg(feature = "serve")]
+    fn service(&self) -> Option<&crate::service::Service> {
+        None
+    }
     #[cfg(feature = "pvscsi")]
     fn scsi_units(&self) -> alloc::vec::Vec<quod_scsifront::Lun>;
 }

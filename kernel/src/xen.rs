@@ -3,6 +3,7 @@
 pub mod abi;
 pub mod clock;
 pub mod events;
+mod foreign;
 pub mod hypercall;
 mod hypervisor;
 pub mod shared;

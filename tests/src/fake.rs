@@ -5,6 +5,7 @@
 
 mod backend;
 pub mod blkback;
+pub mod blkfront;
 mod host;
 mod hypervisor;
 mod ring;

@@ -45,6 +45,7 @@ const FAST_PACKAGES: &[(&str, &str)] = &[
     ("block", "2"),
     ("frontend", "2"),
     ("blkfront", "2"),
+    ("blkback", "2"),
     ("scsifront", "'s'"),
     ("xen", "'s'"),
     ("qed", "'s'"),

@@ -9,12 +9,12 @@ use core::time::Duration;
 use quod_frontend::{Connection, Error, Link, Shape};
 use quod_xen::{Device, Refusal, State, XEN_IO_PROTO_ABI_X86_64};
 
-use crate::abi::{BLKIF_MAX_SEGMENTS_PER_REQUEST, MAX_INDIRECT_SEGMENTS, SECTOR_SIZE};
 use crate::backend::Backend;
 use crate::kind::Kind;
 use crate::properties::Properties;
 use crate::requests::WIRE;
 use crate::{Options, units};
+use quod_xen::blkif::{BLKIF_MAX_SEGMENTS_PER_REQUEST, MAX_INDIRECT_SEGMENTS, SECTOR_SIZE};
 
 const MAX_RING_ORDER: u32 = 4;
 const MAX_QUEUES: usize = 16;

@@ -27,7 +27,6 @@
 
 extern crate alloc;
 
-mod abi;
 mod backend;
 mod driver;
 mod error;

@@ -1,8 +1,7 @@
 //! The limits that a caller can put on a disk.
 
 use quod_frontend::Timeouts;
-
-use crate::abi;
+use quod_xen::blkif::MAX_INDIRECT_SEGMENTS;
 
 /// The most that a disk asks of its backend. It gets less where the backend offers less.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,7 +25,7 @@ impl Default for Options {
         Self {
             max_ring_order: 2,
             max_queues: 4,
-            max_segments: abi::MAX_INDIRECT_SEGMENTS,
+            max_segments: MAX_INDIRECT_SEGMENTS,
             persistent: true,
             timeouts: Timeouts::default(),
         }

@@ -4,8 +4,8 @@ use quod_block::{DeviceFlags, Info};
 use quod_runtime::PAGE_SIZE;
 use quod_xen::{Device, Error, Value};
 
-use crate::abi::{SECTOR_SIZE, VDISK_CDROM, VDISK_READONLY, VDISK_REMOVABLE};
 use crate::kind::{Keys, Kind};
+use quod_xen::blkif::{SECTOR_SIZE, VDISK_CDROM, VDISK_READONLY, VDISK_REMOVABLE};
 
 /// How writes are made durable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

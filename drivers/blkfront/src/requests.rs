@@ -5,12 +5,12 @@ use quod_frontend::{Call, Error, Link, Wire};
 use quod_runtime::PAGE_SIZE;
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::abi::{
+use crate::backend::Backend;
+use crate::properties::Flushing;
+use quod_xen::blkif::{
     BLKIF_DISCARD_SECURE, BLKIF_OP_DISCARD, BLKIF_OP_FLUSH_DISKCACHE, BLKIF_OP_WRITE_BARRIER,
     BLKIF_RSP_EOPNOTSUPP, BLKIF_RSP_OKAY, DiscardRequest, Request, Response,
 };
-use crate::backend::Backend;
-use crate::properties::Flushing;
 
 pub(crate) const WIRE: Wire = Wire {
     slot_size: size_of::<Request>(),

@@ -8,12 +8,12 @@ use quod_frontend::{Call, Data, Direction, Error, Link, ResponseHandler, SentTra
 use quod_xen::GrantRef;
 use zerocopy::{FromBytes, IntoBytes, transmute, transmute_mut};
 
-use crate::abi::{
+use crate::backend::Backend;
+use crate::requests::{Status, status};
+use quod_xen::blkif::{
     BLKIF_MAX_SEGMENTS_PER_REQUEST, BLKIF_OP_INDIRECT, BLKIF_OP_READ, BLKIF_OP_WRITE,
     IndirectRequest, Request, Response, Segment,
 };
-use crate::backend::Backend;
-use crate::requests::{Status, status};
 
 fn opcode(direction: Direction) -> u8 {
     match direction {
@@ -36,40 +36,40 @@ fn io_error(direction: Direction, extent: Extent) -> Error {
     crate::Error::Io { operation, start }.into()
 }
 
-impl Request {
-    fn inline_segments(&mut self) -> &mut [quod_frontend::Segment; BLKIF_MAX_SEGMENTS_PER_REQUEST] {
-        transmute_mut!(&mut self.seg)
-    }
+fn inline_segments(
+    request: &mut Request,
+) -> &mut [quod_frontend::Segment; BLKIF_MAX_SEGMENTS_PER_REQUEST] {
+    transmute_mut!(&mut request.seg)
+}
 
-    /// Adds what `call` has settled, and returns the part of the request that the backend reads.
-    #[inline]
-    fn finish(&mut self, call: &Call<'_>, segments: usize) -> &[u8] {
-        self.id = call.id();
-        if is_indirect(segments) {
-            return self.make_indirect(call, segments);
-        }
-        self.nr_segments = segments as u8;
-        &self.as_bytes()[..offset_of!(Self, seg) + segments * size_of::<Segment>()]
+/// Adds what `call` has settled, and returns the part of the request that the backend reads.
+#[inline]
+fn finish<'a>(request: &'a mut Request, call: &Call<'_>, segments: usize) -> &'a [u8] {
+    request.id = call.id();
+    if is_indirect(segments) {
+        return make_indirect(request, call, segments);
     }
+    request.nr_segments = segments as u8;
+    &request.as_bytes()[..offset_of!(Request, seg) + segments * size_of::<Segment>()]
+}
 
-    #[inline(never)]
-    fn make_indirect(&mut self, call: &Call<'_>, segments: usize) -> &[u8] {
-        let mut outer = IndirectRequest {
-            operation: BLKIF_OP_INDIRECT,
-            indirect_op: self.operation,
-            nr_segments: segments as u16,
-            id: self.id,
-            sector_number: self.sector_number,
-            handle: self.handle,
-            ..IndirectRequest::default()
-        };
-        for (place, page) in outer.indirect_grefs.iter_mut().zip(call.indirect_pages()) {
-            *place = page.0;
-        }
-        let bytes = &mut self.as_mut_bytes()[..size_of::<IndirectRequest>()];
-        bytes.copy_from_slice(outer.as_bytes());
-        bytes
+#[inline(never)]
+fn make_indirect<'a>(request: &'a mut Request, call: &Call<'_>, segments: usize) -> &'a [u8] {
+    let mut outer = IndirectRequest {
+        operation: BLKIF_OP_INDIRECT,
+        indirect_op: request.operation,
+        nr_segments: segments as u16,
+        id: request.id,
+        sector_number: request.sector_number,
+        handle: request.handle,
+        ..IndirectRequest::default()
+    };
+    for (place, page) in outer.indirect_grefs.iter_mut().zip(call.indirect_pages()) {
+        *place = page.0;
     }
+    let bytes = &mut request.as_mut_bytes()[..size_of::<IndirectRequest>()];
+    bytes.copy_from_slice(outer.as_bytes());
+    bytes
 }
 
 impl Backend {
@@ -84,7 +84,7 @@ impl Backend {
     ) {
         let sector_number = self.properties.get().units(extent.start.0);
         let mut request = self.request(sector_number, data.direction);
-        let Some(call) = link.try_begin_with(&data, request.inline_segments(), self.encoder())
+        let Some(call) = link.try_begin_with(&data, inline_segments(&mut request), self.encoder())
         else {
             return;
         };
@@ -93,7 +93,7 @@ impl Backend {
             direction: data.direction,
             segments: data.segments(),
         };
-        let bytes = request.finish(&call, sent.segments);
+        let bytes = finish(&mut request, &call, sent.segments);
         call.start(bytes, sent, self.clone(), in_flight);
     }
 
@@ -118,9 +118,9 @@ impl Backend {
         data: Data<'_>,
     ) -> Result<bool, Error> {
         let mut request = self.request(sector_number, data.direction);
-        let call = (link.begin_with(&data, request.inline_segments(), self.encoder())).await?;
+        let call = (link.begin_with(&data, inline_segments(&mut request), self.encoder())).await?;
         let mut response = Response::default();
-        let bytes = request.finish(&call, data.segments());
+        let bytes = finish(&mut request, &call, data.segments());
         call.send(bytes, response.as_mut_bytes()).await?;
         self.was_transferred(link, &response, data.direction, data.segments())
     }

@@ -16,9 +16,9 @@
 use quod_block::{Buffer, DeviceFlags};
 use quod_frontend::{Data, Direction, Error, Link};
 
-use crate::abi::SECTOR_SIZE;
 use crate::backend::Backend;
 use crate::kind::Kind;
+use quod_xen::blkif::SECTOR_SIZE;
 
 /// Fails unless the backend is known, or is seen by reads, to use the units in its properties.
 pub(crate) async fn confirm(backend: &Backend, link: &Link) -> Result<(), Error> {

@@ -6,6 +6,8 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 /// The `protocol` key of a device whose ring has the layout of a 64-bit x86 guest.
 pub const XEN_IO_PROTO_ABI_X86_64: &str = "x86_64-abi";
+/// The same for a 32-bit x86 guest, which aligns 64-bit fields to four bytes.
+pub const XEN_IO_PROTO_ABI_X86_32: &str = "x86_32-abi";
 
 /// `struct grant_entry_v1`, one entry of the grant table.
 #[repr(C)]

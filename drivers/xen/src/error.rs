@@ -35,6 +35,14 @@ pub enum Error {
     /// The backend's producer index went backwards.
     #[error("the backend took back responses that it had published")]
     RingRewound,
+    /// The frontend's producer index is impossible.
+    #[error("the frontend claims {claimed} new requests on a ring with room for {room}")]
+    RequestOverrun {
+        /// The requests that its index implies.
+        claimed: u32,
+        /// The slots that held no unanswered request.
+        room: u32,
+    },
     /// Xenstore answered with an error.
     #[error("xenstore refused {subject}: {reason}")]
     Refused {

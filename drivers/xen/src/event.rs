@@ -32,15 +32,24 @@ impl Events {
 
     /// Opens a channel for `remote` to bind.
     pub fn open(&self, remote: DomainId) -> Result<EventChannel, Error> {
+        let port = self.0.hypervisor.alloc_unbound(remote);
+        Ok(self.adopt(port.map_err(Error::hypercall("allocate an event channel"))?))
+    }
+
+    /// Joins the channel that `remote` has opened for this domain, and knows as `port`.
+    pub fn bind(&self, remote: DomainId, port: Port) -> Result<EventChannel, Error> {
+        let port = self.0.hypervisor.bind_interdomain(remote, port);
+        Ok(self.adopt(port.map_err(Error::hypercall("bind an event channel"))?))
+    }
+
+    fn adopt(&self, port: Port) -> EventChannel {
         let ports = self.0.clone();
-        let port = ports.hypervisor.alloc_unbound(remote);
-        let port = port.map_err(Error::hypercall("allocate an event channel"))?;
         ports.open.update(|open| open + 1);
-        Ok(EventChannel {
+        EventChannel {
             port,
             epoch: ports.epoch.get(),
             ports,
-        })
+        }
     }
 
     /// How many channels are open.

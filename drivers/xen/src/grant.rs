@@ -12,7 +12,7 @@ use core::time::Duration;
 use quod_runtime::{PAGE_SIZE, Pages, Runtime, Signal, Word};
 
 use crate::abi::{GNTTAB_NR_RESERVED_ENTRIES, GrantEntry, GrantFlags};
-use crate::{DomainId, Error, FrontRing, Hypervisor};
+use crate::{DomainId, Error, FrontRing, GrantRef, Hypervisor};
 
 const ENTRIES_PER_FRAME: usize = PAGE_SIZE / size_of::<GrantEntry>();
 const RESERVED: usize = GNTTAB_NR_RESERVED_ENTRIES as usize;
@@ -22,16 +22,6 @@ const RESERVED: usize = GNTTAB_NR_RESERVED_ENTRIES as usize;
 /// backend that never lets go cannot keep the guest awake.
 const FIRST_RETRY: Duration = Duration::from_millis(10);
 const LAST_RETRY: Duration = Duration::from_secs(120);
-
-/// The number by which another domain names a granted page.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct GrantRef(pub u32);
-
-impl fmt::Display for GrantRef {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
 
 /// What the other domain may do with a granted page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

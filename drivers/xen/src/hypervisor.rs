@@ -1,5 +1,6 @@
 //! The seam between the drivers and the kernel that hosts them.
 
+use alloc::boxed::Box;
 use alloc::rc::Rc;
 use core::fmt;
 use core::task::{Context, Poll};
@@ -35,9 +36,56 @@ impl fmt::Display for Port {
     }
 }
 
+/// The number by which another domain names a granted page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct GrantRef(pub u32);
+
+impl fmt::Display for GrantRef {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// A page of another domain, mapped into this one until it is dropped.
+pub trait Mapping {
+    /// The page, which its owner can change at any time.
+    fn page(&self) -> &Pages;
+}
+
+/// Which way a [`GrantCopy`] goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CopyDirection {
+    /// From the other domain's page to ours.
+    In,
+    /// From our page to the other domain's.
+    Out,
+}
+
+/// A copy between a page that another domain has granted and one of ours. It fails if it runs past
+/// the end of either.
+#[derive(Clone, Debug)]
+pub struct GrantCopy {
+    /// The other domain's page.
+    pub reference: GrantRef,
+    /// Where the bytes start in it.
+    pub remote_offset: u16,
+    /// Our memory, of which the first page is used.
+    pub page: Rc<Pages>,
+    /// Where the bytes start in that.
+    pub offset: u16,
+    /// How many bytes.
+    pub length: u16,
+    /// Set once the copy has been made.
+    pub succeeded: bool,
+}
+
+/// What a kernel that hosts only frontends answers to a backend's calls.
+const ENOSYS: Errno = Errno(-38);
+
 /// All that the drivers need from Xen. A kernel implements it with hypercalls, a test with a fake.
 ///
-/// Every method is called from task context, never from an interrupt handler.
+/// Every method is called from task context, never from an interrupt handler. Those that have a
+/// default are needed only by a backend.
 pub trait Hypervisor {
     /// The frame that holds page `index` of `pages`.
     fn frame(&self, pages: &Rc<Pages>, index: usize) -> Frame;
@@ -76,4 +124,17 @@ pub trait Hypervisor {
     /// Xen's pending bit must be cleared before this returns `Ready`, so that an event sent while
     /// the caller reads its ring is delivered anew.
     fn poll_event(&self, port: Port, cx: &mut Context<'_>) -> Poll<()>;
+
+    /// Binds a new port to one that `remote` has allocated for this domain. It starts unmasked.
+    fn bind_interdomain(&self, _remote: DomainId, _port: Port) -> Result<Port, Errno> {
+        Err(ENOSYS)
+    }
+
+    /// Maps a page that `owner` has granted to this domain, for reading and writing.
+    fn map_grant(&self, _owner: DomainId, _grant: GrantRef) -> Result<Box<dyn Mapping>, Errno> {
+        Err(ENOSYS)
+    }
+
+    /// Makes `copies` to or from the pages of `owner`, and marks each one that succeeds.
+    fn copy_grants(&self, _owner: DomainId, _direction: CopyDirection, _copies: &mut [GrantCopy]) {}
 }

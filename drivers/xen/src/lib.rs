@@ -1,4 +1,4 @@
-//! What a Xen frontend driver is built from: grants, event channels, the shared ring, xenstore,
+//! What a Xen driver is built from: grants, event channels, the shared ring, xenstore,
 //! xenbus and vchan. The other end of each is untrusted.
 //!
 //! A kernel implements [`Hypervisor`] and makes one [`Xen`], which its drivers share:
@@ -50,22 +50,30 @@ extern crate alloc;
 #[doc(hidden)]
 #[allow(missing_debug_implementations)]
 pub mod abi;
+mod back_ring;
+pub mod blkif;
 mod bus;
 mod error;
 mod event;
 mod grant;
 mod hypervisor;
+mod peer;
 mod ring;
+mod ring_layout;
 mod store;
 mod vchan;
 mod xen;
 
-pub use abi::XEN_IO_PROTO_ABI_X86_64;
-pub use bus::{Device, State, Value};
+pub use abi::{XEN_IO_PROTO_ABI_X86_32, XEN_IO_PROTO_ABI_X86_64};
+pub use back_ring::BackRing;
+pub use bus::{BackDevice, Device, State, Status, Value};
 pub use error::{Error, Refusal};
 pub use event::{EventChannel, Events};
-pub use grant::{Access, Grant, GrantRef, Grants};
-pub use hypervisor::{DomainId, Errno, Frame, Hypervisor, Port};
+pub use grant::{Access, Grant, Grants};
+pub use hypervisor::{
+    CopyDirection, DomainId, Errno, Frame, GrantCopy, GrantRef, Hypervisor, Mapping, Port,
+};
+pub use peer::Peer;
 pub use ring::{FrontRing, Unanswered};
 pub use store::{Store, Tree, Watch};
 pub use vchan::{Vchan, VchanError};
@@ -73,6 +81,9 @@ pub use xen::{Resumed, Xen};
 
 quod_runtime::debug_by_name!(
     Xen,
+    BackDevice,
+    BackRing,
+    Peer,
     Device,
     Events,
     EventChannel,

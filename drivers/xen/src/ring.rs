@@ -1,18 +1,12 @@
 //! The frontend's half of a shared request and response ring.
 
 use alloc::rc::{Rc, Weak};
-use core::mem::offset_of;
 use core::sync::atomic::{Ordering, fence};
 
 use quod_runtime::{Pages, Word};
 
 use crate::Error;
-use crate::abi::RingHeader;
-
-const REQ_PROD: usize = offset_of!(RingHeader, req_prod);
-const REQ_EVENT: usize = offset_of!(RingHeader, req_event);
-const RSP_PROD: usize = offset_of!(RingHeader, rsp_prod);
-const RSP_EVENT: usize = offset_of!(RingHeader, rsp_event);
+use crate::ring_layout::{self, REQ_EVENT, REQ_PROD, RSP_EVENT, RSP_PROD};
 
 /// A ring of fixed-size slots, each of which carries a request out and a response back.
 ///
@@ -34,7 +28,7 @@ impl FrontRing {
     /// # Panics
     /// If not even one slot fits.
     pub fn new(pages: Rc<Pages>, slot_size: usize) -> Self {
-        let slots = 1 << ((pages.size() - size_of::<RingHeader>()) / slot_size).ilog2();
+        let slots = ring_layout::slots(pages.size(), slot_size);
         pages.fill(0, pages.size(), 0);
         let ring = Self {
             pages,
@@ -167,7 +161,7 @@ impl FrontRing {
 
     #[inline]
     fn slot_offset(&self, index: u32) -> usize {
-        size_of::<RingHeader>() + (index & (self.slots - 1)) as usize * self.slot_size
+        ring_layout::slot_offset(index, self.slots, self.slot_size)
     }
 }
 

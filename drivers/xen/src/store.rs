@@ -13,13 +13,14 @@ mod wire;
 use alloc::rc::Rc;
 use core::mem;
 use core::ops::Deref;
+use core::task::{Context, Waker};
 
 use quod_runtime::Runtime;
 
 use self::connection::Connection;
 pub use self::tree::Tree;
 pub use self::watch::Watch;
-use crate::abi::{XS_TRANSACTION_END, XS_TRANSACTION_START};
+use crate::abi::{XS_TRANSACTION_END, XS_TRANSACTION_START, XS_WRITE};
 use crate::{Error, Hypervisor, Refusal};
 
 /// QEMU's xenstore fails a commit after any other change at all, so this is generous.
@@ -69,6 +70,16 @@ impl Store {
             }
             attempts += 1;
         }
+    }
+
+    /// Sends what has been posted and takes what has come, as the store's own task would. It is
+    /// for a panic handler, which runs no task.
+    pub fn poll_by_hand(&self) {
+        (self.connection).serve(&mut Context::from_waker(Waker::noop()));
+    }
+
+    pub(crate) fn post_write(&self, path: &str, value: &str) {
+        self.connection.post(XS_WRITE, 0, path, value.as_bytes());
     }
 
     pub(crate) async fn suspend(&self) -> Result<(), Error> {

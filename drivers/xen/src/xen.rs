@@ -4,7 +4,7 @@ use alloc::rc::Rc;
 
 use quod_runtime::Runtime;
 
-use crate::{Error, Events, Grants, Hypervisor, Store};
+use crate::{DomainId, Error, Events, Grants, Hypervisor, Peer, Store};
 
 /// How a suspend ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,6 +21,7 @@ pub struct Xen(Rc<Services>);
 
 struct Services {
     runtime: Runtime,
+    hypervisor: Rc<dyn Hypervisor>,
     grants: Grants,
     events: Events,
     store: Store,
@@ -31,6 +32,7 @@ impl Xen {
     pub fn new(runtime: &Runtime, hypervisor: Rc<dyn Hypervisor>) -> Result<Self, Error> {
         Ok(Self(Rc::new(Services {
             runtime: runtime.clone(),
+            hypervisor: hypervisor.clone(),
             grants: Grants::new(runtime, hypervisor.clone()),
             events: Events::new(hypervisor.clone()),
             store: Store::new(runtime, hypervisor)?,
@@ -50,6 +52,11 @@ impl Xen {
     /// The event channels.
     pub fn events(&self) -> &Events {
         &self.0.events
+    }
+
+    /// The pages that `domain` grants to this one.
+    pub fn peer(&self, domain: DomainId) -> Peer {
+        Peer::new(self.0.hypervisor.clone(), domain)
     }
 
     /// The xenstore client.

@@ -18,6 +18,8 @@ mod qed;
 mod raw;
 #[cfg(feature = "pvscsi")]
 mod scsi;
+#[cfg(feature = "serve")]
+mod serve;
 mod stream;
 mod table;
 mod tar;

@@ -33,6 +33,9 @@ pub(crate) enum Error {
     #[cfg(feature = "pvscsi")]
     #[error("{0} is not a pvSCSI unit; `scsi list` shows them")]
     NotScsi(String),
+    #[cfg(feature = "serve")]
+    #[error("{0}")]
+    Serving(Box<dyn core::error::Error>),
     #[error("interrupted")]
     Interrupted,
     #[error("stopped by a shutdown request")]

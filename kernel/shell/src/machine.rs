@@ -21,6 +21,21 @@ pub trait Machine {
     /// The time since the kernel was entered.
     fn uptime(&self) -> Duration;
 
+    /// Starts to serve the shell's devices and files to other guests, until the machine ends.
+    #[cfg(feature = "serve")]
+    fn serve(
+        &self,
+        _options: quod_blkback::Options,
+    ) -> Result<(), alloc::boxed::Box<dyn core::error::Error>> {
+        Err("only a guest of Xen can serve disks".into())
+    }
+
+    /// The disks that other guests have asked it for.
+    #[cfg(feature = "serve")]
+    fn served(&self) -> alloc::vec::Vec<quod_blkback::Served> {
+        alloc::vec::Vec::new()
+    }
+
     /// The pvSCSI units that are connected.
     #[cfg(feature = "pvscsi")]
     fn scsi_units(&self) -> alloc::vec::Vec<quod_scsifront::Lun> {

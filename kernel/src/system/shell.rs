@@ -87,6 +87,16 @@ impl Machine for Guest {
         self.system.uptime()
     }
 
+    #[cfg(feature = "serve")]
+    fn serve(&self, options: quod_blkback::Options) -> Result {
+        self.system.start_serving(options)
+    }
+
+    #[cfg(feature = "serve")]
+    fn served(&self) -> alloc::vec::Vec<quod_blkback::Served> {
+        self.system.served()
+    }
+
     #[cfg(feature = "pvscsi")]
     fn scsi_units(&self) -> alloc::vec::Vec<quod_scsifront::Lun> {
         self.system.scsi_units()

@@ -18,7 +18,15 @@ pub const XENMEM_MEMORY_MAP: u32 = 9;
 pub const XENMAPSPACE_SHARED_INFO: u32 = 0;
 pub const XENMAPSPACE_GRANT_TABLE: u32 = 1;
 
+pub const GNTTABOP_MAP_GRANT_REF: u32 = 0;
+pub const GNTTABOP_UNMAP_GRANT_REF: u32 = 1;
+pub const GNTTABOP_COPY: u32 = 5;
 pub const GNTTABOP_QUERY_SIZE: u32 = 6;
+pub const GNTMAP_HOST_MAP: u32 = 2;
+pub const GNTCOPY_SOURCE_GREF: u16 = 1;
+pub const GNTCOPY_DEST_GREF: u16 = 2;
+pub const GNTST_OKAY: i16 = 0;
+pub const GNTST_GENERAL_ERROR: i16 = -1;
 
 pub const VCPUOP_GET_RUNSTATE_INFO: u32 = 4;
 pub const VCPUOP_SET_SINGLESHOT_TIMER: u32 = 8;
@@ -65,6 +73,45 @@ pub struct GnttabQuerySize {
     pub dom: u16,
     pub nr_frames: u32,
     pub max_nr_frames: u32,
+    pub status: i16,
+}
+
+/// `struct gnttab_map_grant_ref`.
+#[repr(C)]
+pub struct GnttabMapGrantRef {
+    pub host_addr: u64,
+    pub flags: u32,
+    pub r#ref: u32,
+    pub dom: u16,
+    pub status: i16,
+    pub handle: u32,
+    pub dev_bus_addr: u64,
+}
+
+/// `struct gnttab_unmap_grant_ref`.
+#[repr(C)]
+pub struct GnttabUnmapGrantRef {
+    pub host_addr: u64,
+    pub dev_bus_addr: u64,
+    pub handle: u32,
+    pub status: i16,
+}
+
+/// `struct gnttab_copy_ptr`, where `u` is a grant reference or a frame.
+#[repr(C)]
+pub struct GnttabCopyPtr {
+    pub u: u64,
+    pub domid: u16,
+    pub offset: u16,
+}
+
+/// `struct gnttab_copy`.
+#[repr(C)]
+pub struct GnttabCopy {
+    pub source: GnttabCopyPtr,
+    pub dest: GnttabCopyPtr,
+    pub len: u16,
+    pub flags: u16,
     pub status: i16,
 }
 

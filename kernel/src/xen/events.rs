@@ -42,14 +42,21 @@ pub fn reset() {
 
 /// Allocates a port that `remote` may bind.
 pub fn open(remote: DomainId) -> Result<Port, Errno> {
-    let port = hypercall::alloc_unbound(remote)?;
+    hypercall::alloc_unbound(remote).inspect(adopt)
+}
+
+/// Joins a port that `remote` has allocated for this domain.
+pub fn bind(remote: DomainId, port: Port) -> Result<Port, Errno> {
+    hypercall::bind_interdomain(remote, port).inspect(adopt)
+}
+
+fn adopt(&port: &Port) {
     OPEN.add(1);
     take(port);
     unmask(port);
-    Ok(port)
 }
 
-/// Closes a port from [`open`].
+/// Closes a port from [`open`] or [`bind`].
 pub fn close(port: Port) {
     match hypercall::close(port) {
         Ok(()) => OPEN.add(-1),

@@ -9,7 +9,7 @@ use core::ptr;
 use core::sync::atomic::{AtomicU8, Ordering};
 
 use quod_boot::E820_ENTRY_SIZE;
-use quod_xen::{DomainId, Errno, Frame, Port, Resumed};
+use quod_xen::{DomainId, Errno, Frame, GrantRef, Port, Resumed};
 use xen_sys as sys;
 
 use super::abi::{self, DOMID_SELF};
@@ -177,6 +177,8 @@ pub unsafe fn place(page: XenPage, frame: Frame) -> Result<(), Errno> {
     unsafe { operation(MEMORY_OP, command, &mut argument) }.map(drop)
 }
 
+const GRANT_OP: u32 = sys::__HYPERVISOR_grant_table_op;
+
 /// The most frames that the grant table may have.
 pub fn max_grant_frames() -> Result<usize, Errno> {
     let (dom, command) = (DOMID_SELF, abi::GNTTABOP_QUERY_SIZE);
@@ -187,9 +189,58 @@ pub fn max_grant_frames() -> Result<usize, Errno> {
         status: 0,
     };
     // SAFETY: the command fills one such structure and does nothing else.
-    unsafe { operation(sys::__HYPERVISOR_grant_table_op, command, &mut argument) }?;
-    match argument.status {
-        0 => Ok(argument.max_nr_frames as usize),
+    unsafe { operation(GRANT_OP, command, &mut argument) }?;
+    grant_status(argument.status).map(|()| argument.max_nr_frames as usize)
+}
+
+/// Maps a page of `owner` at the physical `address`, and returns the handle that unmaps it.
+///
+/// # Safety
+/// Nothing may be at that address: Xen displaces RAM, and crashes the domain over a mapping.
+pub unsafe fn map_grant(owner: DomainId, grant: GrantRef, address: u64) -> Result<u32, Errno> {
+    let mut argument = abi::GnttabMapGrantRef {
+        host_addr: address,
+        flags: abi::GNTMAP_HOST_MAP,
+        r#ref: grant.0,
+        dom: owner.0,
+        status: abi::GNTST_GENERAL_ERROR,
+        handle: 0,
+        dev_bus_addr: 0,
+    };
+    // SAFETY: the structure is the command's, and the caller gives up the address.
+    unsafe { operation(GRANT_OP, abi::GNTTABOP_MAP_GRANT_REF, &mut argument) }?;
+    grant_status(argument.status).map(|()| argument.handle)
+}
+
+/// Undoes [`map_grant`].
+///
+/// # Safety
+/// Nothing may use the page afterwards.
+pub unsafe fn unmap_grant(handle: u32, address: u64) -> Result<(), Errno> {
+    let mut argument = abi::GnttabUnmapGrantRef {
+        host_addr: address,
+        dev_bus_addr: 0,
+        handle,
+        status: abi::GNTST_GENERAL_ERROR,
+    };
+    // SAFETY: the structure is the command's, and the caller is done with the page.
+    unsafe { operation(GRANT_OP, abi::GNTTABOP_UNMAP_GRANT_REF, &mut argument) }?;
+    grant_status(argument.status)
+}
+
+/// Makes `copies`, and sets the status of each that Xen gets to.
+///
+/// # Safety
+/// The frames of this domain that they name must be shared pages, to which no reference exists.
+pub unsafe fn copy_grants(copies: &mut [abi::GnttabCopy]) -> Result<(), Errno> {
+    let list = copies.as_mut_ptr().expose_provenance();
+    // SAFETY: the command takes so many of these, and stays within each page that they name.
+    unsafe { call(GRANT_OP, [abi::GNTTABOP_COPY as usize, list, copies.len()]) }.map(drop)
+}
+
+fn grant_status(status: i16) -> Result<(), Errno> {
+    match status {
+        abi::GNTST_OKAY => Ok(()),
         status => Err(Errno(status.into())),
     }
 }
@@ -206,6 +257,18 @@ pub fn alloc_unbound(remote: DomainId) -> Result<Port, Errno> {
     // SAFETY: the command fills this structure and touches no other memory.
     unsafe { operation(EVENT_OP, sys::EVTCHNOP_alloc_unbound, &mut argument) }?;
     Ok(Port(argument.port))
+}
+
+/// Allocates a port, and joins it to one that `remote` has allocated for this domain.
+pub fn bind_interdomain(remote: DomainId, port: Port) -> Result<Port, Errno> {
+    let mut argument = sys::evtchn_bind_interdomain {
+        remote_dom: remote.0,
+        remote_port: port.0,
+        local_port: 0,
+    };
+    // SAFETY: the command fills this structure and touches no other memory.
+    unsafe { operation(EVENT_OP, sys::EVTCHNOP_bind_interdomain, &mut argument) }?;
+    Ok(Port(argument.local_port))
 }
 
 /// Allocates a port on which the timer of vCPU 0 fires.
@@ -272,6 +335,31 @@ pub fn yield_cpu() {
             [sys::SCHEDOP_yield as usize, 0, 0],
         )
     };
+}
+
+/// Has Xen end the domain as crashed after `seconds`, whatever it is doing by then.
+pub fn crash_after(seconds: u32) -> Result<(), Errno> {
+    let mut code = sys::sched_shutdown {
+        reason: sys::SHUTDOWN_crash,
+    };
+    let mut watchdog = sys::sched_watchdog {
+        id: 0,
+        timeout: seconds,
+    };
+    // SAFETY: each command only reads its structure.
+    unsafe {
+        operation(
+            sys::__HYPERVISOR_sched_op,
+            sys::SCHEDOP_shutdown_code,
+            &mut code,
+        )?;
+        operation(
+            sys::__HYPERVISOR_sched_op,
+            sys::SCHEDOP_watchdog,
+            &mut watchdog,
+        )
+        .map(drop)
+    }
 }
 
 fn request_shutdown(reason: u32) -> Result<u64, Errno> {

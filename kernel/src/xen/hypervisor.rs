@@ -1,5 +1,6 @@
 //! The real Xen behind the drivers' [`Hypervisor`] trait.
 
+use alloc::boxed::Box;
 use alloc::rc::Rc;
 use alloc::vec::Vec;
 use core::cell::RefCell;
@@ -8,10 +9,12 @@ use core::task::{Context, Poll};
 
 use quod_boot::{MAPPED_AT_ENTRY, PAGE_SIZE};
 use quod_runtime::Pages;
-use quod_xen::{DomainId, Errno, Frame, Hypervisor, Port};
+use quod_xen::{
+    CopyDirection, DomainId, Errno, Frame, GrantCopy, GrantRef, Hypervisor, Mapping, Port,
+};
 
 use super::hypercall::{self, XenPage};
-use super::{abi, events, shared};
+use super::{abi, events, foreign, shared};
 use crate::memory;
 
 const ENOMEM: Errno = Errno(-12);
@@ -25,6 +28,8 @@ const FEWEST_GRANT_FRAMES: usize = 1;
 pub struct Domain {
     /// The frames given up to the grant table. A new domain's table goes into the same ones.
     grant_frames: RefCell<Vec<Frame>>,
+    window: Rc<foreign::Window>,
+    copies: RefCell<Vec<abi::GnttabCopy>>,
 }
 
 impl Hypervisor for Domain {
@@ -74,6 +79,18 @@ impl Hypervisor for Domain {
 
     fn poll_event(&self, port: Port, cx: &mut Context<'_>) -> Poll<()> {
         events::poll(port, cx)
+    }
+
+    fn bind_interdomain(&self, remote: DomainId, port: Port) -> Result<Port, Errno> {
+        events::bind(remote, port)
+    }
+
+    fn map_grant(&self, owner: DomainId, grant: GrantRef) -> Result<Box<dyn Mapping>, Errno> {
+        self.window.map(owner, grant)
+    }
+
+    fn copy_grants(&self, owner: DomainId, direction: CopyDirection, copies: &mut [GrantCopy]) {
+        foreign::copy(&mut self.copies.borrow_mut(), owner, direction, copies);
     }
 }
 

@@ -42,6 +42,7 @@ impl Claim {
         let reason = match &self.purpose {
             Purpose::Device => format!("{user} is open"),
             Purpose::NewFileSystem => format!("{user} is still being given a new filesystem"),
+            Purpose::Loan(borrower) => format!("{user} is served to {borrower}"),
             Purpose::Mount(directory) => format!("{user} is mounted on {directory}"),
             Purpose::Host(image) => format!("{user} holds {image}, open until `qed close`"),
             Purpose::Backing(image) => format!("{user} backs {image}, open until `qed close`"),

@@ -127,6 +127,8 @@ pub(crate) enum Mode {
 pub(crate) enum Purpose {
     Device,
     NewFileSystem,
+    /// It is lent to this user, such as another guest.
+    Loan(String),
     /// A mount on this directory.
     Mount(String),
     /// It holds the image of this name.

@@ -1,5 +1,6 @@
 //! The list of targets.
 
+mod blkback;
 mod blkif;
 mod boot;
 mod ext;
@@ -32,6 +33,8 @@ pub const TARGETS: &[Target] = &[
     blkif::RESPONSES,
     scsi::HANDSHAKE,
     scsi::RESPONSES,
+    // A frontend.
+    blkback::FRONTEND,
     // What is on a disk, and what a device says.
     scsi::DATA,
     partitions::TABLES,

@@ -60,7 +60,12 @@ impl Backend {
             frontend_path: format!("/local/domain/{guest}/device/{class}/{id}"),
             lies: RefCell::default(),
         };
-        host.store.make_directory(&backend.path, Permission::Read);
+        // The guest may be its own backend, and then owns that directory too.
+        let permission = match domain == guest {
+            true => Permission::Write,
+            false => Permission::Read,
+        };
+        host.store.make_directory(&backend.path, permission);
         host.store
             .make_directory(&backend.frontend_path, Permission::Write);
         backend.write("frontend", &backend.frontend_path);

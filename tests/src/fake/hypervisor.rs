@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::task::{Context, Poll, Waker};
 
 use quod_runtime::{PAGE_SIZE, Pages, Signal};
-use quod_xen::{DomainId, Errno, Frame, Hypervisor, Port};
+use quod_xen::{CopyDirection, DomainId, Errno, Frame, GrantCopy, GrantRef, Hypervisor, Port};
 
 const ENTRIES_PER_FRAME: usize = 512;
 const PERMIT_ACCESS: u32 = 1;
@@ -15,9 +15,10 @@ const READONLY: u32 = 4;
 const READING: u32 = 8;
 const WRITING: u32 = 16;
 const MAX_PORTS: usize = 1023;
+const EINVAL: Errno = Errno(-22);
 const ENOSPC: Errno = Errno(-28);
 
-/// Xen, for one guest.
+/// Xen, for one guest. That guest can also be its own backend.
 pub struct FakeHypervisor {
     max_grant_frames: usize,
     domain: RefCell<Rc<Domain>>,
@@ -49,6 +50,8 @@ struct Link {
     deliveries: Cell<u64>,
     for_backend: Cell<bool>,
     backend: Signal,
+    /// The other end, if that is a port of the guest too.
+    twin: RefCell<Weak<Link>>,
 }
 
 impl Link {
@@ -154,6 +157,12 @@ impl FakeHypervisor {
     /// How many ports the guest has open, besides xenstore's.
     pub fn open_ports(&self) -> usize {
         self.domain.borrow().ports.borrow().iter().flatten().count() - 1
+    }
+
+    /// How many mappings of the guest's pages there are.
+    pub fn mappings(&self) -> u32 {
+        let domain = self.domain.borrow();
+        domain.pins.borrow().values().map(|(all, _)| all).sum()
     }
 
     /// Maps a granted page into the domain `by`, if the grant allows that.
@@ -276,6 +285,10 @@ impl Hypervisor for FakeHypervisor {
     fn notify(&self, port: Port) {
         self.notifications.update(|count| count + 1);
         let link = self.link(port);
+        if let Some(twin) = link.twin.borrow().upgrade() {
+            twin.for_guest.set(true);
+            twin.deliver();
+        }
         link.for_backend.set(true);
         link.backend.notify();
     }
@@ -298,6 +311,61 @@ impl Hypervisor for FakeHypervisor {
         }
         link.guest.set(Some(cx.waker().clone()));
         Poll::Pending
+    }
+
+    fn bind_interdomain(&self, remote: DomainId, port: Port) -> Result<Port, Errno> {
+        let ports = self.domain.borrow().clone();
+        let theirs = ports.ports.borrow().get(port.0 as usize).cloned().flatten();
+        let is_unbound = |link: &Rc<Link>| link.twin.borrow().strong_count() == 0;
+        let theirs = theirs.filter(|link| link.remote == self.domain().0 && is_unbound(link));
+        let theirs = theirs.filter(|_| remote == self.domain()).ok_or(EINVAL)?;
+        let port = self.alloc_unbound(remote)?;
+        let ours = self.link(port);
+        ours.twin.replace(Rc::downgrade(&theirs));
+        theirs.twin.replace(Rc::downgrade(&ours));
+        Ok(port)
+    }
+
+    fn map_grant(
+        &self,
+        owner: DomainId,
+        grant: GrantRef,
+    ) -> Result<Box<dyn quod_xen::Mapping>, Errno> {
+        let mapping = self.map(owner, grant.0, true).ok_or(EINVAL)?;
+        let pages = mapping.pages(PAGE_SIZE);
+        // SAFETY: the page lies within `pages`, which the result keeps allocated.
+        let page = unsafe { Pages::from_raw(pages.as_ptr().add(mapping.start), 1) };
+        Ok(Box::new(OwnMapping(page, (pages, mapping))))
+    }
+
+    fn copy_grants(&self, owner: DomainId, direction: CopyDirection, copies: &mut [GrantCopy]) {
+        for copy in copies {
+            let [theirs, ours, length] =
+                [copy.remote_offset, copy.offset, copy.length].map(usize::from);
+            assert!(
+                theirs.max(ours) + length <= PAGE_SIZE,
+                "a copy leaves its page"
+            );
+            let Some(mapping) = self.map(owner, copy.reference.0, direction == CopyDirection::Out)
+            else {
+                continue;
+            };
+            let (pages, theirs) = (mapping.pages(PAGE_SIZE), mapping.start + theirs);
+            match direction {
+                CopyDirection::In => copy.page.copy_from(ours, &pages, theirs, length),
+                CopyDirection::Out => pages.copy_from(theirs, &copy.page, ours, length),
+            }
+            copy.succeeded = true;
+        }
+    }
+}
+
+/// A page that the guest has mapped as a backend, and what keeps it allocated and pinned.
+struct OwnMapping(Pages, #[expect(dead_code)] (Rc<Pages>, Mapping));
+
+impl quod_xen::Mapping for OwnMapping {
+    fn page(&self) -> &Pages {
+        &self.0
     }
 }
 

@@ -16,6 +16,7 @@ mod main_job;
 mod pvscsi;
 mod qed;
 mod released;
+mod serve;
 mod shell;
 mod tool;
 mod trees;
@@ -45,6 +46,7 @@ fn main() -> std::process::ExitCode {
         released::SCENARIOS,
         xl::SCENARIOS,
         xl::longer_scenarios(),
+        serve::SCENARIOS,
         // One line for each file of scenarios.
     ])
 }

@@ -65,7 +65,7 @@ const fn mixed(
 }
 
 const BLKIF: Source = abi(
-    "drivers/blkfront/src/abi.rs",
+    "drivers/xen/src/blkif.rs",
     &[("SECTOR_SIZE", ""), ("MAX_INDIRECT_SEGMENTS", "")],
 );
 

@@ -123,6 +123,8 @@ pub struct Disk {
     pub(super) sector_size: u32,
     pub(super) stock_script: bool,
     pub(super) parameters: Vec<String>,
+    /// The guest that serves it, in place of dom0.
+    pub(super) server: Option<String>,
     vdev: Option<String>,
 }
 
@@ -138,6 +140,7 @@ impl Disk {
             sector_size: 512,
             stock_script: false,
             parameters: Vec::new(),
+            server: None,
             vdev: None,
         }
     }
@@ -150,6 +153,14 @@ impl Disk {
     /// A disk on QEMU's qdisk.
     pub fn qdisk(path: &str) -> Self {
         Self::new(Backend::Qdisk, path)
+    }
+
+    /// A disk that the guest called `server` serves, and knows as `target`.
+    pub fn served(server: &str, target: &str) -> Self {
+        Self {
+            server: Some(server.to_owned()),
+            ..Self::blkback(target)
+        }
     }
 
     /// A pvSCSI disk on Linux's scsiback.

@@ -160,7 +160,9 @@ impl Domain {
     fn disk_spec(&mut self, disk: &Disk) -> Result<String> {
         let mut parameters = disk.parameters.clone();
         let mut target = disk.path.clone();
-        if disk.backend == Backend::Qdisk {
+        if let Some(server) = &disk.server {
+            parameters.push(format!("backend={server}"));
+        } else if disk.backend == Backend::Qdisk {
             ensure!(disk.sector_size == 512, "xl gives qdisk 512-byte sectors");
             parameters.push("backendtype=qdisk".to_owned());
         } else {

@@ -1,17 +1,13 @@
 //! One device's frontend and backend directories.
 
-use alloc::boxed::Box;
 use alloc::format;
-use alloc::string::{String, ToString};
+use alloc::string::String;
 use alloc::vec::Vec;
 use core::cell::Cell;
 use core::time::Duration;
 
-use crate::abi::DOMID_FIRST_RESERVED;
-use crate::{DomainId, Error, Refusal, State, Tree, Value, Watch, Xen};
-
-/// Keeps a future's code in one place, where each caller's would otherwise hold a copy of it.
-type Boxed<'a, T> = quod_runtime::Boxed<'a, Result<T, Error>>;
+use super::keys::{self, read_keys, to_array};
+use crate::{DomainId, Error, State, Value, Watch, Xen};
 
 /// A device on xenbus, from the frontend's side, with a watch on its backend's state.
 ///
@@ -35,16 +31,8 @@ impl Device {
     /// Finds the backend of the device `id` of `class`, and starts to watch it.
     pub async fn open(xen: &Xen, class: &str, id: &str) -> Result<Self, Error> {
         let path = format!("device/{class}/{id}");
-        let [backend, backend_id] =
-            to_array(read_keys(xen, &path, &["backend", "backend-id"]).await?);
-        let backend_path = backend.text().filter(|path| is_path(path));
-        let backend_path = backend_path
-            .ok_or_else(|| backend.invalid("a path"))?
-            .to_string();
-        let backend_domain = DomainId(backend_id.required()?);
-        if backend_domain.0 >= DOMID_FIRST_RESERVED {
-            return Err(backend_id.invalid("a domain"));
-        }
+        let (backend_path, backend_domain) =
+            keys::other_end(xen, &path, ["backend", "backend-id"]).await?;
         Ok(Self {
             backend_watch: xen.store().watch(&format!("{backend_path}/state")).await?,
             xen: xen.clone(),
@@ -87,12 +75,12 @@ impl Device {
 
     /// The frontend's state.
     pub async fn state(&self) -> Result<State, Error> {
-        self.state_in(&self.path).await
+        keys::state_in(&self.xen, &self.path).await
     }
 
     /// The backend's state.
     pub async fn backend_state(&self) -> Result<State, Error> {
-        let state = self.state_in(&self.backend_path).await?;
+        let state = keys::state_in(&self.xen, &self.backend_path).await?;
         self.backend_seen
             .update(|seen| seen || state != State::Unknown);
         Ok(state)
@@ -105,25 +93,7 @@ impl Device {
 
     /// Writes frontend keys and sets the state as one change, like [`set_state`](Self::set_state).
     pub async fn publish(&self, keys: &[(String, String)], state: State) -> Result<(), Error> {
-        self.publishing(keys, state).await
-    }
-
-    #[inline(never)]
-    fn publishing(&self, keys: &[(String, String)], state: State) -> Boxed<'_, ()> {
-        let state_path = self.frontend_key("state");
-        let mut entries: Vec<_> = keys
-            .iter()
-            .map(|(key, value)| (self.frontend_key(key), value.clone()))
-            .collect();
-        entries.push((state_path.clone(), (state as u32).to_string()));
-        let store = self.xen.store();
-        Box::pin(async move {
-            let change = async |tree: &Tree| {
-                let present = tree.write_many_after_reading(&state_path, &entries).await?;
-                if present { Ok(()) } else { Err(self.removed()) }
-            };
-            store.transaction(change).await
-        })
+        keys::publish(&self.xen, &self.path, keys, state).await
     }
 
     /// Removes each key of the frontend's directory that `stale` picks, with all under it.
@@ -178,16 +148,6 @@ impl Device {
         })
     }
 
-    async fn state_in(&self, directory: &str) -> Result<State, Error> {
-        match read_keys(&self.xen, directory, &["state"]).await {
-            Ok(values) => State::try_from(&values[0]),
-            // Xenstore does not reveal that a node is missing from a directory that we may not
-            // read, and that is where a removed backend was.
-            Err(error) if error.refusal() == Some(Refusal::Denied) => Ok(State::Unknown),
-            Err(error) => Err(error),
-        }
-    }
-
     fn frontend_key(&self, key: &str) -> String {
         format!("{}/{key}", self.path)
     }
@@ -197,27 +157,4 @@ impl Device {
             device: self.path.clone(),
         }
     }
-}
-
-#[inline(never)]
-fn read_keys<'a>(xen: &'a Xen, directory: &str, keys: &[&str]) -> Boxed<'a, Vec<Value>> {
-    let paths = Vec::from_iter(keys.iter().map(|key| format!("{directory}/{key}")));
-    Box::pin(async move {
-        let texts = xen.store().read_many(&paths).await?;
-        let values = paths.into_iter().zip(texts);
-        Ok(values.map(|(path, text)| Value { path, text }).collect())
-    })
-}
-
-fn to_array<const N: usize>(values: Vec<Value>) -> [Value; N] {
-    values
-        .try_into()
-        .unwrap_or_else(|_| unreachable!("each key gives one value"))
-}
-
-fn is_path(text: &str) -> bool {
-    !text.is_empty()
-        && text
-            .bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || b"-/_@".contains(&byte))
 }

@@ -7,7 +7,7 @@ use crate::{Error, State};
 /// How much of a bad value an error quotes.
 const QUOTED_BYTES: usize = 40;
 
-/// What one key of a [`Device`](crate::Device) held, if it was there. It is untrusted.
+/// What one key of a device held, if it was there. It is untrusted.
 #[derive(Clone, Debug)]
 pub struct Value {
     pub(super) path: String,

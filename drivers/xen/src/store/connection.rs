@@ -131,7 +131,7 @@ impl Connection {
     }
 
     /// Does a bounded amount of work, so that a flood of events cannot starve other tasks.
-    fn serve(&self, cx: &mut Context<'_>) {
+    pub fn serve(&self, cx: &mut Context<'_>) {
         self.server.set(Some(cx.waker().clone()));
         if self.broken.borrow().is_some() {
             return;

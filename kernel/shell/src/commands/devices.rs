@@ -31,6 +31,11 @@ pub async fn inspect(shell: &Shell, arguments: Arguments) -> Result {
 }
 
 pub async fn stats(shell: &Shell, mut arguments: Arguments) -> Result {
+    #[cfg(feature = "serve")]
+    if arguments.is_empty() && !shell.machine.served().is_empty() {
+        super::serve::print_counts(shell);
+        return Ok(());
+    }
     let clear = arguments.flag("--clear");
     let device = shell.device(&arguments.last("DEV")?, Access::Read).await?;
     let stats = if clear {

@@ -23,6 +23,8 @@ pub async fn lsblk(shell: &Shell, arguments: Arguments) -> Result {
     arguments.finish()?;
     let rows = shell.terminal.interruptible(survey(&shell.storage)).await?;
     shell.print_table(&rows, &[1, 2]);
+    #[cfg(feature = "serve")]
+    super::serve::print_users(shell);
     Ok(())
 }
 

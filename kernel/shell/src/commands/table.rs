@@ -94,14 +94,20 @@ pub static COMMANDS: &[Command] = commands! {
         "List disks, images and partitions.";
     "inspect" "DEV" => devices::inspect,
         "Show the state of a device and its driver.";
-    "stats" "DEV [--clear]" => devices::stats,
+    "stats" "[DEV] [--clear]" => devices::stats,
         "Show a device's requests by operation.\n\
+         Without DEV, shows those of each guest that is served.\n\
          --clear starts the counts again after showing them.";
     "wait" "DEV [SECONDS]" => devices::wait,
         "Wait for a disk to be attached.\n\
          Fails after SECONDS, or after 60.";
     "rebind" "DEV" => devices::rebind,
         "Reconnect, and read the partitions again.";
+    #[cfg(feature = "serve")]
+    "serve" "[--segments N]" => super::serve::serve,
+        "Serve devices and files to other guests.\n\
+         Runs until shutdown, or at the prompt in the background. lsblk and stats show the users.\n\
+         --segments sets the pages in one request, from 11 to 4096. The default is 64.";
     #[cfg(feature = "pvscsi")]
     "scsi list" "" => super::scsi::list,
         "List the pvSCSI units.";

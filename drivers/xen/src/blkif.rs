@@ -1,7 +1,8 @@
-//! The blkif wire format of a 64-bit x86 guest, with the names of Xen's `io/blkif.h`.
+//! The blkif wire format of a 64-bit x86 guest, for both ends, with the names of Xen's `io/blkif.h`.
 
 use core::mem::offset_of;
 
+use quod_runtime::PAGE_SIZE;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 /// The unit of every sector number and count, whatever the disk's own sector size.
@@ -26,13 +27,15 @@ pub const BLKIF_MAX_SEGMENTS_PER_REQUEST: usize = 11;
 pub const BLKIF_MAX_INDIRECT_PAGES_PER_REQUEST: usize = 8;
 /// Segments that those pages hold.
 pub const MAX_INDIRECT_SEGMENTS: usize =
-    BLKIF_MAX_INDIRECT_PAGES_PER_REQUEST * quod_frontend::SEGMENTS_PER_INDIRECT_PAGE;
+    BLKIF_MAX_INDIRECT_PAGES_PER_REQUEST * (PAGE_SIZE / size_of::<Segment>());
 
 /// Makes a discard secure.
 pub const BLKIF_DISCARD_SECURE: u8 = 1;
 
 /// The request succeeded.
 pub const BLKIF_RSP_OKAY: i16 = 0;
+/// The request failed.
+pub const BLKIF_RSP_ERROR: i16 = -1;
 /// The backend does not do this operation.
 pub const BLKIF_RSP_EOPNOTSUPP: i16 = -2;
 

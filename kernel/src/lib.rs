@@ -21,7 +21,8 @@
 //! off. The module [`testing`] runs such a `main` in `cargo test`.
 //!
 //! The Cargo features `pvscsi`, `fat`, `exfat`, `ext4`, `xfs`, `iso9660`, `qcow2`, `zstd`, `vhd`,
-//! `serve`, `shell` and `worker` are on by default, and each can be left out to make the kernel smaller.
+//! `file-disks`, `serve`, `shell` and `worker` are on
+//! by default, and each can be left out to make the kernel smaller.
 
 #![no_std]
 

@@ -164,6 +164,12 @@ pub trait Driver: 'static {
         Ok(())
     }
 
+    /// For a device that can be made longer, such as a file: makes it at least `size` bytes long,
+    /// and returns true; see [`Disk::grow`].
+    fn grow(&self, _size: u64) -> bool {
+        false
+    }
+
     /// Whether the first blocks of `extent` read as zeroes, if that is known without reading them.
     /// It runs on the caller's task, so its future may be dropped.
     async fn allocation(&self, extent: Extent) -> Result<Allocation> {

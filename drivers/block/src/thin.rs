@@ -37,6 +37,18 @@ impl Disk {
         self.driver().room()
     }
 
+    /// Makes a disk that [can grow](Self::can_grow) at least `size` bytes long, and leaves any other
+    /// as it is. The new blocks read as zeroes. They take no room, and need not outlast a restart,
+    /// until they or later ones are written.
+    pub fn grow(&self, size: u64) {
+        self.driver().grow(size);
+    }
+
+    /// Whether it can be made longer, as a file can.
+    pub fn can_grow(&self) -> bool {
+        self.driver().grow(0)
+    }
+
     /// Sets room aside, so that writes within `extent` cannot fail for the lack of it. It changes
     /// no content, and fails with [`Error::NoRoom`] if the room is not there.
     ///

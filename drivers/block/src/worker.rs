@@ -39,6 +39,7 @@ pub(crate) trait DynDriver {
     fn start(&self, transfer: &Transfer, access: Access, request: InFlight);
     fn inspect(&self, report: &mut Report);
     fn room(&self) -> Option<u64>;
+    fn grow(&self, size: u64) -> bool;
     fn reserve(&self, extent: Extent) -> Boxed<'_, Result>;
     fn allocation(&self, extent: Extent) -> Boxed<'_, Result<Allocation>>;
     fn rebind(&self) -> Boxed<'_, Result>;
@@ -71,6 +72,10 @@ impl<D: Driver> DynDriver for D {
 
     fn room(&self) -> Option<u64> {
         Driver::room(self)
+    }
+
+    fn grow(&self, size: u64) -> bool {
+        Driver::grow(self, size)
     }
 
     fn reserve(&self, extent: Extent) -> Boxed<'_, Result> {

@@ -70,7 +70,7 @@ impl Queue {
         }
     }
 
-    /// How many responses the backend owes.
+    /// How many responses the backend owes. A request can be written off before it is published.
     pub(crate) fn awaited(&self) -> u32 {
         self.ring.outstanding().saturating_sub(self.written_off)
     }

@@ -1,6 +1,7 @@
 //! An open file.
 
 mod copy;
+mod disk;
 
 use alloc::boxed::Box;
 use alloc::rc::Rc;
@@ -15,8 +16,9 @@ use quod_fs_driver::{
 };
 
 pub(crate) use self::copy::copy_range;
+pub use self::disk::FileDisk;
 
-use crate::mount::{Mount, Open, Owner};
+use crate::mount::{Changing, Mount, Open, Owner};
 
 /// An open file. It has no position: every call gives an offset. Dropping it closes it, and neither
 /// loses its changes nor makes them durable.
@@ -123,6 +125,7 @@ impl File {
     /// If it fails, or the future is dropped, only the start may have been copied.
     pub async fn copy_from(&self, source: &Self, offset: u64, len: u64) -> Result<u64> {
         let end = source.len().await?.min(offset.saturating_add(len));
+        drop(self.change_content()?);
         let (old_len, mut at) = (self.len().await?, offset);
         // Only what is not there yet can be left out.
         let holes_from = if self.mount().supports(Capability::Holes) {
@@ -180,7 +183,7 @@ impl File {
     /// Cuts it short, or extends it with zeroes. On FAT those are written, and if the future is
     /// dropped, only some of them may have been.
     pub async fn set_len(&self, len: u64) -> Result<()> {
-        let ((driver, node), _changing) = (self.parts()?, self.mount().change()?);
+        let ((driver, node), _changing) = (self.parts()?, self.change_content()?);
         driver.set_len(node, len).await
     }
 
@@ -208,11 +211,16 @@ impl File {
         } else if self.mount().is_turn_due(source.len()) {
             yield_now().await;
         }
-        let ((driver, node), _changing) = (self.parts()?, self.mount().change()?);
+        let ((driver, node), _changing) = (self.parts()?, self.change_content()?);
         if offset.checked_add(source.len()).is_none() {
             return Err(Error::FileTooLarge);
         }
         driver.write(node, offset, source).await
+    }
+
+    fn change_content(&self) -> Result<Changing<'_>> {
+        (self.mount()).check_not_disk(self.open.node()?, Some(&self.open))?;
+        self.mount().change()
     }
 
     fn mount(&self) -> &Rc<Mount> {

@@ -56,7 +56,7 @@ mod walk;
 
 pub use embedded_io_async as io;
 pub use error::PathError;
-pub use file::File;
+pub use file::{File, FileDisk};
 pub use filesystem::FileSystem;
 pub use formats::{Mounter, NewFileSystem};
 pub use mkfs::{Made, MkfsOptions, mkfs, mkfs_with};

@@ -83,6 +83,8 @@ pub struct Mount {
     pub appending: Mutex<()>,
     open: Rc<AllOpen>,
     next_serial: Cell<u64>,
+    /// Those of them that are disks, and so change through no other handle.
+    disks: RefCell<Vec<Weak<Open>>>,
     pub trail: Cell<Trail>,
     /// How many small reads and writes there have been since other tasks had a turn.
     small_calls: Cell<u8>,
@@ -164,6 +166,7 @@ impl Mount {
             appending: Mutex::new(()),
             open: Rc::default(),
             next_serial: Cell::new(0),
+            disks: RefCell::default(),
             trail: Cell::default(),
             small_calls: Cell::new(0),
             sync_at: Cell::new(None),
@@ -244,6 +247,25 @@ impl Mount {
         });
         self.open.borrow_mut().insert(key, Rc::downgrade(&open));
         open
+    }
+
+    /// Keeps other handles from changing the file's content, for as long as `open` lives.
+    pub fn hold_as_disk(&self, open: &Rc<Open>) -> Result {
+        self.check_not_disk(&open.node, None)?;
+        let mut disks = self.disks.borrow_mut();
+        disks.retain(|disk| disk.strong_count() > 0);
+        disks.push(Rc::downgrade(open));
+        Ok(())
+    }
+
+    /// Fails if `file` is held as a disk by any handle but `own`.
+    pub fn check_not_disk(&self, file: &Node, own: Option<&Rc<Open>>) -> Result {
+        let disks = self.disks.borrow();
+        let holder = (disks.iter().filter_map(Weak::upgrade)).find(|it| it.node.id == file.id);
+        match holder.is_none_or(|holder| own.is_some_and(|own| Rc::ptr_eq(own, &holder))) {
+            true => Ok(()),
+            false => Err(Error::Busy),
+        }
     }
 
     pub fn has_any_open(&self) -> bool {

@@ -74,6 +74,7 @@ pub async fn open(driver: &Locked<'_>, location: &Location, how: OpenOptions) ->
             }
             if how.truncate {
                 let _changing = driver.mount.change()?;
+                driver.mount.check_not_disk(file, None)?;
                 driver.set_len(file, 0).await?;
             }
             file.clone()

@@ -33,6 +33,12 @@ impl CreateOptions {
         }
     }
 
+    /// Another size, rounded up likewise.
+    pub fn size(self, bytes: u64) -> Self {
+        let size = Self::new(bytes).size;
+        Self { size, ..self }
+    }
+
     /// The unit of allocation: a power of two from 4 KiB to 64 MiB. QEMU opens no image whose
     /// clusters are larger than 4 MiB.
     pub fn cluster_size(mut self, bytes: u64) -> Self {
@@ -108,7 +114,8 @@ impl CreateOptions {
     }
 }
 
-/// Writes an empty image over whatever `disk` holds. The rest of the disk is its room to grow.
+/// Writes an empty image over whatever `disk` holds. The rest of the disk is its room to grow,
+/// unless the disk [grows](Disk::can_grow) with it.
 ///
 /// If this is dropped or the power fails, the disk holds what it did, no image, or the new one.
 pub async fn create(disk: &Disk, options: &CreateOptions) -> Result {
@@ -130,6 +137,7 @@ pub async fn create(disk: &Disk, options: &CreateOptions) -> Result {
 
 /// Readies `disk` for an image of `needed` bytes: no old header may outlive the tables under it.
 pub(crate) async fn erase(disk: &Disk, needed: u64) -> Result {
+    disk.grow(needed);
     if disk.info().size() < needed {
         return Err(Error::DiskTooSmall { needed });
     }

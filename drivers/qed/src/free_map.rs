@@ -91,6 +91,7 @@ impl FreeMap {
         self.used
     }
 
+    /// Zero if the disk has shrunk below what is used.
     pub fn free(&self) -> u64 {
         self.len.saturating_sub(self.used)
     }
@@ -123,7 +124,7 @@ impl FreeMap {
     /// Takes exactly `count` neighbouring clusters.
     pub fn take_exact(&mut self, count: u64) -> Result<Range<u64>> {
         let run = self.find_run(self.lowest_free, count).ok_or(Error::Full)?;
-        self.claim(run.clone()).map(|_| run)
+        self.take(run)
     }
 
     /// Takes `count` neighbouring clusters, or failing that the first hole, however short.
@@ -136,7 +137,13 @@ impl FreeMap {
             self.next_run = long.as_ref().map_or(self.len, |long| long.start);
             run = long.unwrap_or(run);
         }
-        self.claim(run.clone()).map(|_| run)
+        self.take(run)
+    }
+
+    fn take(&mut self, free: Range<u64>) -> Result<Range<u64>> {
+        let was_free = self.claim(free.clone())?;
+        debug_assert!(was_free, "clusters {free:?} are given out twice");
+        Ok(free)
     }
 
     /// Marks used `clusters` as free. Any that there is no memory to record stay used, harmlessly.

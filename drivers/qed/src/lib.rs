@@ -1,7 +1,7 @@
 //! QED disk images on any [`Disk`](quod_block::Disk), in exactly QEMU's format.
 //!
-//! An [`Image`] turns the disk that holds it into another disk, with 512-byte blocks. Unlike a
-//! file, the disk below has no end to append at and its free space is not zero, so the image
+//! An [`Image`] turns the disk that holds it into another disk, with 512-byte blocks. The free
+//! space of the disk below is not zero, and only a file has an end to append at. So the image
 //! allocates from a map of free clusters, and keeps new mappings in memory until a flush. No
 //! pointer reaches the disk before what it points to is durable: a power cut loses nothing that
 //! was flushed, and never shows stale bytes.

@@ -83,6 +83,9 @@ impl Shell {
         self.depth.set(depth + 1);
         let outcome = (command.run)(self, Arguments::new(arguments)).await;
         self.depth.set(depth);
+        // So that the next command finds a file that this one used as a device whole, and free.
+        let closed = self.storage.close_idle_files().await;
+        let outcome = outcome.and(closed.map_err(Error::from));
         outcome.map_err(|error| {
             let error = match error {
                 Error::Usage(usage) => Error::Misused(usage, command.name, command.usage),

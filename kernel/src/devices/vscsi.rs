@@ -140,7 +140,7 @@ fn free_name(storage: &Storage) -> String {
     let mut names = (0..).map(|index| format!("sd{}", letters(index)));
     names
         .find(|name| taken.iter().all(|(other, _)| other != name))
-        .unwrap_or_default()
+        .expect("the names never run out")
 }
 
 fn letters(index: usize) -> String {

@@ -40,7 +40,10 @@ impl Storage {
     ///
     /// It fails if an image that is open on that disk has had its name followed already.
     pub async fn distrust(&self, name: &str) -> Result {
-        let disk = self.disk(DeviceName::parse(name)?.disk).await?;
+        let disk = match crate::is_file_name(name) {
+            true => self.file_under(name).await?.0.node.clone(),
+            false => self.disk(DeviceName::parse(name)?.disk).await?,
+        };
         disk.distrusted.set(true);
         for node in self.0.nodes.borrow().iter() {
             if let Some(layer) = node.image()
@@ -121,7 +124,7 @@ impl Storage {
         let claim = self.backing_for((host, format), &device, stated, chain);
         let claim = claim.await?;
         // A finder knows better what the name stands for, so it is left to say that.
-        if self.0.backing_finder.borrow().is_none() {
+        if self.0.backing_finder.borrow().is_none() && host.file().is_none() {
             let (host, name, device) = (&host.name, &stored.name, &claim.node.name);
             log::warn!("the image on {host} names {name:?} as its backing file: reading {device}");
         }
@@ -138,6 +141,14 @@ impl Storage {
         };
         let finder = self.0.backing_finder.borrow().clone();
         let reason = match finder {
+            _ if let Some(file) = host.file() => match self.backing_beside(file, path)? {
+                Some(device) if protocol.is_none() => match self.file_under(&device).await {
+                    Ok((_, steps)) if steps.is_empty() => return Ok(device),
+                    Ok(_) => Some(format!("there is no {device}")),
+                    Err(error) => Some(format!("{error}")),
+                },
+                _ => Some(format!("it is not on {}", file.mount)),
+            },
             Some(finder) => match finder(self, &host.name, path) {
                 Ok(device) => return Ok(device),
                 Err(reason) => Some(reason),
@@ -180,6 +191,14 @@ impl Storage {
     ) -> Result<Rc<Claim>> {
         let chain: Vec<_> = chain.iter().chain([&host.name]).cloned().collect();
         let mut node = self.resolve(name, &chain).await?;
+        let _in_use = match node.file() {
+            Some(_) => Some(self.claim(&node, Mode::Unlocked, Purpose::Device).await?),
+            None => None,
+        };
+        let stated = match stated {
+            None => self.format_of_backing(&node).await?,
+            stated => stated,
+        };
         if node.image().is_none() && !matches!(stated, Some("raw" | "file" | "host_device")) {
             node = match stated.map(|stated| (stated, format_of_qemu_name(stated))) {
                 None => self.image_or_itself(node, &chain).await?,

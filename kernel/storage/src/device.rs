@@ -8,7 +8,7 @@ use quod_qed::Header;
 
 use crate::{
     error::{About, Result},
-    name::{DeviceName, Step, volume_of},
+    name::{BYTES_OF, DeviceName, Step, is_file_name, volume_of},
     node::{Claim, Mode, Node, Purpose},
     state::Storage,
 };
@@ -73,7 +73,7 @@ impl fmt::Debug for Device {
 }
 
 impl Storage {
-    /// Opens a disk, an image, a partition or a volume for raw access.
+    /// Opens a disk, an image, a partition, a volume or a file for raw access.
     ///
     /// If its disk is still connecting, this waits for that disk alone. Reading is always allowed.
     /// Writing is refused while the device, or any part of it, is mounted, holds or backs an image
@@ -90,9 +90,11 @@ impl Storage {
     /// table again. A changed table is refused while a partition is in use. Logical volumes that are
     /// not in use are read again too.
     pub async fn rebind(&self, name: &str) -> Result {
-        let disk = DeviceName::parse(name)?.disk;
-        self.retry(disk);
-        self.disk(disk).await?.disk.rebind().await.about(disk)?;
+        if !is_file_name(name) {
+            let disk = DeviceName::parse(name)?.disk;
+            self.retry(disk);
+            self.disk(disk).await?.disk.rebind().await.about(disk)?;
+        }
         let node = self.resolve(name, &[]).await?;
         self.reread_table(&node).await?;
         self.forget_idle_volumes(&node).await
@@ -109,11 +111,16 @@ impl Storage {
         Box::pin(async move {
             // A volume's own name needs no search.
             if name.contains(':')
+                && !name.starts_with(BYTES_OF)
                 && let Some(node) = self.node_named(name)
                 && !node.is_provisional()
                 && !node.is_closing()
             {
                 return Ok(node);
+            }
+            if is_file_name(name) {
+                let (file, steps) = self.file_under(name).await?;
+                return self.descend(file.node.clone(), steps, chain).await;
             }
             if let Some(volume) = volume_of(name) {
                 return self.volume(None, &volume, chain).await;

@@ -141,6 +141,9 @@ impl Storage {
     /// Waits, with no time limit, until the disk under the device `name` has been plugged in and
     /// has connected or failed.
     pub async fn wait(&self, name: &str) -> Result {
+        if crate::is_file_name(name) {
+            return self.resolve(name, &[]).await.map(drop);
+        }
         let disk = DeviceName::parse(name)?.disk;
         let present = || match self.look_up(disk)? {
             Err(Error::NoSuchDisk { .. } | Error::Gone(_)) => None,

@@ -46,7 +46,9 @@ pub enum Error {
         found: String,
     },
     /// The text cannot be a device's name.
-    #[error("{0:?} is not a device name such as xvda, xvda.qed or xvda.qed.p1")]
+    #[error(
+        "{0:?} is not a device name such as xvda, xvda.qed or xvda.qed.p1, nor a file's whole path"
+    )]
     BadName(String),
     /// A disk of this name is already attached.
     #[error("there is already a disk {0}")]

@@ -11,8 +11,9 @@ use crate::{
     backing::{BackingChoice, ensure_depth, stored_name},
     device::{Access, Device},
     error::{About, Error, Result},
+    file_backing::{NewImage, stored_path},
     formats::{ImageInfo, Opening, detect, probe},
-    name::outermost_host,
+    name::{host_name, is_file_name, outermost_host},
     node::{ImageLayer, Layer, Mode, Node, Purpose},
     state::Storage,
 };
@@ -47,7 +48,7 @@ impl Storage {
     /// It stays open with these options, as `HOST.qed`, `HOST.qcow2` or `HOST.vhd`, until
     /// [`close_image`](Self::close_image).
     pub async fn open_image(&self, host: &str, options: &ImageOptions) -> Result<Device> {
-        let host = self.resolve(host, &[]).await?;
+        let host = self.resolve(&host_name(host), &[]).await?;
         let node = self.pin_image(&host, options).await?;
         if node.may_be_written()
             && let Err(error) = self.make_writable(&node).await
@@ -97,7 +98,10 @@ impl Storage {
                 BackingChoice::Refuse => self.distrust(name).await?,
                 BackingChoice::Device(_) => {
                     // The name may lead on into the image, as `xvda.qcow2.p1` does.
-                    let host = self.resolve(outermost_host(name), &[]).await?;
+                    let host = match is_file_name(name) {
+                        true => self.file_under(name).await?.0.node.clone(),
+                        false => self.resolve(outermost_host(name), &[]).await?,
+                    };
                     let options = ImageOptions::default().backing(backing.clone());
                     self.pin_image(&host, &options).await?;
                 }
@@ -113,7 +117,7 @@ impl Storage {
     /// What the header of the image on `host` says, or `None` if `host` is raw. It needs no backing
     /// disk, and also finds a fixed VHD.
     pub async fn image_info(&self, host: &str) -> Result<Option<ImageInfo>> {
-        let host = self.open_device(host, Access::Read).await?;
+        let host = self.open_device(&host_name(host), Access::Read).await?;
         let (disk, name) = (host.disk(), host.name());
         let format = detect(disk, name).await?;
         match probe(disk, name, format.unwrap_or(Format::Vhd)).await {
@@ -126,11 +130,12 @@ impl Storage {
 
     /// Commits and closes the image on `host`, if one is open. Refused while it is in use.
     pub async fn close_image(&self, host: &str) -> Result {
-        let host = self.resolve(host, &[]).await?;
+        let host = self.resolve(&host_name(host), &[]).await?;
         self.close_image_on(&host).await
     }
 
-    /// Writes a new, empty QED image over whatever is on `host`.
+    /// Writes a new, empty QED image over whatever is on `host`. If that is a path, it makes the
+    /// file, which then grows with the image. A file that holds anything is not overwritten.
     ///
     /// The name of the `backing` device is stored in it, so it is found again by itself.
     pub async fn create_image(
@@ -139,14 +144,60 @@ impl Storage {
         options: &CreateOptions,
         backing: Option<&str>,
     ) -> Result {
-        let host = self.open_device(host, Access::Write).await?;
+        let fits_backing = false;
+        self.create_new_image(
+            host,
+            NewImage {
+                options,
+                backing,
+                fits_backing,
+            },
+        )
+        .await
+    }
+
+    /// [`create_image`](Self::create_image) with the size of `backing`, whatever `options` say.
+    pub async fn create_overlay(
+        &self,
+        host: &str,
+        options: &CreateOptions,
+        backing: &str,
+    ) -> Result {
+        let (backing, fits_backing) = (Some(backing), true);
+        self.create_new_image(
+            host,
+            NewImage {
+                options,
+                backing,
+                fits_backing,
+            },
+        )
+        .await
+    }
+
+    async fn create_new_image(&self, host: &str, new: NewImage<'_>) -> Result {
+        match is_file_name(host) {
+            true => Box::pin(self.create_image_file(host, new)).await,
+            false => Box::pin(self.create_image_on(host, new)).await,
+        }
+    }
+
+    pub(crate) async fn create_image_on(&self, host: &str, new: NewImage<'_>) -> Result {
+        let NewImage {
+            options, backing, ..
+        } = new;
+        let host = self.open_device(&host_name(host), Access::Write).await?;
         let (mut options, mut _backing_claim) = (options.clone(), None);
         if let Some(name) = backing {
             let claim = self
                 .backing_for((&host.0.node, Format::Qed), name, None, &[])
                 .await?;
             ensure_depth(&host.0.node, Some(&claim.node))?;
-            options = options.backing(stored_name(&claim.node));
+            let stored = stored_path(&host.0.node, &claim.node)?;
+            options = options.backing(stored.unwrap_or_else(|| stored_name(&claim.node)));
+            if new.fits_backing {
+                options = options.size(claim.node.disk.info().size());
+            }
             _backing_claim = Some(claim);
         }
         let created = quod_qed::create(host.disk(), &options).await;
@@ -157,7 +208,7 @@ impl Storage {
     ///
     /// An image that is open for writing is committed first. Nothing else is written.
     pub async fn check_image(&self, host: &str) -> Result<CheckReport> {
-        let host = self.open_device(host, Access::Read).await?;
+        let host = self.open_device(&host_name(host), Access::Read).await?;
         if let Some(open) = self.node_named(&host.0.node.image_name(Format::Qed)) {
             open.disk.flush().await.about(&open.name)?;
         }
@@ -166,14 +217,14 @@ impl Storage {
 
     /// Checks the QED image on `host`, and mends what can be mended. Refused while it is in use.
     pub async fn repair_image(&self, host: &str) -> Result<CheckReport> {
-        let host = self.open_device(host, Access::Write).await?;
+        let host = self.open_device(&host_name(host), Access::Write).await?;
         quod_qed::repair(host.disk()).await.about(host.name())
     }
 
     /// Grows the QED image on `host` to `size` bytes. It may be in use.
     pub async fn resize_image(&self, host: &str, size: u64) -> Result {
         let device = self
-            .open_device(&format!("{host}.qed"), Access::Read)
+            .open_device(&format!("{}.qed", host_name(host)), Access::Read)
             .await?;
         let Some(image) = device.0.node.qed().filter(|_| !device.is_read_only()) else {
             return Err(Error::ReadOnly(device.name().into()));
@@ -191,6 +242,8 @@ impl Storage {
         chain: &'a [String],
     ) -> Boxed<'a, Result<Rc<Node>>> {
         Box::pin(async move {
+            self.ensure_unambiguous(host, &host.image_name(format))
+                .await?;
             match self.node_named(&host.image_name(format)) {
                 Some(open) if open.is_closing() => self.tear_down(&open).await?,
                 Some(open) => return Ok(open),

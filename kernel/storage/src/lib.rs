@@ -9,7 +9,9 @@
 //! | `xvda.p1`, `xvda.qed.p1` | a partition of a disk or an image |
 //! | `rl-root`, `/dev/rl/root` | a logical volume, on whichever disk it is |
 //! | `xvda:rl-root` | the one of that name on `xvda`, or in its image or partitions |
-//! | `/data/log` | a file under a mount point |
+//! | `/data/log` | a file under a mount point, which is also a raw device |
+//! | `/sr/web.qed`, `/sr/web.qed.p1` | as a device: the image in a file that is named for its format, and a partition |
+//! | `file:/sr/web.qed` | the bytes of that file, as a raw device |
 //!
 //! The calls on files are named as in `std::fs`, and their errors name the path. Those that take
 //! `impl AsRef<[u8]>` also accept a path that is not UTF-8.
@@ -33,6 +35,8 @@ mod device;
 mod disks;
 mod entries;
 mod error;
+mod file_backing;
+mod file_devices;
 mod files;
 mod formats;
 mod fstab;
@@ -66,7 +70,7 @@ pub use formats::{ImageInfo, StoredBacking, format_of_suffix, image_suffix};
 pub use image::ImageOptions;
 pub use loan::Loan;
 pub use mount::MountOptions;
-pub use name::{disk_of, volume_of};
+pub use name::{disk_of, is_file_name, volume_of};
 pub use size::Size;
 pub use state::{Mount, Storage};
 pub use survey::{Part, Shortfall, Survey};

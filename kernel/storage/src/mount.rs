@@ -253,7 +253,8 @@ impl Storage {
 
     /// Syncs and unmounts the filesystem at `directory`. Its open files fail from then on.
     ///
-    /// It is unmounted even if the sync fails.
+    /// It is refused while one of its files is in use as a device. It is unmounted even if the sync
+    /// fails.
     pub async fn unmount(&self, directory: &str) -> Result {
         let directory = normalize_text(directory)?;
         let is_meant = |mount: &Mount| {
@@ -268,6 +269,9 @@ impl Storage {
         }
         let storage = self.clone();
         self.run_to_completion(async move {
+            for node in &nodes {
+                storage.close_files_on(node).await?;
+            }
             let mut outcome = Outcome::new(&storage, Ok(()));
             for node in nodes {
                 let _busy = node.busy.lock().await;

@@ -96,6 +96,33 @@ pub(crate) fn outermost_host(device: &str) -> &str {
     dots.find(starts_image).map_or(device, |at| &device[..at])
 }
 
+/// What makes the path of a file stand for its bytes, whatever its suffix. QEMU spells it so too.
+pub(crate) const BYTES_OF: &str = "file:";
+
+/// Whether `device` names a file on a mount, or something inside one. Without the feature
+/// `file-disks`, nothing does.
+pub fn is_file_name(device: &str) -> bool {
+    let path = device.strip_prefix(BYTES_OF).unwrap_or(device);
+    cfg!(feature = "file-disks")
+        && path.starts_with('/')
+        && DeviceName::parse(device).is_err()
+        && volume_of(device).is_none()
+}
+
+/// The format that a file's name gives it.
+pub(crate) fn format_of_path(path: &str) -> Option<Format> {
+    format_of_suffix(path.rsplit_once('.')?.1)
+}
+
+/// The name of the device that holds the image, for a call that takes one. The path of a file would
+/// otherwise stand for the image itself.
+pub(crate) fn host_name(name: &str) -> alloc::string::String {
+    match is_file_name(name) && name.starts_with('/') && format_of_path(name).is_some() {
+        true => [BYTES_OF, name].concat(),
+        false => name.into(),
+    }
+}
+
 pub(crate) fn is_disk_name(name: &str) -> bool {
     !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric())
 }

@@ -11,6 +11,7 @@ use quod_runtime::Mutex;
 use crate::{
     error::{Error, Result},
     formats::{Image, ImageInfo, image_suffix},
+    name::format_of_path,
 };
 
 pub(crate) struct Node {
@@ -42,6 +43,17 @@ pub(crate) enum Layer {
     Partition(PartitionLayer),
     Volume(VolumeLayer),
     Image(Box<ImageLayer>),
+    File(FileLayer),
+}
+
+pub(crate) struct FileLayer {
+    pub file: quod_fs::FileDisk,
+    /// The device of the filesystem that it is on.
+    pub volume: Rc<Node>,
+    /// That filesystem's mount point.
+    pub mount: String,
+    /// Its whole path, as it was first opened.
+    pub path: String,
 }
 
 impl Layer {
@@ -51,6 +63,7 @@ impl Layer {
             Self::Disk(_) => &[],
             Self::Partition(layer) => slice::from_ref(&layer.parent),
             Self::Volume(layer) => &layer.members,
+            Self::File(layer) => slice::from_ref(&layer.volume),
             Self::Image(layer) => slice::from_ref(&layer.host),
         }
     }
@@ -58,7 +71,7 @@ impl Layer {
     /// The devices of which it is simply some blocks.
     fn wholes(&self) -> &[Rc<Node>] {
         match self {
-            Self::Image(_) => &[],
+            Self::Image(_) | Self::File(_) => &[],
             _ => self.parents(),
         }
     }
@@ -182,6 +195,14 @@ impl Node {
         }
     }
 
+    pub fn file(&self) -> Option<&FileLayer> {
+        match &self.layer {
+            // The test leaves all the code for files out of a kernel that cannot have any.
+            Layer::File(layer) if cfg!(feature = "file-disks") => Some(layer),
+            _ => None,
+        }
+    }
+
     /// For the calls that only QED has.
     pub fn qed(&self) -> Option<&quod_qed::Image> {
         (&*self.image()?.image as &dyn Any).downcast_ref()
@@ -194,7 +215,10 @@ impl Node {
 
     /// The name of the image of this `format` on it.
     pub fn image_name(&self, format: Format) -> String {
-        [&self.name, ".", image_suffix(format).unwrap_or_default()].concat()
+        match self.file() {
+            Some(layer) if format_of_path(&layer.path) == Some(format) => layer.path.clone(),
+            _ => [&self.name, ".", image_suffix(format).unwrap_or_default()].concat(),
+        }
     }
 
     /// Why it takes no writes.
@@ -231,7 +255,7 @@ impl Node {
     /// Whether it takes writes, or will once its images are made writable.
     pub fn may_be_written(&self) -> bool {
         self.holders().all(|node| match &node.layer {
-            Layer::Disk(_) => !node.disk.info().is_read_only(),
+            Layer::Disk(_) | Layer::File(_) => !node.disk.info().is_read_only(),
             Layer::Partition(layer) => !layer.read_only,
             Layer::Volume(layer) => layer.protection.is_none(),
             Layer::Image(layer) => !layer.read_only,

@@ -29,6 +29,7 @@ impl Storage {
     ) -> Boxed<'a, Result<Rc<Node>>> {
         Box::pin(async move {
             let name = partition_name(parent, number);
+            self.ensure_unambiguous(parent, &name).await?;
             let Some(table) = self.table(parent).await? else {
                 let contents = quod_fs::probe(&parent.disk).await.about(&parent.name)?;
                 let found = format!("{} has no partition table (found {contents})", parent.name);

@@ -32,6 +32,8 @@ pub(crate) struct State {
     pub changed: Signal,
     /// Oldest first, so each comes after everything that it rests on.
     pub nodes: RefCell<Vec<Rc<Node>>>,
+    /// Held while a file becomes a device, which it must do only once.
+    pub opening_file: quod_runtime::Mutex<()>,
     pub claims: RefCell<Vec<Weak<Claim>>>,
     pub backing_finder: RefCell<Option<Finder>>,
     /// No image on any disk may name its backing disk.
@@ -112,6 +114,7 @@ impl Storage {
             scanning: Cell::new(0),
             changed: Signal::new(),
             nodes: RefCell::default(),
+            opening_file: Default::default(),
             claims: RefCell::default(),
             backing_finder: RefCell::default(),
             distrusts_all: Cell::new(false),

@@ -149,9 +149,14 @@ async fn close(node: &Node) -> Result {
         let closed = layer.image.close(&node.name).await;
         layer.claims.take();
         closed
-    } else if node.written.get() {
-        node.disk.flush().await.about(&node.name)
     } else {
-        Ok(())
+        let flushed = match node.written.get() {
+            true => node.disk.flush().await.about(&node.name),
+            false => Ok(()),
+        };
+        if let Some(layer) = node.file() {
+            layer.file.close().await;
+        }
+        flushed
     }
 }

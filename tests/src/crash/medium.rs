@@ -213,6 +213,11 @@ impl Replay<'_> {
         self.crash_state(rng).to_vec()
     }
 
+    /// [`crash`](Self::crash), as a disk of its own.
+    pub fn survivor(&self, runtime: &Runtime, rng: &mut Rng) -> CrashDisk {
+        CrashDisk::holding(runtime, self.crash_state(rng), SECTOR as u32, 0)
+    }
+
     /// [`crash`](Self::crash), with only the unflushed pages copied.
     pub(crate) fn crash_state(&self, rng: &mut Rng) -> Contents {
         let mut contents = self.durable.clone();

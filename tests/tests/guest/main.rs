@@ -47,6 +47,7 @@ fn main() -> std::process::ExitCode {
         xl::SCENARIOS,
         xl::longer_scenarios(),
         serve::SCENARIOS,
+        std::env::var_os("QUOD_SERVE").map_or(&[], |_| serve::long::SCENARIOS),
         // One line for each file of scenarios.
     ])
 }

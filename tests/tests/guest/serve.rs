@@ -1,11 +1,12 @@
 //! Quod as the backend of Quod and of Linux.
 
+pub mod long;
 mod store;
 
 use anyhow::{Result, ensure};
-use quod_xtask::lab::{Disk, Ending};
+use quod_xtask::lab::{Disk, Ending, Shell};
 
-use self::store::{Store, at_prompt};
+use self::store::Store;
 use crate::harness::{Lab, scenarios};
 
 scenarios![Xen: [
@@ -27,10 +28,9 @@ fn quod_conforms_and_comes_and_goes_in_16_mib(lab: &Lab) -> Result<()> {
         .disk(store.disk("xvda.qed"))
         .disk(store.disk("/dev/xvdb"))
         .disk(store.disk("xvdc").read_only());
-    let mut guest = lab.start(&config)?;
-    guest.wait_for(store::PROMPT)?;
+    let mut guest = Shell::of_quod(lab.start(&config)?)?;
     let checks = "selftest xvda --destroy; selftest xvdb --destroy; selftest xvdc; inspect xvdb";
-    let seen = at_prompt(&mut guest, checks)?;
+    let seen = guest.ask(checks)?;
     for text in [
         "block-size: 4096",
         "queues: 4",
@@ -40,7 +40,7 @@ fn quod_conforms_and_comes_and_goes_in_16_mib(lab: &Lab) -> Result<()> {
         ensure!(seen.contains(text), "no {text} in {seen}");
     }
     let seen = store.run("lsblk; stats; try fill xvda.qed 0 512 1")?;
-    let domain = guest.domid();
+    let domain = guest.guest.domid();
     let has_row = |words: &str| {
         let starts = |line: &str| {
             Vec::from_iter(line.split_whitespace())
@@ -55,24 +55,23 @@ fn quod_conforms_and_comes_and_goes_in_16_mib(lab: &Lab) -> Result<()> {
     );
     ensure!(seen.contains("FLUSHES") && seen.contains(&format!("served to domain {domain}")));
 
-    at_prompt(&mut guest, "fill xvda 1M 1M 7")?;
-    let hash = at_prompt(&mut guest, "sha256 xvda")?;
-    guest.detach("xvdb")?;
-    guest.detach("xvdc")?;
-    guest.migrate()?;
-    ensure!(at_prompt(&mut guest, "sha256 xvda")? == hash);
-    guest.destroy()?;
+    guest.ask("fill xvda 1M 1M 7")?;
+    let hash = guest.ask("sha256 xvda 1M 256k")?;
+    guest.guest.detach("xvdb")?;
+    guest.guest.detach("xvdc")?;
+    guest.guest.migrate()?;
+    ensure!(guest.ask("sha256 xvda 1M 256k")? == hash);
+    guest.guest.destroy()?;
     store.assert_holds_nothing(lab, ports)?;
     store.shut_down()
 }
 
-/// dom0 is the cheapest Linux to hand. Nothing here may leave a request of its unanswered.
 fn linux_meets_a_resize_a_failed_flush_and_a_crash(lab: &Lab) -> Result<()> {
     let file = lab.blank(8 << 20)?;
     let below = lab.sh(&format!("losetup -f --show {file}"))?;
     let linear = format!("0 16384 linear {below} 0");
     lab.sh(&format!(
-        "modprobe -a xen-blkfront dm-flakey; dmsetup create served --table '{linear}'"
+        "modprobe dm-flakey; dmsetup create served --table '{linear}'"
     ))?;
     let disks = [lab.blank(32 << 20)?, "/dev/mapper/served".into()];
     let mut store = Store::start(
@@ -81,15 +80,13 @@ fn linux_meets_a_resize_a_failed_flush_and_a_crash(lab: &Lab) -> Result<()> {
         disks.map(|it| Disk::blkback(&it)),
         "qed create xvda 8M",
     )?;
-    let name = store.guest.name().to_owned();
-    lab.sh(&format!(
-        "xl block-attach 0 backend={name},vdev=xvdp,target=xvda.qed
-         xl block-attach 0 backend={name},vdev=xvdq,target=xvdb
-         until [ -b /dev/xvdp -a -b /dev/xvdq ]; do sleep 0.1; done
-         fio --name=verify --filename=/dev/xvdp --direct=1 --ioengine=libaio --iodepth=16 \
+    store.attach_to_dom0(lab, "xvda.qed", "xvdp")?;
+    store.attach_to_dom0(lab, "xvdb", "xvdq")?;
+    lab.sh(
+        "fio --name=verify --filename=/dev/xvdp --direct=1 --ioengine=libaio --iodepth=16 \
              --rw=randwrite --bsrange=512-256k --verify=crc32c --verify_fatal=1 --end_fsync=1
-         blkdiscard -l 1M /dev/xvdp; cmp -n 1M /dev/xvdp /dev/zero"
-    ))?;
+         blkdiscard -l 1M /dev/xvdp; cmp -n 1M /dev/xvdp /dev/zero",
+    )?;
     store.run("qed resize xvda 16M")?;
     lab.sh("until [ $(cat /sys/block/xvdp/size) = 32768 ]; do sleep 0.1; done")?;
 
@@ -104,17 +101,9 @@ fn linux_meets_a_resize_a_failed_flush_and_a_crash(lab: &Lab) -> Result<()> {
     );
     lab.sh(&switch(&linear))?;
     ensure!(lab.sh(write).is_err(), "a write followed the failed flush");
-    store.guest.wait_for("takes no more writes")?;
+    store.shell.guest.wait_for("takes no more writes")?;
     lab.sh("xl block-detach 0 xvdq")?;
 
-    let reader = lab.spawn(
-        "while dd if=/dev/xvdp of=/dev/null iflag=direct bs=64k status=none &&
-        [ $(cat /sys/block/xvdp/size) != 0 ]; do echo; done",
-    );
-    reader.take_output(quod_xtask::lab::DEFAULT_LIMIT);
-    store.guest.xl("trigger {} nmi")?;
-    ensure!(store.guest.wait()?.ending == Ending::Crash);
-    reader.wait(quod_xtask::lab::DEFAULT_LIMIT)?;
-    lab.sh("xl block-detach 0 xvdp || :; while [ -b /dev/xvdp ]; do sleep 0.1; done")?;
+    ensure!(store.end_under_dom0(lab, "xvdp", "trigger {} nmi")?.ending == Ending::Crash);
     Ok(())
 }

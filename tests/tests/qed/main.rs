@@ -5,6 +5,7 @@ mod costs;
 mod crashes;
 mod faults;
 mod format;
+mod in_a_file;
 mod model;
 mod qemu;
 mod races;

@@ -14,6 +14,7 @@ mod load;
 mod publish;
 mod quiet;
 mod results;
+mod serving;
 mod session;
 mod tables;
 mod targets;
@@ -35,11 +36,12 @@ use self::session::Bench;
 use self::turns::Turns;
 
 /// Each part of the benchmark that needs a host. It measures those of its rows that are wanted.
-const PARTS: [fn(&mut Bench) -> Result<()>; 9] = [
+const PARTS: [fn(&mut Bench) -> Result<()>; 10] = [
     backends::measure,
     images::allocated,
     images::allocating,
     volumes::linear,
+    serving::measure,
     filesystems::measure,
     lifetime::boot,
     lifetime::idle,

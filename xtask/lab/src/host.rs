@@ -307,6 +307,11 @@ impl Host {
         ))
     }
 
+    /// The file on this machine that holds [`GUEST_ROOT`].
+    pub fn guest_root_file(&self) -> PathBuf {
+        self.shared.machine.system.file("root.img")
+    }
+
     /// Removes the files, loop devices and mapped devices made so far. Guests must be gone.
     pub fn clean(&self) -> Result<()> {
         let clean = format!("{RELEASE_DEVICES}; rm -rf {SCRATCH}/*");

@@ -39,7 +39,13 @@ impl Display for File<'_> {
 pub fn disk(target: &str, vdev: &str, read_only: bool, parameters: &[String]) -> String {
     let access = if read_only { "ro" } else { "rw" };
     let parameters: String = parameters.iter().map(|p| format!("{p},")).collect();
-    format!("format=raw,vdev={vdev},access={access},{parameters}target={target}")
+    // xl refuses a parameter that is given twice.
+    let format = if parameters.contains("format=") {
+        ""
+    } else {
+        "format=raw,"
+    };
+    format!("{format}vdev={vdev},access={access},{parameters}target={target}")
 }
 
 /// A string literal.

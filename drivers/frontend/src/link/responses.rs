@@ -62,9 +62,8 @@ impl Link {
         self.check()?;
         let mut borrowed = self.rings.borrow_mut();
         let rings = &mut *borrowed;
-        if !rings.queues[queue].ring.pop(response) {
-            return Ok(());
-        }
+        let popped = rings.queues[queue].ring.pop(response);
+        debug_assert!(popped, "the ring counted a response that is not there");
         let id = (self.wire.response_id)(response);
         let awaited = rings.shadows.find(id).filter(|(_, shadow)| {
             shadow.queue == queue && !matches!(shadow.stage, Stage::Idle | Stage::Answered)

@@ -166,6 +166,11 @@ impl Cache {
         self.copy_out(range, sink, offset)
     }
 
+    /// Whether the disk has all that was written to `range`, which is whole blocks.
+    pub fn is_on_disk(&self, range: &Range<u64>) -> bool {
+        self.segments.borrow_mut().bypass(range, false).is_ok()
+    }
+
     /// How much of `range` can go straight to or from `offset` in a caller's buffer.
     pub fn direct_len(&self, range: &Range<u64>, offset: usize) -> u64 {
         let (block, sector) = (self.requests.block_bytes, self.requests.sector_bytes);

@@ -83,6 +83,13 @@ pub trait Driver {
         })
     }
 
+    /// The byte of the disk from which `range` of `file` can be read now, if it lies there in one
+    /// piece and finding that out takes no waiting. The caller queues its read before anything else
+    /// runs, so flush the disk before the blocks go to another file.
+    fn locate(&self, _file: &Node, _range: Range<u64>) -> Option<u64> {
+        None
+    }
+
     /// The name by which `node` is stored, in a format that also finds it in another case.
     fn stored_name<'a>(&'a self, _node: &'a Node) -> Call<'a, Option<String>> {
         ready(Ok(None))
@@ -145,6 +152,12 @@ pub trait Driver {
     /// Cuts `file` short, or extends it with zeroes.
     fn set_len<'a>(&'a self, _file: &'a Node, _len: u64) -> Call<'a> {
         refuse(self)
+    }
+
+    /// Frees what it can of the blocks that lie wholly within `range` of `file`, which then read as
+    /// zeroes. The length stays. By default it frees none.
+    fn discard<'a>(&'a self, _file: &'a Node, _range: Range<u64>) -> Call<'a> {
+        ready(Ok(()))
     }
 
     /// Makes every change durable.

@@ -39,7 +39,7 @@ pub enum Error {
     /// The directory still has entries.
     #[error("directory is not empty")]
     NotEmpty,
-    /// An open file cannot be removed or replaced.
+    /// An open file cannot be removed or replaced, nor changed if it is open as a disk.
     #[error("the file is open")]
     Busy,
     /// The file or directory is marked immutable or append-only.

@@ -157,6 +157,10 @@ impl Driver for Ext {
         self.files.warning()
     }
 
+    fn locate(&self, file: &Node, range: Range<u64>) -> Option<u64> {
+        self.files.locate(ino(file), range)
+    }
+
     fn shrink(&self) {
         self.files.shrink();
     }
@@ -248,6 +252,10 @@ impl Driver for Ext {
 
     fn set_len<'a>(&'a self, file: &'a Node, len: u64) -> Call<'a> {
         call(self.files.set_len(ino(file), len))
+    }
+
+    fn discard<'a>(&'a self, file: &'a Node, range: Range<u64>) -> Call<'a> {
+        call(self.files.punch_hole(ino(file), range))
     }
 
     fn sync(&self) -> Call<'_> {

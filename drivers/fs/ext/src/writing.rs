@@ -225,3 +225,24 @@ pub async fn set_len(engine: &Rc<Engine>, file: Ino, length: u64) -> Result {
     }
     Ok(())
 }
+
+/// Frees the whole blocks within `range`, an extent to a step.
+pub async fn punch_hole(engine: &Rc<Engine>, ino: Ino, range: core::ops::Range<u64>) -> Result {
+    let mut next = Some(range.start);
+    while let Some(offset) = next {
+        let step = engine.change(|state| {
+            let volume = &mut state.volume;
+            let mut file = volume.regular_file(ino)?;
+            ensure!(!file.is_protected(), Error::Protected)?;
+            let end = range.end.min(file.raw.size());
+            let blocks = volume.geometry.blocks_for(offset)..volume.geometry.locate(end).0;
+            if blocks.is_empty() || !file.raw.has(crate::format::inode::EXTENTS) {
+                return Ok(None);
+            }
+            let next = volume.punch_extent(&mut file, blocks)?;
+            Ok(Some(volume.geometry.bytes(next)))
+        });
+        next = step.await?;
+    }
+    Ok(())
+}

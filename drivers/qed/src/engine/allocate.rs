@@ -42,7 +42,9 @@ impl Place<'_> {
 
 impl Drop for Place<'_> {
     fn drop(&mut self) {
-        self.engine.map.borrow_mut().release(self.clusters.clone());
+        let mut map = self.engine.map.borrow_mut();
+        debug_assert_eq!(map.find(self.clusters.clone(), false), None, "freed twice");
+        map.release(self.clusters.clone());
         let mut reservations = self.engine.reservations.borrow_mut();
         // Without memory to record that, the room is still there, though for anybody to take.
         _ = reservations.insert(self.reserved_for.clone());
@@ -62,6 +64,22 @@ impl Engine {
         let mut map = self.map.borrow_mut();
         map.set_len(self.geometry().cluster_of(self.lower.length()));
         map
+    }
+
+    /// Adds `clusters` at the end of a lower disk that can grow.
+    fn append(&self, clusters: u64) {
+        let geometry = self.geometry();
+        let end = geometry.cluster_of(self.lower.length());
+        self.lower.grow(geometry.offset_of(end + clusters));
+    }
+
+    /// Whether `count` clusters are free and not reserved, once the lower disk has grown if it can.
+    pub(super) fn make_room(&self, count: u64) -> bool {
+        let free = self.unreserved_clusters();
+        if free < count {
+            self.append(count - free);
+        }
+        self.unreserved_clusters() >= count
     }
 
     /// Writes a start of `bytes`, which had no data clusters, to new ones. Returns where it got
@@ -106,6 +124,7 @@ impl Engine {
     /// A place for the first of `clusters` of the image. Room that is reserved for others stays.
     fn place_data(&self, clusters: Range<u64>) -> Result<Place<'_>> {
         let reserved = self.reservations.borrow().leading(clusters.clone());
+        self.make_room(clusters.end - clusters.start - reserved);
         let count = (clusters.end - clusters.start).min(reserved + self.unreserved_clusters());
         if count == 0 {
             return Err(Error::Full);
@@ -148,11 +167,17 @@ impl Engine {
             return Ok(None);
         }
         let count = geometry.table_size().into();
-        if count > self.unreserved_clusters() {
+        if !self.make_room(count) {
             return Err(Error::Full);
         }
+        let take = || self.free_map().take_exact(count);
+        let clusters = take().or_else(|_| {
+            // The free clusters may all lie apart.
+            self.append(count);
+            take()
+        })?;
         let place = Place {
-            clusters: self.free_map().take_exact(count)?,
+            clusters,
             engine: self,
             reserved_for: 0..0,
         };

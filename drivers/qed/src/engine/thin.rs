@@ -33,11 +33,14 @@ impl Engine {
     pub(super) fn room_bytes(&self) -> u64 {
         let clusters = (self.free_map().free() + self.commits.retired_clusters())
             .saturating_sub(self.reservations.borrow().count());
-        let own = self.geometry().offset_of(clusters);
+        let own = match self.lower.can_grow() {
+            true => u64::MAX,
+            false => self.geometry().offset_of(clusters),
+        };
         own.min(self.lower.room().unwrap_or(u64::MAX))
     }
 
-    /// Whether the image is stored in another image, so that a cluster with a place in this one
+    /// Whether the image is stored in another image or a file, so that a cluster with a place in this one
     /// may still lack a place in that.
     pub(super) fn is_nested(&self) -> bool {
         self.lower.room().is_some()
@@ -96,7 +99,9 @@ impl Engine {
     /// Reserves `rest`, taking from its front whatever is done.
     async fn try_reserve(&self, rest: &mut Range<u64>) -> Result {
         // A reservation that failed half way would keep what room there is from everybody else.
-        if self.clusters_needed(rest.clone()).await? > self.unreserved_clusters() {
+        if !self.lower.can_grow()
+            && self.clusters_needed(rest.clone()).await? > self.unreserved_clusters()
+        {
             return Err(Error::Full);
         }
         while rest.start < rest.end {

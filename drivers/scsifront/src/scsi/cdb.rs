@@ -120,9 +120,9 @@ impl Cdb {
     }
 
     fn transfer([short, long]: [u8; 2], first: u64, count: u32, force_unit_access: bool) -> Self {
-        let within_reach = first.saturating_add(count.into()) <= 1 << 32;
+        let within_reach = || first + u64::from(count) <= 1 << 32;
         let cdb = match (u32::try_from(first), u16::try_from(count)) {
-            (Ok(first), Ok(count)) if within_reach => Self::blank(short, 10)
+            (Ok(first), Ok(count)) if within_reach() => Self::blank(short, 10)
                 .with(2, &first.to_be_bytes())
                 .with(7, &count.to_be_bytes()),
             _ => Self::blank(long, 16)

@@ -90,7 +90,8 @@ impl Exchange {
         self.in_flight -= 1;
         let failed_start = request.kind == XS_TRANSACTION_START && opened(&reply).is_none();
         if failed_start || request.kind == XS_TRANSACTION_END {
-            self.transactions = self.transactions.saturating_sub(1);
+            debug_assert!(self.transactions > 0, "a transaction ends that never began");
+            self.transactions -= 1;
         }
         request.stage = Stage::Answered(reply);
         if !request.wanted {

@@ -4,7 +4,9 @@ use alloc::string::{String, ToString};
 
 use quod_block::Format;
 use quod_qed::CreateOptions;
-use quod_storage::{Access, BackingChoice, ImageOptions, format_of_suffix, image_suffix};
+use quod_storage::{
+    Access, BackingChoice, ImageOptions, format_of_suffix, image_suffix, is_file_name,
+};
 
 use crate::{
     Shell,
@@ -30,17 +32,28 @@ pub async fn create(shell: &Shell, mut arguments: Arguments) -> Result {
         arguments.option("--backing")?,
     );
     let host = arguments.word("DEV")?;
-    let mut options = CreateOptions::new(arguments.size("SIZE")?);
+    let fitted = backing.as_ref().filter(|_| arguments.is_empty());
+    let mut options = CreateOptions::new(match fitted {
+        Some(_) => 0,
+        None => arguments.size("SIZE")?,
+    });
     arguments.finish()?;
     if let Some(cluster) = cluster {
         options = options.cluster_size(Arguments::to_size("--cluster", cluster)?);
     }
     // Only the wait for the disk may be interrupted: half a header is no use to anybody.
-    shell.device(&host, Access::Read).await?;
-    Ok(shell
-        .storage
-        .create_image(&host, &options, backing.as_deref())
-        .await?)
+    if !is_file_name(&host) {
+        shell.device(&host, Access::Read).await?;
+    }
+    let storage = &shell.storage;
+    Ok(match fitted {
+        Some(backing) => storage.create_overlay(&host, &options, backing).await,
+        None => {
+            storage
+                .create_image(&host, &options, backing.as_deref())
+                .await
+        }
+    }?)
 }
 
 pub async fn check(shell: &Shell, mut arguments: Arguments) -> Result {
@@ -78,7 +91,7 @@ pub async fn close(shell: &Shell, arguments: Arguments) -> Result {
 /// People name the image as often as its disk, so `xvda.qed` is taken for `xvda`, unless it holds
 /// an image in its turn.
 async fn holder(shell: &Shell, name: String) -> Result<String> {
-    let parts = name.rsplit_once('.');
+    let parts = name.rsplit_once('.').filter(|_| !is_file_name(&name));
     let Some((disk, _)) = parts.filter(|(_, suffix)| format_of_suffix(suffix).is_some()) else {
         return Ok(name);
     };

@@ -138,9 +138,10 @@ pub static COMMANDS: &[Command] = commands! {
     "qed open" "DEV [--backing DEV] [--ro]" => qed::open,
         "Open the image on DEV, as DEV.qed for QED.\n\
          First use does that too; this is for the options. They hold until `qed close`.";
-    "qed create" "DEV SIZE [--cluster N] [--backing DEV]" => qed::create,
+    "qed create" "DEV [SIZE] [--cluster N] [--backing DEV]" => qed::create,
         "Write a new image on DEV.\n\
-         Overwrites DEV. The backing device's name is stored in the image.";
+         Overwrites DEV, or makes a new file such as /sr/web.qed, which grows with the image.\n\
+         The backing device's name is stored in the image. Without SIZE, it gives the size.";
     "qed check" "DEV [--repair]" => qed::check,
         "Check the image on DEV.\n\
          Fails if it has errors. Only --repair writes.";

@@ -5,6 +5,7 @@ mod chains;
 mod console;
 mod endings;
 mod faulty;
+mod file_disks;
 mod files;
 mod growth;
 mod hot_plug;

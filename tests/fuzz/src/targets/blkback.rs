@@ -35,7 +35,9 @@ const KEYS: [&str; 10] = [
 /// Whatever it says, a reader changes nothing, and once it has gone nothing of it is held.
 fn run(input: &[u8]) {
     let choices = &mut Unstructured::new(input);
-    let Ok([writable, is_32_bit, has_two_pages, has_large_sectors]) = choices.arbitrary() else {
+    let Ok([writable, is_32_bit, has_two_pages, has_large_sectors]) =
+        choices.arbitrary::<[bool; 4]>()
+    else {
         return;
     };
     Host::run(async |host| {

@@ -1,24 +1,12 @@
 //! A storage domain at its prompt.
 
 use anyhow::{Context, Result, ensure};
-use quod_xtask::lab::{Config, Disk, Guest};
+use quod_xtask::lab::{Config, DEFAULT_LIMIT, Disk, Outcome, Shell};
 
 use crate::harness::Lab;
 
-pub const PROMPT: &str = "quod> ";
-
-/// Runs `line`, which must succeed, in a guest that is at its prompt. Returns what it printed.
-pub fn at_prompt(guest: &mut Guest, line: &str) -> Result<String> {
-    guest.type_keys(format!("{line}; echo 'done'.\r"));
-    guest.wait_for("'done'.")?;
-    guest.wait_for("\n")?;
-    let output = guest.wait_for(PROMPT)?;
-    ensure!(output.contains("done.\n"), "{line}: {output}");
-    Ok(output)
-}
-
 pub struct Store {
-    pub guest: Guest,
+    pub shell: Shell,
 }
 
 impl Store {
@@ -29,19 +17,18 @@ impl Store {
         disks: impl IntoIterator<Item = Disk>,
         setup: &str,
     ) -> Result<Self> {
-        let config = lab.quod()?.memory(mib);
-        let mut guest = lab.start(&disks.into_iter().fold(config, Config::disk))?;
-        guest.wait_for(PROMPT)?;
-        at_prompt(&mut guest, &format!("{setup}; serve"))?;
-        Ok(Self { guest })
+        let config = (disks.into_iter()).fold(lab.quod()?.memory(mib), Config::disk);
+        let mut shell = Shell::of_quod(lab.start(&config)?)?;
+        shell.ask(&format!("{setup}; serve"))?;
+        Ok(Self { shell })
     }
 
     pub fn run(&mut self, line: &str) -> Result<String> {
-        at_prompt(&mut self.guest, line)
+        self.shell.ask(line)
     }
 
     pub fn disk(&self, target: &str) -> Disk {
-        Disk::served(self.guest.name(), target)
+        Disk::served(self.shell.guest.name(), target)
     }
 
     /// How many event channels it has open.
@@ -51,25 +38,54 @@ impl Store {
         Ok(ports.context("no count of ports")?.parse()?)
     }
 
+    /// Waits until `lsblk` shows `text` so many times.
+    pub fn wait_until_listed(&mut self, count: usize, text: &str) -> Result<()> {
+        for _ in 0..30 {
+            if self.run("lsblk")?.matches(text).count() == count {
+                return Ok(());
+            }
+            self.run("sleep 0.5")?;
+        }
+        anyhow::bail!("not {count} of {text} in {}", self.run("lsblk")?)
+    }
+
     /// Requires that it is back at `ports`, has no device, and keeps no dead domain by a mapping.
     pub fn assert_holds_nothing(&mut self, lab: &Lab, ports: u64) -> Result<()> {
-        let devices = format!(
-            "xenstore-exists /local/domain/{}/backend",
-            self.guest.domid()
-        );
-        let left = lab.sh(&format!(
-            "for try in $(seq 20); do
-                 left=$(xl list | grep null || :; ! {devices} || echo devices)
-                 [ \"$left\" ] || break; sleep 0.5
-             done; echo $left"
-        ))?;
-        ensure!(left.is_empty(), "left behind: {left}");
-        ensure!(self.ports()? == ports && !self.run("lsblk")?.contains("SERVED"));
+        self.wait_until_listed(0, "SERVED")?;
+        let domains = lab.sh("xl list")?;
+        ensure!(!domains.contains("null"), "{domains}");
+        ensure!(self.ports()? == ports, "it has kept a port");
         Ok(())
     }
 
+    /// dom0 is the cheapest Linux to hand, but no request of its may ever be left unanswered.
+    pub fn attach_to_dom0(&self, lab: &Lab, target: &str, vdev: &str) -> Result<()> {
+        let name = self.shell.guest.name();
+        lab.sh(&format!(
+            "modprobe xen-blkfront; xl block-attach 0 backend={name},vdev={vdev},target={target}
+             until [ -b /dev/{vdev} ]; do sleep 0.1; done"
+        ))
+        .map(drop)
+    }
+
+    /// Ends it with `xl VERB` while dom0 is reading `vdev`, which must get errors and not hang.
+    pub fn end_under_dom0(mut self, lab: &Lab, vdev: &str, verb: &str) -> Result<Outcome> {
+        let reader = lab.spawn(&format!(
+            "while dd if=/dev/{vdev} of=/dev/null iflag=direct bs=64k status=none &&
+                 [ $(cat /sys/block/{vdev}/size) != 0 ]; do echo; done"
+        ));
+        reader.take_output(DEFAULT_LIMIT);
+        self.shell.guest.xl(verb)?;
+        let outcome = self.shell.guest.wait()?;
+        reader.wait(DEFAULT_LIMIT)?;
+        lab.sh(&format!(
+            "xl block-detach 0 {vdev} || :; while [ -b /dev/{vdev} ]; do sleep 0.1; done"
+        ))?;
+        Ok(outcome)
+    }
+
     pub fn shut_down(mut self) -> Result<()> {
-        self.guest.xl("shutdown")?;
-        self.guest.wait()?.success().map(drop)
+        self.shell.guest.xl("shutdown")?;
+        self.shell.guest.wait()?.success().map(drop)
     }
 }

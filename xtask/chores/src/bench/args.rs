@@ -85,6 +85,7 @@ impl Args {
     pub(super) fn sides(&self, sides: &[Side]) -> Vec<Side> {
         let wanted = |side: &Side| match side {
             Side::Quod | Side::Raw | Side::Tenth | Side::Qemu => !self.without_quod,
+            Side::Qdisk | Side::OnDisk => !self.without_quod,
             Side::Baseline => self.baseline.is_some(),
             _ => self.sides.is_empty() || self.sides.contains(side),
         };

@@ -35,9 +35,15 @@ pub enum Side {
     /// Quod with a tenth of the tables or the depth.
     #[value(skip)]
     Tenth,
+    /// QEMU as the backend, in place of Quod.
+    #[value(skip)]
+    Qdisk,
+    /// Quod serving an image on a disk, in place of one in a file.
+    #[value(skip)]
+    OnDisk,
 }
 
-const SIDE_NAMES: [(Side, &str); 10] = [
+const SIDE_NAMES: [(Side, &str); 12] = [
     (Side::Quod, "Quod"),
     (Side::Baseline, "baseline"),
     (Side::Linux, "Linux"),
@@ -48,9 +54,11 @@ const SIDE_NAMES: [(Side, &str); 10] = [
     (Side::Raw, "raw"),
     (Side::Qemu, "qemu-img"),
     (Side::Tenth, "a tenth"),
+    (Side::Qdisk, "qdisk"),
+    (Side::OnDisk, "on a disk"),
 ];
 
-/// What a sample counts. All but the last two are rates, so that more is better.
+/// What a sample counts. All but the last three are rates, so that more is better.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unit {
     Requests,
@@ -59,15 +67,17 @@ pub enum Unit {
     Syncs,
     Milliseconds,
     WakeUps,
+    Kibibytes,
 }
 
-const UNIT_NAMES: [(Unit, &str); 6] = [
+const UNIT_NAMES: [(Unit, &str); 7] = [
     (Unit::Requests, "IOPS"),
     (Unit::Mebibytes, "MiB/s"),
     (Unit::Files, "files/s"),
     (Unit::Syncs, "syncs/s"),
     (Unit::Milliseconds, "ms"),
     (Unit::WakeUps, "a second"),
+    (Unit::Kibibytes, "KiB"),
 ];
 
 fn name_of<T: PartialEq>(names: &[(T, &'static str)], wanted: &T) -> &'static str {

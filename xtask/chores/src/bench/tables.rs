@@ -9,13 +9,15 @@ use quod_lab::INSTRUCTIONS_PER_SECOND;
 /// How far the ratio in any one run may be from the ratio of the medians, for that to stand alone.
 const MOST_SPREAD: f64 = 0.15;
 /// The sides that Quod's figure is divided by.
-const DIVISORS: [Side; 6] = [
+const DIVISORS: [Side; 8] = [
     Side::Baseline,
     Side::Linux,
     Side::LinuxDirect,
     Side::Raw,
     Side::Qemu,
     Side::Tenth,
+    Side::Qdisk,
+    Side::OnDisk,
 ];
 /// The cost that is a time, in microseconds.
 pub const GUEST_TIME: &str = "guest µs";
@@ -50,7 +52,7 @@ pub fn figures(results: &Results, groups: &[&str]) -> String {
     let sides = BTreeSet::from_iter(rows.iter().flat_map(|row| row.sides.keys().copied()));
     let lines = rows.iter().map(|row| line(row, &sides, results.is_intel));
     let commits = |quod: bool| {
-        let is_quod = |side| matches!(side, Side::Quod | Side::Raw | Side::Tenth);
+        let is_quod = |side| matches!(side, Side::Quod | Side::Raw | Side::Tenth | Side::OnDisk);
         let runs = rows.iter().flat_map(|row| &row.sides);
         let runs = runs.filter(|(side, _)| is_quod(**side) == quod);
         let commits = BTreeSet::from_iter(runs.map(|(_, runs)| &*runs.commit));
@@ -97,7 +99,7 @@ fn line(row: &Row, sides: &BTreeSet<Side>, is_intel: bool) -> Cells {
         Unit::Mebibytes => Some("a MiB"),
         Unit::Files => Some("a file"),
         Unit::Syncs => Some("a sync"),
-        Unit::Milliseconds | Unit::WakeUps => None,
+        Unit::Milliseconds | Unit::WakeUps | Unit::Kibibytes => None,
     };
     let each = each.filter(|_| is_intel);
     let mut cells = vec![("work".to_owned(), row.name.clone())];

@@ -14,7 +14,7 @@ pub enum Target {
 use Target::{AtLeast, AtMost};
 
 /// By the start of a row's name; the first that fits counts.
-const IN_INSTRUCTIONS: [(&str, Side, Target); 18] = [
+const IN_INSTRUCTIONS: [(&str, Side, Target); 23] = [
     ("blkback/rand", Side::LinuxTuned, AtLeast(2.0)),
     ("blkback/read-1M", Side::LinuxTuned, AtLeast(2.6)),
     ("blkback/write-1M", Side::LinuxTuned, AtLeast(2.4)),
@@ -27,6 +27,11 @@ const IN_INSTRUCTIONS: [(&str, Side, Target); 18] = [
     ("lvm/", Side::Raw, AtLeast(0.98)),
     ("qed/fresh", Side::Raw, AtLeast(0.8)),
     ("qed/backed-64k", Side::Raw, AtLeast(0.8)),
+    ("serve/randread-4k-d1", Side::Qdisk, AtLeast(1.2)),
+    ("serve/rand", Side::Qdisk, AtLeast(1.5)),
+    ("serve/read", Side::Qdisk, AtLeast(1.2)),
+    ("serve/write", Side::Qdisk, AtLeast(1.2)),
+    ("serve-file/", Side::OnDisk, AtLeast(0.9)),
     ("copy/", Side::Linux, AtLeast(5.0)),
     ("ext4/create", Side::Linux, AtLeast(2.0)),
     ("ext4/", Side::Linux, AtLeast(1.0)),

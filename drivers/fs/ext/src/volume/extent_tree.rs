@@ -159,6 +159,25 @@ impl Volume {
         Ok(done)
     }
 
+    /// Frees some of `blocks` of the extent at their start, if there is one. Says where to go on.
+    pub fn punch_extent(&mut self, inode: &mut Inode, blocks: core::ops::Range<u64>) -> Step<u64> {
+        let run = match self.map(inode, blocks.start, blocks.end.minus(blocks.start))? {
+            Mapping::Hole(count) => return Ok(blocks.start.plus(count)),
+            Mapping::Data(run) | Mapping::Unwritten(run) => run,
+        };
+        let (end, count) = (blocks.start.plus(run.count), self.free_last_blocks(run)?);
+        self.discount(inode, count)?;
+        let mut path = self.path_to(inode, blocks.start)?;
+        let Node { entries, index, .. } = &mut path.leaf;
+        let old = entries.get(*index).ok_or(DAMAGED)?.extent();
+        let rest = [old.slice(0, end.minus(count)), old.slice(end, u64::MAX)];
+        let rest = Vec::from_iter(rest.into_iter().flatten().map(Entry::from));
+        replace(entries, *index..index.plus(1), &rest);
+        self.store_path(inode, path, false)?;
+        self.store_modified(inode)?;
+        Ok(blocks.start)
+    }
+
     fn store_path(&mut self, inode: &mut Inode, path: Path, is_append: bool) -> Step {
         let (mut node, mut depth) = (path.leaf, 0);
         for mut parent in path.above.into_iter().rev() {

@@ -68,8 +68,9 @@ END
         .filter(|it| it.starts_with("my--vg-") && !it.contains(':'));
     assert_eq!(listed.count(), 6, "as many as lvs shows");
 
+    // LVM would take the loop devices that served the guest for clones.
     let seen = lab.sh_with_lvm(&format!(
-        "{attach}; vgck my-vg; lvchange -ay my-vg/wide my-vg/grown
+        "losetup -D; {attach}; vgck my-vg; lvchange -ay my-vg/wide my-vg/grown
         head -c 8M /dev/my-vg/wide | sha256sum
         e2fsck -fn /dev/my-vg/grown >/dev/null; debugfs -R 'cat /note' /dev/my-vg/grown
         {release}"

@@ -3,9 +3,10 @@
 //! This process opens and locks files, and parses none. That is left to a worker, in a sandbox or
 //! in a guest, and whatever it answers is treated as hostile.
 //!
-//! Only `put`, `write` and `sh` change an image's content in place. `create` and `shrink` build a
-//! new file and rename it into place, `grow` only extends the file, and a repair can be run again.
+//! Only `put`, `write` and `sh` change an image's content in place. `create`, `convert` and `shrink`
+//! build a new file and rename it into place, `grow` only extends the file, and a repair can be run again.
 
+mod convert;
 mod create;
 mod fat;
 mod file;
@@ -62,6 +63,8 @@ enum Action {
     Files(files::Action),
     /// Make a QED image with room to be filled: empty, over a base, or from a folder or an image
     Create(Creation),
+    /// Write an image and its backing files as one raw, QED, qcow2 or VHD file, without the zeroes
+    Convert(convert::Convert),
     /// Show an image's header, how much room it has, and its partitions
     Info {
         #[command(flatten)]
@@ -111,6 +114,7 @@ pub(crate) fn main(args: Args) -> Result<ExitCode> {
             create.run_with(&trust)?;
             info::print(&Image::at(&create.file), false)?;
         }
+        Action::Convert(convert) => convert.run()?,
         Action::Info { image, json } => info::print(&image, json)?,
         Action::Check {
             image,

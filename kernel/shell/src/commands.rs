@@ -3,6 +3,7 @@
 mod bench;
 mod content;
 mod control;
+mod convert;
 mod copy;
 mod devices;
 mod files;

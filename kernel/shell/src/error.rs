@@ -65,6 +65,8 @@ pub(crate) enum Error {
     LeftOut(String, u64),
     #[error("{0}: {1}")]
     Archive(String, Box<dyn core::error::Error>),
+    #[error("{0}: {1}")]
+    Convert(String, quod_images::Error),
     #[error("the archive does not fit in the {1} bytes of {0}")]
     ArchiveTooLarge(String, u64),
     #[error("{what} must be a multiple of the block size of {device}, which is {block_size}")]

@@ -124,6 +124,11 @@ impl Storage {
         }))
     }
 
+    /// The time that its filesystems give a new file, since the start of 1970 in UTC.
+    pub fn now(&self) -> core::time::Duration {
+        self.0.fs_options.now()
+    }
+
     /// The runtime that its I/O runs on.
     pub fn runtime(&self) -> &Runtime {
         &self.0.runtime

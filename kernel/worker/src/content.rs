@@ -43,7 +43,7 @@ impl Worker {
 
     /// Gives `take` the offset and bytes of every piece that is not known to be zeroes, in order.
     /// `disk` is the content of `source`.
-    async fn read_all(
+    pub async fn read_all(
         &mut self,
         source: &Source,
         disk: &Disk,

@@ -25,6 +25,8 @@ pub enum Error {
     Disk(#[from] quod_block::Error),
     #[error(transparent)]
     Qed(#[from] quod_qed::Error),
+    #[error(transparent)]
+    Image(#[from] quod_images::Error),
     /// A failure that is known only by its text.
     #[error("{0}")]
     Other(String),

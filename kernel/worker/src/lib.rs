@@ -10,6 +10,7 @@
 extern crate alloc;
 
 mod content;
+mod convert;
 mod error;
 mod get;
 mod host;

@@ -39,6 +39,15 @@ pub enum Request {
         /// The disk that holds the new, empty QED image to write.
         to: String,
     },
+    /// Write an image's content in another format. The reply is [`Reply::Written`].
+    WriteImage {
+        /// What to read.
+        from: Source,
+        /// The disk that is to hold the new image.
+        to: String,
+        /// What to write.
+        image: NewImage,
+    },
     /// Check the tables of a QED image. The reply is [`Reply::QedTables`].
     CheckQed {
         /// The disk that holds it.
@@ -132,6 +141,8 @@ pub enum Reply {
     Layout(Layout),
     /// The first problem that reading an image met, if any.
     Verified(Option<String>),
+    /// The length of the image that was written, in bytes.
+    Written(u64),
     /// What a check of a QED image found.
     QedTables(QedTables),
     /// Where a tree is going to be stored.
@@ -209,6 +220,25 @@ impl NewQed {
         }
         options
     }
+}
+
+/// An image that is to be written in one pass: a [`quod_images::NewFormat`] as it travels.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum NewImage {
+    /// The content as it is.
+    Raw,
+    /// qcow2.
+    Qcow2 {
+        /// Whether to compress its clusters.
+        compress: bool,
+    },
+    /// A dynamic VHD.
+    Vhd {
+        /// Its unique id.
+        id: [u8; 16],
+        /// When it was made, in seconds since 1970.
+        created: u64,
+    },
 }
 
 /// A filesystem that is to be made.

@@ -67,6 +67,10 @@ impl Worker {
             Request::Layout(source) => self.layout(&source).await.map(Reply::Layout),
             Request::Verify(source) => self.verify(&source).await.map(Reply::Verified),
             Request::Convert { from, to } => self.convert(&from, &to).await.map(done),
+            Request::WriteImage { from, to, image } => self
+                .write_image(&from, &to, image)
+                .await
+                .map(Reply::Written),
             Request::CheckQed { disk, repair } => {
                 self.check_qed(&disk, repair).await.map(Reply::QedTables)
             }

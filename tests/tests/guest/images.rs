@@ -83,7 +83,7 @@ fn hostname_by_qemu(shop: &Workshop, overlay: &str) -> String {
     debugfs.arg(shop.path("p1")).run().trim().into()
 }
 
-/// The commands of "Change a file in a cloud image" in the README.
+/// A guest changes a file in a cloud image through an overlay that the tool made.
 fn the_cloud_image_example_runs_as_written(lab: &Lab) -> Result<()> {
     let shop = Workshop::default();
     make_cloud_image(&shop, "debian.qcow2")?;

@@ -1,6 +1,6 @@
 //! `quod disk create`.
 
-use std::fs::Metadata;
+use std::fs::{File, Metadata};
 use std::io::{Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
@@ -11,7 +11,7 @@ use super::file::open_locked;
 use super::folder::{self, FileSystem};
 use super::lock::Access;
 use super::naming;
-use super::opened::{DISK, Image, Opened, Trust};
+use super::opened::{DISK, Format, Image, Opened, Trust};
 use super::qed::{MAX_DEFAULT_ROOM, size_with_room};
 use super::size::Size;
 use super::worker::{Worker, out_of_turn};
@@ -57,6 +57,25 @@ enum Content<'a> {
     Image(Box<Opened>, u64),
 }
 
+/// A file that a new image is to replace. It stays locked meanwhile.
+pub(super) struct Replaced {
+    pub metadata: Metadata,
+    _lock: File,
+}
+
+impl Replaced {
+    /// What is at `path`, if anything. It is refused without `force`.
+    pub fn at(path: &Path, force: bool) -> Result<Option<Self>> {
+        let (name, Ok(metadata)) = (path.display(), path.symlink_metadata()) else {
+            return Ok(None);
+        };
+        ensure!(force, "{name} exists; --force replaces it");
+        ensure!(metadata.is_file(), "{name} is not a regular file");
+        let _lock = open_locked(path, Access::Write)?;
+        Ok(Some(Self { metadata, _lock }))
+    }
+}
+
 impl Create {
     /// Makes the image. The file appears whole or not at all.
     pub fn run(&self) -> Result<()> {
@@ -65,21 +84,35 @@ impl Create {
 
     /// `trust` is for the image that is converted, or that is to be the backing file.
     pub(super) fn run_with(&self, trust: &Trust) -> Result<()> {
-        let name = self.file.display();
-        let (existing, mut _locked) = (self.file.symlink_metadata().ok(), None);
-        if let Some(existing) = &existing {
-            ensure!(self.force, "{name} exists; --force replaces it");
-            ensure!(existing.is_file(), "{name} is not a regular file");
-            _locked = Some(open_locked(&self.file, Access::Write)?);
-        }
-        self.build(existing.as_ref(), trust)
-            .with_context(|| format!("cannot create {name}"))?;
+        let replaced = Replaced::at(&self.file, self.force)?;
+        let metadata = replaced.as_ref().map(|replaced| &replaced.metadata);
+        (self.content(trust))
+            .and_then(|content| self.build(content, metadata, trust))
+            .and_then(|draft| draft.publish(self.force))
+            .with_context(|| format!("cannot create {}", self.file.display()))?;
         naming::warn_if_misnamed(&self.file, "qed");
         Ok(())
     }
 
-    fn build(&self, replaced: Option<&Metadata>, trust: &Trust) -> Result<()> {
-        let content = self.content(trust)?;
+    /// A draft of `file` that holds the `size` bytes of `source`.
+    pub(super) fn copy_of(
+        source: Opened,
+        size: u64,
+        file: &Path,
+        replaced: Option<&Metadata>,
+    ) -> Result<Draft> {
+        let create = Self {
+            file: file.to_owned(),
+            ..Self::default()
+        };
+        create.build(
+            Content::Image(Box::new(source), size),
+            replaced,
+            &Trust::default(),
+        )
+    }
+
+    fn build(&self, content: Content, replaced: Option<&Metadata>, trust: &Trust) -> Result<Draft> {
         let backing = self.backing.as_deref().filter(|_| self.from.is_none());
         let backing = backing.map(|name| self.backing(name, trust));
         let (backing, backing_size) = backing.transpose()?.unzip();
@@ -104,10 +137,10 @@ impl Create {
             .map_err(|error| anyhow!("{error}"))?;
         let draft = Draft::beside(&self.file)?;
         replaced.map_or(Ok(()), |replaced| draft.resemble(replaced))?;
-        let filled = self
-            .from
-            .as_ref()
-            .map_or(0, |_| needed.min(MAX_DEFAULT_ROOM));
+        let filled = match content {
+            Content::Nothing => 0,
+            _ => needed.min(MAX_DEFAULT_ROOM),
+        };
         let length = size_with_room(header.fully_allocated_size(), header.empty_size() + filled);
         (draft.file()).set_len(length.next_multiple_of(header.cluster_size()))?;
 
@@ -130,15 +163,10 @@ impl Create {
                     return Err(out_of_turn());
                 };
                 source.worker.close()?;
-                // The user will trust the new image, and a worker that the old one took over could
-                // have written any header. This one has not seen the old image.
-                let header = opened.header()?;
-                let stands_alone =
-                    header.is_some_and(|it| it.format == "qed" && it.backing.is_none());
-                ensure!(stands_alone, "the worker changed the new image's header");
+                opened.require_alone(Format::Qed)?;
             }
         }
-        draft.publish(self.force)
+        Ok(draft)
     }
 
     fn content(&self, trust: &Trust) -> Result<Content<'_>> {
@@ -164,7 +192,7 @@ impl Create {
             bases: Vec::from_iter(self.backing.as_ref().map(PathBuf::from)),
             trust: trust.clone(),
         };
-        let (source, size) = naming::open_to_convert(&image)?;
+        let (source, size) = naming::open_to_convert(&image, "--format")?;
         Ok(Content::Image(Box::new(source), size))
     }
 

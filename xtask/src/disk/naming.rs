@@ -10,7 +10,7 @@ use super::opened::{Image, Opened};
 use super::worker::plain;
 
 /// The format that `path` is named for. `.img` and `.iso` are used for any.
-fn named_format(path: &Path) -> Option<&'static str> {
+pub(super) fn named_format(path: &Path) -> Option<&'static str> {
     let extension = path.extension()?.to_str()?.to_ascii_lowercase();
     match &*extension {
         "qcow" | "qcow2" | "qcow2c" => Some("qcow2"),
@@ -22,8 +22,8 @@ fn named_format(path: &Path) -> Option<&'static str> {
 }
 
 /// Opens an image all of whose content is to be copied, and returns the size of that. Unless the
-/// user has stated its format, it is refused if it is plainly not what they take it for.
-pub(super) fn open_to_convert(image: &Image) -> Result<(Opened, u64)> {
+/// user has stated its format with `flag`, it is refused if it is plainly not what they take it for.
+pub(super) fn open_to_convert(image: &Image, flag: &str) -> Result<(Opened, u64)> {
     let (name, mut opened) = (image.name(), image.read_whole()?);
     let header = opened.header().with_context(|| name.clone())?;
     let content = opened.content().with_context(|| name.clone())?;
@@ -44,7 +44,7 @@ pub(super) fn open_to_convert(image: &Image) -> Result<(Opened, u64)> {
         if let Some(named) = named_format(&image.file) {
             ensure!(
                 named == format,
-                "{name} is named as {named}, but holds {found}; --format {format} takes it as that"
+                "{name} is named as {named}, but holds {found}; {flag} {format} takes it as that"
             );
         }
         ensure!(header.is_some() || content.size > 0, "{name} is empty");

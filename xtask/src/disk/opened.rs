@@ -197,6 +197,17 @@ impl Opened {
         }
     }
 
+    /// Checks an image that another worker has written. The user will trust it, and a worker that
+    /// its source took over could have written any header. This worker has not seen the source.
+    pub fn require_alone(&mut self, format: Format) -> Result<()> {
+        let is_alone = |it: Header| it.format == format.name() && it.backing.is_none();
+        ensure!(
+            self.header()?.is_some_and(is_alone),
+            "the worker changed the new image's header"
+        );
+        Ok(())
+    }
+
     pub fn content(&mut self) -> Result<Content> {
         match self.ask(Request::Content)? {
             Reply::Content(content) => Ok(content),

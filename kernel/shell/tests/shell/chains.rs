@@ -199,3 +199,29 @@ fn a_stored_name_may_be_a_path_as_linux_has_it() {
     rig.ok("fill xvdb 0 1k 5");
     assert_eq!(rig.hash("xvda.qed 0 2k"), rig.hash("xvdb 0 2k"));
 }
+
+#[test]
+fn a_chain_converts_to_one_image_with_the_same_content() {
+    let (rig, _) = Rig::with_disks([2, 1, 4]);
+    rig.ok("fill xvdb 1k 100k 1; qed create xvda 64M --backing xvdb; fill xvda.qed 63k 2k 2");
+    for (how, suffix) in [
+        ("qcow2", "qcow2"),
+        ("qcow2 --compress", "qcow2"),
+        ("vhd", "vhd"),
+    ] {
+        let said = rig.ok(&format!("convert {how} xvda.qed xvdc"));
+        assert!(said.starts_with("xvdc: wrote "), "{said}");
+        assert_eq!(
+            rig.hash(&format!("xvdc.{suffix} 0 2M")),
+            rig.hash("xvda.qed 0 2M")
+        );
+        rig.ok("qed close xvdc");
+    }
+    rig.fails("convert vhd xvda.qed xvdc --compress", "qcow2, to compress");
+    rig.fails("convert qcow2 xvdc xvdc", "overwrite its own source");
+    rig.fails("convert qcow2 xvda.qed xvdb", "xvdb");
+    rig.fails(
+        "fill xvdc 0 4M 3; qed close xvda; convert vhd xvdc xvda",
+        "xvda: ",
+    );
+}

@@ -22,7 +22,7 @@ async fn main(system: quod::System) -> quod::Result {
 /// `cargo test` runs these on this machine, with no Xen.
 #[cfg(test)]
 mod tests {
-    use quod::fs::NewFileSystem;
+    use quod::fs::{MkfsOptions, NewFileSystem};
     use quod::testing::Machine;
     use quod::{Access, System};
 
@@ -31,7 +31,9 @@ mod tests {
         let machine = Machine::new().ram_disk("xvda", 8 << 20);
         machine.boot(async |system: System| {
             let storage = system.storage();
-            storage.make_file_system("xvda", NewFileSystem::Fat).await?;
+            storage
+                .mkfs("xvda", &MkfsOptions::new(NewFileSystem::Fat))
+                .await?;
             Ok(())
         })?;
         machine.boot(super::main)?;

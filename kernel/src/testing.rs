@@ -1,12 +1,12 @@
 //! Running an appliance in `cargo test`: on the host, with no Xen.
 //!
 //! ```
-//! use quod::{Access, System, fs::NewFileSystem, testing::Machine};
+//! use quod::{Access, System, fs::{MkfsOptions, NewFileSystem}, testing::Machine};
 //!
 //! let machine = Machine::new().ram_disk("xvda", 8 << 20);
 //! machine.boot(async |system: System| {
 //!     let storage = system.storage();
-//!     storage.make_file_system("xvda", NewFileSystem::Fat).await?;
+//!     storage.mkfs("xvda", &MkfsOptions::new(NewFileSystem::Fat)).await?;
 //!     storage.mount("xvda", "/", Access::Write).await?;
 //!     Ok(storage.write("/note", "kept").await?)
 //! })?;

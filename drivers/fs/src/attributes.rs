@@ -19,6 +19,7 @@ impl FileSystem {
     }
 
     /// The same as [`metadata`](Self::metadata).
+    #[deprecated(note = "use `metadata`")]
     pub async fn metadata_bytes(&self, path: impl AsRef<[u8]>) -> Result<Metadata> {
         self.metadata_of(path.as_ref(), true).await
     }

@@ -196,6 +196,7 @@ impl FileSystem {
     }
 
     /// The same as [`create_dir`](Self::create_dir).
+    #[deprecated(note = "use `create_dir`")]
     pub async fn create_dir_bytes(&self, path: impl AsRef<[u8]>) -> Result<()> {
         self.create_at(Location::new(path.as_ref())?, None).await
     }
@@ -256,16 +257,19 @@ impl FileSystem {
     }
 
     /// The same as [`rename`](Self::rename).
+    #[deprecated(note = "use `rename`")]
     pub async fn rename_bytes(&self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Result<()> {
         self.rename(from.as_ref(), to.as_ref()).await
     }
 
     /// Where a symbolic link points, with U+FFFD for bytes that are not UTF-8.
+    #[deprecated(note = "use `link_target`")]
     pub async fn read_link(&self, path: &str) -> Result<String> {
         Ok(String::from_utf8_lossy(&self.link_target(path).await?).into())
     }
 
     /// The same as [`link_target`](Self::link_target).
+    #[deprecated(note = "use `link_target`")]
     pub async fn read_link_bytes(&self, path: impl AsRef<[u8]>) -> Result<Vec<u8>> {
         self.link_target(path).await
     }

@@ -59,7 +59,9 @@ pub use error::PathError;
 pub use file::{File, FileDisk};
 pub use filesystem::FileSystem;
 pub use formats::{Mounter, NewFileSystem};
-pub use mkfs::{Made, MkfsOptions, mkfs, mkfs_with};
+pub use mkfs::{Made, MkfsOptions};
+#[expect(deprecated)]
+pub use mkfs::{mkfs, mkfs_with};
 pub use options::{OpenOptions, Options};
 pub use path_like::PathLike;
 pub use probe::probe;

@@ -72,12 +72,15 @@ pub struct Made {
 }
 
 /// [`MkfsOptions::make`] without a label, at the time that `options` give.
+#[deprecated(note = "use `MkfsOptions::make`")]
+#[expect(deprecated)]
 pub async fn mkfs(disk: &Disk, format: NewFileSystem, options: &Options) -> Result<Kind> {
     let made = mkfs_with(disk, &MkfsOptions::new(format), options).await?;
     Ok(made.kind)
 }
 
 /// [`MkfsOptions::make`], at the time that `options` give. It refuses if they are read-only.
+#[deprecated(note = "use `MkfsOptions::make`")]
 pub async fn mkfs_with(disk: &Disk, what: &MkfsOptions, options: &Options) -> Result<Made> {
     if options.settings.read_only.is_some() {
         return Err(Error::ReadOnly(ReadOnly::Requested));

@@ -103,7 +103,7 @@ impl FileSystem {
                 Err(error) => return Err(error),
             }
         }
-        match self.metadata_bytes(path).await {
+        match self.metadata(path).await {
             Ok(metadata) if metadata.is_dir() => Ok(()),
             Ok(_) | Err(Error::NotFound) => Err(Error::AlreadyExists),
             Err(error) => Err(error),

@@ -46,7 +46,7 @@ impl Shell {
 
     /// Whether `path` is a directory of a filesystem, or a link to one.
     pub(crate) async fn is_directory(&self, path: &[u8]) -> bool {
-        let metadata = self.storage.metadata_bytes(path).await;
+        let metadata = self.storage.metadata(path).await;
         metadata.is_ok_and(|metadata| metadata.is_dir())
     }
 

@@ -6,10 +6,9 @@ use quod_fs::{Entry, FileSystem, PathLike, Special};
 
 use crate::{
     error::{Error, Result},
-    links::Last,
     locate::AtPath,
     path::{display, join},
-    state::Storage,
+    state::{Last, Storage},
 };
 
 /// The entries of a directory, read as they are asked for, in the order in which they are stored.
@@ -51,6 +50,7 @@ impl Storage {
     }
 
     /// The same as [`create_dir`](Self::create_dir).
+    #[deprecated(note = "use `create_dir`")]
     pub async fn create_dir_bytes(&self, path: impl AsRef<[u8]>) -> Result {
         self.create_dir(path.as_ref()).await
     }
@@ -71,6 +71,7 @@ impl Storage {
     }
 
     /// The same as [`link_target`](Self::link_target).
+    #[deprecated(note = "use `link_target`")]
     pub async fn read_link(&self, path: impl AsRef<[u8]>) -> Result<Vec<u8>> {
         self.link_target(path).await
     }
@@ -143,6 +144,7 @@ impl Storage {
     }
 
     /// The same as [`rename`](Self::rename).
+    #[deprecated(note = "use `rename`")]
     pub async fn rename_bytes(&self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Result {
         self.rename(from.as_ref(), to.as_ref()).await
     }

@@ -4,7 +4,11 @@ use alloc::vec::Vec;
 
 use quod_fs::{File, OpenOptions, PathLike};
 
-use crate::{error::Result, links::Last, locate::AtPath, state::Storage};
+use crate::{
+    error::Result,
+    locate::AtPath,
+    state::{Last, Storage},
+};
 
 impl Storage {
     /// Opens a file that exists.

@@ -9,18 +9,11 @@ use crate::{
     error::{Error, Result},
     locate::AtPath,
     path::{join, normalize, split_last, within},
-    state::{Mount, Storage},
+    state::{Last, Mount, Storage},
 };
 
 /// As many as Linux follows in one path.
 const MAX_LINKS: usize = 40;
-
-/// Whether a call acts on a symbolic link at the end of its path, or on what that leads to.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Last {
-    Itself,
-    Target,
-}
 
 impl Storage {
     /// [`locate_bytes`](Self::locate_bytes) for a caller that goes on to open the file itself. In a
@@ -35,8 +28,9 @@ impl Storage {
     /// here, and for it `/` is the system's root.
     pub(crate) async fn route(&self, path: &[u8], last: Last) -> Result<(Mount, Vec<u8>)> {
         let (mount, inner) = self.locate_bytes(path)?;
-        match mount.system().filter(|root| self.has_parts(root)) {
-            Some(root) => self.locate_bytes(&self.follow_links(root, path, last).await?),
+        let root = mount.system().filter(|root| self.has_parts(root));
+        match self.0.link_follower.get().zip(root) {
+            Some((follow, root)) => self.locate_bytes(&follow(self, root, path, last).await?),
             None => Ok((mount, inner)),
         }
     }

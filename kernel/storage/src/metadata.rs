@@ -4,7 +4,11 @@ use alloc::vec::Vec;
 
 use quod_fs::{Metadata, PathLike, SetMetadata};
 
-use crate::{error::Result, links::Last, locate::AtPath, state::Storage};
+use crate::{
+    error::Result,
+    locate::AtPath,
+    state::{Last, Storage},
+};
 
 impl Storage {
     /// The type, length, mode, owner and times of what `path` leads to.
@@ -15,6 +19,7 @@ impl Storage {
     }
 
     /// The same as [`metadata`](Self::metadata).
+    #[deprecated(note = "use `metadata`")]
     pub async fn metadata_bytes(&self, path: impl AsRef<[u8]>) -> Result<Metadata> {
         self.metadata(path.as_ref()).await
     }

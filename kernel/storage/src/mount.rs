@@ -292,6 +292,7 @@ impl Storage {
     }
 
     /// [`mkfs`](Self::mkfs) without a label.
+    #[deprecated(note = "use `mkfs`")]
     pub async fn make_file_system(&self, device: &str, kind: NewFileSystem) -> Result<Kind> {
         Ok(self.mkfs(device, &MkfsOptions::new(kind)).await?.kind)
     }

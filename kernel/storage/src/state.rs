@@ -9,7 +9,7 @@ use core::cell::{Cell, RefCell};
 
 use quod_block::Disk;
 use quod_fs::FileSystem;
-use quod_runtime::{Runtime, Signal};
+use quod_runtime::{Boxed, Runtime, Signal};
 
 use crate::{
     error::Error,
@@ -39,6 +39,8 @@ pub(crate) struct State {
     /// No image on any disk may name its backing disk.
     pub distrusts_all: Cell<bool>,
     pub mounts: RefCell<Sorted<Mounted>>,
+    /// Set when a system is mounted, so that a kernel that mounts none has no code for it.
+    pub link_follower: Cell<Option<LinkFollower>>,
     /// The cause of the first loss of accepted writes, whether or not a caller was told.
     pub first_loss: RefCell<Option<String>>,
     /// The first failure that no caller was waiting for. The next sync reports it.
@@ -50,6 +52,16 @@ pub(crate) enum DiskEntry {
     Ready(Rc<Node>),
     Failed { reason: String, retry: Weak<()> },
 }
+
+/// Whether a call acts on a symbolic link at the end of its path, or on what that leads to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Last {
+    Itself,
+    Target,
+}
+
+pub(crate) type LinkFollower =
+    for<'a> fn(&'a Storage, &'a str, &'a [u8], Last) -> Boxed<'a, Result<Vec<u8>, Error>>;
 
 pub(crate) type Finder = Rc<dyn Fn(&Storage, &str, &str) -> core::result::Result<String, String>>;
 
@@ -119,6 +131,7 @@ impl Storage {
             backing_finder: RefCell::default(),
             distrusts_all: Cell::new(false),
             mounts: RefCell::new(Sorted::new(str::cmp)),
+            link_follower: Cell::new(None),
             first_loss: RefCell::default(),
             unreported: Cell::new(None),
         }))

@@ -15,11 +15,10 @@ use crate::{
     choice::{Candidates, is_plain},
     error::{About, Error, Result},
     fstab::{self, Entry, Source},
-    links::Last,
     mount::MountOptions,
     node::{Mode, Purpose},
     path::{display, join},
-    state::{Mount, Storage},
+    state::{Last, Mount, Storage},
     survey::Part,
 };
 
@@ -105,6 +104,7 @@ impl Storage {
         directory: String,
         options: &'a MountOptions,
     ) -> Boxed<'a, Result<Mount>> {
+        self.0.link_follower.set(Some(Self::follow_links));
         let system = System {
             storage: self,
             options,

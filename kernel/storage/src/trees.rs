@@ -10,10 +10,9 @@ use quod_fs::{Copied, PathError, Progress, Report, Restorer, TreeOptions, WalkEn
 
 use crate::{
     error::{Error, Result},
-    links::Last,
     locate::AtPath,
     path::{display, join, within},
-    state::{Mount, Storage},
+    state::{Last, Mount, Storage},
 };
 
 /// Everything in a tree, each directory before its content. Symbolic links are not followed.

@@ -64,7 +64,7 @@ fn a_short_link_with_an_attribute_block_is_still_a_link() {
          symlink link sh\nea_set -f big link user.a",
     );
     rig.with(async |files| {
-        assert_eq!(files.read_link("/link").await?, "sh");
+        assert_eq!(files.link_target("/link").await?, b"sh");
         assert_eq!(files.read("/link").await?, b"target");
         files.remove("/link").await
     });

@@ -23,7 +23,7 @@ fn symbolic_links_are_followed_inside_the_filesystem() {
             for path in ["/d/absolute", "/d/up", "/long", "/deep/../f", "/hard"] {
                 assert_eq!(files.read(path).await?, b"target", "{path}");
             }
-            assert_eq!(files.read_link("/long").await?, long);
+            assert_eq!(files.link_target("/long").await?, long.as_bytes());
             assert_eq!(
                 files.list("/d").await?[0].metadata.file_type,
                 FileType::Symlink

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 
 use futures_util::future::join;
 use quod_block::runtime::Runtime;
-use quod_fs::{FileSystem, MkfsOptions, NewFileSystem, SetMetadata, Timestamp, mkfs_with};
+use quod_fs::{FileSystem, MkfsOptions, NewFileSystem, SetMetadata, Timestamp};
 use quod_tests::crash::CrashDisk;
 use quod_tests::filesystems::{Access, Image, ROUND_TRIP, Tree};
 use quod_tests::{Heap, Rng, assert_fails, random_bytes};
@@ -80,7 +80,7 @@ fn times_and_the_read_only_flag_are_kept_and_the_rest_is_refused() {
                 files.set_permissions("/f", 0o600).await,
                 "cannot keep modes",
             );
-            assert_fails(files.create_dir_bytes(b"/\xff").await, "not UTF-8");
+            assert_fails(files.create_dir(b"/\xff".as_slice()).await, "not UTF-8");
             Ok(())
         });
         let found = rig.with(async |files| files.metadata("/f").await);
@@ -309,7 +309,7 @@ fn the_largest_options_are_taken_as_far_as_they_can_be() {
     let mut rig = Rig::over(Image::blank(64 << 20), 512);
     rig.options = rig.options.cache_bytes(usize::MAX);
     let what = MkfsOptions::new(NewFileSystem::Fat).root_entries(u16::MAX);
-    (rig.runtime.run(mkfs_with(&rig.disk, &what, &rig.options))).unwrap();
+    (rig.runtime.run(what.make(&rig.disk, rig.options.now()))).unwrap();
     rig.with(async |files| files.write("/f", b"x").await);
     rig.image.check();
     assert_eq!(rig.image.bytes()[17..19], 65_408u16.to_le_bytes());

@@ -1,6 +1,6 @@
 //! Large and damaged filesystems in a small guest's heap.
 
-use quod_fs::{NewFileSystem, mkfs};
+use quod_fs::{MkfsOptions, NewFileSystem};
 use quod_tests::Heap;
 use quod_tests::Rng;
 use quod_tests::assert_fails;
@@ -42,7 +42,8 @@ fn a_large_filesystem_mounts_in_a_small_heap() {
 
     let rig = Rig::over(Image::blank(40 << 30), 512);
     Heap::limited(2 << 20, || {
-        let made = mkfs(&rig.disk, NewFileSystem::Ext4, &rig.options);
+        let ext4 = MkfsOptions::new(NewFileSystem::Ext4);
+        let made = ext4.make(&rig.disk, rig.options.now());
         rig.runtime.run(made).unwrap();
     });
 }

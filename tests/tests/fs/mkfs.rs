@@ -1,6 +1,6 @@
 //! Our own `mkfs`, judged by the formats' checkers.
 
-use quod_fs::{Contents, Kind, MkfsOptions, NewFileSystem, mkfs, mkfs_with};
+use quod_fs::{Contents, Kind, MkfsOptions, NewFileSystem};
 use quod_tests::Run;
 use quod_tests::assert_fails;
 use quod_tests::filesystems::{Image, Workload};
@@ -9,10 +9,15 @@ use crate::rig::Rig;
 
 const MIB: u64 = 1 << 20;
 
+async fn mkfs(rig: &Rig, format: NewFileSystem) -> quod_fs::Result<Kind> {
+    let what = MkfsOptions::new(format);
+    Ok(what.make(&rig.disk, rig.options.now()).await?.kind)
+}
+
 fn make_and_use(image: Image, sector: u32, format: NewFileSystem, kind: Kind) -> Rig {
     let rig = Rig::over(image, sector);
     println!("{kind} on {:?}", rig.disk.info());
-    let made = rig.runtime.run(mkfs(&rig.disk, format, &rig.options));
+    let made = rig.runtime.run(mkfs(&rig, format));
     assert_eq!(made.unwrap(), kind);
     rig.image.check();
     let mut workload = Workload::new(1, 4096);
@@ -64,7 +69,7 @@ fn nothing_of_the_old_content_shows() {
             .runtime
             .sleep(quod_tests::filesystems::ROUND_TRIP)
             .await;
-        let made = mkfs(&second.disk, NewFileSystem::Ext4, &second.options).await;
+        let made = mkfs(&second, NewFileSystem::Ext4).await;
         assert_eq!(made.unwrap(), Kind::Ext4);
     });
     let uuid = |rig: &Rig| rig.image.command("blkid -p -o value -s UUID").run();
@@ -79,19 +84,20 @@ fn a_disk_that_is_too_small_is_left_alone() {
         (NewFileSystem::Ext4, 7 * MIB),
     ] {
         let rig = Rig::over(Image::blank(bytes), 512);
-        let made = rig.runtime.run(mkfs(&rig.disk, format, &rig.options));
+        let made = rig.runtime.run(mkfs(&rig, format));
         assert_fails(made, "too small");
         assert_eq!(rig.disk.stats().write.count, 0);
     }
 }
 
 #[test]
+#[expect(deprecated)]
 fn read_only_options_make_nothing() {
     let rig = Rig::over(Image::blank(MIB), 512);
     let options = rig.options.clone().read_only(true);
     let made = rig
         .runtime
-        .run(mkfs(&rig.disk, NewFileSystem::Fat, &options));
+        .run(quod_fs::mkfs(&rig.disk, NewFileSystem::Fat, &options));
     assert_fails(made, "read-only");
     assert_eq!(rig.disk.stats().write.count, 0);
 }
@@ -103,7 +109,7 @@ fn a_label_is_kept_and_what_was_overwritten_is_named() {
     for format in [NewFileSystem::Fat, NewFileSystem::Ext4, NewFileSystem::Fat] {
         let make = |label| {
             let what = MkfsOptions::new(format).label(label);
-            rig.runtime.run(mkfs_with(&rig.disk, &what, &rig.options))
+            rig.runtime.run(what.make(&rig.disk, rig.options.now()))
         };
         rig.disk.take_stats();
         assert_fails(make("far too long for any label"), "label");

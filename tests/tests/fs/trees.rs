@@ -84,7 +84,7 @@ pub async fn describe(files: &FileSystem, top: &str) -> Result<Vec<String>> {
             ),
         );
         if it.is_symlink() {
-            line += &format!(" {:?}", files.read_link_bytes(path).await?);
+            line += &format!(" {:?}", files.link_target(path).await?);
         } else if it.is_file() {
             let (file, mut at) = (files.open_with(path, Default::default()).await?, 0);
             while let Some(data) = file.next_data(at).await? {
@@ -291,7 +291,7 @@ fn a_copy_that_is_stopped_leaves_no_file_half_done() {
                 full.is_target && matches!(full.error, Error::NoSpace),
                 "{full}"
             );
-            assert_fails(files.metadata_bytes(&full.path).await, "no such file");
+            assert_fails(files.metadata(&full.path).await, "no such file");
             Ok(())
         });
         rig.image.check();

@@ -255,7 +255,7 @@ impl Descent {
     /// Whether the member `path`, in the current directory, is a link to a directory.
     pub async fn leads_to_directory(&self, path: &[u8]) -> bool {
         let part = &self.parts[self.part()];
-        let found = part.files.metadata_bytes(part.path_of(path)).await;
+        let found = part.files.metadata(&part.path_of(path)).await;
         found.is_ok_and(|metadata| metadata.is_dir())
     }
 

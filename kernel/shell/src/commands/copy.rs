@@ -71,10 +71,10 @@ pub async fn mv(shell: &Shell, arguments: Arguments) -> Result {
     for from in &sources {
         shell.checkpoint().await?;
         let to = destination(from, &to, is_inside);
-        match shell.storage.rename_bytes(&from[..], &to[..]).await {
+        match shell.storage.rename(&from, &to).await {
             Err(crossing @ quod_storage::Error::CrossesMounts(..)) => {
                 // Only files move between filesystems, as a directory could end up half in each.
-                let is_file = shell.storage.metadata_bytes(&from[..]).await?.is_file();
+                let is_file = shell.storage.metadata(&from).await?.is_file();
                 is_file.then_some(()).ok_or(crossing)?;
                 move_across(shell, from, &to).await?;
             }

@@ -21,9 +21,7 @@ pub async fn cd(shell: &Shell, mut arguments: Arguments) -> Result {
         None => b"/".into(),
     };
     if path != b"/" && !shell.leads_to_mount(&path) {
-        let metadata = shell
-            .interruptible(shell.storage.metadata_bytes(&path[..]))
-            .await?;
+        let metadata = shell.interruptible(shell.storage.metadata(&path)).await?;
         if !metadata.is_dir() {
             return Err(Error::NotADirectory(display(&path)));
         }
@@ -58,7 +56,7 @@ pub async fn mkdir(shell: &Shell, mut arguments: Arguments) -> Result {
         let path = shell.path(&word.text);
         match parents {
             true => shell.storage.create_dir_all(&path[..]).await?,
-            false => shell.storage.create_dir_bytes(&path[..]).await?,
+            false => shell.storage.create_dir(&path).await?,
         }
     }
     Ok(())

@@ -28,7 +28,7 @@ pub async fn ls(shell: &Shell, mut arguments: Arguments) -> Result {
         shell.checkpoint().await?;
         // As on Unix, `-l` and `-d` show a symbolic link itself, unless a slash follows it.
         let follows = !letters.contains(['l', 'd']) || path.ends_with(b"/");
-        let mut found = shell.storage.metadata_bytes(&path[..]).await;
+        let mut found = shell.storage.metadata(&path).await;
         if !follows || found.is_err() {
             found = shell.storage.symlink_metadata(&path[..]).await;
         }
@@ -97,7 +97,7 @@ async fn show(
     };
     let suffix = match metadata.map_or(FileType::Directory, |metadata| metadata.file_type) {
         FileType::Directory if !is_long => "/".into(),
-        FileType::Symlink => format!(" -> {}", display(&shell.storage.read_link(path).await?)),
+        FileType::Symlink => format!(" -> {}", display(&shell.storage.link_target(path).await?)),
         _ => String::new(),
     };
     shell.print(format_args!("{columns}{}{suffix}", display(name)));
@@ -113,7 +113,7 @@ pub async fn stat(shell: &Shell, arguments: Arguments) -> Result {
             .await?;
         shell.print(format_args!("path: {}", display(path)));
         if metadata.is_symlink() {
-            let target = shell.storage.read_link(path).await?;
+            let target = shell.storage.link_target(path).await?;
             shell.print(format_args!("target: {}", display(&target)));
         }
         print_metadata(shell, &metadata);

@@ -59,7 +59,7 @@ impl Endpoint {
         path: &[u8],
         write: impl AsyncFnOnce(File) -> Result<T>,
     ) -> Result<T> {
-        let old = shell.storage.metadata_bytes(path).await;
+        let old = shell.storage.metadata(path).await;
         if old.is_ok_and(|old| old.is_file() && old.links > 1) {
             let options = OpenOptions::new().truncate(true);
             return write(shell.storage.open_with(path, options).await?).await;

@@ -142,7 +142,7 @@ async fn archive(
     let (mut own, mut capacity) = (None, u64::MAX);
     match (&target, path) {
         (Endpoint::File(file, name), Some(path)) => {
-            let old = shell.storage.metadata_bytes(path).await?.inode;
+            let old = shell.storage.metadata(path).await?.inode;
             let new = file.metadata().await.about(name)?.inode;
             own = Some((shell.storage.locate_bytes(path)?.0, old, new));
         }

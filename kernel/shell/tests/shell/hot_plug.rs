@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use quod_fs::NewFileSystem;
+use quod_fs::{MkfsOptions, NewFileSystem};
 use quod_storage::{Access, DiskState, Error};
 
 use crate::faulty::{Fault, Faulty};
@@ -189,7 +189,8 @@ fn closing_waits_for_a_filesystem_that_is_being_made() {
     let rig = Rig::new();
     let medium = rig.ram(16 * MIB);
     let disk = Faulty::attach(&rig, "xvda", medium.clone());
-    let make = rig.storage.make_file_system("xvda", NewFileSystem::Ext4);
+    let ext4 = MkfsOptions::new(NewFileSystem::Ext4);
+    let make = rig.storage.mkfs("xvda", &ext4);
     let given_up = rig.block_on(rig.runtime.timeout(Duration::from_millis(5), make));
     assert!(given_up.is_err());
 

@@ -326,7 +326,7 @@ fn every_error_of_storage_names_the_whole_path() {
             stream.write(b"x").await.unwrap_err().to_string(),
             storage.read_dir("/a/no").await.unwrap_err().to_string(),
             storage.walk("/a/none").await.unwrap_err().to_string(),
-            storage.read_link("/a/no").await.unwrap_err().to_string(),
+            storage.link_target("/a/no").await.unwrap_err().to_string(),
             storage
                 .remove_dir_all("/a/no")
                 .await

@@ -110,7 +110,9 @@ async fn read_state(setup: &Setup, files: &FileSystem) -> Result<State, Box<dyn 
             let mut inode = Inode::new(match metadata.file_type {
                 FileType::File => Kind::File,
                 FileType::Directory => Kind::Directory,
-                FileType::Symlink => Kind::Symlink(files.read_link(&path).await?),
+                FileType::Symlink => {
+                    Kind::Symlink(String::from_utf8_lossy(&files.link_target(&path).await?).into())
+                }
                 _ if metadata.special == Some(Special::Fifo) => Kind::Fifo,
                 other => return Err(format!("{path} is a {other:?}").into()),
             });

@@ -124,7 +124,8 @@ impl Setup {
                 let runtime = Runtime::simulated();
                 let medium = CrashDisk::new(&runtime, stale(8), 512, self.seed);
                 let (disk, options) = (medium.direct(), options());
-                let made = runtime.run(quod_fs::mkfs(&disk, NewFileSystem::Ext4, &options));
+                let made = runtime
+                    .run(quod_fs::MkfsOptions::new(NewFileSystem::Ext4).make(&disk, options.now()));
                 made.unwrap();
                 Image::holding(&medium.contents())
             }

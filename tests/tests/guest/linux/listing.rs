@@ -18,7 +18,7 @@ pub async fn list(files: &FileSystem) -> Result<String> {
         }
         let content = match (facts.file_type, facts.special) {
             (FileType::File, _) => format!("file {} {}", facts.len, checksum(files, path).await?),
-            (FileType::Symlink, _) => format!("link {}", hex(&files.read_link_bytes(path).await?)),
+            (FileType::Symlink, _) => format!("link {}", hex(&files.link_target(path).await?)),
             (_, Some(Special::CharDevice { major, minor })) => format!("device {major} {minor}"),
             _ => "directory".into(),
         };

@@ -110,10 +110,10 @@ impl Operation {
                 let file = files.open_with(&path, OpenOptions::new()).await?;
                 file.set_len(offset).await
             }
-            "mkdir" => files.create_dir_bytes(&path).await,
+            "mkdir" => files.create_dir(&path).await,
             "rmdir" => files.remove_dir(&path).await,
             "unlink" => files.remove_file(&path).await,
-            "rename" => files.rename_bytes(&path, &second).await,
+            "rename" => files.rename(&path, &second).await,
             "symlink" => files.symlink(&self.other, &path).await,
             "link" => files.hard_link(&path, &second).await,
             "mknod" => {

@@ -106,7 +106,10 @@ impl Worker {
                 }
             }
             let mut file = restorer.add(&member).await.map_err(named)?;
-            while member.kind == MemberKind::File {
+            if member.kind != MemberKind::File {
+                continue;
+            }
+            loop {
                 match (self.link.item().await?, &mut file) {
                     (Item::Data { offset }, Some(file)) => {
                         let written = file.write_at(offset, self.link.inbox.payload());

@@ -56,6 +56,10 @@ pub struct Restorer<'a> {
 }
 
 /// How far a member has come.
+#[expect(
+    clippy::large_enum_variant,
+    reason = "a box would cost an allocation for each file"
+)]
 pub(super) enum Outcome {
     Made,
     Unchanged,

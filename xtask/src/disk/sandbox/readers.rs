@@ -109,7 +109,10 @@ impl Readers {
     /// Runs `job` on the first thread, and waits for it.
     pub fn run(&self, job: impl FnOnce() + Send + 'static) {
         let (done, wait) = mpsc::channel();
-        _ = self.0[0].send(Box::new(move || _ = done.send(job())));
+        _ = self.0[0].send(Box::new(move || {
+            job();
+            _ = done.send(());
+        }));
         _ = wait.recv();
     }
 }

@@ -1,5 +1,6 @@
 //! Bringing a crash state back into use, and reading what it then holds.
 
+use std::collections::btree_map::Entry;
 use std::error::Error;
 use std::rc::Rc;
 
@@ -106,7 +107,7 @@ async fn read_state(setup: &Setup, files: &FileSystem) -> Result<State, Box<dyn 
         } else {
             state.names.len() as u64
         };
-        if !state.inodes.contains_key(&id) {
+        if let Entry::Vacant(slot) = state.inodes.entry(id) {
             let mut inode = Inode::new(match metadata.file_type {
                 FileType::File => Kind::File,
                 FileType::Directory => Kind::Directory,
@@ -123,7 +124,7 @@ async fn read_state(setup: &Setup, files: &FileSystem) -> Result<State, Box<dyn 
                 inode.mode = metadata.mode;
                 inode.attributes.extend(files.attributes(&path).await?);
             }
-            state.inodes.insert(id, Rc::new(inode));
+            slot.insert(Rc::new(inode));
         }
         state.names.insert(path, id);
     }

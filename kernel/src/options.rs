@@ -102,7 +102,7 @@ mod tests {
             let value = match key {
                 "log" => "debug",
                 "persistent" => "0",
-                "untrusted" => "1",
+                "untrusted" | "worker" => "1",
                 _ => "3",
             };
             let options = parse(&alloc::format!("{key}={value}")).unwrap();

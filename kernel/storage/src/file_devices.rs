@@ -88,7 +88,7 @@ impl Storage {
     /// Fails if `name`, of an image or a partition on `host`, would be taken for another file.
     pub(crate) async fn ensure_unambiguous(&self, host: &Node, name: &str) -> Result {
         let is_own = host.file().is_some_and(|layer| layer.path == name);
-        if is_file_name(name) && !is_own && Box::pin(self.file_exists(name)).await {
+        if is_file_name(name) && !is_own && self.file_exists(name).await {
             return Err(Error::InUse {
                 device: name.into(),
                 reason: format!(
@@ -100,9 +100,10 @@ impl Storage {
         Ok(())
     }
 
-    async fn file_exists(&self, name: &str) -> bool {
+    /// Boxed, so that a kernel without `file-disks` does not link the lookup.
+    fn file_exists<'a>(&'a self, name: &'a str) -> Boxed<'a, bool> {
         let path = name.strip_prefix(BYTES_OF).unwrap_or(name);
-        self.symlink_metadata(path).await.is_ok()
+        Box::pin(async move { self.symlink_metadata(path).await.is_ok() })
     }
 
     /// The one node of `file`, whichever of its names is used.

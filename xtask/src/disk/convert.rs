@@ -100,7 +100,9 @@ impl Convert {
         replaced.map_or(Ok(()), |replaced| draft.resemble(replaced))?;
         write(source, size, image, &draft)?;
         if format != Format::Raw {
-            Image::at(&draft.path()).read()?.require_alone(format)?;
+            let (worker, file) = (Worker::sandboxed(None)?, draft.file().try_clone()?);
+            let mut written = Image::at(&draft.path()).open_in(worker, file, Access::Read)?;
+            written.require_alone(format)?;
         }
         Ok(draft)
     }

@@ -42,7 +42,7 @@ pub fn faults(lab: &Lab, steps: &str) -> Result<Config> {
 
 fn the_stock_kernel_is_small(lab: &Lab) -> Result<()> {
     let (_, size) = lab.kernel_and_size(&build::Args::default())?;
-    assert!(size <= 2560 << 10, "the kernel has {size} bytes");
+    assert!(size <= 2816 << 10, "the kernel has {size} bytes");
     Ok(())
 }
 

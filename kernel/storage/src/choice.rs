@@ -87,6 +87,20 @@ impl Candidates {
         }
     }
 
+    /// The error for a chosen filesystem that did not mount. If there are others, it lists them.
+    pub fn failure(&self, error: Error) -> Error {
+        let others = self.parts.iter().filter(|it| it.is_file_system()).count() > 1;
+        let mut refusal =
+            self.refusal("a filesystem that Quod cannot read, so name another if you mean that");
+        match (&mut refusal, &error) {
+            (Error::WhichPartition { partitions, .. }, Error::File(..)) if others => {
+                *partitions += &format!("; {error}");
+                refusal
+            }
+            _ => error,
+        }
+    }
+
     /// What to tell the user, once `chosen` and perhaps `more` are mounted.
     pub fn notes(&self, chosen: &Part, more: &[&Part]) -> Vec<String> {
         let mut notes = Vec::from_iter(self.shortfall.iter().map(Shortfall::to_string));

@@ -161,7 +161,8 @@ impl Storage {
             return mount_system(self, &candidates, directory, options).await;
         }
         let chosen = candidates.choose(options.largest)?;
-        let mount = self.mount_at(chosen, directory, options, None).await?;
+        let mount = self.mount_at(chosen, directory, options, None).await;
+        let mount = mount.map_err(|error| candidates.failure(error))?;
         Ok(mount.with_notes(candidates.notes(chosen, &[])))
     }
 

@@ -168,7 +168,8 @@ impl<'a> System<'a> {
             [root] => root,
             _ => return Err(candidates.refusal(SEVERAL)),
         };
-        Ok((chosen, mount(chosen).await?))
+        let root = mount(chosen).await;
+        Ok((chosen, root.map_err(|error| candidates.failure(error))?))
     }
 
     /// Makes `part` known. Unless it is `mounted` already, it is mounted for a moment, read-only.

@@ -43,6 +43,13 @@ fn info_lists_partitions_and_what_is_passed_over_is_said() -> Result<()> {
     here.write("raw", disk)?;
     here.refuses("ls raw", "NTFS")?;
     here.refuses("ls raw", "--partition")?;
+    // Nor is one whose format it knows, but which does not mount.
+    let mut disk = fs::read(here.path("raw"))?;
+    disk[4 << 20..][..11].copy_from_slice(b"XFSB\0\0\x10\0\0\0\0");
+    here.write("raw", disk)?;
+    for part in ["(xfs, 10 MiB)", "damaged", "--partition"] {
+        here.refuses("ls raw", part)?;
+    }
     here.disk("ls raw -p 15").map(drop)
 }
 

@@ -22,7 +22,7 @@ use quod_xen::{Device, Error, Resumed, Xen};
 
 use self::attachment::{Attachment, Serving};
 use crate::Storage;
-use crate::options::Options;
+use crate::options::AllOptions;
 
 /// A class of devices, and the task that serves one from its discovery until it is gone.
 struct Class {
@@ -38,7 +38,7 @@ const CLASSES: &[Class] = &[
     #[cfg(feature = "pvscsi")]
     Class {
         name: quod_scsifront::CLASS,
-        serve: |all, one| vscsi::serve(&all.xen, &all.storage, all.options, &all.scsi, one),
+        serve: |all, one| vscsi::serve(&all.xen, &all.storage, all.options.public, &all.scsi, one),
     },
 ];
 
@@ -48,7 +48,7 @@ const HOT_PLUG_DELAY: Duration = Duration::from_secs(1);
 pub struct Devices {
     xen: Xen,
     storage: Storage,
-    options: Options,
+    options: AllOptions,
     attachments: RefCell<Vec<Rc<Attachment>>>,
     /// Held during a scan, and to prevent one.
     scan: Mutex<()>,
@@ -64,7 +64,7 @@ pub struct Devices {
 
 impl Devices {
     /// Starts to look for devices, and to hand their disks to `storage`.
-    pub fn start(xen: &Xen, storage: &Storage, options: Options) -> Rc<Self> {
+    pub fn start(xen: &Xen, storage: &Storage, options: AllOptions) -> Rc<Self> {
         let devices = Rc::new(Self {
             xen: xen.clone(),
             storage: storage.clone(),

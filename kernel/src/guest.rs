@@ -11,7 +11,7 @@ pub use crate::console::print;
 pub use crate::fatal::panic;
 use crate::idle::Idle;
 pub use crate::memory::Allocator;
-use crate::options::Options;
+use crate::options::AllOptions;
 pub use crate::system::Main;
 use crate::xen::{clock, hypercall};
 use crate::{backtrace, balloon, console, cpu, domain, exceptions, fatal, memory, supervisor};
@@ -101,15 +101,15 @@ pub unsafe fn start(image: &Image, start_info: u64, entry_tsc: u64, main: Main) 
     let info = unsafe { take_memory(image, start_info) };
 
     let command_line = or_refuse(CommandLine::parse(info.command_line()));
-    let options = or_refuse(Options::parse(command_line.options()));
-    console::start_logging(options.log);
+    let options = or_refuse(AllOptions::parse(command_line.options()));
+    console::start_logging(options.public.log);
     if !memory::has_nx() {
         log::warn!("this CPU has no NX, so data cannot be made non-executable");
     }
     log::debug!("{} KiB of memory are free", memory::usage().free >> 10);
 
     let runtime = Runtime::new(|| Instant::from_nanos(clock::now()));
-    let mut idle = Idle::new(options.poll);
+    let mut idle = Idle::new(options.public.poll);
     let (arguments, module) = (command_line.commands(), info.module());
     or_refuse(supervisor::start(
         &runtime, options, arguments, module, main,

@@ -1,12 +1,13 @@
 //! The kernel's options: the `key=value` words before `--` on its command line.
 
-use alloc::{string::String, vec::Vec};
+use alloc::{format, string::String, vec::Vec};
 use core::ops::RangeInclusive;
 use core::time::Duration;
 
 use log::LevelFilter;
 
 const KEYS: &str = "log, connect-timeout, request-timeout, max-ring-order, max-queues, max-segments, persistent, poll, untrusted, worker, length-DISK";
+const LENGTH: &str = "length-";
 const SECONDS: RangeInclusive<u32> = 1..=86_400;
 
 /// An option that cannot be used.
@@ -18,9 +19,6 @@ pub enum Error<'a> {
     /// The key, its value, and the range that the value must be in.
     #[error("the kernel option {0} takes a number from {low} to {high}, not {1:?}", low = .2.start(), high = .2.end())]
     Number(&'a str, &'a str, RangeInclusive<u32>),
-    /// The key, and a value that is not a length.
-    #[error("the kernel option {0} takes a number of bytes, not {1:?}")]
-    Length(&'a str, &'a str),
     /// This value of `log` is not a level.
     #[error("the kernel option log takes off, error, warn, info, debug or trace, not {0:?}")]
     Level(&'a str),
@@ -33,12 +31,6 @@ pub struct Options {
     pub log: LevelFilter,
     /// How long to poll before halting, if not the machine's default.
     pub poll: Option<Duration>,
-    /// Follow no backing name that an image stores.
-    pub untrusted: bool,
-    /// Have the stock appliance serve the `quod` tool, in place of the shell.
-    pub worker: bool,
-    /// Disks that are padded files, each with the length that its file had before.
-    pub lengths: &'static [(String, u64)],
     /// The time-outs in here hold for pvSCSI too.
     pub blkfront: quod_blkfront::Options,
 }
@@ -47,7 +39,6 @@ impl Options {
     /// Of two words with the same key, the later one counts.
     pub fn parse<'a>(words: impl Iterator<Item = (&'a str, &'a str)>) -> Result<Self, Error<'a>> {
         let (mut log, mut poll) = (LevelFilter::Warn, None);
-        let (mut untrusted, mut worker, mut lengths) = (false, false, Vec::new());
         let mut blkfront = quod_blkfront::Options::default();
         for (key, value) in words {
             let number = |range: RangeInclusive<u32>| {
@@ -64,35 +55,66 @@ impl Options {
                 "max-segments" => blkfront.max_segments = number(1..=4096)? as usize,
                 "persistent" => blkfront.persistent = number(0..=1)? == 1,
                 "poll" => poll = Some(Duration::from_micros(number(0..=100_000)?.into())),
-                "untrusted" => untrusted = number(0..=1)? == 1,
-                "worker" => worker = number(0..=1)? == 1,
-                _ => {
-                    let disk = key.strip_prefix("length-").ok_or(Error::Unknown(key))?;
-                    let length = value.parse().map_err(|_| Error::Length(key, value))?;
-                    lengths.push((disk.into(), length));
-                }
+                // Only the kernel itself acts on these.
+                "untrusted" | "worker" => _ = number(0..=1)?,
+                _ if key.starts_with(LENGTH) => {}
+                _ => return Err(Error::Unknown(key)),
             }
         }
         Ok(Self {
             log,
             poll,
+            blkfront,
+        })
+    }
+}
+
+/// Every option. Programs build and match [`Options`] and [`Error`] whole, so those cannot grow.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct AllOptions {
+    pub public: Options,
+    /// Follow no backing name that an image stores.
+    pub untrusted: bool,
+    /// Have the stock appliance serve the `quod` tool, in place of the shell.
+    pub worker: bool,
+    /// Disks that are padded files, each with the length that its file had before.
+    pub lengths: &'static [(String, u64)],
+}
+
+impl AllOptions {
+    pub fn parse<'a>(words: impl Iterator<Item = (&'a str, &'a str)>) -> Result<Self, String> {
+        let words = Vec::from_iter(words);
+        let public = Options::parse(words.iter().copied()).map_err(|error| format!("{error}"))?;
+        let (mut untrusted, mut worker, mut lengths) = (false, false, Vec::new());
+        for (key, value) in words {
+            match (key, key.strip_prefix(LENGTH), value.parse::<u64>()) {
+                ("untrusted", _, number) => untrusted = number == Ok(1),
+                ("worker", _, number) => worker = number == Ok(1),
+                (_, Some(disk), Ok(length)) => lengths.push((disk.into(), length)),
+                (_, Some(_), Err(_)) => {
+                    return Err(format!(
+                        "the kernel option {key} takes a number of bytes, not {value:?}"
+                    ));
+                }
+                _ => {}
+            }
+        }
+        Ok(Self {
+            public,
             untrusted,
             worker,
             lengths: lengths.leak(),
-            blkfront,
         })
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use alloc::string::ToString;
-
     use super::*;
     use crate::cmdline::CommandLine;
 
-    fn parse(text: &str) -> Result<Options, Error<'_>> {
-        Options::parse(CommandLine::parse(text).unwrap().options())
+    fn parse(text: &str) -> Result<AllOptions, String> {
+        AllOptions::parse(CommandLine::parse(text).unwrap().options())
     }
 
     #[test]
@@ -125,9 +147,10 @@ mod tests {
                 "request-timeout=5s",
                 "request-timeout takes a number from 1 to 86400, not \"5s\"",
             ),
+            ("length-xvda=1k", "takes a number of bytes, not \"1k\""),
             ("log=loud", "trace, not \"loud\""),
         ] {
-            let message = parse(text).unwrap_err().to_string();
+            let message = parse(text).unwrap_err();
             assert!(message.contains(expected), "{message}");
         }
     }

@@ -10,7 +10,7 @@ use quod_xen::Xen;
 
 use crate::devices::Devices;
 use crate::memory;
-use crate::options::Options;
+use crate::options::AllOptions;
 use crate::power::Power;
 use crate::stream::Listener;
 use crate::system::{Main, Parts, Platform, Reported, System};
@@ -25,7 +25,7 @@ const STATUS: &str = "data/quod/exit";
 /// Starts looking for devices, listening to the toolstack, and running `main`.
 pub fn start(
     runtime: &Runtime,
-    options: Options,
+    options: AllOptions,
     arguments: Option<&'static str>,
     boot_module: Option<&'static [u8]>,
     main: Main,

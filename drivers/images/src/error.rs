@@ -65,6 +65,21 @@ pub enum Error {
          it again"
     )]
     PastEnd(u64),
+    /// The image names this backing disk, and none was given.
+    #[error("the image needs its backing disk {0:?}")]
+    BackingMissing(String),
+    /// A backing disk was given for an image that names none.
+    #[error("the image has no backing disk, but one was given")]
+    BackingUnexpected,
+    /// The backing disk of a differencing VHD is not the VHD that it was made from.
+    #[error("the differencing VHD was made from another parent: their unique ids differ")]
+    WrongParent,
+    /// The heap is exhausted.
+    #[error("not enough memory for the image: give the guest more memory")]
+    OutOfMemory,
+    /// The disk under the image, or the backing disk, failed a request.
+    #[error(transparent)]
+    Disk(#[from] quod_block::Error),
     /// The image refers to a part of a block after the end of its disk, which its file may have.
     #[error(
         "the image refers to byte {offset}, past the end of its disk: it has been cut short, or \
@@ -77,15 +92,6 @@ pub enum Error {
         /// The block size of the disk.
         block_size: u32,
     },
-    /// The image names this backing disk, and none was given.
-    #[error("the image needs its backing disk {0:?}")]
-    BackingMissing(String),
-    /// A backing disk was given for an image that names none.
-    #[error("the image has no backing disk, but one was given")]
-    BackingUnexpected,
-    /// The backing disk of a differencing VHD is not the VHD that it was made from.
-    #[error("the differencing VHD was made from another parent: their unique ids differ")]
-    WrongParent,
     /// The format of a new image cannot hold a disk of this size.
     #[error("the format holds at most {limit} bytes, and the disk has {size}")]
     TooLarge {
@@ -100,12 +106,6 @@ pub enum Error {
     /// The content of a new image was given at this offset after a later one, or past its end.
     #[error("the content at offset {0} is out of order, or passes the end of the new image")]
     OutOfOrder(u64),
-    /// The heap is exhausted.
-    #[error("not enough memory for the image: give the guest more memory")]
-    OutOfMemory,
-    /// The disk under the image, or the backing disk, failed a request.
-    #[error(transparent)]
-    Disk(#[from] quod_block::Error),
 }
 
 /// Refuses a header whose `field` is `value`, unless that is `valid`.

@@ -35,14 +35,6 @@ pub enum Error {
     /// The backend's producer index went backwards.
     #[error("the backend took back responses that it had published")]
     RingRewound,
-    /// The frontend's producer index is impossible.
-    #[error("the frontend claims {claimed} new requests on a ring with room for {room}")]
-    RequestOverrun {
-        /// The requests that its index implies.
-        claimed: u32,
-        /// The slots that held no unanswered request.
-        room: u32,
-    },
     /// Xenstore answered with an error.
     #[error("xenstore refused {subject}: {reason}")]
     Refused {
@@ -91,6 +83,14 @@ pub enum Error {
     Removed {
         /// The frontend's path.
         device: String,
+    },
+    /// The frontend's producer index is impossible.
+    #[error("the frontend claims {claimed} new requests on a ring with room for {room}")]
+    RequestOverrun {
+        /// The requests that its index implies.
+        claimed: u32,
+        /// The slots that held no unanswered request.
+        room: u32,
     },
     /// There is no memory for pages that were to be shared.
     #[error(transparent)]

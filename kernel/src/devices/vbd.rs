@@ -10,12 +10,12 @@ use quod_xen::Xen;
 
 use super::attachment::{Attachment, Serving};
 use crate::Storage;
-use crate::options::Options;
+use crate::options::AllOptions;
 
 pub fn serve(
     xen: &Xen,
     storage: &Storage,
-    options: Options,
+    options: AllOptions,
     attachment: Rc<Attachment>,
 ) -> Serving {
     // Announced before the scan ends, so that a command which names the disk waits for it.
@@ -37,10 +37,10 @@ pub fn serve(
 fn announce(
     xen: &Xen,
     storage: &Storage,
-    options: Options,
+    options: AllOptions,
     attachment: &Attachment,
 ) -> crate::Result<Blkfront> {
-    let front = Blkfront::new(xen, &attachment.id, options.blkfront)?;
+    let front = Blkfront::new(xen, &attachment.id, options.public.blkfront)?;
     // Xen has several numberings, so `hda` and `xvda` can both be attached.
     if is_known(storage, front.name()) {
         return Err(crate::storage::Error::DiskExists(front.name().into()).into());
@@ -57,7 +57,7 @@ fn is_known(storage: &Storage, name: &str) -> bool {
 /// Connects, again after each `rebind` until that works, and returns when the disk is unplugged.
 async fn run(
     storage: &Storage,
-    options: Options,
+    options: AllOptions,
     attachment: &Attachment,
     front: &Blkfront,
 ) -> crate::storage::Result {

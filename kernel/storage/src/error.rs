@@ -34,17 +34,6 @@ pub enum Error {
         /// What there is instead.
         found: String,
     },
-    /// No logical volume has this name, or several do.
-    #[error("there is {problem} {name}: {found}")]
-    #[non_exhaustive]
-    WhichVolume {
-        /// The name asked for.
-        name: String,
-        /// Whether there is none, or more than one.
-        problem: &'static str,
-        /// What there is.
-        found: String,
-    },
     /// The text cannot be a device's name.
     #[error(
         "{0:?} is not a device name such as xvda, xvda.qed or xvda.qed.p1, nor a file's whole path"
@@ -77,15 +66,6 @@ pub enum Error {
     /// The device cannot be opened for writing.
     #[error("{0} is read-only")]
     ReadOnly(String),
-    /// The device is a logical volume that must not be written, or lies in one.
-    #[error("{device} is read-only, as {reason}")]
-    #[non_exhaustive]
-    Protected {
-        /// The device.
-        device: String,
-        /// Why.
-        reason: &'static str,
-    },
     /// The device is an image of a format that Quod only reads, or lies in one.
     #[error(
         "{device} is read-only, as Quod writes no image format but QED; put an overlay on it \
@@ -178,9 +158,6 @@ pub enum Error {
         /// Each partition, and what is in it.
         partitions: String,
     },
-    /// The device is shorter than its filesystem, which could not be mounted.
-    #[error("{0}")]
-    CutShort(crate::Shortfall),
     /// The path does not start with `/`.
     #[error("{0:?} is not a path: paths start with /")]
     RelativePath(String),
@@ -218,12 +195,35 @@ pub enum Error {
     /// The qcow2 or VHD image on the named device is absent, damaged or refused.
     #[error("{0}: {1}")]
     ReadOnlyImage(String, quod_images::Error),
-    /// The named logical volume cannot be opened, or the group on the named device cannot be read.
-    #[error("{0}: {1}")]
-    Volume(String, quod_lvm::Error),
     /// The filesystem failed, at the named path or on the named device.
     #[error("{0}: {1}")]
     File(String, quod_fs::Error),
+    /// No logical volume has this name, or several do.
+    #[error("there is {problem} {name}: {found}")]
+    #[non_exhaustive]
+    WhichVolume {
+        /// The name asked for.
+        name: String,
+        /// Whether there is none, or more than one.
+        problem: &'static str,
+        /// What there is.
+        found: String,
+    },
+    /// The device is a logical volume that must not be written, or lies in one.
+    #[error("{device} is read-only, as {reason}")]
+    #[non_exhaustive]
+    Protected {
+        /// The device.
+        device: String,
+        /// Why.
+        reason: &'static str,
+    },
+    /// The device is shorter than its filesystem, which could not be mounted.
+    #[error("{0}")]
+    CutShort(crate::Shortfall),
+    /// The named logical volume cannot be opened, or the group on the named device cannot be read.
+    #[error("{0}: {1}")]
+    Volume(String, quod_lvm::Error),
 }
 
 impl Error {

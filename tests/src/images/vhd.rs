@@ -20,8 +20,6 @@ pub struct Vhd {
     pub id: [u8; 16],
     /// The name and unique id of its parent.
     pub parent: Option<(String, [u8; 16])>,
-    /// The kind and text of its one locator, if that is not the parent's name for Windows.
-    pub locator: Option<([u8; 4], String)>,
     /// The sectors that it holds, by number, each filled with one byte.
     pub sectors: BTreeMap<usize, u8>,
 }
@@ -63,7 +61,6 @@ impl Vhd {
             block_size,
             id: [id; 16],
             parent: None,
-            locator: None,
             sectors: BTreeMap::new(),
         }
     }
@@ -89,11 +86,17 @@ impl Vhd {
 
     /// The file. Sectors that it does not hold have stale bytes, as on a logical volume.
     pub fn to_bytes(&self) -> Vec<u8> {
+        let parent = self.parent.as_ref().map_or("", |(name, _)| name);
+        self.with_locator(*b"W2ru", parent)
+    }
+
+    /// The same, with this `kind` of locator and this `path` in it.
+    pub fn with_locator(&self, kind: [u8; 4], path: &str) -> Vec<u8> {
         let blocks = self.size.div_ceil(self.block_size);
         let block_sectors = self.block_size / SECTOR;
         let bitmap_bytes = block_sectors.div_ceil(8).next_multiple_of(SECTOR);
         let mut file = self.footer();
-        file.extend(self.header_and_locator(blocks));
+        file.extend(self.header_and_locator(blocks, kind, path));
         file.resize(TABLE_OFFSET + (blocks * 4).next_multiple_of(SECTOR), 0xff);
 
         let mut places = BTreeMap::new();
@@ -127,7 +130,7 @@ impl Vhd {
         footer
     }
 
-    fn header_and_locator(&self, blocks: usize) -> Vec<u8> {
+    fn header_and_locator(&self, blocks: usize, kind: [u8; 4], path: &str) -> Vec<u8> {
         let mut bytes = vec![0; 3 * SECTOR];
         put(&mut bytes, 0, b"cxsparse\xff\xff\xff\xff\xff\xff\xff\xff");
         put(&mut bytes, 16, &(TABLE_OFFSET as u64).to_be_bytes());
@@ -135,9 +138,8 @@ impl Vhd {
         put(&mut bytes, 24, fields.map(u32::to_be_bytes).as_flattened());
         if let Some((name, id)) = &self.parent {
             let big: Vec<_> = name.encode_utf16().flat_map(u16::to_be_bytes).collect();
-            let (kind, path) = self.locator.clone().unwrap_or((*b"W2ru", name.clone()));
-            let path = match &kind {
-                b"MacX" => path.into_bytes(),
+            let path: Vec<u8> = match &kind {
+                b"MacX" => path.into(),
                 _ => path.encode_utf16().flat_map(u16::to_le_bytes).collect(),
             };
             let locator = [SECTOR, path.len(), 0, 0, 3 * SECTOR];

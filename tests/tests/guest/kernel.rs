@@ -98,7 +98,7 @@ fn all_memory_is_usable_and_none_is_writable_code(lab: &Lab) -> Result<()> {
 }
 
 fn too_little_memory_is_a_clear_message(lab: &Lab) -> Result<()> {
-    lab.run(&lab.quod()?.memory(4))?
+    lab.run(&lab.quod()?.memory(5))?
         .failure("too little memory")?;
     let exhausted = lab.run(&faults(lab, "exhaust-memory")?)?;
     exhausted

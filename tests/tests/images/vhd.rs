@@ -180,8 +180,7 @@ fn a_parent_is_looked_for_where_its_locator_says() {
     for (id, kind, path, names, opens) in cases {
         let mut top = Vhd::new(MIB as usize, 2 << 20, 2);
         top.parent = Some(("p.img".into(), id));
-        top.locator = Some((*kind, path.into()));
-        rig.write("top", top.to_bytes());
+        rig.write("top", top.with_locator(*kind, path));
         rig.attach("top");
         assert_eq!(rig.open("top.vhd").is_ok(), opens, "{path}");
         assert_eq!(asked.take(), names, "{path}");

@@ -5,6 +5,7 @@ use alloc::boxed::Box;
 /// How many bytes tell what starts there.
 pub const MAGIC_BYTES: usize = 4;
 
+#[cfg_attr(not(any(feature = "gzip", feature = "zstd")), expect(dead_code))]
 pub enum Fault {
     Damaged(&'static str),
     Memory(crate::Error),

@@ -133,7 +133,11 @@ impl Trial {
             Format::Ext(..) | Format::OwnExt4 => {
                 let found = recovery::by_quod(setup, state, fsck, rng)?;
                 history.allows(cut, &found)?;
-                let is_same = recovery::read(setup, fsck.repair(image)?)? == found;
+                let repaired = match fsck.repair(image) {
+                    Err(report) if fsck::has_only_dropped_attributes(&report) => return Ok(()),
+                    repaired => repaired?,
+                };
+                let is_same = recovery::read(setup, repaired)? == found;
                 (is_same.then_some(())).ok_or("e2fsck's replay gave other files".into())
             }
             // Without a journal, ext promises only to know when it needs a check.

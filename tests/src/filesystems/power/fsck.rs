@@ -114,6 +114,20 @@ impl Fsck {
     }
 }
 
+/// Whether all that e2fsck corrected is its own mistake. When 1.47.2 finishes truncating an orphan,
+/// it frees the file's attribute block too, and then finds the count of blocks wrong. A count that
+/// Quod had got wrong would still show in the check that follows Quod's own replay.
+pub fn has_only_dropped_attributes(report: &str) -> bool {
+    let is_own = |line: &str| {
+        let count = line
+            .strip_prefix("Inode ")
+            .and_then(|it| it.split_once(", i_blocks is"));
+        count.is_some_and(|(ino, _)| report.contains(&format!("Truncating orphaned inode {ino} ")))
+    };
+    let mut corrections = report.lines().filter(|it| it.contains("? yes")).peekable();
+    corrections.peek().is_some() && corrections.all(is_own)
+}
+
 fn memory_file() -> io::Result<File> {
     Ok(memfd_create("quod-fsck", MemfdFlags::CLOEXEC)?.into())
 }
@@ -123,6 +137,22 @@ mod tests {
     use super::*;
     use crate::assert_fails;
     use crate::filesystems::Image;
+
+    #[test]
+    fn e2fsck_drops_the_attribute_block_of_an_orphan_that_it_truncates() {
+        let image = Image::make("mke2fs -qF -t ext3 -b 1024 -I 256", 3);
+        image.debugfs("write /dev/null f");
+        image.debugfs(&format!("ea_set f user.a {}", "x".repeat(400)));
+        let mut e2fsck = Fsck::new(Format::OwnExt4);
+        e2fsck.is_clean(Contents::new(&image.bytes())).unwrap();
+        image.debugfs("set_super_value last_orphan 12");
+        let report = e2fsck.repair(Contents::new(&image.bytes())).err().unwrap();
+        assert!(has_only_dropped_attributes(&report), "{report}");
+
+        image.debugfs("set_inode_field <2> links_count 9");
+        let report = e2fsck.repair(Contents::new(&image.bytes())).err().unwrap();
+        assert!(!has_only_dropped_attributes(&report), "{report}");
+    }
 
     #[test]
     fn only_the_very_same_image_is_spared_a_second_check() {

@@ -86,16 +86,8 @@ impl BackRing {
     #[must_use = "a frontend that is not notified may never look"]
     #[inline]
     pub fn publish(&mut self) -> bool {
-        let batch = self.pushed.wrapping_sub(self.published);
-        if batch == 0 {
-            return false;
-        }
-        self.published = self.pushed;
-        self.index(RSP_PROD).store(self.pushed, Ordering::Release);
-        // Either the frontend sees the responses before it sleeps, or we see its wish to be woken.
-        fence(Ordering::SeqCst);
-        let wanted = self.index(RSP_EVENT).load(Ordering::Relaxed);
-        self.pushed.wrapping_sub(wanted) < batch
+        let (header, indices) = (self.pages[0].page(), [RSP_PROD, RSP_EVENT]);
+        ring_layout::publish(header, indices, &mut self.published, self.pushed)
     }
 
     /// Asks for an event at the next request. Returns true if there is one already, in which case

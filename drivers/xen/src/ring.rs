@@ -77,18 +77,8 @@ impl FrontRing {
     #[must_use = "a backend that is not notified may never look"]
     #[inline]
     pub fn publish(&mut self) -> bool {
-        let batch = self.pushed.wrapping_sub(self.published);
-        if batch == 0 {
-            return false;
-        }
-        self.published = self.pushed;
-        self.index(REQ_PROD)
-            .store(self.published, Ordering::Release);
-        // Either the backend sees the requests before it sleeps, or we see its wish to be woken.
-        fence(Ordering::SeqCst);
-        self.published
-            .wrapping_sub(self.index(REQ_EVENT).load(Ordering::Relaxed))
-            < batch
+        let indices = [REQ_PROD, REQ_EVENT];
+        ring_layout::publish(&self.pages, indices, &mut self.published, self.pushed)
     }
 
     /// Reads the backend's index once, and says how many responses can be popped.

@@ -1,6 +1,10 @@
-//! Where the indices and slots of a shared ring lie, which both halves must agree on.
+//! What both halves of a shared ring must agree on: where its indices and slots lie, and when an
+//! event is due.
 
-use core::mem::offset_of;
+use core::mem::{offset_of, replace};
+use core::sync::atomic::{Ordering, fence};
+
+use quod_runtime::Pages;
 
 use crate::abi::RingHeader;
 
@@ -18,4 +22,23 @@ pub fn slots(bytes: usize, slot_size: usize) -> u32 {
 #[inline]
 pub fn slot_offset(index: u32, slots: u32, slot_size: usize) -> usize {
     size_of::<RingHeader>() + (index & (slots - 1)) as usize * slot_size
+}
+
+/// Advances the `producer` index in `header` from `published` to `pushed`. Says whether it passed
+/// the `event` index, at which the other end wants to be notified.
+#[inline]
+pub fn publish(
+    header: &Pages,
+    [producer, event]: [usize; 2],
+    published: &mut u32,
+    pushed: u32,
+) -> bool {
+    let batch = pushed.wrapping_sub(replace(published, pushed));
+    if batch == 0 {
+        return false;
+    }
+    header.word(producer).store(pushed, Ordering::Release);
+    // Either the other end sees the messages before it sleeps, or we see its wish to be woken.
+    fence(Ordering::SeqCst);
+    pushed.wrapping_sub(header.word(event).load(Ordering::Relaxed)) < batch
 }

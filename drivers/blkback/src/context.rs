@@ -6,9 +6,11 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::cell::{Cell, RefCell};
 
-use quod_runtime::{Boxed, Mutex, Signal};
+use quod_block::Disk;
+use quod_runtime::{Boxed, Instant, Mutex, Signal};
 use quod_xen::{BackDevice, State, Xen};
 
+use crate::handshake::Configuration;
 use crate::rings::Rings;
 use crate::{Counts, Opened, Options, Target};
 
@@ -34,17 +36,36 @@ pub struct Record {
     pub state: Cell<State>,
     pub error: RefCell<Option<String>>,
     pub counts: Cell<Counts>,
+    /// Until then, no further error of its disk is printed.
+    pub quiet_until: Cell<Instant>,
+    /// These two are here for a panic handler, which cannot reach the device's task.
     pub bus: RefCell<Weak<BackDevice>>,
     pub rings: RefCell<Weak<Rings>>,
 }
 
-/// The right to write to a target. During a migration the guest's old and new devices exist at
-/// once, and the new one waits for its turn.
+/// A target that has been opened, and what its frontend may do with it.
+#[derive(Clone, Copy)]
+pub struct Medium<'a> {
+    pub configuration: &'a Configuration,
+    pub disk: &'a Disk,
+    /// `None` if the frontend may only read.
+    pub lease: Option<&'a Lease>,
+}
+
+/// What all the writable devices of one target share. There are two during a migration: the
+/// guest's old device, and its new one.
 pub struct Lease {
     target: String,
+    /// Held by the one device that has the target open.
     pub turn: Mutex<()>,
     /// Nobody knows what a failed flush has lost, so no later write or flush may succeed.
-    pub flush_failure: RefCell<Option<quod_block::Error>>,
+    pub flush_failed: Cell<bool>,
+}
+
+impl Medium<'_> {
+    pub fn takes_writes(&self) -> bool {
+        self.lease.is_some_and(|lease| !lease.flush_failed.get())
+    }
 }
 
 impl Context {
@@ -56,7 +77,7 @@ impl Context {
             let lease = Rc::new(Lease {
                 target: target.into(),
                 turn: Mutex::new(()),
-                flush_failure: RefCell::default(),
+                flush_failed: Cell::new(false),
             });
             leases.push(Rc::downgrade(&lease));
             lease
@@ -72,6 +93,7 @@ impl Record {
             state: Cell::new(State::Initialising),
             error: RefCell::default(),
             counts: Cell::default(),
+            quiet_until: Cell::default(),
             bus: RefCell::default(),
             rings: RefCell::default(),
         }

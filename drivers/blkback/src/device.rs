@@ -16,26 +16,29 @@ use quod_block::Disk;
 use quod_runtime::{Instant, Runtime};
 use quod_xen::{BackDevice, State, Status};
 
-use crate::context::{Context, Lease, Record};
+use crate::context::{Context, Lease, Medium, Record};
 use crate::error::Error;
 use crate::handshake::{self, Configuration};
 use crate::pipeline::Pipeline;
+use crate::rings::Rings;
 
-/// The key that says why a device is not served. xl removes it with a guest that it fails to
-/// create, so the latest reason is also kept in [`LAST_ERROR`].
+/// The key in a device's directory that says why it is not served.
 const ERROR: &str = "error";
+/// A copy of the latest such reason, since xl removes the directory when it fails to create a guest.
 const LAST_ERROR: &str = "error/serve";
 /// Xenstore takes values of 2 KiB.
 const MAX_REASON_CHARS: usize = 500;
 
-/// xl waits ten seconds for `InitWait`. A target that fails to open within this time makes xl fail
-/// too. A slower one is offered first, and the frontend waits for it.
+/// How long a target may take to open before the device says `InitWait` anyway, for which xl waits
+/// only ten seconds. Holding that state back until then lets xl fail on a bad target.
 const QUICK_OPEN: Duration = Duration::from_secs(5);
-/// xl samples the state, and fails if it misses `InitWait` or `Closed`. They last this long.
+/// xl fails unless it sees `InitWait` and `Closed`, so each is held for at least this long.
 const HOLD_INIT_WAIT: Duration = Duration::from_millis(250);
 const HOLD_CLOSED: Duration = Duration::from_secs(1);
 /// How long a frontend has to let go when the server closes, and its last requests to complete.
 const GRACE: Duration = Duration::from_secs(5);
+/// How long a frontend is given to react to a [nudge](Rings::nudge).
+const REACTION: Duration = Duration::from_millis(250);
 /// The pause after a failure, which keeps a frontend from flooding the console or xenstore.
 const PAUSE: Duration = Duration::from_secs(1);
 /// Disks announce no change of size, so they are asked this often.
@@ -71,15 +74,6 @@ struct Device<'a> {
     record: &'a Record,
     runtime: &'a Runtime,
     bus: Rc<BackDevice>,
-}
-
-/// An open target.
-#[derive(Clone, Copy)]
-struct Medium<'a> {
-    configuration: &'a Configuration,
-    disk: &'a Disk,
-    /// `None` if the frontend may only read.
-    lease: Option<&'a Lease>,
 }
 
 impl Device<'_> {
@@ -130,7 +124,8 @@ impl Device<'_> {
         if let Some(turn) = lease.turn.try_lock() {
             return Ok(turn);
         }
-        // A migration ends the old domain only after xl has seen the new one's devices offered.
+        // The writer may be this same guest, before a migration. xl ends that old domain only once
+        // the new one's devices have said `InitWait`.
         self.offer().await?;
         let mut turn = pin!(lease.turn.lock());
         match self.runtime.timeout(QUICK_OPEN, &mut turn).await {
@@ -147,7 +142,7 @@ impl Device<'_> {
         loop {
             self.offer().await?;
             let hold = self.runtime.sleep(HOLD_INIT_WAIT);
-            // A frontend that closes before it has rings has given up, and waits for us to close.
+            // A frontend may give up before it has made rings. It then waits for us to close too.
             let has_acted =
                 |state| has_rings(state) || matches!(state, State::Closing | State::Closed);
             let status = self
@@ -167,11 +162,8 @@ impl Device<'_> {
             }
             self.set_state(State::Closed).await;
             let restarts = |status: &Status| status.frontend == State::Initialising;
-            if self.is_over(
-                &self
-                    .until(|status| self.is_over(status) || restarts(status))
-                    .await,
-            ) {
+            let status = self.until(|it| self.is_over(it) || restarts(it)).await;
+            if self.is_over(&status) {
                 return Ok(());
             }
         }
@@ -180,19 +172,14 @@ impl Device<'_> {
     /// Connects, and serves requests until the frontend has closed.
     async fn serve_connection(&self, medium: Medium<'_>) -> Result<(), Error> {
         let xen = &self.context.xen;
-        let rings = handshake::connect(xen, &self.bus).await?;
-        let mut pipeline = Pipeline::new(
-            (self.context, self.record),
-            (medium.disk, medium.lease),
-            xen.peer(self.bus.frontend_domain()),
-            rings,
-        );
+        let rings = Rc::new(handshake::connect(xen, &self.bus).await?);
+        self.record.rings.replace(Rc::downgrade(&rings));
+        let peer = xen.peer(self.bus.frontend_domain());
+        let mut pipeline = Pipeline::new(self.context, self.record, medium, peer, &rings);
         let info = medium.disk.info();
         let keys = medium.configuration.describe(&info, medium.lease.is_some());
-        let takes_writes = medium
-            .lease
-            .is_none_or(|it| it.flush_failure.borrow().is_none());
-        if takes_writes && self.record.error.take().is_some() {
+        let is_sound = medium.lease.is_none() || medium.takes_writes();
+        if is_sound && self.record.error.take().is_some() {
             self.bus.remove_key(ERROR).await?;
         }
         self.publish(&keys, State::Connected).await?;
@@ -202,19 +189,19 @@ impl Device<'_> {
             let ends = |status: &Status| self.is_over(status) || !has_rings(status.frontend);
             let resizes = self.follow_size(medium.disk, info.size());
             select(pin!(self.until(ends)), pin!(resizes)).await;
-            self.close_frontend().await;
+            self.close_frontend(&rings).await;
         };
         if let Either::Left((error, _)) = select(pin!(pipeline.run()), pin!(lifetime)).await {
             return Err(error.into());
         }
-        // What is left after this is failed when the pipeline is dropped.
+        // Dropping the pipeline fails any request that takes longer than this.
         _ = self.runtime.timeout(GRACE, pipeline.drain()).await;
         log::info!("{}: disconnected", self.record.name());
         Ok(())
     }
 
-    /// Says `Closing`, and waits for the frontend to close. It may need its disk for that.
-    async fn close_frontend(&self) {
+    /// Says `Closing`, and waits for the frontend to close. Its requests are served meanwhile.
+    async fn close_frontend(&self, rings: &Rings) {
         self.set_state(State::Closing).await;
         let closed = self.until(|status| {
             let is_open = has_rings(status.frontend) || status.frontend == State::Closing;
@@ -225,7 +212,25 @@ impl Device<'_> {
             context.changed.wait_until(|| context.closing.get()).await;
             self.runtime.sleep(GRACE).await;
         };
-        select(pin!(closed), pin!(patience)).await;
+        // Linux can get stuck on a request before it says `Closed`. It also delays the events of a
+        // backend that sends many needless ones, so the pauses grow.
+        let nudges = async {
+            let mut pause = REACTION;
+            loop {
+                self.runtime.sleep(pause).await;
+                rings.nudge();
+                pause = GRACE.min(pause * 2);
+            }
+        };
+        let (closed, patience, nudges) = (pin!(closed), pin!(patience), pin!(nudges));
+        // A frontend that closed of its own accord has no request left.
+        if let Either::Left((status, _)) = select(closed, select(patience, nudges)).await
+            && status.frontend == State::Closed
+            && self.is_over(&status)
+        {
+            rings.nudge();
+            self.runtime.sleep(REACTION).await;
+        }
     }
 
     /// Tells the frontend of each change in the disk's size, by saying `Connected` again.
@@ -251,23 +256,23 @@ impl Device<'_> {
         }
     }
 
-    /// Makes durable what a frontend wrote, and keeps its next connection from overtaking that.
+    /// Makes durable what a frontend wrote. It also waits for any request that the disk still has.
     async fn flush(&self, medium: Medium<'_>) {
         if let Some(lease) = medium.lease
             && let Err(error) = medium.disk.flush().await
         {
             self.report(&format_args!("cannot flush: {error}")).await;
-            lease.flush_failure.replace(Some(error));
+            lease.flush_failed.set(true);
         }
     }
 
     /// Says `Closed`, and removes the directory if the toolstack is waiting for that.
     async fn retire(&self) {
         self.set_state(State::Closed).await;
-        let status = self.until(|_| true).await;
+        let status = self.status().await;
         if !status.online && !self.is_gone(&status) {
             self.runtime.sleep(HOLD_CLOSED).await;
-            if !self.is_gone(&self.until(|_| true).await)
+            if !self.is_gone(&self.status().await)
                 && let Err(error) = self.bus.remove().await
             {
                 log::error!("{}: {error}", self.record.name());
@@ -292,7 +297,7 @@ impl Device<'_> {
 
     /// Sets the state of a device that is on its way out, unless it is gone.
     async fn set_state(&self, state: State) {
-        if self.is_gone(&self.until(|_| true).await) {
+        if self.is_gone(&self.status().await) {
             return;
         }
         match self.publish(&[], state).await {
@@ -330,7 +335,12 @@ impl Device<'_> {
         self.is_gone(status) || !status.online || self.context.closing.get()
     }
 
-    /// Waits until `condition` holds. It is tried after each change of either state, and when the
+    /// The status as it is now.
+    async fn status(&self) -> Status {
+        self.until(|_| true).await
+    }
+
+    /// Waits until `condition` holds. It is tried after each change of the status, and when the
     /// server begins to close.
     async fn until(&self, condition: impl Fn(&Status) -> bool) -> Status {
         let context = self.context;

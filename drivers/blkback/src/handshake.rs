@@ -31,7 +31,8 @@ pub struct Configuration {
     pub target: Target,
     cdrom: bool,
     removable: bool,
-    discard: bool,
+    /// Whether the frontend may discard.
+    pub discard: bool,
 }
 
 impl Configuration {
@@ -60,8 +61,8 @@ impl Configuration {
         })
     }
 
-    /// The keys that describe the disk. Each costs a node of this domain's xenstore quota, so none
-    /// is written to say what its absence does.
+    /// The keys that describe the disk. A feature that it lacks gets no key, since each key counts
+    /// against this domain's quota in xenstore.
     pub fn describe(&self, info: &Info, writable: bool) -> Keys {
         let removable = self.removable || info.flags.contains(DeviceFlags::REMOVABLE);
         let traits = [
@@ -145,7 +146,7 @@ pub async fn connect(xen: &Xen, bus: &BackDevice) -> Result<Rings, Error> {
             let [plain, numbered] = bus
                 .read_frontend([&plain, &format!("{plain}{page}")])
                 .await?;
-            // Frontends differ on what they call the only page of a ring whose size they state.
+            // A frontend that states a size of one page may call it `ring-ref` or `ring-ref0`.
             let is_plain = pages.is_none() || pages == Some(1) && numbered.text().is_none();
             let reference = if is_plain { plain } else { numbered }.required()?;
             mapped.push(xen.peer(domain).map(GrantRef(reference))?);

@@ -6,41 +6,44 @@
 
 use alloc::boxed::Box;
 use alloc::format;
-use alloc::rc::Rc;
 use alloc::vec::Vec;
 use core::future::poll_fn;
 use core::mem;
 use core::ops::Range;
 use core::pin::Pin;
 use core::task::{self, Poll};
+use core::time::Duration;
 
 use futures_util::FutureExt;
 use quod_block::Error::{OutOfRange, Unsupported, ZeroLength};
-use quod_block::{Access, Buffer, Completion, Disk, Flags, Request};
+use quod_block::{Access, Buffer, Completion, Flags, Request};
 use quod_runtime::{Boxed, PAGE_SIZE};
 use quod_xen::{CopyDirection, Error, GrantCopy, GrantRef, Peer};
 use zerocopy::IntoBytes;
 
 use crate::Counts;
 use crate::command::{Command, Transfer, bytes_of, whole_blocks};
-use crate::context::{Context, Lease, Record};
+use crate::context::{Context, Medium, Record};
 use crate::rings::{Outcome, Rings, Ticket};
 
 /// The most requests that one frontend has in flight, and that one pass takes from it.
 const MAX_REQUESTS: usize = 256;
 /// What a request may cost in the layers below, besides its buffer.
 const OVERHEAD: usize = 2 * PAGE_SIZE;
+/// The least time between two errors of one disk on the console. A guest can cause them at will, as
+/// by filling the filesystem, and printing is slow enough to hold up all the other guests.
+const QUIET: Duration = Duration::from_secs(10);
 
 /// A read or write that has its buffer.
 struct Staged {
     ticket: Ticket,
     transfer: Transfer,
     buffer: Buffer,
-    /// Its part of the batch of copies.
+    /// Which of [`Pipeline::copies`] are its own.
     copies: Range<usize>,
 }
 
-/// A request that is with the disk.
+/// A request that the disk is working on.
 struct Running {
     work: Work,
     completion: Completion,
@@ -64,36 +67,30 @@ struct Waiting {
 pub struct Pipeline<'a> {
     context: &'a Context,
     record: &'a Record,
-    disk: &'a Disk,
-    /// `None` if the frontend may only read.
-    lease: Option<&'a Lease>,
+    medium: Medium<'a>,
     peer: Peer,
-    rings: Rc<Rings>,
+    rings: &'a Rings,
     waiting: Option<Waiting>,
     staged: Vec<Staged>,
     running: Vec<Running>,
     copies: Vec<GrantCopy>,
     /// The bytes of buffers in `staged` and `running`.
     buffered: usize,
-    /// Whether the disk has failed a request since it last completed one.
-    failing: bool,
 }
 
 impl<'a> Pipeline<'a> {
     pub fn new(
-        (context, record): (&'a Context, &'a Record),
-        (disk, lease): (&'a Disk, Option<&'a Lease>),
+        context: &'a Context,
+        record: &'a Record,
+        medium: Medium<'a>,
         peer: Peer,
-        rings: Rings,
+        rings: &'a Rings,
     ) -> Self {
-        let rings = Rc::new(rings);
-        record.rings.replace(Rc::downgrade(&rings));
         context.connected.update(|count| count + 1);
         Self {
             context,
             record,
-            disk,
-            lease,
+            medium,
             peer,
             rings,
             waiting: None,
@@ -101,7 +98,6 @@ impl<'a> Pipeline<'a> {
             running: Vec::new(),
             copies: Vec::new(),
             buffered: 0,
-            failing: false,
         }
     }
 
@@ -119,7 +115,8 @@ impl<'a> Pipeline<'a> {
         .await;
     }
 
-    /// Says whether any request is unanswered. Its work is bounded, so other tasks get their turn.
+    /// Does one bounded round of work, so that other tasks get their turn. Says whether any request
+    /// is still unanswered.
     fn pass(&mut self, task: &mut task::Context<'_>) -> Result<bool, Error> {
         self.finish();
         let older = self.running.len();
@@ -128,6 +125,7 @@ impl<'a> Pipeline<'a> {
         self.start_transfers();
         self.rings.publish();
 
+        // Polling a new completion has it wake this task. The older ones have been polled before.
         let mut again = false;
         for running in &mut self.running[older..] {
             again |= Pin::new(&mut running.completion).poll(task).is_ready();
@@ -158,26 +156,35 @@ impl<'a> Pipeline<'a> {
                 break;
             };
             match Command::decode(&request, self.context.options.max_segments) {
-                Command::Transfer(it) if it.access == Access::Read || self.may_write() => {
+                Command::Transfer(it)
+                    if it.access == Access::Read || self.medium.takes_writes() =>
+                {
                     self.find_buffer(ticket, it);
                 }
-                // A flush would hold up the disk's other readers, to no purpose.
-                Command::Flush if self.lease.is_none() => self.done(ticket, |it| it.flushes += 1),
-                Command::Flush if self.may_write() => {
+                // A reader has nothing to flush, and would only hold up the disk's other readers.
+                Command::Flush if self.medium.lease.is_none() => {
+                    self.done(ticket, |it| it.flushes += 1)
+                }
+                Command::Flush if self.medium.takes_writes() => {
                     self.start(Work::Flush(ticket), Request::flush(), None);
+                }
+                Command::Discard { .. } if !self.medium.configuration.discard => {
+                    self.refuse(ticket, Outcome::Unsupported);
                 }
                 Command::Discard {
                     sector,
                     sectors,
                     secure,
-                } if self.may_write() => match whole_blocks(&self.disk.info(), sector, sectors) {
-                    Some(extent) => {
-                        let trim = [Request::trim, Request::secure_trim][usize::from(secure)];
-                        let request = trim(extent.start, extent.blocks);
-                        self.start(Work::Discard(ticket), request, None);
+                } if self.medium.takes_writes() => {
+                    match whole_blocks(&self.medium.disk.info(), sector, sectors) {
+                        Some(extent) => {
+                            let trim = [Request::trim, Request::secure_trim][usize::from(secure)];
+                            let request = trim(extent.start, extent.blocks);
+                            self.start(Work::Discard(ticket), request, None);
+                        }
+                        None => self.refuse(ticket, Outcome::Failed),
                     }
-                    None => self.refuse(ticket, Outcome::Failed),
-                },
+                }
                 Command::Unsupported => self.refuse(ticket, Outcome::Unsupported),
                 _ => self.refuse(ticket, Outcome::Failed),
             }
@@ -186,12 +193,8 @@ impl<'a> Pipeline<'a> {
         Ok(())
     }
 
-    fn may_write(&self) -> bool {
-        (self.lease).is_some_and(|lease| lease.flush_failure.borrow().is_none())
-    }
-
     fn find_buffer(&mut self, ticket: Ticket, transfer: Transfer) {
-        let (pool, size) = (self.disk.pool(), transfer.capacity());
+        let (pool, size) = (self.medium.disk.pool(), transfer.capacity());
         match pool.try_take(size) {
             Ok(buffer) => self.stage(ticket, transfer, buffer),
             Err(_) => {
@@ -224,7 +227,8 @@ impl<'a> Pipeline<'a> {
         });
     }
 
-    /// Copies each indirect request's list of segments, once, by way of its own buffer.
+    /// Reads each indirect request's list of segments, once. The list passes through the request's
+    /// data buffer, which is still unused.
     fn fetch_segments(&mut self) {
         for staged in &mut self.staged {
             let first = self.copies.len();
@@ -247,7 +251,7 @@ impl<'a> Pipeline<'a> {
 
     /// Checks the staged transfers, copies in the data of the writes, and queues them all.
     fn start_transfers(&mut self) {
-        let info = self.disk.info();
+        let info = self.medium.disk.info();
         self.refuse_staged(|_, staged| staged.transfer.extent(&info).is_none());
         for staged in &mut self.staged {
             staged.copies = 0..0;
@@ -266,7 +270,7 @@ impl<'a> Pipeline<'a> {
                 Access::Write => Request::write,
             };
             let mut request = make(extent.start, extent.blocks, &staged.buffer, 0);
-            let preflush = transfer.durable.then(|| self.disk.flush());
+            let preflush = transfer.durable.then(|| self.medium.disk.flush());
             if transfer.durable {
                 request = request.with(Flags::FORCE_ACCESS);
             }
@@ -277,7 +281,7 @@ impl<'a> Pipeline<'a> {
 
     fn start(&mut self, work: Work, request: Request, preflush: Option<Completion>) {
         self.running.push(Running {
-            completion: self.disk.queue(request),
+            completion: self.medium.disk.queue(request),
             work,
             preflush,
         });
@@ -302,7 +306,7 @@ impl<'a> Pipeline<'a> {
         let bad = Vec::from_iter(batch.extract_if(.., |staged| is_bad(&self.copies, staged)));
         self.staged = batch;
         if !bad.is_empty() {
-            // The copies hold pages of these buffers, which the pool could then not use again.
+            // The pool reuses a page only if nothing else refers to it, and the copies do.
             self.copies.clear();
         }
         for staged in bad {
@@ -342,7 +346,6 @@ impl<'a> Pipeline<'a> {
     fn conclude(&mut self, work: Work, result: quod_block::Result) {
         let (ticket, flushes, bytes) = match work {
             Work::Transfer(mut read) if read.transfer.access == Access::Read && result.is_ok() => {
-                self.failing = false;
                 read.add_data_copies(&mut self.copies);
                 return self.staged.push(read);
             }
@@ -364,10 +367,9 @@ impl<'a> Pipeline<'a> {
                 }
                 self.fail(ticket, &error);
             }
-            // It was under way when a flush failed.
-            Ok(()) if !self.may_write() => self.refuse(ticket, Outcome::Failed),
+            // A flush failed while this request was under way, so it may have been lost too.
+            Ok(()) if !self.medium.takes_writes() => self.refuse(ticket, Outcome::Failed),
             Ok(()) => {
-                self.failing = false;
                 self.done(ticket, |counts| {
                     counts.flushes += u64::from(flushes);
                     counts.writes += u64::from(bytes > 0);
@@ -380,18 +382,20 @@ impl<'a> Pipeline<'a> {
 
     #[cold]
     fn stop_writing(&self, error: &quod_block::Error) {
-        if let Some(lease) = self.lease.filter(|_| self.may_write()) {
+        if let Some(lease) = self.medium.lease.filter(|_| self.medium.takes_writes()) {
             let reason = format!("takes no more writes, since a flush failed: {error}");
             log::error!("{}: {reason}", self.record.name());
             self.record.error.replace(Some(reason));
-            lease.flush_failure.replace(Some(error.clone()));
+            lease.flush_failed.set(true);
         }
     }
 
-    /// Answers a request that the disk failed. Only the first of a run reaches the console.
+    /// Answers a request that the disk failed.
     #[cold]
-    fn fail(&mut self, ticket: Ticket, error: &quod_block::Error) {
-        if !mem::replace(&mut self.failing, true) {
+    fn fail(&self, ticket: Ticket, error: &quod_block::Error) {
+        let now = self.context.xen.runtime().now();
+        if now >= self.record.quiet_until.get() {
+            self.record.quiet_until.set(now + QUIET);
             log::warn!("{}: {error}", self.record.name());
         }
         self.refuse(ticket, Outcome::Failed);
@@ -414,7 +418,7 @@ impl<'a> Pipeline<'a> {
     }
 }
 
-/// Linux waits for ever for a request that is never answered.
+/// Fails what is unanswered, since Linux has no time limit on a request.
 impl Drop for Pipeline<'_> {
     fn drop(&mut self) {
         self.rings.fail_all();

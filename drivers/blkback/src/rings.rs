@@ -15,9 +15,9 @@ use zerocopy::IntoBytes;
 
 use crate::command;
 
-/// The status of a failed flush. Linux takes [`BLKIF_RSP_ERROR`] there to mean that the disk needs
-/// no flushes, and reports success to the application. Any other status is an error to it, as it
-/// is to every frontend. This one is `-EIO`.
+/// The status of a failed flush, which is `-EIO`. If a flush gets [`BLKIF_RSP_ERROR`], Linux
+/// concludes that the disk needs none, and reports success. It reports any other status as an
+/// error.
 const FLUSH_FAILED: i16 = -5;
 
 /// Whose layout the messages have.
@@ -62,7 +62,8 @@ struct Owed {
     operation: u8,
 }
 
-/// No borrow of it outlasts a call, so a panic elsewhere leaves it fit for [`Rings::fail_all`].
+/// All the queues of one connection. Its state is borrowed only within each method, so a panic
+/// handler can still [answer the requests](Rings::fail_all).
 pub struct Rings(RefCell<State>);
 
 struct State {
@@ -107,10 +108,22 @@ impl Rings {
         self.0.borrow_mut().publish();
     }
 
+    /// Sends an event on every queue, whether or not there is a response.
+    ///
+    /// Linux needs that once it has seen `Closing`. It stops its queues then, and only an event
+    /// starts them again. A request that was on its way to a ring would otherwise wait for ever.
+    pub fn nudge(&self) {
+        // It is borrowed only if a panic has struck in one of these methods.
+        if let Ok(state) = self.0.try_borrow() {
+            state.queues.iter().for_each(|queue| queue.channel.notify());
+        }
+    }
+
     /// Whether there may be a request. If not, the next one wakes `context`.
     pub fn poll_requests(&self, context: &mut Context<'_>) -> bool {
         self.0.borrow_mut().queues.iter_mut().any(|queue| {
-            // The first look takes an event that has come, and the second waits for the next.
+            // Taking an event registers no waker, so the channel is polled again. If that finds
+            // yet another event, the caller must come back.
             let is_noisy = (0..2).all(|_| queue.channel.poll_wait(context).is_ready());
             is_noisy || queue.ring.arm()
         })
@@ -119,7 +132,7 @@ impl Rings {
     /// Fails every request that is owed or on a ring. No ticket may be used afterwards.
     pub fn fail_all(&self) {
         let Ok(mut state) = self.0.try_borrow_mut() else {
-            // A panic has struck in the middle of one of the calls above.
+            // A panic has struck in one of these methods, so the indices cannot be trusted.
             return;
         };
         for owed in core::mem::take(&mut state.owed).drain() {
@@ -141,6 +154,8 @@ impl State {
     fn pop(&mut self, queue: usize) -> Result<Option<(Owed, Request)>, Error> {
         let (mut request, gap) = (Request::default(), self.abi.padding_left_out());
         let bytes = request.as_mut_bytes();
+        // A 32-bit request is read in after the gap, which puts its id and all that follows in
+        // place. Only the fields before the padding then have to move.
         if !self.queues[queue].ring.pop(&mut bytes[gap..])? {
             return Ok(None);
         }

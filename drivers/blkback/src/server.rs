@@ -19,10 +19,11 @@ use crate::{Opened, Options, Served, Target, device};
 const CLASS: &str = "vbd";
 /// How long after a failure of xenstore the devices are listed again.
 const RETRY: Duration = Duration::from_secs(5);
-/// How long [`Server::close`] waits. Frontends get less, so only a stalled disk or xenstore meets it.
+/// How long [`Server::close`] waits at most. Only a stalled disk or xenstore takes this long.
 const CLOSE_LIMIT: Duration = Duration::from_secs(60);
-/// How long [`Server::abandon`] goes on failing requests, while frontends take in its news.
-const LAST_ANSWERS: Duration = Duration::from_secs(2);
+/// [`Server::abandon`] fails requests in this many rounds, which gives the frontends time to close.
+const LAST_ROUNDS: u32 = 8;
+const ROUND: Duration = Duration::from_millis(250);
 
 /// Serves every disk whose `backend=` is this domain, each on a task of its own. Clones share it.
 ///
@@ -94,12 +95,14 @@ impl Server {
         for bus in records.iter().filter_map(|it| it.bus.borrow().upgrade()) {
             bus.post_state(State::Closing);
         }
-        let deadline = xen.runtime().now() + LAST_ANSWERS;
-        while !records.is_empty() && xen.runtime().now() < deadline {
-            for rings in records.iter().filter_map(|it| it.rings.borrow().upgrade()) {
-                rings.fail_all();
+        let all_rings = || records.iter().filter_map(|it| it.rings.borrow().upgrade());
+        for _ in 0..LAST_ROUNDS {
+            all_rings().for_each(|rings| rings.nudge());
+            let end = xen.runtime().now() + ROUND;
+            while !records.is_empty() && xen.runtime().now() < end {
+                all_rings().for_each(|rings| rings.fail_all());
+                xen.store().poll_by_hand();
             }
-            xen.store().poll_by_hand();
         }
     }
 
@@ -128,7 +131,7 @@ impl Server {
                 }
             }
             drop(known);
-            // A device that has ended may have a successor in the same directory.
+            // The toolstack may have put a new device in the directory of one that was still ending.
             let one_ended = (context.changed).wait_until(|| context.records.borrow().len() < count);
             select(pin!(watch.changed()), pin!(one_ended)).await;
         }

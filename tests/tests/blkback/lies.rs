@@ -1,5 +1,6 @@
 //! A hostile frontend reaches no memory, other disk or stale byte, and holds up nobody.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use quod_blkfront::Options;
@@ -87,6 +88,19 @@ fn a_reader_changes_nothing_whatever_it_says_in_xenstore() {
             (injector.take_calls().len(), other.take_calls().len()),
             (1, 0)
         );
+    });
+}
+
+#[test]
+fn a_discard_that_the_toolstack_forbids_is_refused() {
+    Rig::run(async |rig| {
+        let (_, injector) = rig.add("disk", 512);
+        let liar = Liar::new(attach(&rig.host, XVDA, "disk", true), 1, false);
+        liar.bus.write("discard-enable", 0);
+        assert_eq!(liar.connect().await, State::Connected);
+        assert_eq!(liar.bus.read::<u8>("feature-discard"), None);
+        assert_eq!(liar.ask(&discard(0, 0, 8)).await, -2);
+        assert_eq!(injector.take_calls(), []);
     });
 }
 
@@ -245,5 +259,43 @@ fn a_ring_that_is_never_empty_lets_other_tasks_run() {
             assert!(liar.responses().len() <= 256);
         }
         assert!(rig.server.devices()[0].counts.failures >= 90 * 256);
+    });
+}
+
+/// Counts each thread's messages.
+struct Console;
+
+thread_local!(static LINES: Cell<u32> = const { Cell::new(0) });
+
+impl log::Log for Console {
+    fn enabled(&self, _: &log::Metadata<'_>) -> bool {
+        true
+    }
+
+    fn log(&self, _: &log::Record<'_>) {
+        LINES.set(LINES.get() + 1);
+    }
+
+    fn flush(&self) {}
+}
+
+#[test]
+fn errors_on_demand_do_not_flood_the_console() {
+    log::set_logger(&Console).unwrap();
+    log::set_max_level(log::LevelFilter::Warn);
+    Rig::run(async |rig| {
+        let (_, injector) = rig.add("disk", 512);
+        let liar = rig.liar(XVDA, "disk", true).await;
+        let segment = [(liar.page(&[], Access::ReadWrite).1, 0, 7)];
+        injector.intercept(|call| match call.kind {
+            Kind::Write => Verdict::Fail,
+            _ => Verdict::Proceed,
+        });
+        // Each request takes a second.
+        for _ in 0..8 {
+            assert_eq!(liar.ask(&request(WRITE, 0, &segment)).await, -1);
+            assert_eq!(liar.ask(&request(READ, 0, &segment)).await, 0);
+        }
+        assert_eq!(LINES.get(), 2);
     });
 }

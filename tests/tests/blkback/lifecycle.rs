@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
+use futures_util::future::join;
 use quod_blkfront::Options;
 use quod_block::ByteOffset;
 use quod_tests::crash::{Kind, Verdict};
-use quod_tests::fake::blkfront::{FLUSH, Liar, WRITE, attach, request};
+use quod_tests::fake::blkfront::{FLUSH, Liar, READ, WRITE, attach, request};
 use quod_xen::{Access, State};
 
 use crate::rig::{Rig, XVDA, XVDB, read};
@@ -35,6 +36,45 @@ fn a_detach_flushes_closes_and_then_removes_the_directory() {
             "only the server's own watch is left"
         );
     });
+}
+
+#[test]
+fn a_closed_device_is_detached_by_its_online_key_alone() {
+    Rig::run(async |rig| {
+        rig.add("disk", 512);
+        let front = rig.liar(XVDA, "disk", true).await;
+        assert_eq!(front.set_state(State::Closed).await, State::Closed);
+        front.bus.write("online", 0);
+        rig.wait(2).await;
+        assert_eq!(front.bus.read::<String>("params"), None);
+        rig.assert_nothing_held(1);
+    });
+}
+
+/// On `Closing`, Linux stops its queues, and sends what they hold only after an event. It may say
+/// `Closed` before that, or wait for those requests first.
+#[test]
+fn a_closing_frontend_gets_the_event_that_starts_its_queues_again() {
+    for is_closed_first in [false, true] {
+        Rig::run(async |rig| {
+            rig.add("disk", 512);
+            let front = rig.liar(XVDA, "disk", true).await;
+            let linux = async {
+                let (host, bus) = (&rig.host, &front.bus);
+                (host.store.wait_until(|| bus.state() == State::Closing)).await;
+                if is_closed_first {
+                    bus.write_frontend("state", State::Closed as u32);
+                }
+                front.channel.wait().await;
+                let segment = [(front.page(&[], Access::ReadWrite).1, 0, 7)];
+                assert_eq!(front.ask(&request(READ, 0, &segment)).await, 0);
+                bus.write_frontend("state", State::Closed as u32);
+            };
+            let both = join(linux, rig.server.close());
+            let closed = rig.host.runtime.timeout(Duration::from_secs(2), both);
+            closed.await.unwrap();
+        });
+    }
 }
 
 #[test]

@@ -10,7 +10,7 @@ use core::task::Poll;
 use super::keys::{self, read_keys, to_array};
 use crate::{DomainId, Error, Refusal, State, Value, Watch, Xen};
 
-/// A device that the toolstack has asked this domain to serve, with a watch on both ends' states.
+/// A device that the toolstack has asked this domain to serve, with a watch on its [`Status`].
 ///
 /// Only the toolstack and this domain write the backend's directory. The frontend can put anything
 /// in its own, at any time.
@@ -54,9 +54,12 @@ impl BackDevice {
     pub async fn open(xen: &Xen, path: &str) -> Result<Self, Error> {
         let (frontend_path, frontend_domain) =
             keys::other_end(xen, path, ["frontend", "frontend-id"]).await?;
-        let watch = async |directory| xen.store().watch(&format!("{directory}/state")).await;
+        // Our whole directory is watched: to detach a device that is closed already, the toolstack
+        // writes only `online`.
+        let ours = xen.store().watch(path).await?;
+        let theirs = xen.store().watch(&format!("{frontend_path}/state")).await?;
         Ok(Self {
-            watches: [watch(path).await?, watch(&frontend_path).await?],
+            watches: [ours, theirs],
             xen: xen.clone(),
             path: path.into(),
             frontend_path,
@@ -97,8 +100,8 @@ impl BackDevice {
         })
     }
 
-    /// Waits until either state has been written or removed since this last returned. Dropping the
-    /// future loses no change.
+    /// Waits until the status may have changed since this last returned. Dropping the future loses
+    /// no change.
     pub async fn changed(&self) {
         let [ours, theirs] = &self.watches;
         let (mut ours, mut theirs) = (pin!(ours.changed()), pin!(theirs.changed()));
@@ -116,8 +119,8 @@ impl BackDevice {
         keys::publish(&self.xen, &self.path, keys, state).await
     }
 
-    /// Sets the state without the executor, as [`Store::poll_by_hand`](crate::Store::poll_by_hand)
-    /// describes.
+    /// Queues a change of state, and does not wait for it. A panic handler, which runs no task,
+    /// then sends it with [`Store::poll_by_hand`](crate::Store::poll_by_hand).
     pub fn post_state(&self, state: State) {
         let path = format!("{}/state", self.path);
         (self.xen.store()).post_write(&path, &(state as u32).to_string());
@@ -132,7 +135,7 @@ impl BackDevice {
     /// Removes the backend's directory. The toolstack waits for that after it has closed a device.
     pub async fn remove(&self) -> Result<(), Error> {
         match self.xen.store().remove(&self.path).await {
-            // It is gone already, and its parent is the toolstack's.
+            // Xenstore answers this, and not "not found", if the toolstack has removed it already.
             Err(error) if error.refusal() == Some(Refusal::Denied) => Ok(()),
             outcome => outcome,
         }

@@ -28,6 +28,11 @@ const RUSTFLAGS: &[&str] = &[
     // Every async function starts by branching on its state. For a few states, comparisons take
     // less room than a table.
     "-Cllvm-args=-min-jump-table-entries=16",
+    // Partial redundancy elimination would compute the address of each field of an async function's
+    // state on every way into it, and then spill them all.
+    "-Cllvm-args=-enable-pre=false",
+    // In functions that are built for size, orders the blocks so that few need a jump.
+    "-Cllvm-args=-apply-ext-tsp-for-size",
 ];
 const PROFILE: &[&str] = &[
     "inherits='release'",

@@ -104,9 +104,11 @@ impl<R: Read> Input<R> {
         Ok(&self.buffer.bytes[self.buffer.start - len..self.buffer.start])
     }
 
-    pub async fn block(&mut self) -> Result<Header, R::Error> {
+    /// The next block. It is boxed, since the compiler would move an array through each caller's
+    /// `Result` byte by byte.
+    pub async fn block(&mut self) -> Result<Box<Header>, R::Error> {
         self.peek(BLOCK).await?;
-        let block = Header::try_from(self.take(BLOCK as u64).await?);
+        let block = Box::<[u8]>::from(self.take(BLOCK as u64).await?).try_into();
         block.map_err(|_| self.cut_short())
     }
 

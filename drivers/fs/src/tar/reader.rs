@@ -1,5 +1,6 @@
 //! Reading an archive, member by member.
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::fmt;
 
@@ -161,7 +162,7 @@ impl<R: Read> Reader<R> {
     }
 
     /// The next header, or `None` at the end.
-    async fn header(&mut self) -> Result<Option<Header>, R::Error> {
+    async fn header(&mut self) -> Result<Option<Box<Header>>, R::Error> {
         if self.end.is_some() {
             return Ok(None);
         }
@@ -213,7 +214,7 @@ impl<R: Read> Reader<R> {
         let (mut runs, mut line) = (None, Vec::new());
         decoded.map.clear();
         while end - self.input.position >= BLOCK as u64 && line.len() < BLOCK {
-            for byte in self.map_block(decoded).await? {
+            for byte in self.map_block(decoded).await?.iter().copied() {
                 if byte != b'\n' {
                     line.push(byte);
                     continue;
@@ -231,7 +232,7 @@ impl<R: Read> Reader<R> {
         Err(self.input.damaged("the map of a sparse file does not end"))
     }
 
-    async fn map_block(&mut self, decoded: &Decoded) -> Result<Header, R::Error> {
+    async fn map_block(&mut self, decoded: &Decoded) -> Result<Box<Header>, R::Error> {
         // A block holds fewer numbers than bytes, and they may make the map double its capacity.
         if decoded.map.capacity() - decoded.map.len() < BLOCK {
             ensure(2 * (size_of::<u64>() * (decoded.map.capacity() + BLOCK)) as u64)?;

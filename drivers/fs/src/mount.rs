@@ -1,12 +1,11 @@
 //! A mount's life: its lock, what is open on it, the sync that nobody asks for, and its end.
 
 use alloc::boxed::Box;
-use alloc::collections::BTreeMap;
 use alloc::rc::{Rc, Weak};
 use alloc::vec::Vec;
 use core::cell::{Cell, RefCell};
 use core::future::poll_fn;
-use core::ops::Deref;
+use core::ops::{Deref, Range};
 use core::pin::{Pin, pin};
 use core::task::Poll;
 use core::time::Duration;
@@ -27,17 +26,29 @@ const SYNC_DELAY: Duration = Duration::from_secs(5);
 pub struct Open {
     node: Node,
     removed: Cell<bool>,
-    /// Its key in `all`.
-    key: (u64, u64),
     all: Rc<AllOpen>,
 }
 
-/// All that is open, by its node's id and a serial number. A deep tree has thousands.
-type AllOpen = RefCell<BTreeMap<(u64, u64), Weak<Open>>>;
+/// All that is open, in the order of its node's id. A deep tree has thousands.
+#[derive(Default)]
+struct AllOpen(RefCell<Vec<(u64, Weak<Open>)>>);
+
+impl AllOpen {
+    /// Where the handles on the node `id` are, or would be.
+    fn places(&self, id: u64) -> Range<usize> {
+        let all = self.0.borrow();
+        let start = all.partition_point(|&(other, _)| other < id);
+        start..start + all[start..].partition_point(|&(other, _)| other == id)
+    }
+}
 
 impl Drop for Open {
     fn drop(&mut self) {
-        self.all.borrow_mut().remove(&self.key);
+        let mut places = self.all.places(self.id());
+        let mut all = self.all.0.borrow_mut();
+        if let Some(own) = places.rfind(|&place| core::ptr::eq(all[place].1.as_ptr(), self)) {
+            all.remove(own);
+        }
     }
 }
 
@@ -82,7 +93,6 @@ pub struct Mount {
     /// Held from finding a file's end until the write there.
     pub appending: Mutex<()>,
     open: Rc<AllOpen>,
-    next_serial: Cell<u64>,
     /// Those of them that are disks, and so change through no other handle.
     disks: RefCell<Vec<Weak<Open>>>,
     pub trail: Cell<Trail>,
@@ -165,7 +175,6 @@ impl Mount {
             names: Mutex::new(()),
             appending: Mutex::new(()),
             open: Rc::default(),
-            next_serial: Cell::new(0),
             disks: RefCell::default(),
             trail: Cell::default(),
             small_calls: Cell::new(0),
@@ -237,15 +246,13 @@ impl Mount {
     }
 
     pub fn open(&self, node: Node) -> Rc<Open> {
-        let key = (node.id, self.next_serial.get());
-        self.next_serial.set(key.1 + 1);
+        let place = self.open.places(node.id).end;
         let open = Rc::new(Open {
             node,
             removed: Cell::new(false),
-            key,
             all: self.open.clone(),
         });
-        self.open.borrow_mut().insert(key, Rc::downgrade(&open));
+        (self.open.0.borrow_mut()).insert(place, (open.id(), Rc::downgrade(&open)));
         open
     }
 
@@ -269,25 +276,20 @@ impl Mount {
     }
 
     pub fn has_any_open(&self) -> bool {
-        !self.open.borrow().is_empty()
+        !self.open.0.borrow().is_empty()
     }
 
     pub fn is_open(&self, node: &Node) -> bool {
-        self.opened(node).is_some()
+        !self.open.places(node.id).is_empty()
     }
 
     /// Tells whoever has a directory open that it has been removed.
     pub fn note_removed(&self, node: &Node) {
-        while let Some(open) = self.opened(node) {
+        let places = self.open.places(node.id);
+        let mut all = self.open.0.borrow_mut();
+        for open in all.drain(places).filter_map(|(_, open)| open.upgrade()) {
             open.removed.set(true);
-            self.open.borrow_mut().remove(&open.key);
         }
-    }
-
-    fn opened(&self, node: &Node) -> Option<Rc<Open>> {
-        let all = self.open.borrow();
-        let mut found = all.range((node.id, 0)..=(node.id, u64::MAX));
-        found.find_map(|(_, open)| open.upgrade())
     }
 
     pub fn sync(self: &Rc<Self>) -> Finish<Result> {

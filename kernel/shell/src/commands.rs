@@ -3,6 +3,7 @@
 mod bench;
 mod content;
 mod control;
+#[cfg(feature = "convert")]
 mod convert;
 mod copy;
 mod devices;

@@ -65,6 +65,7 @@ pub(crate) enum Error {
     LeftOut(String, u64),
     #[error("{0}: {1}")]
     Archive(String, Box<dyn core::error::Error>),
+    #[cfg(feature = "convert")]
     #[error("{0}: {1}")]
     Convert(String, quod_images::Error),
     #[error("the archive does not fit in the {1} bytes of {0}")]

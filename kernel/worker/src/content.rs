@@ -2,14 +2,12 @@
 
 use alloc::{
     collections::VecDeque,
-    format,
     string::{String, ToString},
     vec::Vec,
 };
 use core::{mem, ops::Range};
 
 use quod_block::{ByteOffset, Disk, Extent, Sector};
-use quod_storage::Access;
 
 use crate::{
     error::{Error, Result},
@@ -23,8 +21,6 @@ const PIECE_BYTES: u64 = 2 << 20;
 const PIECES_PER_READER: usize = 2;
 /// The tool hears of the progress after so many pieces.
 const PIECES_PER_REPORT: u32 = 8;
-/// Zeroes are looked for in blocks of this size.
-const BLOCK_BYTES: usize = 64 << 10;
 
 impl Worker {
     /// The first problem with the image. Its tables are checked as they are used, so all is read.
@@ -32,13 +28,6 @@ impl Worker {
         let device = self.open(source).await?;
         let read = self.read_all(source, device.disk(), async |_, _| Ok(()));
         Ok(read.await.err().map(|problem| problem.to_string()))
-    }
-
-    pub async fn convert(&mut self, from: &Source, to: &str) -> Result {
-        let (device, name) = (self.open(from).await?, format!("{to}.qed"));
-        let target = self.storage.open_device(&name, Access::Write).await?;
-        let write = async |offset, bytes: &[u8]| write_sparsely(target.disk(), offset, bytes).await;
-        self.read_all(from, device.disk(), write).await
     }
 
     /// Gives `take` the offset and bytes of every piece that is not known to be zeroes, in order.
@@ -96,26 +85,4 @@ async fn next_piece(disk: &Disk, mut offset: u64) -> Result<Option<Range<u64>>> 
         offset += info.bytes(found.blocks);
     }
     Ok(None)
-}
-
-/// Writes each run of blocks that are not all zeroes. The disk must read as zeroes there already.
-async fn write_sparsely(disk: &Disk, mut offset: u64, bytes: &[u8]) -> Result {
-    let is_zero = |block: &[u8]| {
-        block
-            .chunks(4096)
-            .all(|part| part == &[0; 4096][..part.len()])
-    };
-    let to_boundary = BLOCK_BYTES - (offset % BLOCK_BYTES as u64) as usize;
-    let (head, tail) = bytes.split_at(to_boundary.min(bytes.len()));
-    let blocks = [head].into_iter().chain(tail.chunks(BLOCK_BYTES));
-    let blocks = Vec::from_iter(blocks.map(|block| (is_zero(block), block.len())));
-    let mut rest = bytes;
-    for run in blocks.chunk_by(|a, b| a.0 == b.0) {
-        let (these, after) = rest.split_at(run.iter().map(|(_, length)| length).sum());
-        if let [(false, _), ..] = run {
-            disk.write_at(ByteOffset(offset), these).await?;
-        }
-        (offset, rest) = (offset + these.len() as u64, after);
-    }
-    Ok(())
 }

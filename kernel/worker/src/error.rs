@@ -1,6 +1,6 @@
 //! Why a request failed.
 
-use alloc::string::String;
+use alloc::{boxed::Box, string::String};
 
 use crate::protocol::FrameError;
 
@@ -19,17 +19,25 @@ pub enum Error {
     Stopped,
     #[error("the image on {host} needs its backing file {name:?}")]
     NeedsBase { host: String, name: String },
+    /// Boxed, since every `?` would otherwise copy more than twice as much.
     #[error(transparent)]
-    Storage(#[from] quod_storage::Error),
+    Storage(Box<quod_storage::Error>),
     #[error(transparent)]
     Disk(#[from] quod_block::Error),
     #[error(transparent)]
     Qed(#[from] quod_qed::Error),
+    #[cfg(feature = "create")]
     #[error(transparent)]
     Image(#[from] quod_images::Error),
     /// A failure that is known only by its text.
     #[error("{0}")]
     Other(String),
+}
+
+impl From<quod_storage::Error> for Error {
+    fn from(error: quod_storage::Error) -> Self {
+        Self::Storage(Box::new(error))
+    }
 }
 
 /// Says which path a filesystem's error is about.

@@ -11,12 +11,12 @@ use quod_storage::image_suffix;
 
 use crate::{
     error::Result,
-    protocol::{Backing, Content, Header, Layout, NewQed, Part, QedTables, Source},
+    protocol::{Backing, Content, Header, Layout, Part, QedTables, Source},
     worker::Worker,
 };
 
 /// For the map of a QED image's used clusters. It is a limit, and only a huge image takes so much.
-const MAP_BYTES: usize = 1 << 30;
+pub const MAP_BYTES: usize = 1 << 30;
 
 /// Checks the QED image on `disk`, and repairs it if asked to, with a host's memory to spare.
 pub async fn check_qed(disk: &Disk, repair: bool) -> quod_qed::Result<CheckReport> {
@@ -88,19 +88,5 @@ impl Worker {
             end: report.used_bytes + report.leaked_clusters * cluster_size,
             fully_allocated: header.fully_allocated_size(),
         })
-    }
-
-    pub async fn pack_qed(&self, from: &str, to: &str) -> Result {
-        let image = quod_qed::probe(&self.disk(from).await?).await?;
-        image.pack(&self.disk(to).await?, MAP_BYTES).await?;
-        Ok(())
-    }
-
-    pub async fn create_qed(&self, disk: &str, image: &NewQed) -> Result {
-        self.disk(disk).await?;
-        Ok(self
-            .storage
-            .create_image(disk, &image.options(), None)
-            .await?)
     }
 }

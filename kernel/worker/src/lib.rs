@@ -10,7 +10,8 @@
 extern crate alloc;
 
 mod content;
-mod convert;
+#[cfg(feature = "create")]
+mod create;
 mod error;
 mod get;
 mod host;

@@ -1,29 +1,17 @@
-//! Making and mounting the filesystem that the requests on files work in.
+//! Mounting the filesystem that the requests on files work in.
 
 use alloc::format;
 
-use quod_fs::MkfsOptions;
 use quod_storage::{Access, MountOptions};
 
 use crate::{
     error::{Error, Result},
-    protocol::{NewFileSystem, Source, Volume},
+    protocol::{Source, Volume},
     source::Unanswered,
     worker::Worker,
 };
 
 impl Worker {
-    pub async fn mkfs(&self, device: &str, format: NewFileSystem) -> Result {
-        let options = match format {
-            NewFileSystem::Fat { root_slots } => {
-                MkfsOptions::new(quod_fs::NewFileSystem::Fat).root_entries(root_slots)
-            }
-            NewFileSystem::Ext4 => MkfsOptions::new(quod_fs::NewFileSystem::Ext4),
-        };
-        self.storage.mkfs(device, &options).await?;
-        Ok(())
-    }
-
     pub async fn mount(&mut self, source: &Source, volume: &Volume) -> Result {
         self.disk(&source.disk).await?;
         let access = match volume.writable {
@@ -41,9 +29,13 @@ impl Worker {
         let unanswered = Unanswered::watch(&self.storage, source);
         let mounted = self.storage.mount_with(&source.disk, "/", &options).await;
         let mount = unanswered.explain(mounted).map_err(|error| match error {
-            Error::Storage(error @ quod_storage::Error::WhichPartition { .. }) => Error::Other(
-                format!("{error}; --partition NUMBER or --volume NAME names one"),
-            ),
+            Error::Storage(error)
+                if matches!(*error, quod_storage::Error::WhichPartition { .. }) =>
+            {
+                Error::Other(format!(
+                    "{error}; --partition NUMBER or --volume NAME names one"
+                ))
+            }
             error => error,
         })?;
         for note in mount.notes() {

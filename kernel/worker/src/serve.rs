@@ -66,17 +66,9 @@ impl Worker {
             Request::Content(source) => self.content(&source).await.map(Reply::Content),
             Request::Layout(source) => self.layout(&source).await.map(Reply::Layout),
             Request::Verify(source) => self.verify(&source).await.map(Reply::Verified),
-            Request::Convert { from, to } => self.convert(&from, &to).await.map(done),
-            Request::WriteImage { from, to, image } => self
-                .write_image(&from, &to, image)
-                .await
-                .map(Reply::Written),
             Request::CheckQed { disk, repair } => {
                 self.check_qed(&disk, repair).await.map(Reply::QedTables)
             }
-            Request::PackQed { from, to } => self.pack_qed(&from, &to).await.map(done),
-            Request::CreateQed { disk, image } => self.create_qed(&disk, &image).await.map(done),
-            Request::Mkfs { device, format } => self.mkfs(&device, format).await.map(done),
             Request::Mount(source, volume) => self.mount(&source, &volume).await.map(done),
             Request::List(path) => self.list(&path).await.map(done),
             Request::Read(path) => self.read(&path).await.map(done),
@@ -90,6 +82,10 @@ impl Worker {
             }
             // These were under way when the request that they belong to ended.
             Request::Item(_) | Request::Keys | Request::Stop => return Ok(None),
+            #[cfg(feature = "create")]
+            request => self.create(request).await,
+            #[cfg(not(feature = "create"))]
+            _ => Err(Error::OutOfTurn),
         };
         reply.map(Some)
     }

@@ -3,8 +3,8 @@
 use alloc::boxed::Box;
 
 use super::{
-    bench, content, control, convert, copy, devices, files, find, fsbench, help, list, lsblk,
-    mounts, permissions, qed, raw, tar,
+    bench, content, control, copy, devices, files, find, fsbench, help, list, lsblk, mounts,
+    permissions, qed, raw, tar,
 };
 use crate::shell::Command;
 
@@ -135,7 +135,8 @@ pub static COMMANDS: &[Command] = commands! {
         "Make a device's writes durable.";
     "format" "DEV" => raw::format,
         "Erase a whole device to zeroes.";
-    "convert" "qcow2|vhd FROM DEV [--compress]" => convert::convert,
+    #[cfg(feature = "convert")]
+    "convert" "qcow2|vhd FROM DEV [--compress]" => super::convert::convert,
         "Write a device or file as an image.\n\
          Overwrites DEV, and prints the image's length, to which DEV's file must be cut.";
     "qed open" "DEV [--backing DEV] [--ro]" => qed::open,

@@ -106,8 +106,9 @@ impl Table {
         Self::read_boxed(disk).await
     }
 
-    /// Behind a box, or each caller's future would hold a copy of the code.
-    #[inline(never)]
+    /// Behind a box, or each caller's future would hold a copy of the code. Inlined, so that the code
+    /// is compiled in the caller's crate, which is built for size.
+    #[inline]
     fn read_boxed(disk: &Disk) -> Pin<Box<dyn Future<Output = Result<Option<Self>>> + '_>> {
         Box::pin(Self::scan(disk))
     }

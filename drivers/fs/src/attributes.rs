@@ -1,7 +1,9 @@
 //! A filesystem's calls on metadata and extended attributes.
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 
+use quod_block::runtime::Boxed;
 use quod_fs_driver::{Capability, Error, Metadata, Result, SetMetadata};
 
 use crate::file::check_changes;
@@ -95,11 +97,14 @@ impl FileSystem {
             .await
     }
 
-    async fn metadata_of(&self, path: &[u8], follow: bool) -> Result<Metadata> {
-        let location = Location::new(path)?;
-        Ok(find(&self.shared().lock().await?, &location, follow)
-            .await?
-            .1)
+    #[inline(never)]
+    fn metadata_of<'a>(&'a self, path: &'a [u8], follow: bool) -> Boxed<'a, Result<Metadata>> {
+        Box::pin(async move {
+            let location = Location::new(path)?;
+            Ok(find(&self.shared().lock().await?, &location, follow)
+                .await?
+                .1)
+        })
     }
 
     pub(crate) fn set_metadata_at(
@@ -116,14 +121,17 @@ impl FileSystem {
         })
     }
 
-    pub(crate) async fn attributes_at(
-        &self,
-        location: &Location,
-    ) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-        let driver = self.shared().lock().await?;
-        driver
-            .attributes(&find(&driver, location, false).await?.0)
-            .await
+    #[inline(never)]
+    pub(crate) fn attributes_at<'a>(
+        &'a self,
+        location: &'a Location,
+    ) -> Boxed<'a, Result<Vec<(Vec<u8>, Vec<u8>)>>> {
+        Box::pin(async move {
+            let driver = self.shared().lock().await?;
+            driver
+                .attributes(&find(&driver, location, false).await?.0)
+                .await
+        })
     }
 
     pub(crate) fn set_attribute_at(

@@ -7,6 +7,7 @@ use alloc::vec::Vec;
 use core::fmt;
 
 use quod_block::Disk;
+use quod_block::runtime::Boxed;
 use quod_fs_driver::{
     Capability, Entry, Error, Identity, Kind, New, ReadOnly, Result, Space, Special, memory,
 };
@@ -291,13 +292,16 @@ impl FileSystem {
         })
     }
 
-    async fn read_directory(&self, path: &[u8]) -> Result<ReadDir> {
-        let (location, driver) = (Location::new(path)?, self.shared().lock().await?);
-        let (node, metadata) = find(&driver, &location, true).await?;
-        if !metadata.is_dir() {
-            return Err(Error::NotADirectory);
-        }
-        Ok(ReadDir::new(self.0.clone(), self.shared().open(node)))
+    #[inline(never)]
+    fn read_directory<'a>(&'a self, path: &'a [u8]) -> Boxed<'a, Result<ReadDir>> {
+        Box::pin(async move {
+            let (location, driver) = (Location::new(path)?, self.shared().lock().await?);
+            let (node, metadata) = find(&driver, &location, true).await?;
+            if !metadata.is_dir() {
+                return Err(Error::NotADirectory);
+            }
+            Ok(ReadDir::new(self.0.clone(), self.shared().open(node)))
+        })
     }
 
     /// Makes a special file, or else a directory.
@@ -327,13 +331,16 @@ impl FileSystem {
         (self.shared()).finish(async move |driver| names::rename(driver, &from, &to).await)
     }
 
-    pub(crate) async fn read_link_at(&self, location: &Location) -> Result<Vec<u8>> {
-        let driver = self.shared().lock().await?;
-        let (link, metadata) = find(&driver, location, false).await?;
-        if !metadata.is_symlink() {
-            return Err(Error::NotALink);
-        }
-        driver.read_link(&link).await
+    #[inline(never)]
+    pub(crate) fn read_link_at<'a>(&'a self, location: &'a Location) -> Boxed<'a, Result<Vec<u8>>> {
+        Box::pin(async move {
+            let driver = self.shared().lock().await?;
+            let (link, metadata) = find(&driver, location, false).await?;
+            if !metadata.is_symlink() {
+                return Err(Error::NotALink);
+            }
+            driver.read_link(&link).await
+        })
     }
 }
 

@@ -1,9 +1,11 @@
 //! Reading a directory piece by piece.
 
+use alloc::boxed::Box;
 use alloc::rc::Rc;
 use alloc::vec::Vec;
 use core::fmt;
 
+use quod_block::runtime::Boxed;
 use quod_fs_driver::{Cursor, Entry, Error, Result};
 
 use crate::mount::{Open, Owner};
@@ -32,14 +34,7 @@ impl ReadDir {
     /// NUL: a disk that has such a name is damaged.
     pub async fn next(&mut self) -> Result<Option<Entry>> {
         if self.ready.is_empty() {
-            let driver = self.owner.0.lock().await?;
-            // A directory that has been removed was empty.
-            if let Ok(directory) = self.directory.node() {
-                let mut cursor = self.cursor.clone();
-                self.ready = driver.read_dir(directory, &mut cursor).await?;
-                self.ready.reverse();
-                self.cursor = cursor;
-            }
+            self.read_more().await?;
         }
         let entry = self.ready.pop();
         match entry.as_ref().map(Entry::name_bytes) {
@@ -54,6 +49,21 @@ impl ReadDir {
             }
             _ => Ok(entry),
         }
+    }
+
+    #[inline(never)]
+    fn read_more(&mut self) -> Boxed<'_, Result> {
+        Box::pin(async move {
+            let driver = self.owner.0.lock().await?;
+            // A directory that has been removed was empty.
+            if let Ok(directory) = self.directory.node() {
+                let mut cursor = self.cursor.clone();
+                self.ready = driver.read_dir(directory, &mut cursor).await?;
+                self.ready.reverse();
+                self.cursor = cursor;
+            }
+            Ok(())
+        })
     }
 }
 

@@ -4,6 +4,8 @@ use alloc::boxed::Box;
 
 use embedded_io_async::Read;
 
+use quod_block::runtime::Boxed;
+
 use crate::driver::memory;
 use crate::path::{Location, resolve_target};
 use crate::tree::draft::{Draft, Handle, Shape, Slot};
@@ -44,7 +46,7 @@ impl FileSystem {
         mut source: R,
     ) -> Result<u64, ReplaceError<R::Error>> {
         let mut piece = memory::zeroes(PIECE_BYTES, "file data in transit")?;
-        let (draft, handle) = Box::pin(self.draft_for(path.as_ref())).await?;
+        let (draft, handle) = self.draft_for(path.as_ref()).await?;
         let (file, mut len) = (handle.into_file(), 0);
         loop {
             match source.read(&mut piece).await {
@@ -66,39 +68,42 @@ impl FileSystem {
         path: impl AsRef<[u8]>,
         write: impl AsyncFnOnce(File) -> Result<T, E>,
     ) -> Result<T, ReplaceError<E>> {
-        let (draft, handle) = Box::pin(self.draft_for(path.as_ref())).await?;
+        let (draft, handle) = self.draft_for(path.as_ref()).await?;
         let written = write(handle.into_file().with_path(path)).await;
         let value = written.map_err(ReplaceError::Content)?;
         Ok(draft.publish().await.map(|_| value)?)
     }
 
-    async fn draft_for(&self, path: &[u8]) -> Result<(Draft, Handle)> {
-        let resolved =
-            resolve_target(&self.shared().lock().await?, &Location::new(path)?, true).await?;
-        match &resolved.found {
-            Some((_, old)) if old.is_dir() => return Err(Error::IsADirectory),
-            Some((_, old)) if !old.is_file() => return Err(Error::NotAFile),
-            None if resolved.names_directory => return Err(Error::NotFound),
-            _ => {}
-        }
-        let mut slot = Slot::of(self, &resolved)?;
-        let Some(old) = slot.find().await? else {
-            return Draft::new(slot, false, Shape::File).await;
-        };
-        // On FAT the file keeps its own spelling, whichever one found it.
-        let driver = self.shared().driver()?;
-        if let Some(name) = driver.stored_name(old.handle.open.node()?).await? {
-            slot.name = name.into_bytes();
-        }
-        let (draft, new) = Draft::new(slot, true, Shape::File).await?;
-        for (name, value) in old.handle.attributes().await? {
-            new.set_attribute(&name, Some(&value)).await?;
-        }
-        let mut changes = SetMetadata::new().mode(old.metadata.mode);
-        if self.supports(Capability::Owners) {
-            changes = changes.uid(old.metadata.uid).gid(old.metadata.gid);
-        }
-        new.set_metadata(changes).await?;
-        Ok((draft, new))
+    #[inline(never)]
+    fn draft_for<'a>(&'a self, path: &'a [u8]) -> Boxed<'a, Result<(Draft, Handle)>> {
+        Box::pin(async move {
+            let resolved =
+                resolve_target(&self.shared().lock().await?, &Location::new(path)?, true).await?;
+            match &resolved.found {
+                Some((_, old)) if old.is_dir() => return Err(Error::IsADirectory),
+                Some((_, old)) if !old.is_file() => return Err(Error::NotAFile),
+                None if resolved.names_directory => return Err(Error::NotFound),
+                _ => {}
+            }
+            let mut slot = Slot::of(self, &resolved)?;
+            let Some(old) = slot.find().await? else {
+                return Draft::new(slot, false, Shape::File).await;
+            };
+            // On FAT the file keeps its own spelling, whichever one found it.
+            let driver = self.shared().driver()?;
+            if let Some(name) = driver.stored_name(old.handle.open.node()?).await? {
+                slot.name = name.into_bytes();
+            }
+            let (draft, new) = Draft::new(slot, true, Shape::File).await?;
+            for (name, value) in old.handle.attributes().await? {
+                new.set_attribute(&name, Some(&value)).await?;
+            }
+            let mut changes = SetMetadata::new().mode(old.metadata.mode);
+            if self.supports(Capability::Owners) {
+                changes = changes.uid(old.metadata.uid).gid(old.metadata.gid);
+            }
+            new.set_metadata(changes).await?;
+            Ok((draft, new))
+        })
     }
 }

@@ -1,8 +1,11 @@
 //! Visiting a whole tree.
 
+use alloc::boxed::Box;
 use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
 use core::fmt;
+
+use quod_block::runtime::Boxed;
 
 use crate::driver::memory;
 use crate::names::Removal;
@@ -74,23 +77,30 @@ pub struct Walk {
 
 impl Walk {
     /// Starts at `location`, which entries and errors call `path`.
-    pub(crate) async fn at(files: &FileSystem, location: Location, path: &[u8]) -> Result<Self> {
-        let mount = files.shared();
-        let (_, metadata) = find(&mount.lock().await?, &location, path.ends_with(b"/")).await?;
-        Ok(Self {
-            files: files.clone(),
-            path: path.into(),
-            start_len: path.len(),
-            first: Some(Step {
-                location,
-                metadata,
-                is_leaving: false,
-            }),
-            current: None,
-            is_entering: false,
-            levels: Vec::new(),
-            ancestors: BTreeSet::new(),
-            directories_left: mount.disk()?.info().size() / SMALLEST_DIRECTORY,
+    #[inline(never)]
+    pub(crate) fn at<'a>(
+        files: &'a FileSystem,
+        location: Location,
+        path: &'a [u8],
+    ) -> Boxed<'a, Result<Self>> {
+        Box::pin(async move {
+            let mount = files.shared();
+            let (_, metadata) = find(&mount.lock().await?, &location, path.ends_with(b"/")).await?;
+            Ok(Self {
+                files: files.clone(),
+                path: path.into(),
+                start_len: path.len(),
+                first: Some(Step {
+                    location,
+                    metadata,
+                    is_leaving: false,
+                }),
+                current: None,
+                is_entering: false,
+                levels: Vec::new(),
+                ancestors: BTreeSet::new(),
+                directories_left: mount.disk()?.info().size() / SMALLEST_DIRECTORY,
+            })
         })
     }
 
@@ -206,41 +216,44 @@ impl Walk {
     }
 
     /// Like [`next`](Self::next), but it also comes to each directory again after its content.
-    pub(crate) async fn step(&mut self) -> Result<Option<Step>, PathError> {
-        if let (true, Some(step)) = (self.is_entering, &self.current) {
-            let entered = self.enter(step.clone()).await;
-            self.is_entering = false;
-            entered.map_err(|error| self.failure(error))?;
-        }
-        self.current = None;
-        let step = match (self.first.take(), self.levels.last_mut()) {
-            (Some(first), _) => first,
-            (None, None) => return Ok(None),
-            (None, Some(level)) => {
-                self.path.truncate(level.path_len);
-                match level.entries.next().await {
-                    Ok(Some(entry)) => {
-                        push_name(&mut self.path, entry.name_bytes());
-                        Step {
-                            location: Location::within(
-                                &level.entries.directory,
-                                entry.name_bytes(),
-                            ),
-                            metadata: entry.metadata,
-                            is_leaving: false,
+    #[inline(never)]
+    pub(crate) fn step(&mut self) -> Boxed<'_, Result<Option<Step>, PathError>> {
+        Box::pin(async move {
+            if let (true, Some(step)) = (self.is_entering, &self.current) {
+                let entered = self.enter(step.clone()).await;
+                self.is_entering = false;
+                entered.map_err(|error| self.failure(error))?;
+            }
+            self.current = None;
+            let step = match (self.first.take(), self.levels.last_mut()) {
+                (Some(first), _) => first,
+                (None, None) => return Ok(None),
+                (None, Some(level)) => {
+                    self.path.truncate(level.path_len);
+                    match level.entries.next().await {
+                        Ok(Some(entry)) => {
+                            push_name(&mut self.path, entry.name_bytes());
+                            Step {
+                                location: Location::within(
+                                    &level.entries.directory,
+                                    entry.name_bytes(),
+                                ),
+                                metadata: entry.metadata,
+                                is_leaving: false,
+                            }
+                        }
+                        end => {
+                            self.ancestors.remove(&level.step.metadata.inode);
+                            let left = self.levels.pop().map(|level| level.step);
+                            end.map_err(|error| self.failure(error))?;
+                            return Ok(left);
                         }
                     }
-                    end => {
-                        self.ancestors.remove(&level.step.metadata.inode);
-                        let left = self.levels.pop().map(|level| level.step);
-                        end.map_err(|error| self.failure(error))?;
-                        return Ok(left);
-                    }
                 }
-            }
-        };
-        (self.is_entering, self.current) = (step.metadata.is_dir(), Some(step.clone()));
-        Ok(Some(step))
+            };
+            (self.is_entering, self.current) = (step.metadata.is_dir(), Some(step.clone()));
+            Ok(Some(step))
+        })
     }
 
     async fn enter(&mut self, mut step: Step) -> Result {

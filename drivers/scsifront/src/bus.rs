@@ -250,6 +250,11 @@ fn find<'a>(entries: &'a [Entry], unit: &Unit) -> Option<&'a Entry> {
         .find(|entry| entry.address == unit.address())
 }
 
+/// Runs `commands` at once and each to its end, and returns the first failure.
+async fn run_all(commands: Vec<Boxed<'_>>) -> Result<(), Error> {
+    join_all(commands).await.into_iter().collect()
+}
+
 async fn probe_all(
     link: &Link,
     units: &[Rc<Unit>],
@@ -258,11 +263,11 @@ async fn probe_all(
     let wanted = |unit: &&Rc<Unit>| unit.check_reachable().is_ok() && wanted(unit);
     // A few at a time fill the ring, and bound the memory that the probes take.
     for batch in units.chunks(8) {
-        let probes = batch.iter().filter(wanted).map(|unit| probe(unit, link));
-        join_all(probes)
-            .await
-            .into_iter()
-            .collect::<Result<(), _>>()?;
+        let probes = batch
+            .iter()
+            .filter(wanted)
+            .map(|unit| Box::pin(probe(unit, link)) as Boxed<'_>);
+        run_all(probes.collect()).await?;
     }
     Ok(())
 }
@@ -293,8 +298,10 @@ impl Protocol for Bus {
         Box::pin(async move {
             let dirty = self
                 .units_where(|unit| unit.check_reachable().is_ok() && unit.durability.is_dirty());
-            let flushes = dirty.iter().map(|unit| unit.synchronize(link));
-            join_all(flushes).await.into_iter().collect()
+            let flushes = dirty
+                .iter()
+                .map(|unit| Box::pin(unit.synchronize(link)) as Boxed<'_>);
+            run_all(flushes.collect()).await
         })
     }
 }

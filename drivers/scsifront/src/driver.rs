@@ -5,6 +5,7 @@ use alloc::rc::Rc;
 
 use quod_block::{DeviceFlags, Driver, Extent, Info, Pool, Report, Result, Transfer};
 use quod_frontend::{Connection, Data, Direction, Link};
+use quod_runtime::Task;
 
 use crate::Error;
 use crate::probe::probe;
@@ -13,8 +14,12 @@ use crate::unit::Unit;
 
 type LinkResult = core::result::Result<(), quod_frontend::Error>;
 
+/// [`Connection::connect`]. To call it by name would compile the whole handshake here once more.
+pub(crate) type Connect = fn(&Rc<Connection>) -> Task<LinkResult>;
+
 pub(crate) struct ScsiDisk {
     pub(crate) connection: Rc<Connection>,
+    pub(crate) connect: Connect,
     pub(crate) unit: Rc<Unit>,
 }
 
@@ -149,7 +154,7 @@ impl Driver for ScsiDisk {
                 .with_link(async |link| probe(&self.unit, link).await)
                 .await?;
         } else {
-            self.connection.connect().await?;
+            (self.connect)(&self.connection).await?;
         }
         Ok(self.unit.check()?)
     }

@@ -65,6 +65,7 @@ pub const CLASS: &str = "vscsi";
 pub struct Scsifront {
     bus: Rc<Bus>,
     connection: Rc<Connection>,
+    connect: driver::Connect,
     /// Kept so that a unit is the same disk every time. The bus cannot keep them, as they refer to
     /// the connection that owns it.
     luns: RefCell<Vec<Lun>>,
@@ -82,6 +83,7 @@ impl Scsifront {
         let name = format!("scsi{number}");
         Ok(Self {
             connection: Connection::new(xen, CLASS, id, &name, options.timeouts, bus.clone()),
+            connect: Connection::connect,
             bus,
             luns: RefCell::default(),
         })
@@ -103,7 +105,7 @@ impl Scsifront {
         let known = self.luns.take();
         let lun = |unit| match known.iter().find(|lun| lun.is(&unit)) {
             Some(lun) => lun.clone(),
-            None => Lun::new(&self.connection, unit),
+            None => Lun::new(&self.connection, self.connect, unit),
         };
         let luns: Vec<_> = self.bus.open_units().into_iter().map(lun).collect();
         self.luns.replace(luns.clone());

@@ -11,7 +11,7 @@ use quod_block::Disk;
 use quod_frontend::{Connection, Data, Direction, Link};
 use quod_runtime::{PAGE_SIZE, Task, yield_now};
 
-use crate::driver::ScsiDisk;
+use crate::driver::{Connect, ScsiDisk};
 use crate::scsi::{Cdb, HostStatus, Inquiry};
 use crate::unit::{Phase, Unit};
 use crate::{Address, Error};
@@ -45,9 +45,10 @@ impl PartialEq for Lun {
 }
 
 impl Lun {
-    pub(crate) fn new(connection: &Rc<Connection>, unit: Rc<Unit>) -> Self {
+    pub(crate) fn new(connection: &Rc<Connection>, connect: Connect, unit: Rc<Unit>) -> Self {
         let driver = ScsiDisk {
             connection: connection.clone(),
+            connect,
             unit: unit.clone(),
         };
         Self {

@@ -1,7 +1,8 @@
 //! Where commands come from: a list, a script or the prompt.
 
-use alloc::{rc::Rc, string::String};
+use alloc::{boxed::Box, rc::Rc, string::String};
 
+use quod_runtime::Boxed;
 use quod_storage::Storage;
 
 use crate::{
@@ -44,21 +45,32 @@ impl Shell {
     ///
     /// Dropping the future abandons a command half-way; a [`Stopper`] ends it in good order.
     pub async fn run(&self, commands: Option<&str>, script: Option<&[u8]>) -> Exit {
-        let _listening = self.terminal.listen(self.storage.runtime());
-        let outcome = match (commands, script) {
-            (Some(commands), _) => self.run_commands(commands).await,
-            (None, Some(script)) => self.run_script(script).await,
-            (None, None) => {
-                self.prompt().await;
-                Ok(())
+        self.session(commands, script).await
+    }
+
+    #[inline(never)]
+    fn session<'a>(
+        &'a self,
+        commands: Option<&'a str>,
+        script: Option<&'a [u8]>,
+    ) -> Boxed<'a, Exit> {
+        Box::pin(async move {
+            let _listening = self.terminal.listen(self.storage.runtime());
+            let outcome = match (commands, script) {
+                (Some(commands), _) => self.run_commands(commands).await,
+                (None, Some(script)) => self.run_script(script).await,
+                (None, None) => {
+                    self.prompt().await;
+                    Ok(())
+                }
+            };
+            let exit = self.exit.take().unwrap_or(Exit::Success);
+            if self.report(outcome) {
+                exit
+            } else {
+                Exit::Failure
             }
-        };
-        let exit = self.exit.take().unwrap_or(Exit::Success);
-        if self.report(outcome) {
-            exit
-        } else {
-            Exit::Failure
-        }
+        })
     }
 
     async fn run_commands(&self, commands: &str) -> Result {

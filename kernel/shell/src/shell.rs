@@ -3,7 +3,7 @@
 use alloc::{boxed::Box, rc::Rc, string::String, vec::Vec};
 use core::cell::{Cell, RefCell};
 
-use futures_util::future::LocalBoxFuture;
+use futures_util::future::{FutureExt, LocalBoxFuture};
 use quod_runtime::yield_now;
 use quod_storage::{Access, Device, Storage};
 
@@ -128,11 +128,11 @@ impl Shell {
     }
 
     /// Runs a storage call, and drops it on Ctrl-C. Any of them may wait long for a disk.
-    pub(crate) async fn interruptible<T>(
+    pub(crate) fn interruptible<T>(
         &self,
         call: impl Future<Output = quod_storage::Result<T>>,
-    ) -> Result<T> {
-        Ok(self.terminal.interruptible(call).await??)
+    ) -> impl Future<Output = Result<T>> {
+        (self.terminal.interruptible(call)).map(|outcome| Ok(outcome??))
     }
 
     pub(crate) async fn device(&self, name: &str, access: Access) -> Result<Device> {

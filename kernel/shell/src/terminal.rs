@@ -5,10 +5,11 @@ use core::{
     cell::{Cell, RefCell},
     future::poll_fn,
     pin::pin,
+    task::Poll,
 };
 
-use futures_util::future::{Either, select};
-use quod_runtime::{Runtime, Signal};
+use futures_util::future::select;
+use quod_runtime::{Boxed, Runtime, Signal};
 
 use crate::{
     error::{Error, Result},
@@ -147,12 +148,20 @@ impl Terminal {
     }
 
     /// Runs `work`, but drops it if the command should give up.
-    pub async fn interruptible<T>(&self, work: impl Future<Output = T>) -> Result<T> {
-        let interrupt = self.changed.wait_for(|| self.check().err());
-        match select(pin!(work), pin!(interrupt)).await {
-            Either::Left((output, _)) => Ok(output),
-            Either::Right((error, _)) => Err(error),
-        }
+    pub fn interruptible<T>(
+        &self,
+        work: impl Future<Output = T>,
+    ) -> impl Future<Output = Result<T>> {
+        let (mut work, mut interrupt) = (Box::pin(work), self.interrupt());
+        poll_fn(move |context| match work.as_mut().poll(context) {
+            Poll::Ready(output) => Poll::Ready(Ok(output)),
+            Poll::Pending => interrupt.as_mut().poll(context).map(Err),
+        })
+    }
+
+    #[inline(never)]
+    fn interrupt(&self) -> Boxed<'_, Error> {
+        Box::pin(self.changed.wait_for(|| self.check().err()))
     }
 
     /// Drops any Ctrl-C and, as a Unix terminal does, whatever was typed ahead of it.

@@ -1,8 +1,9 @@
 //! Finding the backing disk of an image, and so the chain below it.
 
-use alloc::{format, rc::Rc, string::String, vec::Vec};
+use alloc::{boxed::Box, format, rc::Rc, string::String, vec::Vec};
 
 use quod_block::Format;
+use quod_runtime::Boxed;
 
 use crate::{
     error::{About, Error, MAX_CHAIN_DEPTH, Result},
@@ -182,48 +183,51 @@ impl Storage {
 
     /// Claims the device `name` as backing for an image of a `format` on `host`. If the device is
     /// not an image itself, it is opened as the image above has `stated`, or else as it looks.
-    pub(crate) async fn backing_for(
-        &self,
-        (host, format): (&Node, Format),
-        name: &str,
-        stated: Option<&str>,
-        chain: &[String],
-    ) -> Result<Rc<Claim>> {
-        let chain: Vec<_> = chain.iter().chain([&host.name]).cloned().collect();
-        let mut node = self.resolve(name, &chain).await?;
-        let _in_use = match node.file() {
-            Some(_) => Some(self.claim(&node, Mode::Unlocked, Purpose::Device).await?),
-            None => None,
-        };
-        let stated = match stated {
-            None => self.format_of_backing(&node).await?,
-            stated => stated,
-        };
-        if node.image().is_none() && !matches!(stated, Some("raw" | "file" | "host_device")) {
-            node = match stated.map(|stated| (stated, format_of_qemu_name(stated))) {
-                None => self.image_or_itself(node, &chain).await?,
-                Some((_, Some(format))) => self.image_on(&node, format, &chain).await?,
-                Some((stated, None)) => {
-                    let (host, format) = (host.name.clone(), stated.into());
-                    return Err(Error::BackingFormat { host, format });
-                }
+    #[inline(never)]
+    pub(crate) fn backing_for<'a>(
+        &'a self,
+        (host, format): (&'a Node, Format),
+        name: &'a str,
+        stated: Option<&'a str>,
+        chain: &'a [String],
+    ) -> Boxed<'a, Result<Rc<Claim>>> {
+        Box::pin(async move {
+            let chain: Vec<_> = chain.iter().chain([&host.name]).cloned().collect();
+            let mut node = self.resolve(name, &chain).await?;
+            let _in_use = match node.file() {
+                Some(_) => Some(self.claim(&node, Mode::Unlocked, Purpose::Device).await?),
+                None => None,
             };
-        }
-        let in_chain = |under: &Node| chain.contains(&under.name);
-        if node.overlaps(host) || node.stack().any(in_chain) {
-            return Err(Error::BackingLoop(host.name.clone()));
-        }
-        let purpose = Purpose::Backing(host.image_name(format));
-        let claim = self.claim(&node, Mode::Shared, purpose).await?;
-        // The image will copy data up from this device. Flush the device first, or a power cut could
-        // keep that copy while it loses the writes around it.
-        let nodes = self.0.nodes.borrow().clone();
-        for other in nodes.iter().rev() {
-            if other.written.get() && node.stack().any(|under| under.overlaps(other)) {
-                other.disk.flush().await.about(&other.name)?;
+            let stated = match stated {
+                None if node.file().is_some() => self.format_of_backing(&node).await?,
+                stated => stated,
+            };
+            if node.image().is_none() && !matches!(stated, Some("raw" | "file" | "host_device")) {
+                node = match stated.map(|stated| (stated, format_of_qemu_name(stated))) {
+                    None => self.image_or_itself(node, &chain).await?,
+                    Some((_, Some(format))) => self.image_on(&node, format, &chain).await?,
+                    Some((stated, None)) => {
+                        let (host, format) = (host.name.clone(), stated.into());
+                        return Err(Error::BackingFormat { host, format });
+                    }
+                };
             }
-        }
-        Ok(claim)
+            let in_chain = |under: &Node| chain.contains(&under.name);
+            if node.overlaps(host) || node.stack().any(in_chain) {
+                return Err(Error::BackingLoop(host.name.clone()));
+            }
+            let purpose = Purpose::Backing(host.image_name(format));
+            let claim = self.claim(&node, Mode::Shared, purpose).await?;
+            // The image will copy data up from this device. Flush the device first, or a power cut could
+            // keep that copy while it loses the writes around it.
+            let nodes = self.0.nodes.borrow().clone();
+            for other in nodes.iter().rev() {
+                if other.written.get() && node.stack().any(|under| under.overlaps(other)) {
+                    other.disk.flush().await.about(&other.name)?;
+                }
+            }
+            Ok(claim)
+        })
     }
 }
 

@@ -95,17 +95,20 @@ impl Storage {
     }
 
     /// Claims `node` as its only writer, and makes it writable.
-    pub(crate) async fn claim_for_writing(
-        &self,
-        node: &Rc<Node>,
+    #[inline(never)]
+    pub(crate) fn claim_for_writing<'a>(
+        &'a self,
+        node: &'a Rc<Node>,
         purpose: Purpose,
-    ) -> Result<Rc<Claim>> {
-        if !node.may_be_written() {
-            return Err(node.write_refusal());
-        }
-        let claim = self.claim(node, Mode::Exclusive, purpose).await?;
-        self.make_writable(node).await?;
-        Ok(claim)
+    ) -> Boxed<'a, Result<Rc<Claim>>> {
+        Box::pin(async move {
+            if !node.may_be_written() {
+                return Err(node.write_refusal());
+            }
+            let claim = self.claim(node, Mode::Exclusive, purpose).await?;
+            self.make_writable(node).await?;
+            Ok(claim)
+        })
     }
 
     /// The newest claim that `wanted` accepts.

@@ -1,10 +1,11 @@
 //! Images in files: making one, and the names by which it knows its backing file.
 
-use alloc::{format, string::String, vec::Vec};
+use alloc::{boxed::Box, format, string::String, vec::Vec};
 
 use quod_block::Format;
 use quod_fs::OpenOptions;
 use quod_qed::{Backing, CreateOptions};
+use quod_runtime::Boxed;
 
 use crate::{
     error::{About, Error, Result},
@@ -66,26 +67,33 @@ impl Storage {
     /// The format that a backing file has by its name, as QEMU calls it. Cloud images often have a
     /// name that gives none, so such a file may be probed. But a guest may have written it, so an
     /// image in it may not lead on to yet another file.
-    pub(crate) async fn format_of_backing(&self, node: &Node) -> Result<Option<&'static str>> {
-        let Some(FileLayer { path, .. }) = node.file() else {
-            return Ok(None);
-        };
-        if path.ends_with(".raw") {
-            return Ok(Some("raw"));
-        } else if let Some(format) = format_of_path(path) {
-            return Ok(format.qemu_name());
-        }
-        if let Some(format) = detect(&node.disk, path).await?
-            && let Some(stored) = probe(&node.disk, path, format).await?.info().backing
-        {
-            return Err(Error::BackingUnusable {
-                host: path.clone(),
-                name: stored.name,
-                reason: "only an image whose name ends in its format, as in .qcow2, may have one"
-                    .into(),
-            });
-        }
-        Ok(None)
+    #[inline(never)]
+    pub(crate) fn format_of_backing<'a>(
+        &'a self,
+        node: &'a Node,
+    ) -> Boxed<'a, Result<Option<&'static str>>> {
+        Box::pin(async move {
+            let Some(FileLayer { path, .. }) = node.file() else {
+                return Ok(None);
+            };
+            if path.ends_with(".raw") {
+                return Ok(Some("raw"));
+            } else if let Some(format) = format_of_path(path) {
+                return Ok(format.qemu_name());
+            }
+            if let Some(format) = detect(&node.disk, path).await?
+                && let Some(stored) = probe(&node.disk, path, format).await?.info().backing
+            {
+                return Err(Error::BackingUnusable {
+                    host: path.clone(),
+                    name: stored.name,
+                    reason:
+                        "only an image whose name ends in its format, as in .qcow2, may have one"
+                            .into(),
+                });
+            }
+            Ok(None)
+        })
     }
 }
 

@@ -223,14 +223,21 @@ impl Storage {
 
     /// Grows the QED image on `host` to `size` bytes. It may be in use.
     pub async fn resize_image(&self, host: &str, size: u64) -> Result {
-        let device = self
-            .open_device(&format!("{}.qed", host_name(host)), Access::Read)
-            .await?;
-        let Some(image) = device.0.node.qed().filter(|_| !device.is_read_only()) else {
-            return Err(Error::ReadOnly(device.name().into()));
-        };
-        self.make_writable(&device.0.node).await?;
-        image.resize(size).await.about(device.name())
+        self.resize_qed(host, size).await
+    }
+
+    #[inline(never)]
+    fn resize_qed<'a>(&'a self, host: &'a str, size: u64) -> Boxed<'a, Result> {
+        Box::pin(async move {
+            let device = self
+                .open_device(&format!("{}.qed", host_name(host)), Access::Read)
+                .await?;
+            let Some(image) = device.0.node.qed().filter(|_| !device.is_read_only()) else {
+                return Err(Error::ReadOnly(device.name().into()));
+            };
+            self.make_writable(&device.0.node).await?;
+            image.resize(size).await.about(device.name())
+        })
     }
 
     /// The image on `host`, opened now if need be. `chain` is as for [`resolve`](Self::resolve).

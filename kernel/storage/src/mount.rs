@@ -139,31 +139,43 @@ impl Storage {
         directory: &str,
         options: &MountOptions,
     ) -> Result<Mount> {
-        let directory = normalize_text(directory)?;
-        self.ensure_vacant(&directory)?;
-        let mut node = match options.raw {
-            true => self.resolve(device, &[]).await?,
-            false => self.contents_of(device, &options.backing).await?,
-        };
-        if let Some(number) = options.partition {
-            node = self.partition(&node, number).await?;
-        }
-        if let Some(name) = &options.volume {
-            let volume = volume_of(name).or_else(|| volume_of(&format!("/dev/{name}")));
-            let volume = volume.as_ref().unwrap_or(name);
-            node = self.volume(Some(node), volume, &[]).await?;
-        }
-        let candidates = match options.driver {
-            Some(_) => Candidates::only(&node, Contents::Unknown),
-            None => self.candidates(&node).await?,
-        };
-        if let Some(mount_system) = options.system.filter(|_| !options.names_one()) {
-            return mount_system(self, &candidates, directory, options).await;
-        }
-        let chosen = candidates.choose(options.largest)?;
-        let mount = self.mount_at(chosen, directory, options, None).await;
-        let mount = mount.map_err(|error| candidates.failure(error))?;
-        Ok(mount.with_notes(candidates.notes(chosen, &[])))
+        self.choose_and_mount(device, directory, options).await
+    }
+
+    #[inline(never)]
+    fn choose_and_mount<'a>(
+        &'a self,
+        device: &'a str,
+        directory: &'a str,
+        options: &'a MountOptions,
+    ) -> Boxed<'a, Result<Mount>> {
+        Box::pin(async move {
+            let directory = normalize_text(directory)?;
+            self.ensure_vacant(&directory)?;
+            let mut node = match options.raw {
+                true => self.resolve(device, &[]).await?,
+                false => self.contents_of(device, &options.backing).await?,
+            };
+            if let Some(number) = options.partition {
+                node = self.partition(&node, number).await?;
+            }
+            if let Some(name) = &options.volume {
+                let volume = volume_of(name).or_else(|| volume_of(&format!("/dev/{name}")));
+                let volume = volume.as_ref().unwrap_or(name);
+                node = self.volume(Some(node), volume, &[]).await?;
+            }
+            let candidates = match options.driver {
+                Some(_) => Candidates::only(&node, Contents::Unknown),
+                None => self.candidates(&node).await?,
+            };
+            if let Some(mount_system) = options.system.filter(|_| !options.names_one()) {
+                return mount_system(self, &candidates, directory, options).await;
+            }
+            let chosen = candidates.choose(options.largest)?;
+            let mount = self.mount_at(chosen, directory, options, None).await;
+            let mount = mount.map_err(|error| candidates.failure(error))?;
+            Ok(mount.with_notes(candidates.notes(chosen, &[])))
+        })
     }
 
     /// Mounts the filesystem that is directly on `part`, perhaps as a part of a `system`.

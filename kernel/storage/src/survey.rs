@@ -1,6 +1,7 @@
 //! Listing what is on a device, and noticing that it has been cut short.
 
 use alloc::{
+    boxed::Box,
     rc::Rc,
     string::{String, ToString},
     vec::Vec,
@@ -11,6 +12,7 @@ use futures_util::future::join;
 use quod_block::Format;
 use quod_block::partition::{Scheme, Table};
 use quod_fs::Contents;
+use quod_runtime::Boxed;
 
 use crate::{
     error::{About, Error, Result},
@@ -170,63 +172,73 @@ impl Storage {
         Ok((contents, table.ok().flatten().filter(is_sound)))
     }
 
-    pub(crate) async fn parts_of(
-        &self,
-        node: &Rc<Node>,
+    #[inline(never)]
+    pub(crate) fn parts_of<'a>(
+        &'a self,
+        node: &'a Rc<Node>,
         contents: Contents,
-        table: Option<&Table>,
-    ) -> Result<Vec<Part>> {
-        let mut parts = Vec::new();
-        for entry in table.map_or(&[][..], Table::partitions) {
-            let name = partition_name(node, entry.number());
-            let contents = match self.partition(node, entry.number()).await {
-                Ok(partition) => Ok(quod_fs::probe(&partition.disk).await.about(&name)?),
-                Err(Error::Disk(_, flaw)) => Err(flaw.to_string()),
-                Err(error) => return Err(error),
-            };
-            parts.push(Part {
-                name,
-                number: Some(entry.number()),
-                volume: None,
-                id: entry.id().into(),
-                label: entry.name().into(),
-                start: Some(node.disk.info().bytes(entry.extent().start.0)),
-                size: entry.stated_size(),
-                contents,
-            });
-        }
-        if (table.is_none() && is_lvm(&contents)) || parts.iter().any(Part::holds_volumes) {
-            self.add_volumes_of(node, &mut parts).await?;
-        }
-        Ok(parts)
+        table: Option<&'a Table>,
+    ) -> Boxed<'a, Result<Vec<Part>>> {
+        Box::pin(async move {
+            let mut parts = Vec::new();
+            for entry in table.map_or(&[][..], Table::partitions) {
+                let name = partition_name(node, entry.number());
+                let contents = match self.partition(node, entry.number()).await {
+                    Ok(partition) => Ok(quod_fs::probe(&partition.disk).await.about(&name)?),
+                    Err(Error::Disk(_, flaw)) => Err(flaw.to_string()),
+                    Err(error) => return Err(error),
+                };
+                parts.push(Part {
+                    name,
+                    number: Some(entry.number()),
+                    volume: None,
+                    id: entry.id().into(),
+                    label: entry.name().into(),
+                    start: Some(node.disk.info().bytes(entry.extent().start.0)),
+                    size: entry.stated_size(),
+                    contents,
+                });
+            }
+            if (table.is_none() && is_lvm(&contents)) || parts.iter().any(Part::holds_volumes) {
+                self.add_volumes_of(node, &mut parts).await?;
+            }
+            Ok(parts)
+        })
     }
 
     /// Adds the volumes on `node` to its `parts`, and says of each physical volume among those if
     /// its group cannot be read.
-    async fn add_volumes_of(&self, node: &Rc<Node>, parts: &mut Vec<Part>) -> Result {
-        let volumes = self.volumes_on(node, &[]).await?;
-        for (name, flaw) in volumes.flaws {
-            match parts.iter_mut().find(|part| part.name == name) {
-                Some(part) => part.contents = Err(flaw.to_string()),
-                None => return Err(Error::Volume(name, flaw)),
+    #[inline(never)]
+    fn add_volumes_of<'a>(
+        &'a self,
+        node: &'a Rc<Node>,
+        parts: &'a mut Vec<Part>,
+    ) -> Boxed<'a, Result> {
+        Box::pin(async move {
+            let volumes = self.volumes_on(node, &[]).await?;
+            for (name, flaw) in volumes.flaws {
+                match parts.iter_mut().find(|part| part.name == name) {
+                    Some(part) => part.contents = Err(flaw.to_string()),
+                    None => return Err(Error::Volume(name, flaw)),
+                }
             }
-        }
-        for volume in volumes.found {
-            let contents = match volume.node {
-                Ok(node) => Ok(quod_fs::probe(&node.disk).await.about(&node.name)?),
-                Err(flaw) => Err(flaw.to_string()),
-            };
-            parts.push(Part {
-                name: volume.name,
-                number: None,
-                volume: Some(volume.mapper_name),
-                id: volume.id,
-                label: String::new(),
-                start: None,
-                size: volume.size,
-                contents,
-            });
-        }
-        Ok(())
+            for volume in volumes.found {
+                let contents = match volume.node {
+                    Ok(node) => Ok(quod_fs::probe(&node.disk).await.about(&node.name)?),
+                    Err(flaw) => Err(flaw.to_string()),
+                };
+                parts.push(Part {
+                    name: volume.name,
+                    number: None,
+                    volume: Some(volume.mapper_name),
+                    id: volume.id,
+                    label: String::new(),
+                    start: None,
+                    size: volume.size,
+                    contents,
+                });
+            }
+            Ok(())
+        })
     }
 }

@@ -3,10 +3,12 @@
 //! Each stays on the filesystem that it starts on, as `find -xdev` and `cp -x` do.
 //! [`Storage::mounts_below`] tells which others lie inside the tree.
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::ops::ControlFlow;
 
 use quod_fs::{Copied, PathError, Progress, Report, Restorer, TreeOptions, WalkEntry};
+use quod_runtime::Boxed;
 
 use crate::{
     error::{Error, Result},
@@ -153,15 +155,18 @@ impl Storage {
         Ok(())
     }
 
-    async fn locate_tree(&self, path: &[u8]) -> Result<(Mount, Vec<u8>)> {
-        if path.ends_with(b"/") || path.ends_with(b"/.") {
-            match self.canonicalize(path).await {
-                Ok(directory) => return self.locate_bytes(&directory),
-                Err(error) if error.is_not_found() => {}
-                Err(error) => return Err(error),
+    #[inline(never)]
+    fn locate_tree<'a>(&'a self, path: &'a [u8]) -> Boxed<'a, Result<(Mount, Vec<u8>)>> {
+        Box::pin(async move {
+            if path.ends_with(b"/") || path.ends_with(b"/.") {
+                match self.canonicalize(path).await {
+                    Ok(directory) => return self.locate_bytes(&directory),
+                    Err(error) if error.is_not_found() => {}
+                    Err(error) => return Err(error),
+                }
             }
-        }
-        self.route(path, Last::Itself).await
+            self.route(path, Last::Itself).await
+        })
     }
 }
 

@@ -3,8 +3,11 @@
 //! Each directory on it is open and has been checked to lie inside the target. So a member costs
 //! the same at any depth, and no path is followed that a link could lead astray.
 
+use alloc::boxed::Box;
 use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
+
+use quod_block::runtime::Boxed;
 
 use super::draft::{Draft, Found, Handle, Shape, Slot};
 use super::member::{is_within, join, split};
@@ -125,34 +128,37 @@ impl Descent {
 
     /// Makes the directory `path` the current one, and creates it and those above it if need be.
     /// Returns false if the filesystem cannot keep one of their names.
-    pub async fn enter(&mut self, path: &[u8]) -> Result<bool> {
-        if !self.is_open() {
-            match self.top(true).await? {
-                Top::Directory(directory) => self.push(b"", directory, false)?,
-                Top::Slot(slot) => self.create(b"", slot).await?,
-            }
-        }
-        self.leave_to(self.depth_towards(path)).await?;
-        for end in ends(path, self.path.len()) {
-            let (path, part) = (&path[..end], self.part());
-            if let Some(root) = self.root_at(path).await? {
-                self.push(path, root, false)?;
-                continue;
-            }
-            let slot = self.current()?.slot(checked_name(path)?);
-            match slot.find().await? {
-                Some(found) if self.is_another(&found) => return Ok(false),
-                Some(found) => {
-                    let directory = self.open(part, path, found).await?;
-                    self.push(path, directory, false)?;
+    #[inline(never)]
+    pub fn enter<'e>(&'e mut self, path: &'e [u8]) -> Boxed<'e, Result<bool>> {
+        Box::pin(async move {
+            if !self.is_open() {
+                match self.top(true).await? {
+                    Top::Directory(directory) => self.push(b"", directory, false)?,
+                    Top::Slot(slot) => self.create(b"", slot).await?,
                 }
-                None => match self.create(path, slot.clone()).await {
-                    Err(error) if is_bad_name(&error, slot.files()) => return Ok(false),
-                    created => created?,
-                },
             }
-        }
-        Ok(true)
+            self.leave_to(self.depth_towards(path)).await?;
+            for end in ends(path, self.path.len()) {
+                let (path, part) = (&path[..end], self.part());
+                if let Some(root) = self.root_at(path).await? {
+                    self.push(path, root, false)?;
+                    continue;
+                }
+                let slot = self.current()?.slot(checked_name(path)?);
+                match slot.find().await? {
+                    Some(found) if self.is_another(&found) => return Ok(false),
+                    Some(found) => {
+                        let directory = self.open(part, path, found).await?;
+                        self.push(path, directory, false)?;
+                    }
+                    None => match self.create(path, slot.clone()).await {
+                        Err(error) if is_bad_name(&error, slot.files()) => return Ok(false),
+                        created => created?,
+                    },
+                }
+            }
+            Ok(true)
+        })
     }
 
     /// Goes back up to the directory `path`, which is on the way to the current one.
@@ -238,18 +244,21 @@ impl Descent {
     }
 
     /// Leaves all but the first `depth` directories.
-    pub async fn leave_to(&mut self, depth: usize) -> Result {
-        while self.levels.len() > depth
-            && let Some(level) = self.levels.pop()
-        {
-            let len = self.levels.last().map_or(0, |parent| parent.len);
-            self.path.truncate(len);
-            if self.keeps_times && level.handle.metadata().await?.modified != level.modified {
-                let time = SetMetadata::new().modified(level.modified);
-                level.handle.set_metadata(time).await?;
+    #[inline(never)]
+    pub fn leave_to(&mut self, depth: usize) -> Boxed<'_, Result> {
+        Box::pin(async move {
+            while self.levels.len() > depth
+                && let Some(level) = self.levels.pop()
+            {
+                let len = self.levels.last().map_or(0, |parent| parent.len);
+                self.path.truncate(len);
+                if self.keeps_times && level.handle.metadata().await?.modified != level.modified {
+                    let time = SetMetadata::new().modified(level.modified);
+                    level.handle.set_metadata(time).await?;
+                }
             }
-        }
-        Ok(())
+            Ok(())
+        })
     }
 
     /// Whether the member `path`, in the current directory, is a link to a directory.

@@ -115,7 +115,7 @@ impl<'a> Restorer<'a> {
 
     /// Makes sure that the top is a directory, whatever the members say.
     pub(crate) async fn open_top(&mut self) -> Result<(), PathError> {
-        let entered = Box::pin(self.descent.enter(b"")).await;
+        let entered = self.descent.enter(b"").await;
         entered.map(drop).map_err(|error| self.failure(b"", error))
     }
 

@@ -41,7 +41,10 @@ pub async fn serve(shell: &Shell, mut arguments: Arguments) -> Result {
 pub fn print_users(shell: &Shell) {
     let mut rows = vec![["SERVED", "DOMAIN", "AS", "MODE", "STATE"].map(String::from)];
     for served in shell.machine.served() {
-        let (target, state) = (served.target, format!("{:?}", served.state).to_lowercase());
+        let (target, state) = (
+            served.target,
+            format!("{:?}", served.state).to_ascii_lowercase(),
+        );
         rows.push([
             target.name,
             target.domain.to_string(),

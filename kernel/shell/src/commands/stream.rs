@@ -1,11 +1,12 @@
 //! Moving a lot of data, with several large requests in flight and little memory.
 
-use alloc::{string::String, vec::Vec};
+use alloc::{boxed::Box, string::String, vec::Vec};
 use core::{cell::Cell, ops::Range};
 
 use futures_util::future::{join, join_all};
 use quod_block::{Buffer, ByteOffset, Extent, Sector};
 use quod_fs::{File, OpenOptions, ReplaceError};
+use quod_runtime::Boxed;
 use quod_storage::{About, Access, Device, path::display};
 
 use crate::{
@@ -281,5 +282,16 @@ pub async fn in_parallel(
         }
         Ok(())
     };
-    join_all((0..LANES).map(lane)).await.into_iter().collect()
+    run_lanes((0..LANES).map(lane)).await
+}
+
+/// Runs `lanes` at once and each to its end, and returns the first failure.
+pub fn run_lanes<'a>(
+    lanes: impl Iterator<Item: Future<Output = Result> + 'a>,
+) -> impl Future<Output = Result> {
+    // Each type that is joined costs kilobytes of code, so they are all given the same.
+    async fn run(lanes: Vec<Boxed<'_, Result>>) -> Result {
+        join_all(lanes).await.into_iter().collect()
+    }
+    run(lanes.map(|lane| Box::pin(lane) as _).collect())
 }

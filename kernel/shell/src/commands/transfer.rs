@@ -5,13 +5,12 @@
 
 use core::{cell::Cell, ops::Range};
 
-use futures_util::future::join_all;
 use quod_block::{Buffer, DeviceFlags};
 use quod_runtime::{Mutex, Signal, yield_now};
 
 use super::{
     raw::{LONG_STEP, zero_range},
-    stream::{Endpoint, LANES, chunk_size},
+    stream::{Endpoint, LANES, chunk_size, run_lanes},
 };
 use crate::{error::Result, progress::Progress, shell::Shell};
 
@@ -64,7 +63,7 @@ pub async fn transfer(
         transfer.changed.notify();
         outcome
     });
-    join_all(lanes).await.into_iter().collect::<Result>()?;
+    run_lanes(lanes).await?;
     // A file that ends in a hole has not got its length from the writes.
     target.extend_to(size).await
 }

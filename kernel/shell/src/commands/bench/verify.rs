@@ -6,7 +6,7 @@
 use alloc::vec::Vec;
 use core::cell::{Cell, RefCell};
 
-use futures_util::future::{join, join_all};
+use futures_util::future::join;
 use quod_block::{Flags, Request};
 use quod_runtime::Instant;
 use quod_storage::About;
@@ -19,6 +19,7 @@ use super::{
     stamp::Stamp,
 };
 use crate::{
+    commands::stream::run_lanes,
     error::{Error, Result},
     text::Size,
 };
@@ -78,11 +79,10 @@ pub async fn run(job: &Job<'_>, meter: &Meter<'_>, deadline: Instant) -> Result<
     };
 
     let lanes = 0..settings.depth.min(count as usize);
-    let loads = join_all(lanes.clone().map(|lane| verifier.load(lane, deadline))).await;
-    loads.into_iter().collect::<Result>()?;
+    run_lanes(lanes.clone().map(|lane| verifier.load(lane, deadline))).await?;
     disk.flush().await.about(job.device.name())?;
     let sweeps = lanes.clone().map(|lane| verifier.sweep(lane, lanes.len()));
-    join_all(sweeps).await.into_iter().collect::<Result>()?;
+    run_lanes(sweeps).await?;
     Ok(verifier.tally.get())
 }
 

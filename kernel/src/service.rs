@@ -6,6 +6,7 @@ use alloc::vec::Vec;
 use core::cell::OnceCell;
 
 use quod_blkback::{Export, Opened, Options, Served, Server, Target};
+use quod_runtime::PAGE_SIZE;
 use quod_storage::{Access, Storage};
 use quod_xen::Xen;
 
@@ -28,7 +29,8 @@ impl Service {
         }
     }
 
-    /// Starts to serve what `open` gives. Requests get at most a quarter of the guest's memory.
+    /// Starts to serve what `open` gives. Requests get at most a quarter of the guest's memory, and
+    /// it maps no more pages than it has itself.
     pub fn start(
         &self,
         mut options: Options,
@@ -37,7 +39,9 @@ impl Service {
         if self.server.get().is_some() {
             return Err(AlreadyServing);
         }
-        options.memory = options.memory.min(memory::usage().total / 4);
+        let total = memory::usage().total;
+        options.memory = options.memory.min(total / 4);
+        options.mapped_pages = options.mapped_pages.min(total / PAGE_SIZE);
         let server = (self.server).get_or_init(|| Server::start(&self.xen, options, open));
         let server = server.clone();
         fatal::on_crash(Box::new(move || server.abandon()));

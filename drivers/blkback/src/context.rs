@@ -23,6 +23,8 @@ pub struct Context {
     pub records: RefCell<Vec<Rc<Record>>>,
     /// How many frontends are connected, and so share the memory.
     pub connected: Cell<usize>,
+    /// How many of their pages of data are mapped.
+    pub mapped: Cell<usize>,
     pub closing: Cell<bool>,
     /// Notified when `closing` is set, and when a record goes.
     pub changed: Signal,

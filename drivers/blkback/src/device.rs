@@ -7,7 +7,6 @@ use alloc::format;
 use alloc::rc::Rc;
 use alloc::string::{String, ToString};
 use core::convert::Infallible;
-use core::future::pending;
 use core::pin::pin;
 use core::time::Duration;
 
@@ -17,6 +16,7 @@ use quod_runtime::{Instant, Runtime};
 use quod_xen::{BackDevice, State, Status};
 
 use crate::context::{Context, Lease, Medium, Record};
+use crate::copier::Copier;
 use crate::error::Error;
 use crate::handshake::{self, Configuration};
 use crate::pipeline::Pipeline;
@@ -41,8 +41,9 @@ const GRACE: Duration = Duration::from_secs(5);
 const REACTION: Duration = Duration::from_millis(250);
 /// The pause after a failure, which keeps a frontend from flooding the console or xenstore.
 const PAUSE: Duration = Duration::from_secs(1);
-/// Disks announce no change of size, so they are asked this often.
-const RESIZE_POLL_NANOS: u64 = 1_000_000_000;
+/// How often a disk is asked for its size, since it announces no change, and idle pages are unmapped.
+/// Two of these are well within the five seconds for which Quod's frontend waits for memory.
+const TICK_NANOS: u64 = 1_000_000_000;
 
 /// Serves the device of `record` until it is removed or the server closes.
 pub async fn serve(context: &Context, record: &Record) {
@@ -172,10 +173,12 @@ impl Device<'_> {
     /// Connects, and serves requests until the frontend has closed.
     async fn serve_connection(&self, medium: Medium<'_>) -> Result<(), Error> {
         let xen = &self.context.xen;
-        let rings = Rc::new(handshake::connect(xen, &self.bus).await?);
+        let (rings, is_persistent) = handshake::connect(xen, &self.bus).await?;
+        let rings = Rc::new(rings);
         self.record.rings.replace(Rc::downgrade(&rings));
         let peer = xen.peer(self.bus.frontend_domain());
-        let mut pipeline = Pipeline::new(self.context, self.record, medium, peer, &rings);
+        let copier = Copier::new(self.context, peer, is_persistent);
+        let mut pipeline = Pipeline::new(self.context, self.record, medium, &copier, &rings);
         let info = medium.disk.info();
         let keys = medium.configuration.describe(&info, medium.lease.is_some());
         let is_sound = medium.lease.is_none() || medium.takes_writes();
@@ -187,8 +190,8 @@ impl Device<'_> {
 
         let lifetime = async {
             let ends = |status: &Status| self.is_over(status) || !has_rings(status.frontend);
-            let resizes = self.follow_size(medium.disk, info.size());
-            select(pin!(self.until(ends)), pin!(resizes)).await;
+            let upkeep = self.keep_up(&copier, medium.disk, info.size());
+            select(pin!(self.until(ends)), pin!(upkeep)).await;
             self.close_frontend(&rings).await;
         };
         if let Either::Left((error, _)) = select(pin!(pipeline.run()), pin!(lifetime)).await {
@@ -233,12 +236,14 @@ impl Device<'_> {
         }
     }
 
-    /// Tells the frontend of each change in the disk's size, by saying `Connected` again.
-    async fn follow_size(&self, disk: &Disk, mut known: u64) -> Infallible {
+    /// Unmaps idle pages, and tells the frontend of each change in the disk's size, by saying
+    /// `Connected` again.
+    async fn keep_up(&self, copier: &Copier<'_>, disk: &Disk, mut known: u64) -> Infallible {
         loop {
             // On the full second, so that all devices share one wake-up.
-            let due = (self.runtime.recent().as_nanos() + 1).next_multiple_of(RESIZE_POLL_NANOS);
+            let due = (self.runtime.recent().as_nanos() + 1).next_multiple_of(TICK_NANOS);
             self.runtime.sleep_until(Instant::from_nanos(due)).await;
+            copier.sweep();
             let info = disk.info();
             if info.size() != known {
                 known = info.size();
@@ -250,7 +255,6 @@ impl Device<'_> {
                         "{}: cannot announce a new size: {error}",
                         self.record.name()
                     );
-                    return pending().await;
                 }
             }
         }

@@ -19,6 +19,7 @@ use crate::{Options, Target};
 const MAX_RING_ORDER: u32 = 4;
 const MAX_RING_PAGES: usize = 1 << MAX_RING_ORDER;
 const MAX_QUEUES: usize = 4;
+const PERSISTENT: &str = "feature-persistent";
 
 pub type Keys = Vec<(String, String)>;
 
@@ -108,18 +109,23 @@ pub fn offer(options: &Options) -> Keys {
     if options.max_segments > BLKIF_MAX_SEGMENTS_PER_REQUEST {
         keys.push(key("feature-max-indirect-segments", options.max_segments));
     }
+    if options.mapped_pages > 0 {
+        keys.push(key(PERSISTENT, 1));
+    }
     keys
 }
 
-/// Maps the rings that the frontend has published, and binds their event channels.
-pub async fn connect(xen: &Xen, bus: &BackDevice) -> Result<Rings, Error> {
+/// Maps the rings that the frontend has published, and binds their event channels. Also says
+/// whether its pages may stay mapped after a response.
+pub async fn connect(xen: &Xen, bus: &BackDevice) -> Result<(Rings, bool), Error> {
     let keys = [
         "protocol",
         "ring-page-order",
         "num-ring-pages",
         "multi-queue-num-queues",
+        PERSISTENT,
     ];
-    let [protocol, order, count, queues] = bus.read_frontend(keys).await?;
+    let [protocol, order, count, queues, persistent] = bus.read_frontend(keys).await?;
     let abi = match protocol.text() {
         None | Some(XEN_IO_PROTO_ABI_X86_64) => Abi::X86_64,
         Some(XEN_IO_PROTO_ABI_X86_32) => Abi::X86_32,
@@ -157,5 +163,5 @@ pub async fn connect(xen: &Xen, bus: &BackDevice) -> Result<Rings, Error> {
             channel: xen.events().bind(domain, Port(port.required()?))?,
         });
     }
-    Ok(Rings::new(abi, queues))
+    Ok((Rings::new(abi, queues), persistent.flag()?))
 }

@@ -1,9 +1,8 @@
 //! A backend for Xen's paravirtual disks (blkif), which serves any [`Disk`](quod_block::Disk) to
 //! other domains.
 //!
-//! It offers multi-page rings, several queues, indirect segments, flushes and discards. Only the
-//! rings are mapped: data moves by grant copies, a batch to a hypercall. Nothing that a frontend
-//! says is believed unchecked.
+//! It offers multi-page rings, several queues, indirect segments, persistent grants, flushes and
+//! discards. Nothing that a frontend says is believed unchecked.
 //!
 //! ```
 //! use quod_blkback::{Export, Options, Server, Target};
@@ -29,6 +28,7 @@ extern crate alloc;
 
 mod command;
 mod context;
+mod copier;
 mod device;
 mod error;
 mod export;

@@ -9,6 +9,9 @@ pub struct Options {
     /// Bytes for the requests in flight, which the connected frontends share equally; 8 MiB by
     /// default. Each may pass its share by one request.
     pub memory: usize,
+    /// Pages of the frontends that stay mapped, at under 100 bytes each; 8192 by default. One
+    /// frontend gets at most a quarter of them. With 0, persistent grants are not offered.
+    pub mapped_pages: usize,
 }
 
 impl Default for Options {
@@ -16,6 +19,7 @@ impl Default for Options {
         Self {
             max_segments: 64,
             memory: 8 << 20,
+            mapped_pages: 8192,
         }
     }
 }

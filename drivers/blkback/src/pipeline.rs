@@ -1,7 +1,7 @@
 //! Carrying out one frontend's requests.
 //!
 //! Each pass answers what the disk has finished and starts what has come, with at most three
-//! hypercalls for all the copies: data out, lists of segments in, and data in. No request ever
+//! hypercalls for all the grant copies: data out, lists of segments in, and data in. No request ever
 //! waits for the frontend, so one that stalls holds no memory.
 
 use alloc::boxed::Box;
@@ -18,12 +18,13 @@ use futures_util::FutureExt;
 use quod_block::Error::{OutOfRange, Unsupported, ZeroLength};
 use quod_block::{Access, Buffer, Completion, Flags, Request};
 use quod_runtime::{Boxed, PAGE_SIZE};
-use quod_xen::{CopyDirection, Error, GrantCopy, GrantRef, Peer};
+use quod_xen::{CopyDirection, Error, GrantCopy, GrantRef};
 use zerocopy::IntoBytes;
 
 use crate::Counts;
 use crate::command::{Command, Transfer, bytes_of, whole_blocks};
 use crate::context::{Context, Medium, Record};
+use crate::copier::Copier;
 use crate::rings::{Outcome, Rings, Ticket};
 
 /// The most requests that one frontend has in flight, and that one pass takes from it.
@@ -68,7 +69,7 @@ pub struct Pipeline<'a> {
     context: &'a Context,
     record: &'a Record,
     medium: Medium<'a>,
-    peer: Peer,
+    copier: &'a Copier<'a>,
     rings: &'a Rings,
     waiting: Option<Waiting>,
     staged: Vec<Staged>,
@@ -83,7 +84,7 @@ impl<'a> Pipeline<'a> {
         context: &'a Context,
         record: &'a Record,
         medium: Medium<'a>,
-        peer: Peer,
+        copier: &'a Copier<'a>,
         rings: &'a Rings,
     ) -> Self {
         context.connected.update(|count| count + 1);
@@ -91,7 +92,7 @@ impl<'a> Pipeline<'a> {
             context,
             record,
             medium,
-            peer,
+            copier,
             rings,
             waiting: None,
             staged: Vec::new(),
@@ -235,8 +236,9 @@ impl<'a> Pipeline<'a> {
             if let Some(pages) = &staged.transfer.indirect_pages {
                 let length = staged.transfer.segments.as_bytes().len();
                 for (&page, start) in pages.iter().zip((0..length).step_by(PAGE_SIZE)) {
-                    let bytes = 0..PAGE_SIZE.min(length - start);
-                    add_copies(&mut self.copies, page, bytes, &staged.buffer, start);
+                    let theirs = (GrantRef(page), 0..PAGE_SIZE.min(length - start));
+                    let ours = (&staged.buffer, start);
+                    (self.copier).start(CopyDirection::In, theirs, ours, &mut self.copies);
                 }
             }
             staged.copies = first..self.copies.len();
@@ -256,7 +258,7 @@ impl<'a> Pipeline<'a> {
         for staged in &mut self.staged {
             staged.copies = 0..0;
             if staged.transfer.access == Access::Write {
-                staged.add_data_copies(&mut self.copies);
+                staged.copy_data(self.copier, CopyDirection::In, &mut self.copies);
             }
         }
         self.copy_staged(CopyDirection::In);
@@ -287,13 +289,13 @@ impl<'a> Pipeline<'a> {
         });
     }
 
-    /// Makes the batch of copies, and refuses each staged transfer of which any copy failed: its
+    /// Makes the batch of grant copies, and refuses each staged transfer of which any failed: its
     /// buffer may hold another guest's data.
     fn copy_staged(&mut self, direction: CopyDirection) {
         if self.copies.is_empty() {
             return;
         }
-        self.peer.copy(direction, &mut self.copies);
+        self.copier.finish(direction, &mut self.copies);
         let failed = |copies: &[GrantCopy], staged: &Staged| {
             (copies[staged.copies.clone()].iter()).any(|copy| !copy.succeeded)
         };
@@ -346,7 +348,7 @@ impl<'a> Pipeline<'a> {
     fn conclude(&mut self, work: Work, result: quod_block::Result) {
         let (ticket, flushes, bytes) = match work {
             Work::Transfer(mut read) if read.transfer.access == Access::Read && result.is_ok() => {
-                read.add_data_copies(&mut self.copies);
+                read.copy_data(self.copier, CopyDirection::Out, &mut self.copies);
                 return self.staged.push(read);
             }
             Work::Transfer(staged) => {
@@ -427,35 +429,15 @@ impl Drop for Pipeline<'_> {
 }
 
 impl Staged {
-    /// Adds the copies between its segments and its buffer, where the data lies end to end.
-    fn add_data_copies(&mut self, copies: &mut Vec<GrantCopy>) {
-        let (first, mut offset) = (copies.len(), 0);
+    /// Starts the copies between its segments and its buffer, where the data lies end to end.
+    fn copy_data(&mut self, copier: &Copier, direction: CopyDirection, batch: &mut Vec<GrantCopy>) {
+        let (first, mut offset) = (batch.len(), 0);
         for segment in &self.transfer.segments {
             let bytes = bytes_of(segment);
-            add_copies(copies, segment.gref, bytes.clone(), &self.buffer, offset);
+            let theirs = (GrantRef(segment.gref), bytes.clone());
+            copier.start(direction, theirs, (&self.buffer, offset), batch);
             offset += bytes.len();
         }
-        self.copies = first..copies.len();
-    }
-}
-
-/// Adds the copies between `bytes` of the frontend's `page` and `buffer`, from `offset` on.
-fn add_copies(
-    copies: &mut Vec<GrantCopy>,
-    page: u32,
-    mut bytes: Range<usize>,
-    buffer: &Buffer,
-    offset: usize,
-) {
-    for span in buffer.spans(offset, bytes.len()) {
-        copies.push(GrantCopy {
-            reference: GrantRef(page),
-            remote_offset: bytes.start as u16,
-            page: span.page.memory().clone(),
-            offset: span.offset as u16,
-            length: span.length as u16,
-            succeeded: false,
-        });
-        bytes.start += span.length;
+        self.copies = first..batch.len();
     }
 }

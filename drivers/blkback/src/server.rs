@@ -54,6 +54,7 @@ impl Server {
             }),
             records: RefCell::default(),
             connected: Cell::new(0),
+            mapped: Cell::new(0),
             closing: Cell::new(false),
             changed: Signal::new(),
             leases: RefCell::default(),

@@ -27,6 +27,7 @@ pub struct FakeHypervisor {
     frame_numbers: RefCell<HashMap<usize, usize>>,
     frames: RefCell<Vec<(Weak<Pages>, usize)>>,
     notifications: Cell<u64>,
+    grant_operations: Cell<usize>,
 }
 
 struct Domain {
@@ -120,6 +121,7 @@ impl FakeHypervisor {
             frame_numbers: RefCell::default(),
             frames: RefCell::default(),
             notifications: Cell::new(0),
+            grant_operations: Cell::new(0),
         }
     }
 
@@ -131,6 +133,11 @@ impl FakeHypervisor {
     /// How many events the guest has sent, to xenstore too.
     pub fn notifications(&self) -> u64 {
         self.notifications.get()
+    }
+
+    /// How many mappings and grant copies the guest has tried, as a backend.
+    pub fn grant_operations(&self) -> usize {
+        self.grant_operations.get()
     }
 
     /// Frees its record of the guest's pages, which would otherwise look like a leak. Nothing may
@@ -331,6 +338,7 @@ impl Hypervisor for FakeHypervisor {
         owner: DomainId,
         grant: GrantRef,
     ) -> Result<Box<dyn quod_xen::Mapping>, Errno> {
+        self.grant_operations.update(|count| count + 1);
         let mapping = self.map(owner, grant.0, true).ok_or(EINVAL)?;
         let pages = mapping.pages(PAGE_SIZE);
         // SAFETY: the page lies within `pages`, which the result keeps allocated.
@@ -339,6 +347,7 @@ impl Hypervisor for FakeHypervisor {
     }
 
     fn copy_grants(&self, owner: DomainId, direction: CopyDirection, copies: &mut [GrantCopy]) {
+        self.grant_operations.update(|count| count + copies.len());
         for copy in copies {
             let [theirs, ours, length] =
                 [copy.remote_offset, copy.offset, copy.length].map(usize::from);

@@ -15,11 +15,11 @@ use crate::rig::{Rig, SIZE, XVDA, read};
 
 #[test]
 fn every_shape_of_connection_conforms() {
-    for (order, queues, segments, block_size) in [
-        (0, 1, 11, 512),
-        (4, 4, 64, 512),
-        (1, 2, 4096, 4096),
-        (2, 1, 32, 2048),
+    for (order, queues, segments, block_size, persistent) in [
+        (0, 1, 11, 512, true),
+        (4, 4, 64, 512, false),
+        (1, 2, 4096, 4096, true),
+        (2, 1, 32, 2048, true),
     ] {
         let mut limits = quod_blkback::Options::default();
         limits.max_segments = segments;
@@ -27,6 +27,7 @@ fn every_shape_of_connection_conforms() {
             let (ram, _) = rig.add("disk", block_size);
             let mut options = Options::default();
             (options.max_ring_order, options.max_queues) = (order, queues);
+            options.persistent = persistent;
             let (_, front) = rig.frontend((XVDA, "disk", true), options).await;
             let (disk, info) = (front.disk(), front.disk().info());
             assert_eq!((info.size(), info.block_size), (SIZE, block_size));
@@ -54,15 +55,16 @@ fn every_shape_of_connection_conforms() {
 
 #[test]
 fn a_32_bit_frontend_with_a_counted_ring_and_ragged_segments() {
-    Rig::run(async |rig| {
+    Rig::run_both_ways(async |rig| {
         let (ram, _) = rig.add("disk", 512);
         let front = Liar::new(attach(&rig.host, XVDA, "disk", true), 4, true);
+        (front.bus).write_frontend("feature-persistent", u8::from(rig.persistent.get()));
         assert_eq!(front.connect().await, State::Connected);
         let data = random_bytes(1, 4096);
-        let (_, source) = front.page(&data, Access::ReadOnly);
+        let (_, source) = front.page(&data, Access::ReadWrite);
         let segments = [(source, 1, 3), (source, 0, 7), (source, 7, 7)];
         let expected = [&data[512..2048], &data, &data[3584..]].concat();
-        let (_, listed) = front.page(&list(&segments), Access::ReadOnly);
+        let (_, listed) = front.page(&list(&segments), Access::ReadWrite);
         let (page, target) = front.page(&[], Access::ReadWrite);
         // More than once round the ring, so that some slots straddle its pages.
         for sector in (0..70).map(|turn| turn * 32) {

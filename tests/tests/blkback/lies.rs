@@ -5,31 +5,25 @@ use std::time::Duration;
 
 use quod_blkfront::Options;
 use quod_block::ByteOffset;
-use quod_runtime::{Pages, yield_now};
+use quod_runtime::yield_now;
 use quod_tests::crash::{Kind, Verdict};
 use quod_tests::fake::blkfront::{
     FLUSH, Liar, READ, WRITE, attach, discard, indirect, list, request,
 };
 use quod_xen::{Access, State};
 
-use crate::rig::{Rig, SIZE, XVDA, XVDB, read};
+use crate::rig::{Rig, SIZE, XVDA, XVDB, content, read};
 
 const NO_GRANT: u32 = 9999;
 
-fn content(page: &Pages) -> [u8; 4096] {
-    let mut bytes = [0; 4096];
-    page.read(0, &mut bytes);
-    bytes
-}
-
 #[test]
 fn a_bad_request_fails_without_reaching_the_disk() {
-    Rig::run(async |rig| {
+    Rig::run_both_ways(async |rig| {
         let (_, injector) = rig.add("disk", 4096);
         let liar = rig.liar(XVDA, "disk", true).await;
         let (_, page) = liar.page(&[], Access::ReadWrite);
         let (whole, end) = ((page, 0, 7), SIZE / 512);
-        let listed = |segments: &[_]| [liar.page(&list(segments), Access::ReadOnly).1];
+        let listed = |segments: &[_]| [liar.page(&list(segments), Access::ReadWrite).1];
         let mut twelve = request(WRITE, 0, &[whole; 11]);
         twelve[1] = 12;
         for (request, status) in [
@@ -106,7 +100,7 @@ fn a_discard_that_the_toolstack_forbids_is_refused() {
 
 #[test]
 fn what_another_guest_left_in_a_buffer_goes_nowhere() {
-    Rig::run(async |rig| {
+    Rig::run_both_ways(async |rig| {
         let (ram, injector) = rig.add("disk", 512);
         let liar = rig.liar(XVDA, "disk", true).await;
         let soil = async || ram.buffer(8192).await.unwrap().fill(0, 8192, b'S');
@@ -132,12 +126,12 @@ fn what_another_guest_left_in_a_buffer_goes_nowhere() {
 
 #[test]
 fn a_request_and_its_list_are_read_once() {
-    Rig::run(async |rig| {
+    Rig::run_both_ways(async |rig| {
         let (ram, injector) = rig.add("disk", 512);
         ram.write_at(ByteOffset(0), &[7; 4096]).await.unwrap();
         let liar = rig.liar(XVDA, "disk", true).await;
         let (page, reference) = liar.page(&[], Access::ReadWrite);
-        let (segments, listed) = liar.page(&list(&[(reference, 0, 0)]), Access::ReadOnly);
+        let (segments, listed) = liar.page(&list(&[(reference, 0, 0)]), Access::ReadWrite);
         injector.intercept(|_| Verdict::Stall(Duration::from_secs(2)));
         liar.send(&indirect(READ, 0, 1, &[listed]));
         rig.wait(1).await;
@@ -192,6 +186,7 @@ fn a_bad_key_is_named_and_leaves_nothing_mapped() {
         ),
         ("ring-ref1", "9999", "cannot map a granted page"),
         ("ring-ref1", "-1", "not a number"),
+        ("feature-persistent", "yes", "not a number"),
         (
             "event-channel",
             "4294967295",

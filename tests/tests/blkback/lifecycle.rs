@@ -115,6 +115,7 @@ fn a_frontend_connects_again_and_again() {
         rig.add("disk", 512);
         let (_, front) = rig.frontend((XVDA, "disk", true), Options::default()).await;
         let hypervisor = &rig.host.hypervisor;
+        read(front.disk(), 0, 512).await;
         let held = (hypervisor.mappings(), hypervisor.open_ports());
         for turn in 0..10 {
             front

@@ -3,4 +3,5 @@
 mod honest;
 mod lies;
 mod lifecycle;
+mod persistent;
 mod rig;

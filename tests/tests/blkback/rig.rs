@@ -1,6 +1,6 @@
 //! A server with disks by name, in a guest that is its own frontend.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::rc::Rc;
 use std::time::Duration;
@@ -8,6 +8,7 @@ use std::time::Duration;
 use quod_blkback::{Export, Options, Server, Target};
 use quod_blkfront::Blkfront;
 use quod_block::{ByteOffset, Disk, RamDisk};
+use quod_runtime::Pages;
 use quod_tests::crash::FaultInjector;
 use quod_tests::fake::blkfront::{Liar, attach};
 use quod_tests::fake::{Backend, Host};
@@ -20,6 +21,8 @@ pub const SIZE: u64 = 32 << 20;
 pub struct Rig {
     pub host: Host,
     pub server: Server,
+    /// Whether a new [`liar`](Self::liar) agrees to persistent grants.
+    pub persistent: Cell<bool>,
     disks: Rc<RefCell<HashMap<String, Disk>>>,
     /// Each export holds a clone.
     exports: Rc<()>,
@@ -28,6 +31,16 @@ pub struct Rig {
 impl Rig {
     pub fn run(test: impl AsyncFnOnce(&Self)) {
         Self::run_with(Options::default(), test);
+    }
+
+    /// Runs `test` with grant copies, and again with persistent grants.
+    pub fn run_both_ways(test: impl AsyncFn(&Self)) {
+        for persistent in [false, true] {
+            Self::run(async |rig| {
+                rig.persistent.set(persistent);
+                test(rig).await;
+            });
+        }
     }
 
     /// The target `slow` takes a minute to open.
@@ -46,6 +59,7 @@ impl Rig {
             let rig = Self {
                 host: host.clone(),
                 server,
+                persistent: Cell::new(false),
                 disks,
                 exports,
             };
@@ -74,6 +88,7 @@ impl Rig {
 
     pub async fn liar(&self, number: u32, target: &str, writable: bool) -> Liar {
         let liar = Liar::new(attach(&self.host, number, target, writable), 1, false);
+        (liar.bus).write_frontend("feature-persistent", u8::from(self.persistent.get()));
         assert_eq!(liar.connect().await, State::Connected);
         liar
     }
@@ -91,6 +106,12 @@ impl Rig {
         assert_eq!(self.host.hypervisor.mappings(), 0);
         assert_eq!(self.host.hypervisor.open_ports(), ports);
     }
+}
+
+pub fn content(page: &Pages) -> [u8; 4096] {
+    let mut bytes = [0; 4096];
+    page.read(0, &mut bytes);
+    bytes
 }
 
 pub async fn read(disk: &Disk, offset: u64, length: usize) -> Vec<u8> {

@@ -1,6 +1,6 @@
 //! One tuned Linux guest on the same image, served by Quod and by QEMU.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use quod_lab::{Disk, Shell};
 
 use super::linux::Linux;
@@ -14,6 +14,8 @@ const GROUPS: [(&str, [(Side, &str); 2]); 2] = [
     ("serve-file", [(Side::Quod, "xvdc"), (Side::OnDisk, "xvda")]),
 ];
 const MEMORY_ROW: &str = "serve/memory";
+/// The number of qdisk's device in xenstore.
+const XVDB: u32 = 51728;
 
 pub fn measure(bench: &mut Bench) -> Result<()> {
     let args = bench.args;
@@ -51,7 +53,8 @@ pub fn measure(bench: &mut Bench) -> Result<()> {
         &disks.map(|(disk, name)| (disk.vdev(name), name)),
     )?;
     let same = "cmp -n 2M /dev/xvda /dev/xvdb && cmp -n 2M /dev/xvda /dev/xvdc";
-    linux.turn(|shell| shell.ask(same))?;
+    let domid = linux.turn(|shell| shell.ask(same).map(|_| shell.guest.domid()))?;
+    let qemu = find_qemu(&rig, domid, &format!("{dir}/xvdb"))?;
 
     // How many blocks of each disk the loads must have written.
     let mut written = std::collections::BTreeMap::new();
@@ -76,7 +79,7 @@ pub fn measure(bench: &mut Bench) -> Result<()> {
         bench.turns.take_runs(1, MEMORY_ROW, &sides, |turn| {
             let kib = match turn.side {
                 Side::Quod => quod_kib(&mut store)?,
-                _ => qemu_kib(&rig)?,
+                _ => resident_kib(&rig, qemu)?,
             };
             Ok(vec![Sample::new(MEMORY_ROW, Unit::Kibibytes, kib)])
         })?;
@@ -104,11 +107,19 @@ fn quod_kib(store: &mut Shell) -> Result<f64> {
     Ok(f64::from(32 << 10) - free / 1024.0)
 }
 
-/// What is resident of the one QEMU in dom0.
-fn qemu_kib(rig: &Rig) -> Result<f64> {
-    let status = "$(grep -ls '^Name:.qemu-system' /proc/[0-9]*/status || :)";
-    let resident = rig.host.sh(&format!(
-        "awk '/^VmRSS/ {{ print $2 }}' {status} </dev/null"
-    ))?;
-    resident.parse().context("dom0 does not run one QEMU")
+/// The process in dom0 that serves `image` as qcow2 to the guest `domid`.
+fn find_qemu(rig: &Rig, domid: u32, image: &str) -> Result<u32> {
+    let read = |key: String| rig.host.sh(&format!("xenstore-read /local/domain/{key}"));
+    let params = read(format!("0/backend/qdisk/{domid}/{XVDB}/params"))?;
+    ensure!(params == format!("qcow2:{image}"), "qdisk serves {params}");
+    let pid = read(format!("{domid}/image/device-model-pid"))?.parse()?;
+    let open = rig.host.sh(&format!("readlink /proc/{pid}/fd/*"))?;
+    let has_image = open.lines().any(|file| file == image);
+    ensure!(has_image, "the guest's QEMU does not have {image} open");
+    Ok(pid)
+}
+
+fn resident_kib(rig: &Rig, pid: u32) -> Result<f64> {
+    let find = format!("awk '/^VmRSS/ {{ print $2 }}' /proc/{pid}/status");
+    Ok(rig.host.sh(&find)?.parse()?)
 }

@@ -67,6 +67,10 @@ pub fn measure(bench: &mut Bench) -> Result<()> {
                 let fio = load.fio(&rig, Side::LinuxTuned, &format!("/dev/{device}"));
                 let (output, disturbed) = linux.turn(|shell| rig.watch(|| shell.ask(&fio)))?;
                 let sample = load.sample_of_fio(&row, &output)?.disturbed(disturbed);
+                if load.kib > 4 && turn.side != Side::Qdisk {
+                    // The store unmaps a thousand idle pages, which the next turn must not pay for.
+                    rig.host.sh("sleep 2.2")?;
+                }
                 if load.writes() {
                     let blocks = written.entry(device).or_default();
                     *blocks = load.least_blocks(&rig, &sample).max(*blocks);

@@ -1,6 +1,7 @@
 //! quod-fs against what mke2fs, mkfs.fat and mkfs.exfat make, judged by their checkers.
 
 mod api;
+mod as_disk;
 mod attributes;
 mod conformance;
 mod data;

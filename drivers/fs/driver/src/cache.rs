@@ -9,7 +9,7 @@ use alloc::rc::Rc;
 use core::cell::{Cell, RefCell};
 use core::ops::Range;
 
-use quod_block::{DeviceFlags, Disk, Extent, Request};
+use quod_block::{Access, DeviceFlags, Disk, Extent, Request};
 
 pub use self::requests::{Attempt, Io, Stall};
 use self::requests::{Effect, Requests};
@@ -166,9 +166,19 @@ impl Cache {
         self.copy_out(range, sink, offset)
     }
 
-    /// Whether the disk has all that was written to `range`, which is whole blocks.
-    pub fn is_on_disk(&self, range: &Range<u64>) -> bool {
-        self.segments.borrow_mut().bypass(range, false).is_ok()
+    /// Whether the caller may queue a request of its own on the disk, at once, within the whole
+    /// blocks of `range`. For a write, the cache forgets them.
+    pub fn lets_past(&self, range: &Range<u64>, access: Access) -> bool {
+        let (requests, is_write) = (&self.requests, access == Access::Write);
+        if is_write {
+            // The reads that the disk has to cut out of a sector cannot be given a barrier.
+            if requests.block_bytes < requests.sector_bytes {
+                return false;
+            }
+            requests.has_unseen_writes.set(true);
+            self.unflushed.set(true);
+        }
+        self.segments.borrow_mut().bypass(range, is_write).is_ok()
     }
 
     /// How much of `range` can go straight to or from `offset` in a caller's buffer.

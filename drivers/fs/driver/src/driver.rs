@@ -6,6 +6,8 @@ use alloc::vec::Vec;
 use core::ops::Range;
 use core::pin::Pin;
 
+use quod_block::Access;
+
 use crate::{
     Capability, Cursor, Entry, Error, Identity, Kind, Metadata, New, Node, Place, ReadOnly, Result,
     SetMetadata, Sink, Source, Space,
@@ -83,10 +85,11 @@ pub trait Driver {
         })
     }
 
-    /// The byte of the disk from which `range` of `file` can be read now, if it lies there in one
-    /// piece and finding that out takes no waiting. The caller queues its read before anything else
-    /// runs, so flush the disk before the blocks go to another file.
-    fn locate(&self, _file: &Node, _range: Range<u64>) -> Option<u64> {
+    /// The byte of the disk at which `range` of `file` can be read or overwritten now, if it lies
+    /// there in one piece and finding that out takes no waiting. The caller queues its request
+    /// before anything else runs, so flush the disk in the next sync after a write, and before the
+    /// blocks go to another file.
+    fn locate(&self, _file: &Node, _range: Range<u64>, _access: Access) -> Option<u64> {
         None
     }
 

@@ -109,7 +109,7 @@ impl Commit<'_> {
 
     async fn commit(&mut self) -> Result {
         if self.state.borrow().volume.cache.dirty_count == 0 {
-            // Every write changes an inode, so there is no file data to make durable either.
+            // Every write is part of a transaction, so there is no file data to make durable either.
             return self.device.settle().await;
         }
         let journal = self.journal(|journal| (journal.format, journal.sequence));

@@ -182,7 +182,8 @@ impl Device {
         self.data.fill(room, source, io);
     }
 
-    fn note_write(&self) {
+    /// Makes the next [`flush`](Self::flush) reach the disk.
+    pub fn note_write(&self) {
         if self.losses_before_writes.get().is_none() {
             self.losses_before_writes.set(Some(self.disk.info().losses));
         }

@@ -157,8 +157,8 @@ impl Driver for Ext {
         self.files.warning()
     }
 
-    fn locate(&self, file: &Node, range: Range<u64>) -> Option<u64> {
-        self.files.locate(ino(file), range)
+    fn locate(&self, file: &Node, range: Range<u64>, access: quod_block::Access) -> Option<u64> {
+        self.files.0.locate(ino(file), range, access)
     }
 
     fn shrink(&self) {

@@ -3,8 +3,10 @@
 use alloc::boxed::Box;
 use alloc::rc::Rc;
 use core::cell::{Cell, RefCell};
+use core::ops::Range;
 use core::time::Duration;
 
+use quod_block::Access;
 use quod_block::runtime::{Boxed, Permit, Semaphore, Signal, yield_now};
 
 use crate::arithmetic::Arithmetic;
@@ -13,7 +15,7 @@ use crate::device::{Device, Direction};
 use crate::format::geometry::Run;
 use crate::state::{State, Work};
 use crate::step::{Cause, Need, Step, Stop};
-use crate::{Error, Result};
+use crate::{Error, Ino, Result, locating};
 
 /// A thin disk is asked for room in aligned pieces of this size, which saves asking for each block.
 const ROOM_BYTES: usize = 64 << 10;
@@ -63,6 +65,21 @@ impl Engine {
         step: impl FnMut(&mut State) -> Step<T>,
     ) -> impl Future<Output = Result<T>> {
         self.run(Mode::Change, step)
+    }
+
+    /// See [`Driver::locate`](quod_fs_driver::Driver::locate).
+    pub fn locate(&self, file: Ino, range: Range<u64>, access: Access) -> Option<u64> {
+        // A commit that has begun may be past its flush.
+        if access == Access::Write && self.is_committing.get() {
+            return None;
+        }
+        let mut place = None;
+        let mut step = |state: &mut State| {
+            locating::place_of(state, file, &range, access).map(|found| place = found)
+        };
+        // Whatever stops the step is left for an ordinary call to wait for, or to report.
+        self.state.borrow_mut().inspect(&mut step).ok()?;
+        place
     }
 
     async fn run<T>(

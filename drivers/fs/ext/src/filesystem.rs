@@ -258,16 +258,6 @@ impl FileSystem {
         }
     }
 
-    pub(crate) fn locate(&self, file: Ino, range: core::ops::Range<u64>) -> Option<u64> {
-        let mut place = None;
-        let mut step = |state: &mut crate::state::State| {
-            reading::place_of(state, file, &range).map(|found| place = found)
-        };
-        // Whatever stops the step is left for an ordinary read to wait for, or to report.
-        self.0.state.borrow_mut().inspect(&mut step).ok()?;
-        place
-    }
-
     /// The data or the hole at `offset`, or `None` from the end of the file on. The next region may
     /// be of the same kind.
     pub async fn region(&self, file: Ino, offset: u64) -> Result<Option<Region>> {

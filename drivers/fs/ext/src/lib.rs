@@ -48,6 +48,7 @@ mod format;
 mod journal;
 mod journal_log;
 mod listing;
+mod locating;
 mod memory;
 mod metadata;
 mod mkfs;

@@ -112,23 +112,3 @@ pub fn region(state: &mut State, file: Ino, offset: u64) -> Step<Option<Region>>
         len: rest.min(volume.geometry.bytes(mapping.count()).minus(skip as u64)),
     }))
 }
-
-/// The step that finds the byte of the disk at which all of `range` of a file can be read.
-pub fn place_of(state: &mut State, file: Ino, range: &core::ops::Range<u64>) -> Step<Option<u64>> {
-    let volume = &mut state.volume;
-    let file = volume.regular_file(file)?;
-    // Where the journal was replayed only in memory, a block may have to come from the log.
-    if file.is_inline() || range.end > file.raw.size() || state.device.overlay.get().is_some() {
-        return Ok(None);
-    }
-    let (block, skip) = volume.geometry.locate(range.start);
-    let count = volume.geometry.blocks_for(range.end).minus(block);
-    match volume.map(&file, block, count)? {
-        Mapping::Data(run) if run.count == count => {
-            let place = state.device.place(run);
-            let is_current = state.device.data.is_on_disk(&place);
-            Ok(is_current.then(|| place.start.plus(skip as u64)))
-        }
-        _ => Ok(None),
-    }
-}

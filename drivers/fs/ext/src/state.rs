@@ -11,7 +11,7 @@ use crate::journal::Journal;
 use crate::outbox::RESERVE_BYTES;
 use crate::room::Room;
 use crate::step::{Need, Step, ensure};
-use crate::volume::Volume;
+use crate::volume::{Inode, Volume};
 use crate::{Error, ReadOnly, Timestamp};
 
 /// The work of a step.
@@ -22,6 +22,8 @@ pub struct State {
     pub volume: Volume,
 
     pub room: Room,
+    /// The inode of the file whose bytes were last located, until anything changes.
+    pub located: Option<Inode>,
     /// Opened by the first change, if the filesystem has one.
     pub journal: Option<Journal>,
     /// The buffer for commits, set aside by the first change.
@@ -41,6 +43,7 @@ impl State {
         Self {
             device: device.clone(),
             room: Room::new(device.disk.room().is_some()),
+            located: None,
             journal: None,
             reserve: None,
             read_only: None,
@@ -107,6 +110,7 @@ impl State {
     }
 
     fn transact(&mut self, work: Work) -> Step {
+        self.located = None;
         self.volume.is_changing = true;
         let outcome = work(self).and_then(|()| self.accept());
         self.volume.is_changing = false;

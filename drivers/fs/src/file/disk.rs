@@ -25,6 +25,7 @@ const REMEMBERED: usize = 16;
 /// Whole blocks of the filesystem go straight between the caller's buffer and the file's extents.
 /// A flush syncs the filesystem, and a trim makes a hole where the format can. The disk is thin,
 /// and [can grow](Disk::can_grow). Until this is closed, no other handle can change the file.
+/// Its time of modification may lag by as much as the filesystem waits to sync.
 #[derive(Debug)]
 pub struct FileDisk {
     driver: Rc<FileDriver>,
@@ -181,15 +182,10 @@ impl Driver for FileDriver {
         self.below.pool()
     }
 
-    /// A write has to go through the filesystem, whose cache would otherwise keep old content.
     fn map(&self, extent: Extent, access: Access) -> Option<Remap<'_>> {
         let file = self.file.borrow();
-        let (driver, node) = file
-            .as_ref()
-            .filter(|_| access == Access::Read)?
-            .parts()
-            .ok()?;
-        let offset = driver.locate(node, bytes_of(extent))?;
+        let (driver, node) = file.as_ref()?.parts().ok()?;
+        let offset = driver.locate(node, bytes_of(extent), access)?;
         Some(Remap::new(&self.below, ByteOffset(offset)))
     }
 

@@ -7,7 +7,7 @@ use core::cell::{Cell, OnceCell};
 use core::ops::Range;
 
 use quod_block::runtime::Signal;
-use quod_block::{Buffer, ByteOffset, Disk, Extent, Request, Sector};
+use quod_block::{Buffer, ByteOffset, Disk, Extent, Flags, Request, Sector};
 
 use crate::arithmetic::Arithmetic;
 use crate::error::{Error, Result};
@@ -79,6 +79,9 @@ pub struct Requests {
     pending: [Cell<usize>; 3],
     /// The first write or flush that failed. Nothing is written after it.
     pub failure: OnceCell<quod_block::Error>,
+    /// Writes that went past the cache may be in flight. The next read waits for them, or the cache
+    /// could keep what they are replacing.
+    pub has_unseen_writes: Cell<bool>,
 }
 
 impl Requests {
@@ -93,6 +96,7 @@ impl Requests {
             completions: Cell::new(0),
             pending: Default::default(),
             failure: OnceCell::new(),
+            has_unseen_writes: Cell::new(false),
         }
     }
 
@@ -127,7 +131,11 @@ impl Requests {
         }
         let Extent { start, blocks } = self.extent(range);
         let request = match effect {
-            Effect::Read => Request::read(start, blocks, buffer, offset),
+            Effect::Read => {
+                let mut flags = Flags::empty();
+                flags.set(Flags::BARRIER_BEFORE, self.has_unseen_writes.take());
+                Request::read(start, blocks, buffer, offset).with(flags)
+            }
             _ => Request::write(start, blocks, buffer, offset),
         };
         self.start(request, effect, io);

@@ -4,9 +4,9 @@ pub mod long;
 mod store;
 
 use anyhow::{Result, ensure};
-use quod_xtask::lab::{Disk, Ending, Shell};
+use quod_xtask::lab::{DEFAULT_LIMIT, Disk, Ending, Shell};
 
-use self::store::Store;
+use self::store::{Store, detach_from_dom0};
 use crate::harness::{Lab, scenarios};
 
 scenarios![Xen: [
@@ -102,8 +102,17 @@ fn linux_meets_a_resize_a_failed_flush_and_a_crash(lab: &Lab) -> Result<()> {
     lab.sh(&switch(&linear))?;
     ensure!(lab.sh(write).is_err(), "a write followed the failed flush");
     store.shell.guest.wait_for("takes no more writes")?;
-    lab.sh("xl block-detach 0 xvdq")?;
+    lab.sh("xl block-detach 0 xvdp")?;
 
-    ensure!(store.end_under_dom0(lab, "xvdp", "trigger {} nmi")?.ending == Ending::Crash);
-    Ok(())
+    // An NMI could strike in the middle of work on a ring, which no panic elsewhere does. So the
+    // store's own disk is stalled first, and the store sleeps while it owes Linux an answer.
+    lab.sh("dmsetup suspend served")?;
+    let reader = lab.spawn("! dd if=/dev/xvdq of=/dev/null count=1 iflag=direct");
+    lab.sh("until grep -q '[1-9]' /sys/block/xvdq/inflight; do sleep 0.1; done; sleep 0.5")?;
+    store.shell.guest.xl("trigger {} nmi")?;
+    reader.wait(DEFAULT_LIMIT)?;
+    lab.sh("until [ $(cat /sys/block/xvdq/size) = 0 ]; do sleep 0.1; done
+         dmsetup resume served")?;
+    ensure!(store.shell.guest.wait()?.ending == Ending::Crash);
+    detach_from_dom0(lab, "xvdq")
 }

@@ -5,9 +5,9 @@ use std::fs;
 use anyhow::{Result, ensure};
 use quod_tests::{Run, random_bytes, tool};
 use quod_xtask::build;
-use quod_xtask::lab::{Config, Disk, Shell};
+use quod_xtask::lab::{Config, DEFAULT_LIMIT, Disk, Shell};
 
-use super::store::Store;
+use super::store::{Store, detach_from_dom0};
 use crate::harness::{Lab, scenarios};
 
 scenarios![Xen: [
@@ -177,10 +177,15 @@ fn linux_boots_from_an_overlay_and_its_backend_is_destroyed(lab: &Lab) -> Result
 fn linux_is_told_of_a_shutdown(lab: &Lab) -> Result<()> {
     let store = Store::start(lab, 16, [Disk::blkback(&lab.blank(8 << 20)?)], "df")?;
     store.attach_to_dom0(lab, "xvda", "xvdp")?;
-    store
-        .end_under_dom0(lab, "xvdp", "shutdown")?
-        .success()
-        .map(drop)
+    let reader = lab.spawn(
+        "while dd if=/dev/xvdp of=/dev/null iflag=direct bs=64k status=none &&
+             [ $(cat /sys/block/xvdp/size) != 0 ]; do echo; done",
+    );
+    reader.take_output(DEFAULT_LIMIT);
+    store.shut_down()?;
+    // It must get an error, and not hang.
+    reader.wait(DEFAULT_LIMIT)?;
+    detach_from_dom0(lab, "xvdp")
 }
 
 fn a_counted_ring_and_eight_pages_of_segments(lab: &Lab) -> Result<()> {

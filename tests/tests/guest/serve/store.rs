@@ -1,7 +1,7 @@
 //! A storage domain at its prompt.
 
 use anyhow::{Context, Result, ensure};
-use quod_xtask::lab::{Config, DEFAULT_LIMIT, Disk, Outcome, Shell};
+use quod_xtask::lab::{Config, Disk, Shell};
 
 use crate::harness::Lab;
 
@@ -68,24 +68,16 @@ impl Store {
         .map(drop)
     }
 
-    /// Ends it with `xl VERB` while dom0 is reading `vdev`, which must get errors and not hang.
-    pub fn end_under_dom0(mut self, lab: &Lab, vdev: &str, verb: &str) -> Result<Outcome> {
-        let reader = lab.spawn(&format!(
-            "while dd if=/dev/{vdev} of=/dev/null iflag=direct bs=64k status=none &&
-                 [ $(cat /sys/block/{vdev}/size) != 0 ]; do echo; done"
-        ));
-        reader.take_output(DEFAULT_LIMIT);
-        self.shell.guest.xl(verb)?;
-        let outcome = self.shell.guest.wait()?;
-        reader.wait(DEFAULT_LIMIT)?;
-        lab.sh(&format!(
-            "xl block-detach 0 {vdev} || :; while [ -b /dev/{vdev} ]; do sleep 0.1; done"
-        ))?;
-        Ok(outcome)
-    }
-
     pub fn shut_down(mut self) -> Result<()> {
         self.shell.guest.xl("shutdown")?;
         self.shell.guest.wait()?.success().map(drop)
     }
+}
+
+/// Removes a disk whose backend has ended.
+pub fn detach_from_dom0(lab: &Lab, vdev: &str) -> Result<()> {
+    lab.sh(&format!(
+        "xl block-detach 0 {vdev} || :; while [ -b /dev/{vdev} ]; do sleep 0.1; done"
+    ))
+    .map(drop)
 }

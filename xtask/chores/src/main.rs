@@ -3,6 +3,7 @@
 mod bench;
 mod check_install;
 mod fuzz;
+mod migrate;
 mod package;
 mod semver;
 mod soak;
@@ -18,6 +19,8 @@ enum Chore {
     Bench(bench::Args),
     /// Run verified I/O under hot plug, migration and I/O errors
     Soak(soak::Args),
+    /// Migrate a guest under verified load between two hosts that share its disk over NBD
+    Migrate(migrate::Args),
     /// Fuzz Quod's parsers and state machines
     Fuzz(fuzz::Args),
     /// Write a static `quod` with the stock kernel inside, a .deb, a manual and completions
@@ -33,6 +36,7 @@ fn main() -> ExitCode {
         Chore::Test(args) => test::main(args),
         Chore::Bench(args) => bench::main(args),
         Chore::Soak(args) => soak::main(args),
+        Chore::Migrate(args) => migrate::main(args),
         Chore::Fuzz(args) => fuzz::main(args),
         Chore::Package(args) => package::main(args),
         Chore::CheckInstall(args) => check_install::main(args),

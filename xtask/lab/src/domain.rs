@@ -68,16 +68,32 @@ impl Domain {
     }
 
     pub fn migrate(&mut self) -> Result<()> {
+        self.migrate_by("xl migrate-receive", &self.host.clone())
+    }
+
+    /// Migrates to another host, which has `address`, and the same paths for the disks.
+    pub fn migrate_to(&mut self, other: &Host, address: &str) -> Result<()> {
+        const PORT: u16 = 8002;
+        let _receiver = other.spawn(&format!(
+            "exec busybox nc -l -p {PORT} -e xl migrate-receive"
+        ));
+        other.sh(&format!(
+            ": >{}; until grep -qs ':{PORT:04X} [0:]* 0A' /proc/net/tcp*; do sleep 0.2; done",
+            self.console_log()
+        ))?;
+        self.migrate_by(&format!("busybox nc {address} {PORT}"), other)
+    }
+
+    /// `transport` is a command whose input and output lead to `xl migrate-receive` on `to`.
+    fn migrate_by(&mut self, transport: &str, to: &Host) -> Result<()> {
         let (name, console) = (&self.name, self.console_log());
         // Both logs are named after the arriving domain, before it takes the old one's name.
         let log = format!("/var/log/xen/xl-{name}--incoming.log");
         let arriving = console.replace(".log", "--incoming.log");
-        let id = self.host.sh(&format!(
-            "ln -sf {console} {arriving}
-             xl migrate -s '' {name} 'xl migrate-receive' >&2
-             xl domid {name}"
-        ))?;
-        self.id = id.parse()?;
+        to.sh(&format!("ln -sf {console} {arriving}"))?;
+        (self.host).sh(&format!("xl migrate -s '' {name} '{transport}'"))?;
+        self.host = to.clone();
+        self.id = to.sh(&format!("xl domid {name}"))?.parse()?;
         self.monitor = Some(self.host.spawn(&format!(
             "exec sed -u '/Exiting now\\|has been destroyed/q' < <(tail -n +1 -F {log}) >&2"
         )));
@@ -139,7 +155,7 @@ impl Domain {
         Ok(())
     }
 
-    fn configuration(&mut self) -> Result<String> {
+    pub fn configuration(&mut self) -> Result<String> {
         let config = self.config.clone();
         let disks = config.disks.iter().filter(|d| d.backend != Backend::Scsi);
         let file = xl::File {

@@ -22,6 +22,8 @@ pub struct Guest {
     keyboard: Option<(u32, Job)>,
     /// How much of the console has been returned by `wait_for` or `next_output`.
     seen: usize,
+    /// How much of it was printed on earlier hosts.
+    printed_elsewhere: usize,
     ending: Option<Ending>,
     log: PathBuf,
 }
@@ -34,9 +36,7 @@ impl Guest {
             return Self::watch(qemu_xen::start_nested(host, config)?, log);
         }
         let mut domain = Domain::new(host, &name, config);
-        let file = domain.console_log();
-        let console = host.spawn(&format!(": >>{file}; exec tail -c +1 -f {file}"));
-        let mut guest = Self::watch(console, log)?;
+        let mut guest = Self::watch(follow(host, &domain), log)?;
         domain.create()?;
         guest.xen = Some((host.clone(), domain));
         Ok(guest)
@@ -56,6 +56,7 @@ impl Guest {
             console,
             keyboard: None,
             seen: 0,
+            printed_elsewhere: 0,
             ending: None,
             log,
         })
@@ -187,6 +188,34 @@ impl Guest {
         self.on_xen()?.1.migrate()
     }
 
+    /// Migrates the guest live to the `other` host of a [pair](Host::boot_pair), which has
+    /// `address`. Its disks must have the same paths there.
+    pub fn migrate_to(&mut self, other: &Host, address: &str) -> Result<()> {
+        let domain = &mut self.on_xen()?.1;
+        domain.migrate_to(other, address)?;
+        let console = follow(other, domain);
+        self.finish_console()?;
+        let earlier = std::mem::take(&mut self.console.recorder.now().output);
+        self.printed_elsewhere = earlier.len();
+        console.recorder.now().output.splice(..0, earlier);
+        console.recorder.log_to(File::create(&self.log)?);
+        (self.console, self.keyboard) = (console, None);
+        self.on_xen()?.0 = other.clone();
+        Ok(())
+    }
+
+    /// Stops following the console. Whatever the follower had not yet read is still in the file.
+    fn finish_console(&self) -> Result<()> {
+        let (host, domain) = self.xen.as_ref().context("only xl keeps a console")?;
+        self.console.kill();
+        self.console.wait(DEFAULT_LIMIT)?;
+        let next = self.console.recorder.now().output.len() - self.printed_elsewhere + 1;
+        let rest = host.spawn(&format!("tail -c +{next} {}", domain.console_log()));
+        rest.output(DEFAULT_LIMIT)?;
+        self.console.recorder.output(&rest.recorder.now().output);
+        Ok(())
+    }
+
     fn on_xen(&mut self) -> Result<&mut (Host, Domain)> {
         self.xen.as_mut().context("QEMU's emulation has no xl")
     }
@@ -197,16 +226,10 @@ impl Guest {
             return Ok(true);
         }
         match &self.xen {
-            Some((host, domain)) => {
+            Some((_, domain)) => {
                 self.ending = domain.ending();
                 if self.ending.is_some() {
-                    // Whatever the follower had not yet read is still in the file.
-                    self.console.kill();
-                    self.console.wait(DEFAULT_LIMIT)?;
-                    let next = self.console.recorder.now().output.len() + 1;
-                    let rest = host.spawn(&format!("tail -c +{next} {}", domain.console_log()));
-                    rest.output(DEFAULT_LIMIT)?;
-                    self.console.recorder.output(&rest.recorder.now().output);
+                    self.finish_console()?;
                 }
             }
             None if self.console.is_running() => {}
@@ -225,6 +248,12 @@ impl Guest {
         let (log, tail) = (self.log.display(), last_lines(&self.console()));
         format!("the guest {what}; {log} ends:\n{tail}")
     }
+}
+
+/// A job that prints the console of `domain` as `host` logs it.
+fn follow(host: &Host, domain: &Domain) -> Job {
+    let file = domain.console_log();
+    host.spawn(&format!(": >>{file}; exec tail -c +1 -f {file}"))
 }
 
 fn plain(console: &[u8]) -> String {

@@ -10,6 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 
 use super::bochs::Bochs;
+use super::domain::Domain;
 use super::machine::{DRIVE_LETTERS, GUEST_ROOT, Machine};
 use super::{Config, Disk, Guest, Job, Kernel, Outcome, Tree, initramfs};
 use crate::process::{capture, quote};
@@ -17,6 +18,9 @@ use crate::progress;
 
 /// How long a command or a guest may take unless told otherwise; generous, for busy machines.
 pub const DEFAULT_LIMIT: Duration = Duration::from_secs(300);
+
+/// The addresses of the hosts of [`Host::boot_pair`], from a range that is kept for examples.
+pub const PAIR_ADDRESSES: [&str; 2] = ["192.0.2.1", "192.0.2.2"];
 
 /// Holds every file that [`Host::clean`] removes.
 const SCRATCH: &str = "/tmp/scratch";
@@ -107,6 +111,34 @@ struct Shared {
 impl Host {
     /// Boots a host, making the lab first if need be. Its log and its guests' go to `logs`.
     pub fn boot(options: &HostOptions, logs: &Path) -> Result<Self> {
+        Self::boot_with(options, &[], logs)
+    }
+
+    /// Boots two hosts with a network between them, on which they have [`PAIR_ADDRESSES`]. It is a
+    /// Unix socket between their emulators, and reaches nothing else.
+    pub fn boot_pair(options: &HostOptions, logs: &Path) -> Result<[Self; 2]> {
+        let folder = tempfile::tempdir()?;
+        let cable = folder.path().join("cable");
+        let cable = cable.to_string_lossy().replace(',', ",,");
+        let boot = |index: usize, listens: &str| -> Result<Self> {
+            let devices = [
+                "-netdev".into(),
+                format!("stream,id=cable,server={listens},addr.type=unix,addr.path={cable}"),
+                "-device".into(),
+                format!("virtio-net-pci,netdev=cable,romfile=,mac=02:00:00:00:00:0{index}"),
+            ];
+            let host = Self::boot_with(options, &devices, &logs.join(format!("host{index}")))?;
+            host.sh(&format!(
+                "modprobe virtio_net; busybox ip link set lo up; busybox ip link set eth0 up
+                 busybox ip address add {}/24 dev eth0",
+                PAIR_ADDRESSES[index]
+            ))?;
+            Ok(host)
+        };
+        Ok([boot(0, "on")?, boot(1, "off")?])
+    }
+
+    fn boot_with(options: &HostOptions, devices: &[String], logs: &Path) -> Result<Self> {
         let most = DRIVE_LETTERS.count();
         ensure!(options.drives.len() <= most, "at most {most} disks fit");
         fs::create_dir_all(logs)?;
@@ -115,7 +147,7 @@ impl Host {
             HostKind::Xen => "Booting Xen under emulation",
             HostKind::QemuXen => "Booting Linux with KVM under emulation",
         };
-        let machine = progress::step(what, || Machine::boot(system, options, logs))?;
+        let machine = progress::step(what, || Machine::boot(system, options, devices, logs))?;
         Self::on(machine, options.kind, logs)
     }
 
@@ -275,6 +307,11 @@ impl Host {
     /// Starts a guest and leaves it running.
     pub fn start(&self, config: &Config) -> Result<Guest> {
         Guest::start(self, config).context("cannot start the guest")
+    }
+
+    /// The xl configuration of a guest called `name`, for a script that creates it by itself.
+    pub fn xl_configuration(&self, name: &str, config: &Config) -> Result<String> {
+        Domain::new(self, name, config).configuration()
     }
 
     /// Runs a guest until it shuts down.

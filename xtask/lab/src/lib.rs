@@ -31,7 +31,7 @@ pub use bochs::{INSTRUCTIONS_PER_SECOND, intel_model};
 use config::Kernel;
 pub use config::{Backend, Config, Disk, guest_name};
 pub use guest::Guest;
-pub use host::{DEFAULT_LIMIT, Drive, Host, HostChoice, HostKind, HostOptions};
+pub use host::{DEFAULT_LIMIT, Drive, Host, HostChoice, HostKind, HostOptions, PAIR_ADDRESSES};
 pub use intel::keep;
 pub use job::{Finished, Job};
 pub use machine::GUEST_ROOT;

@@ -61,8 +61,13 @@ impl Machine {
         })
     }
 
-    /// Boots the machine and waits until it takes commands.
-    pub fn boot(system: System, options: &HostOptions, logs: &Path) -> Result<Self> {
+    /// Boots the machine and waits until it takes commands. `devices` are more arguments for QEMU.
+    pub fn boot(
+        system: System,
+        options: &HostOptions,
+        devices: &[String],
+        logs: &Path,
+    ) -> Result<Self> {
         let tools = Tree::tools()?;
         let mut initrd = tempfile::tempfile()?;
         initrd.write_all(&initramfs::build(&system, &[], "")?)?;
@@ -89,7 +94,7 @@ impl Machine {
             };
             drive(&mut qemu, &extra.path, access);
         }
-        qemu.stdin(OwnedFd::from(theirs));
+        qemu.args(devices).stdin(OwnedFd::from(theirs));
         qemu.stdout(log.try_clone()?).stderr(log);
 
         let stopped = log_path.clone();

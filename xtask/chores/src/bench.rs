@@ -5,6 +5,7 @@ mod backends;
 mod chart;
 mod convert;
 mod data;
+mod extraction;
 mod file;
 mod filesystems;
 mod images;
@@ -36,13 +37,14 @@ use self::session::Bench;
 use self::turns::Turns;
 
 /// Each part of the benchmark that needs a host. It measures those of its rows that are wanted.
-const PARTS: [fn(&mut Bench) -> Result<()>; 10] = [
+const PARTS: [fn(&mut Bench) -> Result<()>; 11] = [
     backends::measure,
     images::allocated,
     images::allocating,
     volumes::linear,
     serving::measure,
     filesystems::measure,
+    extraction::measure,
     lifetime::boot,
     lifetime::idle,
     lifetime::growth,

@@ -67,7 +67,7 @@ fn qemu_img(words: &str, first: &Path, second: &Path) -> Result<Command> {
 }
 
 /// Random words from a small vocabulary, which compress about as well as a system disk does.
-fn text(length: usize) -> Vec<u8> {
+pub fn text(length: usize) -> Vec<u8> {
     const MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
     let (mut text, mut state) = (Vec::with_capacity(length), 1u64);
     while text.len() < length {

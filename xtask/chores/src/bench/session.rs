@@ -17,7 +17,7 @@ pub const NATIVE_CLOCK: &str = "tsc_mode = \"native\"";
 
 /// A benchmark in progress. It boots its host when a row first needs one.
 pub struct Bench<'a> {
-    project: &'a Project,
+    pub project: &'a Project,
     pub args: &'a Args,
     pub turns: &'a mut Turns,
     rig: Option<Rig<'a>>,

@@ -14,7 +14,7 @@ pub enum Target {
 use Target::{AtLeast, AtMost};
 
 /// By the start of a row's name; the first that fits counts.
-const IN_INSTRUCTIONS: [(&str, Side, Target); 23] = [
+const IN_INSTRUCTIONS: [(&str, Side, Target); 25] = [
     ("blkback/rand", Side::LinuxTuned, AtLeast(2.0)),
     ("blkback/read-1M", Side::LinuxTuned, AtLeast(2.6)),
     ("blkback/write-1M", Side::LinuxTuned, AtLeast(2.4)),
@@ -32,6 +32,8 @@ const IN_INSTRUCTIONS: [(&str, Side, Target); 23] = [
     ("serve/read", Side::Qdisk, AtLeast(1.2)),
     ("serve/write", Side::Qdisk, AtLeast(1.2)),
     ("serve-file/", Side::OnDisk, AtLeast(0.9)),
+    ("xl/small-file", Side::Linux, AtMost(0.2)),
+    ("xl/tree", Side::Linux, AtMost(1.0)),
     ("copy/", Side::Linux, AtLeast(5.0)),
     ("ext4/create", Side::Linux, AtLeast(2.0)),
     ("ext4/", Side::Linux, AtLeast(1.0)),
@@ -40,7 +42,7 @@ const IN_INSTRUCTIONS: [(&str, Side, Target); 23] = [
     ("trees/", Side::Tenth, AtMost(12.0)),
 ];
 
-const IN_TIME: [(&str, Side, Target); 11] = [
+const IN_TIME: [(&str, Side, Target); 12] = [
     ("blkback/randread-4k-d1", Side::Linux, AtLeast(3.5)),
     ("blkback/rand", Side::Linux, AtLeast(2.0)),
     ("blkback/", Side::Linux, AtLeast(1.5)),
@@ -49,6 +51,7 @@ const IN_TIME: [(&str, Side, Target); 11] = [
     ("file/fresh", Side::Qemu, AtLeast(1.5)),
     ("file/backed", Side::Qemu, AtLeast(3.0)),
     ("file/convert", Side::Qemu, AtLeast(1.0)),
+    ("xl/small-file", Side::Linux, AtMost(0.2)),
     ("boot/entry", Side::Linux, AtMost(0.05)),
     ("growth/", Side::Tenth, AtMost(10.0)),
     ("trees/", Side::Tenth, AtMost(12.0)),

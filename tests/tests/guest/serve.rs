@@ -111,8 +111,10 @@ fn linux_meets_a_resize_a_failed_flush_and_a_crash(lab: &Lab) -> Result<()> {
     lab.sh("until grep -q '[1-9]' /sys/block/xvdq/inflight; do sleep 0.1; done; sleep 0.5")?;
     store.shell.guest.xl("trigger {} nmi")?;
     reader.wait(DEFAULT_LIMIT)?;
-    lab.sh("until [ $(cat /sys/block/xvdq/size) = 0 ]; do sleep 0.1; done
-         dmsetup resume served")?;
+    lab.sh(
+        "until [ $(cat /sys/block/xvdq/size) = 0 ]; do sleep 0.1; done
+         dmsetup resume served",
+    )?;
     ensure!(store.shell.guest.wait()?.ending == Ending::Crash);
     detach_from_dom0(lab, "xvdq")
 }

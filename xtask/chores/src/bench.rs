@@ -1,4 +1,4 @@
-//! `quod bench`: measures Quod beside Linux on one Xen host, and images beside the raw disk.
+//! `cargo xtask bench`: measures Quod beside Linux on one Xen host, and images beside the raw disk.
 
 mod args;
 mod backends;
@@ -37,7 +37,7 @@ use self::session::Bench;
 use self::turns::Turns;
 
 /// Each part of the benchmark that needs a host. It measures those of its rows that are wanted.
-const PARTS: [fn(&mut Bench) -> Result<()>; 11] = [
+const PARTS: &[fn(&mut Bench) -> Result<()>] = &[
     backends::measure,
     images::allocated,
     images::allocating,

@@ -14,7 +14,7 @@ pub enum Target {
 use Target::{AtLeast, AtMost};
 
 /// By the start of a row's name; the first that fits counts.
-const IN_INSTRUCTIONS: [(&str, Side, Target); 25] = [
+const IN_INSTRUCTIONS: &[(&str, Side, Target)] = &[
     ("blkback/rand", Side::LinuxTuned, AtLeast(2.0)),
     ("blkback/read-1M", Side::LinuxTuned, AtLeast(2.6)),
     ("blkback/write-1M", Side::LinuxTuned, AtLeast(2.4)),
@@ -42,7 +42,7 @@ const IN_INSTRUCTIONS: [(&str, Side, Target); 25] = [
     ("trees/", Side::Tenth, AtMost(12.0)),
 ];
 
-const IN_TIME: [(&str, Side, Target); 12] = [
+const IN_TIME: &[(&str, Side, Target)] = &[
     ("blkback/randread-4k-d1", Side::Linux, AtLeast(3.5)),
     ("blkback/rand", Side::Linux, AtLeast(2.0)),
     ("blkback/", Side::Linux, AtLeast(1.5)),
@@ -59,7 +59,7 @@ const IN_TIME: [(&str, Side, Target); 12] = [
 
 /// The target of the row `name`, and the side that it compares Quod with.
 pub fn of(name: &str, is_intel: bool) -> Option<(Side, Target)> {
-    let targets: &[_] = if is_intel { &IN_INSTRUCTIONS } else { &IN_TIME };
+    let targets = if is_intel { IN_INSTRUCTIONS } else { IN_TIME };
     let (_, side, target) = targets.iter().find(|(start, ..)| name.starts_with(start))?;
     Some((*side, *target))
 }

@@ -73,7 +73,7 @@ fn make_indirect<'a>(request: &'a mut Request, call: &Call<'_>, segments: usize)
 }
 
 impl Backend {
-    /// Sends a read or write if that needs no wait, and otherwise requeues it.
+    /// Sends a read or write if that needs no wait, and otherwise postpones it.
     #[inline]
     pub(crate) fn start(
         self: &Rc<Self>,
@@ -86,7 +86,7 @@ impl Backend {
         let mut request = self.request(sector_number, data.direction);
         let Some(call) = link.try_begin_with(&data, inline_segments(&mut request), self.encoder())
         else {
-            return;
+            return in_flight.postpone();
         };
         let sent = SentTransfer {
             extent,

@@ -56,6 +56,7 @@ impl<'a> Remap<'a> {
 pub(crate) trait Issuer {
     fn complete(&self, key: usize, result: Result);
     fn requeue(&self, key: usize);
+    fn postpone(&self, key: usize);
 }
 
 /// A read or write that was offered to [`Driver::start`].
@@ -82,6 +83,14 @@ impl InFlight {
     pub fn complete(mut self, result: Result) {
         if let Some(issuer) = self.issuer.take() {
             issuer.complete(self.key, result);
+        }
+    }
+
+    /// Says that the device has no room for the request now. It is offered again as soon as an
+    /// earlier one of this disk completes or, if the disk has few in flight, it is requeued.
+    pub fn postpone(mut self) {
+        if let Some(issuer) = self.issuer.take() {
+            issuer.postpone(self.key);
         }
     }
 }
@@ -127,7 +136,8 @@ pub trait Driver: 'static {
     }
 
     /// Hands a transfer to the device now, if that takes no waiting, and keeps `request` to
-    /// complete when the device answers. Otherwise it drops `request`, as the default does.
+    /// complete when the device answers. Otherwise it [postpones](InFlight::postpone) `request`, or
+    /// drops it, as the default does.
     /// Transfers with force-access are never offered.
     fn start(&self, _transfer: &Transfer, _access: Access, _request: InFlight) {}
 

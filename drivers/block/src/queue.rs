@@ -3,16 +3,21 @@
 //! A read or write without flags, with nothing waiting before it, is first offered to
 //! [`Driver::map`](crate::Driver::map), layer by layer, and then to
 //! [`Driver::start`](crate::Driver::start) of the disk where it ends up. Both run in the client's
-//! own call, so such a request takes no task and one wake-up, the client's. Everything else waits
-//! in the [`Schedule`] for a worker.
+//! own call, so such a request takes no task and one wake-up, the client's. If the device is full,
+//! it is offered again when an earlier one completes. Everything else waits in the [`Schedule`]
+//! for a worker.
 
+use alloc::boxed::Box;
+use alloc::collections::VecDeque;
 use alloc::rc::{Rc, Weak};
 use alloc::vec::Vec;
-use core::cell::{Cell, RefCell};
+use core::cell::{Cell, RefCell, RefMut};
 use core::pin::Pin;
 use core::task::{Context, Poll, Waker};
+use core::time::Duration;
 
-use quod_runtime::Runtime;
+use quod_runtime::{Runtime, Signal};
+use slab::Slab;
 
 use crate::driver::Issuer;
 use crate::schedule::{Entry, Piece, Schedule};
@@ -22,6 +27,11 @@ use crate::{InFlight, Info, Request, Result, Stats, Transfer};
 
 /// The most pieces that one disk has with its workers at once; the rest wait their turn.
 const MAX_WORKERS: usize = 256;
+/// How often idle workers are ended. Each takes about 2 KiB, and a storage domain has many disks.
+const DISMISS_EVERY: Duration = Duration::from_secs(30);
+/// A request is postponed only behind this many others. One or two of them might be slow, while
+/// the device is full only for a moment, with the requests of another disk.
+const BUSY: usize = 8;
 
 /// The disks that a request was mapped through, from the top. Each counts it until it completes.
 /// Three cover a partition in an image on a partition; a deeper stack goes on by a worker.
@@ -31,13 +41,21 @@ type Layers = [Option<Rc<Queue>>; 3];
 struct Mailbox {
     piece: Option<Piece>,
     waker: Option<Waker>,
+    is_dismissed: bool,
 }
 
 #[derive(Default)]
 struct State {
     schedule: Schedule<Layers>,
-    workers: Vec<Mailbox>,
+    /// How many pieces the driver has, by `start` or through workers.
+    with_driver: usize,
+    /// Requests that wait to be offered to `start` again.
+    postponed: VecDeque<usize>,
+    is_offering: bool,
+    workers: Slab<Mailbox>,
     idle_workers: Vec<usize>,
+    /// The task that ends idle workers is running.
+    is_supervised: bool,
     /// No handle is left, so no further request can come.
     closed: bool,
 }
@@ -45,6 +63,15 @@ struct State {
 impl State {
     fn has_ended(&self) -> bool {
         self.closed && self.schedule.unfinished() == 0
+    }
+
+    #[cold]
+    fn dismiss_idle_workers(&mut self) {
+        for worker in self.idle_workers.drain(..) {
+            let mailbox = &mut self.workers[worker];
+            mailbox.is_dismissed = true;
+            mailbox.waker.take().into_iter().for_each(Waker::wake);
+        }
     }
 }
 
@@ -56,6 +83,7 @@ pub(crate) struct Queue {
     /// The device's [`Info::losses`] at the last flush.
     reported_losses: Cell<u64>,
     state: RefCell<State>,
+    ended: Signal,
 }
 
 impl Queue {
@@ -66,6 +94,7 @@ impl Queue {
             reported_losses: Cell::new(driver.info().losses),
             driver,
             state: RefCell::default(),
+            ended: Signal::new(),
         })
     }
 
@@ -106,12 +135,52 @@ impl Queue {
             force_access: false,
         };
         let now = queue.runtime.recent();
-        let key = (queue.state.borrow_mut().schedule).start(request, length, now, layers);
-        let in_flight = InFlight::new(queue.clone(), key);
-        queue.driver.start(&transfer, access, in_flight);
+        let mut state = queue.state.borrow_mut();
+        let key = state.schedule.start(request, length, now, layers);
+        if state.postponed.is_empty() {
+            state.with_driver += 1;
+            drop(state);
+            let in_flight = InFlight::new(queue.clone(), key);
+            queue.driver.start(&transfer, access, in_flight);
+        } else {
+            state.postponed.push_back(key);
+        }
         Completion {
             queue: queue.clone(),
             key,
+        }
+    }
+
+    /// Offers the postponed requests in order, until the driver postpones one again.
+    #[inline(never)]
+    fn offer_postponed(&self) {
+        let mut state = self.state.borrow_mut();
+        // The driver may end or requeue a request at once, which leads back here.
+        if core::mem::replace(&mut state.is_offering, true) {
+            return;
+        }
+        while let Some(key) = state.postponed.pop_front() {
+            let (transfer, access) = state.schedule.transfer(key);
+            state.with_driver += 1;
+            drop(state);
+            let this = self.this.upgrade().expect("a queue in use has a handle");
+            (self.driver).start(&transfer, access, InFlight::new(this, key));
+            state = self.state.borrow_mut();
+            if state.postponed.front() == Some(&key) {
+                break;
+            }
+        }
+        state.is_offering = false;
+    }
+
+    /// Notes that the driver has let go of a piece, and starts what was waiting for that.
+    #[inline(always)]
+    fn move_on(&self, mut state: RefMut<'_, State>) {
+        state.with_driver -= 1;
+        self.dispatch(&mut state);
+        if !state.postponed.is_empty() {
+            drop(state);
+            self.offer_postponed();
         }
     }
 
@@ -147,6 +216,7 @@ impl Queue {
             && let Some(piece) = state.schedule.next_piece()
         {
             let worker = (state.idle_workers.pop()).unwrap_or_else(|| self.spawn_worker(state));
+            state.with_driver += 1;
             let mailbox = &mut state.workers[worker];
             mailbox.piece = Some(piece);
             if let Some(waker) = mailbox.waker.take() {
@@ -154,20 +224,37 @@ impl Queue {
             }
         }
         if state.has_ended() {
-            let mailboxes = state.workers.iter_mut();
-            (mailboxes.filter_map(|mailbox| mailbox.waker.take())).for_each(Waker::wake);
+            state.dismiss_idle_workers();
+            self.ended.notify();
         }
     }
 
     #[cold]
     fn spawn_worker(&self, state: &mut State) -> usize {
-        let worker = state.workers.len();
-        state.workers.push(Mailbox::default());
-        state.idle_workers.reserve(worker + 1);
+        let worker = state.workers.insert(Mailbox::default());
+        state.idle_workers.reserve(state.workers.len());
         let this = self.this.upgrade().expect("a queue in use has a handle");
+        if !core::mem::replace(&mut state.is_supervised, true) {
+            self.runtime.spawn_boxed(Box::pin(this.clone().supervise()));
+        }
         let task = self.driver.clone().worker(this, worker);
         self.runtime.spawn_boxed(task);
         worker
+    }
+
+    /// Ends idle workers from time to time. It ends with the last, so an idle disk wakes nobody.
+    async fn supervise(self: Rc<Self>) {
+        loop {
+            let ended = self.ended.wait_until(|| self.state.borrow().has_ended());
+            let has_ended = self.runtime.timeout(DISMISS_EVERY, ended).await.is_ok();
+            let state = &mut *self.state.borrow_mut();
+            let were_all_idle = state.idle_workers.len() == state.workers.len();
+            state.dismiss_idle_workers();
+            if were_all_idle || has_ended {
+                state.is_supervised = false;
+                return;
+            }
+        }
     }
 
     fn complete_mapped(&self, sample: &Sample) {
@@ -204,9 +291,8 @@ impl Issuer for Queue {
     fn complete(&self, key: usize, result: Result) {
         let mut state = self.state.borrow_mut();
         let completed = (state.schedule).end_piece(key, result, self.runtime.recent());
-        self.dispatch(&mut state);
+        self.move_on(state);
         // This may be the last hold on a layer above, whose driver then drops its handle on us.
-        drop(state);
         if let Some((sample, layers @ [Some(_), ..])) = completed {
             for layer in layers.iter().map_while(Option::as_ref) {
                 layer.complete_mapped(&sample);
@@ -216,19 +302,33 @@ impl Issuer for Queue {
 
     fn requeue(&self, key: usize) {
         let info = self.driver.info();
-        let state = &mut *self.state.borrow_mut();
+        let mut state = self.state.borrow_mut();
         state.schedule.requeue(key, info);
-        self.dispatch(state);
+        self.move_on(state);
+    }
+
+    fn postpone(&self, key: usize) {
+        let mut state = self.state.borrow_mut();
+        if state.with_driver <= BUSY {
+            drop(state);
+            return self.requeue(key);
+        }
+        state.with_driver -= 1;
+        state.postponed.push_front(key);
     }
 }
 
 impl Dispatcher for Queue {
     fn poll_piece(&self, worker: usize, context: &Context<'_>) -> Poll<Option<Piece>> {
         let mut state = self.state.borrow_mut();
-        let has_ended = state.has_ended();
         let mailbox = &mut state.workers[worker];
-        if mailbox.piece.is_some() || has_ended {
+        if mailbox.piece.is_some() {
             return Poll::Ready(mailbox.piece.take());
+        } else if mailbox.is_dismissed {
+            state.workers.remove(worker);
+            // A piece may be waiting for the place that this worker had.
+            self.dispatch(&mut state);
+            return Poll::Ready(None);
         }
         mailbox.waker = Some(context.waker().clone());
         Poll::Pending

@@ -13,7 +13,7 @@ use quod_runtime::Instant;
 
 use crate::request::Operation;
 use crate::stats::{Sample, Totals};
-use crate::{DeviceFlags, Flags, Info, Request, Result};
+use crate::{Access, DeviceFlags, Flags, Info, Request, Result, Transfer};
 
 /// Writing zeroes is shared among this many workers, so that it overlaps without crowding out reads.
 const ZERO_LANES: u64 = 4;
@@ -161,6 +161,22 @@ impl<T: Default> Schedule<T> {
         forget(replace(&mut entry.attachment, attachment));
         forget(replace(&mut entry.client, Client::Waiting(None)));
         key
+    }
+
+    /// What a request from [`Self::start`] is to move.
+    pub(crate) fn transfer(&self, key: usize) -> (Transfer, Access) {
+        let Entry { request, bytes, .. } = &self.entries[key];
+        let transfer = Transfer {
+            extent: request.extent,
+            buffer: (request.buffer.clone()).expect("a transfer keeps its buffer until it ends"),
+            offset: request.offset,
+            length: *bytes as usize,
+            force_access: false,
+        };
+        match request.operation {
+            Operation::Read => (transfer, Access::Read),
+            _ => (transfer, Access::Write),
+        }
     }
 
     /// Has a request from [`Self::start`] handed out again, for a device that is now as `info` says.

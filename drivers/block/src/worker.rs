@@ -1,7 +1,7 @@
 //! The tasks that call a driver.
 //!
 //! A worker is spawned when a disk first needs it and then serves piece after piece, so drivers
-//! are plain async code and yet a request allocates nothing.
+//! are plain async code and yet a request allocates nothing. Idle ones are ended after a while.
 
 use alloc::boxed::Box;
 use alloc::rc::Rc;

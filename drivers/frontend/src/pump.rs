@@ -152,6 +152,11 @@ impl Pump {
             state.pacing.batch_was_slow(state.largest_batch);
         }
         self.reap(state, ticked || held_in_vain, now)?;
+        // Requests that were postponed have taken the slots that came free.
+        if link.rings.borrow().unpublished > 0 {
+            link.check()?;
+            self.publish(state, now);
+        }
         if ticked {
             self.tick(state)?;
         }

@@ -3,16 +3,17 @@
 use alloc::boxed::Box;
 use alloc::rc::Rc;
 
-use quod_block::{DeviceFlags, Driver, Extent, Info, Pool, Report, Result, Transfer};
+use quod_block::{
+    Access, DeviceFlags, Driver, Extent, InFlight, Info, Pool, Report, Result, Transfer,
+};
 use quod_frontend::{Connection, Data, Direction, Link};
 use quod_runtime::Task;
 
 use crate::Error;
 use crate::probe::probe;
+use crate::requests::transfer_cdb;
 use crate::scsi::Cdb;
-use crate::unit::Unit;
-
-type LinkResult = core::result::Result<(), quod_frontend::Error>;
+use crate::unit::{LinkResult, Unit};
 
 /// [`Connection::connect`]. To call it by name would compile the whole handshake here once more.
 pub(crate) type Connect = fn(&Rc<Connection>) -> Task<LinkResult>;
@@ -48,12 +49,9 @@ impl ScsiDisk {
         let most = medium.info.max_transfer.unwrap_or(u32::MAX) / medium.info.block_size;
         let native = forced && medium.mode.force_unit_access;
         while rest.blocks > 0 {
-            let Extent { start, blocks } = rest.take_front(most.into());
-            data.length = medium.info.bytes(blocks) as usize;
-            let cdb = match data.direction {
-                Direction::FromDevice => Cdb::read(start.0, blocks as u32, native),
-                Direction::ToDevice => Cdb::write(start.0, blocks as u32, native),
-            };
+            let part = rest.take_front(most.into());
+            data.length = medium.info.bytes(part.blocks) as usize;
+            let cdb = transfer_cdb(part, data.direction, native);
             let moved = unit.run(link, cdb, Some(&data)).await?;
             if moved < data.length {
                 return Err(Error::Short(cdb, data.length - moved).into());
@@ -111,6 +109,17 @@ impl Driver for ScsiDisk {
 
     fn pool(&self) -> Pool {
         self.connection.pool().clone()
+    }
+
+    fn start(&self, transfer: &Transfer, access: Access, request: InFlight) {
+        let unit = &self.unit;
+        let most = unit.medium.get().info.max_transfer.unwrap_or(u32::MAX);
+        if unit.is_open()
+            && transfer.length <= most as usize
+            && let Some((link, data)) = self.connection.try_transfer(transfer, access.into())
+        {
+            (unit.nexus).start(&link, (transfer.extent, data), unit.clone(), request);
+        }
     }
 
     async fn read(&self, transfer: Transfer) -> Result {

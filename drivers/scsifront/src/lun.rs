@@ -173,13 +173,15 @@ impl Lun {
     /// If the future is dropped, the reset may still happen, and the commands that it ends time out.
     pub async fn reset(&self) -> Result<(), Error> {
         let link = self.connection.enter().await?;
-        let _alone = self
-            .unit
-            .runtime
-            .timeout(RESET_GRACE, self.unit.exclude())
-            .await;
-        self.unit.check_reachable()?;
-        self.unit.nexus.reset(&link).await
+        let unit = &*self.unit;
+        let quiet = async {
+            let alone = unit.exclude().await;
+            link.drain_started_with(unit).await;
+            alone
+        };
+        let _alone = unit.runtime.timeout(RESET_GRACE, quiet).await;
+        unit.check_reachable()?;
+        unit.nexus.reset(&link, unit).await
     }
 
     /// Finishes the disk's requests, flushes, and gives the unit up for good. It closes even if it
@@ -195,6 +197,8 @@ impl Lun {
             disk.drain().await;
             let reachable = unit.check_reachable();
             unit.advance(Phase::Unreachable);
+            // Requests may have come while the earlier ones were ending.
+            disk.drain().await;
             drop(unit.exclude().await);
             let flushed = match (unit.durability.is_dirty(), reachable) {
                 (false, _) => Ok(()),

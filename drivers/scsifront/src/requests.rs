@@ -1,10 +1,14 @@
 //! Each vscsiif action as one request on a link, and what its response means.
 
+use alloc::rc::Rc;
 use alloc::vec::Vec;
 use core::cell::{Cell, RefCell};
 use core::mem::offset_of;
 
-use quod_frontend::{Call, Data, Direction, Link, SEGMENTS_PER_INDIRECT_PAGE, Wire};
+use quod_block::{Extent, InFlight};
+use quod_frontend::{
+    Call, Data, Direction, Link, ResponseHandler, SEGMENTS_PER_INDIRECT_PAGE, SentTransfer, Wire,
+};
 use quod_xen::GrantRef;
 use zerocopy::{FromZeros, IntoBytes, transmute, transmute_mut};
 
@@ -25,7 +29,7 @@ pub(crate) const WIRE: Wire = Wire {
 /// The requests of one logical unit.
 pub(crate) struct Nexus {
     pub(crate) address: Address,
-    /// The ids of the commands that are with the backend.
+    /// The ids of the commands that are with the backend, and that a task waits for.
     running: RefCell<Vec<u64>>,
 }
 
@@ -55,10 +59,14 @@ impl Nexus {
         sent: &Cell<Option<u64>>,
     ) -> Result<usize, Error> {
         let mut request = self.request(ACT_SCSI_CDB);
-        request.cmd_len = cdb.as_bytes().len() as u8;
-        request.cmnd[..cdb.as_bytes().len()].copy_from_slice(cdb.as_bytes());
+        set_command(&mut request, cdb);
         let call = match data {
-            Some(data) => begin_with(link, data, &mut request).await?,
+            Some(data) => {
+                let call = link.begin_with(data, inline_segments(&mut request), encode);
+                let call = call.await?;
+                describe_data(&mut request, &call, data);
+                call
+            }
             None => link.begin().await?,
         };
         sent.set(Some(call.id()));
@@ -71,6 +79,31 @@ impl Nexus {
         }
     }
 
+    /// Sends a read or write of `extent` if that needs no wait, and otherwise postpones it. No task
+    /// waits for the response, which goes to `handler`.
+    #[inline]
+    pub(crate) fn start(
+        &self,
+        link: &Link,
+        (extent, data): (Extent, Data<'_>),
+        handler: Rc<dyn ResponseHandler>,
+        in_flight: InFlight,
+    ) {
+        let mut request = self.request(ACT_SCSI_CDB);
+        let Some(call) = link.try_begin_with(&data, inline_segments(&mut request), encode) else {
+            return in_flight.postpone();
+        };
+        set_command(&mut request, transfer_cdb(extent, data.direction, false));
+        describe_data(&mut request, &call, &data);
+        request.rqid = call.id() as u16;
+        let sent = SentTransfer {
+            extent,
+            direction: data.direction,
+            segments: data.segments(),
+        };
+        call.start(request.as_bytes(), sent, handler, in_flight);
+    }
+
     /// Asks the backend to abort the command `id`, which then ends at once if the backend agrees.
     pub(crate) async fn abort(&self, link: &Link, id: u64) -> Result<(), Error> {
         let mut request = self.request(ACT_SCSI_ABORT);
@@ -81,11 +114,16 @@ impl Nexus {
         Ok(())
     }
 
-    /// Resets the unit, which ends the commands that it has.
-    pub(crate) async fn reset(&self, link: &Link) -> Result<(), Error> {
+    /// Resets the unit, which ends the commands that it has, those started with `handler` too.
+    pub(crate) async fn reset(
+        &self,
+        link: &Link,
+        handler: &dyn ResponseHandler,
+    ) -> Result<(), Error> {
         let call = link.begin().await?;
         // The reset does not end commands that are sent after it.
-        let victims = self.running.borrow().clone();
+        let mut victims = link.started_with(handler);
+        victims.extend(&*self.running.borrow());
         if exchange(call, &mut self.request(ACT_SCSI_RESET))
             .await?
             .rslt
@@ -117,15 +155,30 @@ fn segment(grant: GrantRef, offset: usize, length: usize) -> Segment {
     }
 }
 
-/// Grants `data`, and describes it in `request`: directly if that fits, and otherwise by lists.
-async fn begin_with<'a>(
-    link: &'a Link,
-    data: &Data<'_>,
-    request: &mut Request,
-) -> Result<Call<'a>, Error> {
-    let inline: &mut [quod_frontend::Segment; SG_TABLESIZE] = transmute_mut!(&mut request.seg);
-    let encode = |grant, offset, length| transmute!(segment(grant, offset, length));
-    let call = link.begin_with(data, inline, encode).await?;
+fn encode(grant: GrantRef, offset: usize, length: usize) -> quod_frontend::Segment {
+    transmute!(segment(grant, offset, length))
+}
+
+fn inline_segments(request: &mut Request) -> &mut [quod_frontend::Segment; SG_TABLESIZE] {
+    transmute_mut!(&mut request.seg)
+}
+
+/// The command that reads or writes `extent`.
+pub(crate) fn transfer_cdb(extent: Extent, direction: Direction, force_unit_access: bool) -> Cdb {
+    let (start, blocks) = (extent.start.0, extent.blocks as u32);
+    match direction {
+        Direction::FromDevice => Cdb::read(start, blocks, force_unit_access),
+        Direction::ToDevice => Cdb::write(start, blocks, force_unit_access),
+    }
+}
+
+fn set_command(request: &mut Request, cdb: Cdb) {
+    request.cmd_len = cdb.as_bytes().len() as u8;
+    request.cmnd[..cdb.as_bytes().len()].copy_from_slice(cdb.as_bytes());
+}
+
+/// Describes `data`, which `call` has granted: directly if that fits, and otherwise by lists.
+fn describe_data(request: &mut Request, call: &Call<'_>, data: &Data<'_>) {
     request.sc_data_direction = match data.direction {
         Direction::FromDevice => DMA_FROM_DEVICE,
         Direction::ToDevice => DMA_TO_DEVICE,
@@ -138,7 +191,6 @@ async fn begin_with<'a>(
         request.seg[index] = segment(list, 0, listed * size_of::<Segment>());
         request.nr_segments = SG_GRANT | (index as u8 + 1);
     }
-    Ok(call)
 }
 
 async fn exchange(call: Call<'_>, request: &mut Request) -> Result<Response, quod_frontend::Error> {
@@ -150,6 +202,20 @@ async fn exchange(call: Call<'_>, request: &mut Request) -> Result<Response, quo
     )
     .await?;
     Ok(response)
+}
+
+/// Whether the front of a response says that all went well, and that all the data moved.
+#[inline]
+pub(crate) fn is_plain_success(response: &[u8]) -> bool {
+    let is_zero = |offset: usize| response[offset..][..size_of::<u32>()] == [0; 4];
+    is_zero(offset_of!(Response, rslt)) && is_zero(offset_of!(Response, residual_len))
+}
+
+/// [`verdict`], on the front of a response that the link has copied.
+pub(crate) fn verdict_on(cdb: Cdb, front: &[u8], length: usize) -> Result<usize, Error> {
+    let mut response = Response::new_zeroed();
+    response.as_mut_bytes()[..front.len()].copy_from_slice(front);
+    verdict(cdb, &response, length)
 }
 
 /// How many of its `length` bytes a command moved, or why it failed.

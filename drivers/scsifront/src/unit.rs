@@ -4,14 +4,16 @@ use core::cell::{Cell, RefCell};
 use core::time::Duration;
 
 use quod_block::Info;
-use quod_frontend::{Data, Durability, Link};
+use quod_frontend::{Data, Direction, Durability, Link, ResponseHandler, SentTransfer};
 use quod_runtime::{Permit, Runtime, Semaphore};
 
-use crate::requests::Nexus;
+use crate::requests::{Nexus, is_plain_success, transfer_cdb, verdict_on};
 use crate::scsi::{Cdb, HostStatus, Inquiry, Mode, Sense, SenseKey, Status};
 use crate::{Address, Error};
 
-/// How often a command is sent again. The pauses double from the first, to ten seconds in all.
+pub(crate) type LinkResult = Result<(), quod_frontend::Error>;
+
+/// How often a task sends a command again. The pauses double from the first, to ten seconds in all.
 const RETRIES: u32 = 10;
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 /// The pause once those are used up, for a device that has stalled.
@@ -54,7 +56,7 @@ pub(crate) struct Unit {
     /// The present stall has had its warning.
     stalled: Cell<bool>,
     phase: Cell<Phase>,
-    /// Each client's command holds a unit of this.
+    /// Each client's command holds a unit of this, if a task waits for it.
     gate: Semaphore,
 }
 
@@ -112,7 +114,15 @@ impl Unit {
         self.gate.acquire(1).await
     }
 
-    /// Waits for the clients' commands to end, and holds new ones back.
+    /// Whether a client's command could be let in now, and would pass the [check](Self::check).
+    #[inline]
+    pub(crate) fn is_open(&self) -> bool {
+        self.phase() <= Phase::Recalled
+            && self.defect.borrow().is_none()
+            && self.gate.try_acquire(1).is_some()
+    }
+
+    /// Holds new commands back, and waits for the end of those that tasks wait for.
     pub(crate) async fn exclude(&self) -> Permit<'_> {
         self.gate.acquire(usize::MAX).await
     }
@@ -197,8 +207,27 @@ impl Unit {
         }
     }
 
+    /// Reads an unusual response to a transfer that no task waits for. If another try may help,
+    /// the transfer is requeued, and so comes to [`run`](Self::run).
+    #[cold]
+    fn judge(&self, link: &Link, sent: &SentTransfer, response: &[u8]) -> LinkResult {
+        let cdb = transfer_cdb(sent.extent, sent.direction, false);
+        let length = self.medium.get().info.bytes(sent.extent.blocks) as usize;
+        let error = match verdict_on(cdb, response, length) {
+            Ok(moved) if moved == length => return Ok(()),
+            Ok(moved) => Error::Short(cdb, length - moved),
+            Err(error) => error,
+        };
+        self.learn_from(link, &error);
+        if remedy(&error).is_none() {
+            return Err(error.into());
+        }
+        self.retries.update(|retries| retries + 1);
+        Err(quod_frontend::Error::Interrupted)
+    }
+
     /// Writes out the device's cache.
-    pub(crate) async fn synchronize(&self, link: &Link) -> Result<(), quod_frontend::Error> {
+    pub(crate) async fn synchronize(&self, link: &Link) -> LinkResult {
         let cached = self.medium.get().mode.write_cache == Some(true);
         let synchronize = async {
             match self.run(link, Cdb::synchronize_cache(), None).await {
@@ -208,6 +237,19 @@ impl Unit {
             }
         };
         self.durability.flushing(synchronize).await
+    }
+}
+
+impl ResponseHandler for Unit {
+    fn outcome(&self, link: &Link, sent: &SentTransfer, response: &[u8]) -> LinkResult {
+        if !is_plain_success(response) {
+            self.judge(link, sent, response)?;
+        }
+        self.stalled.set(false);
+        if sent.direction == Direction::ToDevice {
+            self.note_change();
+        }
+        Ok(())
     }
 }
 

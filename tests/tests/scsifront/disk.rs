@@ -185,14 +185,14 @@ fn trims_keep_to_the_limit_and_stop_when_refused() {
 
 #[test]
 fn passing_troubles_are_retried_but_not_for_ever() {
-    // A busy device has until the request time-out, which takes 128 retries.
+    // A busy device has until the request time-out, which takes 129 retries.
     for (response, cause, retries, seconds) in [
-        (Response::sense(6, 0x2f, 0), "unit attention", 10, 0),
-        (Response::sense(0x0b, 0, 0), "aborted", 10, 10),
-        (Response::sense(2, 0x04, 1), "becoming ready", 128, 600),
-        (Response::status(0x08), "the device is busy", 128, 600),
-        (Response::status(0x28), "queue is full", 128, 600),
-        (Response::status(2 << 16), "the backend is busy", 128, 600),
+        (Response::sense(6, 0x2f, 0), "unit attention", 11, 0),
+        (Response::sense(0x0b, 0, 0), "aborted", 11, 10),
+        (Response::sense(2, 0x04, 1), "becoming ready", 129, 600),
+        (Response::status(0x08), "the device is busy", 129, 600),
+        (Response::status(0x28), "queue is full", 129, 600),
+        (Response::status(2 << 16), "the backend is busy", 129, 600),
     ] {
         Rig::run(async |rig| {
             rig.answer(retries, response.clone());
@@ -206,6 +206,27 @@ fn passing_troubles_are_retried_but_not_for_ever() {
             assert_eq!(rig.read().await.unwrap(), 5);
         });
     }
+}
+
+#[test]
+fn a_load_deeper_than_the_ring_takes_no_task() {
+    Rig::run(async |rig| {
+        let buffer = rig.disk.buffer(100 * 512).await.unwrap();
+        (0..100).for_each(|block| buffer.fill(block * 512, 512, block as u8));
+        let tasks = rig.host.runtime.task_count();
+        let write = |block| Request::write(Sector(block), 1, &buffer, block as usize * 512);
+        let writes = Vec::from_iter((0..100).map(|block| rig.disk.queue(write(block))));
+        assert!(join_all(writes).await.iter().all(Result::is_ok));
+        assert_eq!(rig.host.runtime.task_count(), tasks);
+
+        let mut bytes = vec![0; 100 * 512];
+        rig.disk.read_at(ByteOffset(0), &mut bytes).await.unwrap();
+        assert!(
+            (0..)
+                .zip(bytes.chunks(512))
+                .all(|(block, it)| it == [block; 512])
+        );
+    });
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use quod_block::runtime::Runtime;
+use quod_block::runtime::{Pause, Runtime};
 use quod_block::{Completion, DeviceFlags, Flags, RamDisk, Request, Sector};
 
 use crate::manual::{Manual, is_injected};
@@ -152,6 +152,21 @@ fn statistics_count_requests_not_pieces() {
     assert_eq!(stats.write.mean_latency(), Duration::from_millis(3));
     assert_eq!((stats.barrier_before.count, stats.total().count), (1, 2));
     assert_eq!(manual.disk.stats().total().count, 0);
+}
+
+#[test]
+fn idle_workers_end_and_leave_no_timer() {
+    let runtime = Runtime::simulated();
+    let disk = RamDisk::create(&runtime, 512, 64).unwrap();
+    let buffer = runtime.run(disk.buffer(512)).unwrap();
+    for _ in 0..2 {
+        let write = |_| disk.queue(Request::write(Sector(0), 1, &buffer, 0));
+        let writes = Vec::from_iter((0..300).map(write));
+        assert!(runtime.task_count() > 256);
+        (writes.into_iter()).for_each(|write| runtime.run(write).unwrap());
+        runtime.run(runtime.sleep(Duration::from_secs(31)));
+        assert_eq!((runtime.task_count(), runtime.turn()), (0, Pause::Forever));
+    }
 }
 
 #[test]

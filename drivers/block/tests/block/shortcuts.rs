@@ -66,7 +66,8 @@ fn a_mapped_request_takes_no_task_above_and_counts_in_every_layer() {
     let top = Linear::over(&middle).1;
     let (long, short) = (write(&manual, &top, 0, 12), write(&manual, &top, 20, 1));
     assert_eq!(manual.held(), ["write 4+8", "write 12+4", "write 24+1"]);
-    assert_eq!(manual.runtime.task_count(), 3);
+    // A worker for each piece, and the task that will end them.
+    assert_eq!(manual.runtime.task_count(), 3 + 1);
     assert_eq!(top.inspect().get("unfinished-requests"), Some("2"));
 
     manual.complete("write 4+8");
@@ -142,10 +143,12 @@ fn a_mapped_request_outlives_every_handle_and_then_leaves_nothing() {
     assert_eq!(Rc::strong_count(&device), 1);
 }
 
-/// A device that takes every request that it is offered, and reads and writes at once otherwise.
+/// A device that takes the requests that it is offered while it has room, and
+/// reads and writes at once otherwise.
 struct Immediate {
     pool: Pool,
     started: RefCell<Vec<InFlight>>,
+    room: Cell<usize>,
     by_worker: Cell<u32>,
 }
 
@@ -154,6 +157,7 @@ impl Immediate {
         let driver = Rc::new(Self {
             pool: Pool::new(runtime),
             started: RefCell::default(),
+            room: Cell::new(usize::MAX),
             by_worker: Cell::new(0),
         });
         (driver.clone(), Disk::new(runtime, driver))
@@ -170,7 +174,11 @@ impl Driver for Immediate {
     }
 
     fn start(&self, _transfer: &Transfer, _access: Access, request: InFlight) {
-        self.started.borrow_mut().push(request);
+        if self.started.borrow().len() < self.room.get() {
+            self.started.borrow_mut().push(request);
+        } else {
+            request.postpone();
+        }
     }
 
     async fn read(&self, transfer: Transfer) -> Result {
@@ -205,4 +213,42 @@ fn a_started_request_takes_no_task_unless_the_driver_gives_it_back() {
     assert!(requeued.is_done() && device.by_worker.get() == 1);
     runtime.turn();
     assert_eq!(runtime.task_count(), 0);
+}
+
+#[test]
+fn a_postponed_request_starts_when_an_earlier_one_ends_and_barriers_wait_for_it() {
+    let runtime = Runtime::simulated();
+    let (device, disk) = Immediate::create(&runtime);
+    let buffer = runtime.run(disk.buffer(512)).unwrap();
+    device.room.set(10);
+    let read = |at| disk.queue(Request::read(Sector(at), 1, &buffer, 0));
+    let (reads, flush) = (Vec::from_iter((0..30).map(read)), disk.flush());
+    for (index, read) in reads.iter().enumerate() {
+        runtime.turn();
+        assert!(!read.is_done() && !flush.is_done());
+        assert_eq!(device.started.borrow().len(), (30 - index).min(10));
+        let oldest = device.started.borrow_mut().remove(0);
+        oldest.complete(Ok(()));
+        assert!(read.is_done());
+    }
+    runtime.run(flush).unwrap();
+    assert_eq!(device.by_worker.get(), 0);
+}
+
+#[test]
+fn postponed_requests_go_to_workers_when_few_are_left_to_wait_for() {
+    let runtime = Runtime::simulated();
+    let (device, disk) = Immediate::create(&runtime);
+    let buffer = runtime.run(disk.buffer(512)).unwrap();
+    device.room.set(10);
+    let read = |at| disk.queue(Request::read(Sector(at), 1, &buffer, 0));
+    let reads = Vec::from_iter((0..30).map(read));
+    // Another disk fills the device from now on, and three of these never end.
+    device.room.set(0);
+    let mut started = device.started.take();
+    (started.drain(3..)).for_each(|request| request.complete(Ok(())));
+    for read in reads.into_iter().skip(3) {
+        runtime.run(read).unwrap();
+    }
+    assert_eq!(device.by_worker.get(), 20);
 }

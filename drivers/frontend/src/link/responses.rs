@@ -1,6 +1,7 @@
 //! Matching responses with requests, and passing them to whoever waits.
 
 use alloc::rc::Rc;
+use alloc::vec::Vec;
 use core::task::Waker;
 
 use quod_block::{Extent, InFlight};
@@ -100,7 +101,8 @@ impl Link {
     }
 
     /// Ends the request `id` with [`Error::WrittenOff`], unless it has been answered. This is for a
-    /// request that the backend has aborted, and so may or may not answer.
+    /// request that the backend has aborted, and so may or may not answer. One that was sent with
+    /// [`Call::start`](crate::Call::start) is requeued.
     ///
     /// The request keeps its memory and its place on the ring until an answer does come. A link
     /// that has lost half of a ring in this way fails.
@@ -123,9 +125,7 @@ impl Link {
         queue.written_off += 1;
         let crippled = queue.written_off >= queue.ring.slots() / 2;
         drop(borrowed);
-        if let Some(callback) = callback {
-            conclude_with_error(callback.request, Error::WrittenOff);
-        }
+        drop(callback);
         if crippled {
             self.fail(Error::Violation(
                 "has kept half of the ring for requests that it aborted",
@@ -144,6 +144,21 @@ impl Link {
                 conclude_with_error(callback.request, error.clone());
             }
         }
+    }
+
+    /// The ids of the requests that were [started](crate::Call::start) with `handler`, and that
+    /// have not ended.
+    pub fn started_with(&self, handler: &dyn ResponseHandler) -> Vec<u64> {
+        let is_its = |callback: &Callback| core::ptr::addr_eq(&*callback.handler, handler);
+        let shadows = &self.rings.borrow().shadows.all;
+        let started = (shadows.iter()).filter(|it| it.callback.as_ref().is_some_and(is_its));
+        started.map(|shadow| shadow.id).collect()
+    }
+
+    /// Waits until all of those have ended.
+    pub async fn drain_started_with(&self, handler: &dyn ResponseHandler) {
+        let is_drained = || self.started_with(handler).is_empty();
+        self.room.wait_until(is_drained).await;
     }
 
     /// Waits until every request that no task waits for has ended.

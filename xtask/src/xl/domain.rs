@@ -11,7 +11,7 @@ use quod_xen::DomainId;
 use super::disk::Disk;
 use super::launch::Launch;
 use super::loop_device::DeviceNumber;
-use super::record::Record;
+use super::record::{Record, lock_folder};
 use super::store::{Store, home};
 use super::system::{memory_file, program, run};
 use crate::lab::{guest_name, xl};
@@ -64,7 +64,10 @@ impl Domain {
         let config = memory_file(config.to_string().as_bytes())?;
         // With `-e` no xl stays to watch it, so the domain and its keys stay until we destroy it.
         let mut create = self.record.program("xl")?;
+        // xl gives dom0 ten seconds to answer for each disk, which many at once could use up.
+        let turn = lock_folder()?;
         run(create.args(["create", "-q", "-e", &name_of(&config)]))?;
+        drop(turn);
 
         let mut store = Store::connect()?;
         let id = store.find_domain(&self.record.name)?;

@@ -41,7 +41,8 @@ fn main() -> io::Result<()> {
     let began = Instant::now();
     match setting("work=").unwrap_or_default() {
         "create" => job.create()?,
-        "read" => job.read()?,
+        "read" => job.read(CHUNK)?,
+        "skim" => job.read(512)?,
         "remove" => job.remove()?,
         "append" => job.append()?,
         "copy" => {
@@ -85,7 +86,8 @@ impl Job<'_> {
         Ok(())
     }
 
-    fn read(&self) -> io::Result<()> {
+    /// Reads every file, and compares the first `checked` bytes of each chunk.
+    fn read(&self, checked: usize) -> io::Result<()> {
         // One byte more than is due, which shows a file that is too long without another call.
         let mut found = vec![0; self.size.min(CHUNK) + 1];
         let mut expected = found.clone();
@@ -96,8 +98,9 @@ impl Job<'_> {
                 let length = CHUNK.min(self.size - offset);
                 let asked = length + usize::from(offset + length == self.size);
                 let count = file.read_at(&mut found[..asked], offset as u64)?;
-                content(index, offset, &mut expected[..length]);
-                if found[..count] != expected[..length] {
+                let expected = &mut expected[..length.min(checked)];
+                content(index, offset, expected);
+                if count != length || !found.starts_with(expected) {
                     return Err(Error::other(format!("{path} is wrong from {offset} on")));
                 }
             }

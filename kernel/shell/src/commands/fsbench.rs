@@ -12,6 +12,8 @@ use crate::{
 
 /// How much of a file is written or checked at a time.
 const CHUNK: u64 = 256 << 10;
+/// How much of each chunk `skim` checks. Checking it all costs several times as much as reading it.
+const SKIMMED: u64 = 512;
 /// The names have room for no more.
 const MOST_FILES: u64 = 10_000_000;
 const MOST_DIRECTORIES: u64 = 10_000;
@@ -54,12 +56,13 @@ pub async fn fsbench(shell: &Shell, mut arguments: Arguments) -> Result {
     let began = runtime.now();
     match work.as_str() {
         "create" => job.create().await?,
-        "read" => job.read().await?,
+        "read" => job.read(CHUNK).await?,
+        "skim" => job.read(SKIMMED).await?,
         "remove" => job.remove().await?,
         "append" => job.append().await?,
         "copy" => job.copy(&to.ok_or(Usage::Missing("to="))?).await?,
         _ => {
-            let expected = "create, read, remove, append or copy";
+            let expected = "create, read, skim, remove, append or copy";
             return Err(Usage::invalid("work", work, expected));
         }
     }
@@ -86,19 +89,21 @@ impl Job<'_> {
         self.sync(&self.top).await
     }
 
-    async fn read(&self) -> Result {
-        let mut expected = self.buffer();
+    /// Reads every file, and compares the first `checked` bytes of each chunk.
+    async fn read(&self, checked: u64) -> Result {
+        let mut expected = vec![0; self.size.min(checked) as usize];
         // One byte more than is due, which shows a file that is too long without another call.
-        let mut found = vec![0; expected.len() + 1];
+        let mut found = vec![0; self.size.min(CHUNK) as usize + 1];
         for index in 0..self.files {
             let path = self.file(&self.top, index)?;
             let file = self.shell.storage.open(&path).await?;
             for offset in (0..self.size).step_by(CHUNK as usize) {
                 self.shell.checkpoint().await?;
                 let expected = self.content(index, offset, &mut expected);
-                let asked = expected.len() + usize::from(self.size - offset <= CHUNK);
+                let due = (self.size - offset).min(CHUNK) as usize;
+                let asked = due + usize::from(self.size - offset <= CHUNK);
                 let count = file.read_at(offset, &mut found[..asked]).await;
-                if found[..count.about(&path)?] != *expected {
+                if count.about(&path)? != due || !found.starts_with(expected) {
                     return Err(Error::Verify(path, Wrong(offset).into()));
                 }
             }
@@ -184,9 +189,10 @@ impl Job<'_> {
         vec![0; self.size.min(CHUNK) as usize]
     }
 
-    /// The chunk of file `index` at `offset`.
+    /// As much of file `index` from `offset` on as `buffer` holds.
     fn content<'a>(&self, index: u64, offset: u64, buffer: &'a mut [u8]) -> &'a [u8] {
-        let piece = &mut buffer[..(self.size - offset).min(CHUNK) as usize];
+        let length = (self.size - offset).min(buffer.len() as u64);
+        let piece = &mut buffer[..length as usize];
         fill(self.seed, index, offset, piece);
         piece
     }

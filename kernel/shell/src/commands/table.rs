@@ -160,8 +160,8 @@ pub static COMMANDS: &[Command] = commands! {
          verify=1 reads back every write, with barriers and flushes in the load.\n\
          once=1 visits each block once, flushes and ends. offset and size pick a range.\n\
          step puts the blocks that far apart.";
-    "fsbench" "DIR work=create|read|remove|append|copy [files=N] [size=N] [dirs=N] [seed=N] \
-               [to=DIR]" => fsbench::fsbench,
+    "fsbench" "DIR work=create|read|skim|remove|append|copy [files=N] [size=N] [dirs=N] \
+               [seed=N] [to=DIR]" => fsbench::fsbench,
         "Measure or stress a filesystem.\n\
          create makes DIR, with files whose content read checks. Prints a line of JSON.";
     "selftest" "DEV --destroy" => devices::selftest,

@@ -237,7 +237,11 @@ impl Worker<'_> {
                 Ok(vec![self.sample(&rows[0], Unit::Syncs, SYNCS, &words)?])
             }
             Work::ReadLarge => {
-                let words = format!("A work=read size={}", LARGE_MIB << 20);
+                let size = LARGE_MIB << 20;
+                if self.turn.is_first {
+                    self.step(&format!("A work=read size={size}"))?;
+                }
+                let words = format!("A work=skim size={size}");
                 Ok(vec![self.sample(
                     &rows[0],
                     Unit::Mebibytes,

@@ -17,6 +17,7 @@ pub(crate) enum Layout {
 impl Layout {
     /// The first run of `bytes`, which are whole sectors within the image. The run is not empty,
     /// and any data that it names starts on the lower disk.
+    #[inline(always)]
     pub fn lookup(&self, bytes: &Range<u64>, tables: &mut Tables<'_>) -> Result<Run, Miss> {
         let mut run = match self {
             Self::Qcow2(qcow2) => qcow2.lookup(bytes, tables)?,

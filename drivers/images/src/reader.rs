@@ -130,7 +130,7 @@ impl Driver for Reader {
 
     fn map(&self, extent: Extent, _: Access) -> Option<Remap<'_>> {
         let bytes = bytes_of(extent);
-        let (disk, stored) = self.source(&self.tables.cached_run(&bytes).ok()?)?;
+        let (disk, stored) = self.source(&self.tables.cached_run_inline(&bytes).ok()?)?;
         let is_whole = stored.end - stored.start == bytes.end - bytes.start;
         is_whole.then(|| Remap::new(disk, ByteOffset(stored.start)))
     }

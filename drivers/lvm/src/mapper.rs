@@ -26,6 +26,8 @@ pub(crate) struct Mapper {
     disks: Vec<Disk>,
     /// In order, from the volume's first byte to its last.
     segments: Vec<Segment>,
+    /// Where it starts on its first disk, if it lies there in one piece, as most volumes do.
+    start: Option<u64>,
     /// What does not change with the disks.
     info: Info,
 }
@@ -72,7 +74,10 @@ impl Mapper {
         let mut info = Info::new(block_size, blocks.ok_or(Error::BlockSize(block_size))?);
         info.flags = ABILITIES;
         info.flags.set(DeviceFlags::READ_ONLY, is_read_only);
+        let mut stripes = segments.iter().flat_map(|segment| &segment.stripes);
+        let only = stripes.next().filter(|_| stripes.next().is_none());
         Ok(Self {
+            start: only.map(|stripe| stripe.offset),
             first,
             disks,
             segments,
@@ -107,6 +112,14 @@ impl Mapper {
         let mut run = segment.run_at(bytes.start)?;
         run.length = run.length.min(bytes.end.checked_sub(bytes.start)?);
         Some(run)
+    }
+
+    #[inline(never)]
+    fn map_by_search(&self, extent: Extent) -> Option<Remap<'_>> {
+        let run = self.first_run(&self.bytes_of(extent))?;
+        let is_whole = run.length == self.info.bytes(extent.blocks);
+        let disk = self.disks.get(run.disk).filter(|_| is_whole)?;
+        Some(Remap::new(disk, ByteOffset(run.offset)))
     }
 
     /// The disk and blocks of `run`.
@@ -194,10 +207,11 @@ impl Driver for Mapper {
     }
 
     fn map(&self, extent: Extent, _access: Access) -> Option<Remap<'_>> {
-        let run = self.first_run(&self.bytes_of(extent))?;
-        let is_whole = run.length == self.info.bytes(extent.blocks);
-        let disk = self.disks.get(run.disk).filter(|_| is_whole)?;
-        Some(Remap::new(disk, ByteOffset(run.offset)))
+        let Some(start) = self.start else {
+            return self.map_by_search(extent);
+        };
+        let offset = start.checked_add(self.info.bytes(extent.start.0))?;
+        Some(Remap::new(&self.first, ByteOffset(offset)))
     }
 
     async fn read(&self, transfer: Transfer) -> quod_block::Result {

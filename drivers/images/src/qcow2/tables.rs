@@ -49,6 +49,7 @@ impl Qcow2 {
     }
 
     /// The first run of `bytes`, which lie within the image.
+    #[inline(always)]
     pub fn lookup(&self, bytes: &Range<u64>, tables: &mut Tables<'_>) -> Result<Run, Miss> {
         let table = bytes.start >> self.table_span_bits();
         let table_end = (table + 1) << self.table_span_bits();

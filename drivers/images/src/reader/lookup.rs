@@ -49,8 +49,15 @@ impl Lookup {
     }
 
     /// The first run of `bytes`, if the cache can tell.
-    #[inline]
+    #[inline(never)]
     pub fn cached_run(&self, bytes: &Range<u64>) -> Result<Run, Miss> {
+        self.cached_run_inline(bytes)
+    }
+
+    /// The same, for a caller that only wants to know where plain data is. Inlined there, most of
+    /// it falls away.
+    #[inline(always)]
+    pub fn cached_run_inline(&self, bytes: &Range<u64>) -> Result<Run, Miss> {
         let mut tables = Tables {
             pages: &mut self.pages.borrow_mut(),
             end: self.end,

@@ -58,6 +58,7 @@ impl SparseVhd {
     }
 
     /// The first run of `bytes`, which are whole sectors within the image.
+    #[inline(never)]
     pub fn lookup(&self, bytes: &Range<u64>, tables: &mut Tables<'_>) -> Result<Run, Miss> {
         let block = bytes.start >> self.block_bits;
         let entries = tables.entries(self.table_offset + block * 4)?;

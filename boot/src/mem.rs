@@ -184,7 +184,23 @@ pub unsafe extern "sysv64" fn memcmp(left: *const u8, right: *const u8, len: usi
 #[cfg_attr(panic = "abort", unsafe(no_mangle))]
 #[unsafe(naked)]
 pub unsafe extern "sysv64" fn bcmp(left: *const u8, right: *const u8, len: usize) -> i32 {
-    naked_asm!("jmp {}", sym memcmp)
+    naked_asm!(
+        "cmp rdx, 8",
+        "jb {}",
+        // From the end, where names that share a directory tend to differ.
+        "2: mov rax, [rdi + rdx - 8]",
+        "cmp rax, [rsi + rdx - 8]",
+        "jne 3f",
+        "sub rdx, 8",
+        "cmp rdx, 8",
+        "ja 2b",
+        "mov rax, [rdi]",
+        "cmp rax, [rsi]",
+        "3: setne al",
+        "movzx eax, al",
+        "ret",
+        sym memcmp,
+    )
 }
 
 /// Counts the bytes before the first NUL.
@@ -246,8 +262,22 @@ mod tests {
             (right[at], right[at + 1]) = (0xff, 0);
             for len in 0..80 {
                 // SAFETY: both hold 700 bytes.
-                let order = unsafe { bcmp(left.as_ptr(), right.as_ptr(), len) };
+                let order = unsafe { memcmp(left.as_ptr(), right.as_ptr(), len) };
                 assert_eq!(order.cmp(&0), left[..len].cmp(&right[..len]));
+            }
+        }
+    }
+
+    #[test]
+    fn any_one_difference_makes_two_ranges_unequal() {
+        let left = pattern();
+        for at in 0..70 {
+            let mut right = pattern();
+            right[at] ^= 0x80;
+            for len in 0..80 {
+                // SAFETY: both hold 700 bytes.
+                let verdict = unsafe { bcmp(left.as_ptr(), right.as_ptr(), len) };
+                assert_eq!(verdict == 0, len <= at, "byte {at} of {len}");
             }
         }
     }

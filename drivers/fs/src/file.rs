@@ -88,6 +88,11 @@ impl File {
         Ok(self.mount().disk()?.buffer(size).await?)
     }
 
+    /// The pool of those buffers, for a caller that fills them itself and needs no zeroes.
+    pub fn pool(&self) -> Result<quod_block::Pool> {
+        Ok(self.mount().disk()?.pool())
+    }
+
     /// [`read_at`](Self::read_at) into `length` bytes of a buffer, from `buffer_offset` on. Whole
     /// blocks go straight from the disk, with no copy.
     pub async fn read_into(

@@ -3,6 +3,7 @@
 
 /// Continues a CRC32C over `bytes`, or gives `None` if the processor has no instruction for that.
 /// `state` and the result are the CRC's register, without the inversions at the start and the end.
+#[inline(always)]
 pub fn hardware_crc32c(state: u32, bytes: &[u8]) -> Option<u32> {
     #[cfg(target_arch = "x86_64")]
     {
@@ -19,12 +20,22 @@ pub fn hardware_crc32c(state: u32, bytes: &[u8]) -> Option<u32> {
 #[cfg(target_arch = "x86_64")]
 #[target_feature(enable = "sse4.2")]
 fn with_sse4_2(state: u32, bytes: &[u8]) -> u32 {
-    use core::arch::x86_64::{_mm_crc32_u8, _mm_crc32_u64};
+    use core::arch::x86_64::{_mm_crc32_u8, _mm_crc32_u32, _mm_crc32_u64};
 
-    let (words, rest) = bytes.as_chunks();
+    let (words, mut rest) = bytes.as_chunks();
+    let step = |wide, word: &[u8; 8]| _mm_crc32_u64(wide, u64::from_le_bytes(*word));
+    // A kernel is built for size, so the compiler unrolls no loop.
+    let (rounds, words) = words.as_chunks();
     let mut wide = u64::from(state);
-    for word in words {
-        wide = _mm_crc32_u64(wide, u64::from_le_bytes(*word));
+    for [a, b, c, d] in rounds {
+        wide = step(step(step(step(wide, a), b), c), d);
     }
-    (rest.iter()).fold(wide as u32, |state, byte| _mm_crc32_u8(state, *byte))
+    for word in words {
+        wide = step(wide, word);
+    }
+    let mut state = wide as u32;
+    if let Some((half, after)) = rest.split_first_chunk() {
+        (state, rest) = (_mm_crc32_u32(state, u32::from_le_bytes(*half)), after);
+    }
+    (rest.iter()).fold(state, |state, byte| _mm_crc32_u8(state, *byte))
 }

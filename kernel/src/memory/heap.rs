@@ -62,10 +62,19 @@ enum Source {
     Pages(usize),
 }
 
+/// The class that serves `layout`, if any does.
+#[inline(always)]
+fn class_of(layout: Layout) -> Option<usize> {
+    if layout.size() > LARGEST_SMALL || layout.align() > CLASS_ALIGN {
+        return None;
+    }
+    Some(CLASS_OF[layout.size().div_ceil(CLASS_ALIGN)] as usize % CLASSES.len())
+}
+
 impl Source {
     fn of(layout: Layout) -> Self {
-        if layout.size() <= LARGEST_SMALL && layout.align() <= CLASS_ALIGN {
-            Self::Class(CLASS_OF[layout.size().div_ceil(CLASS_ALIGN)].into())
+        if let Some(class) = class_of(layout) {
+            Self::Class(class)
         } else if layout.size() + layout.align() <= LARGEST_SMALL {
             Self::Arena
         } else {
@@ -128,11 +137,15 @@ impl Heap {
         self.exhausted
     }
 
+    #[inline(always)]
     pub fn allocate(&mut self, layout: Layout) -> Option<NonNull<u8>> {
-        let block = self.find(layout).or_else(|| {
-            self.empty_caches();
-            self.find(layout)
-        });
+        let mut block = None;
+        if let Some(class) = class_of(layout) {
+            block = self.pop(class);
+        }
+        if block.is_none() {
+            block = self.find_or_reclaim(layout);
+        }
         self.exhausted = block.is_none();
         if block.is_some() {
             self.used += layout.size();
@@ -143,16 +156,28 @@ impl Heap {
 
     /// # Safety
     /// The block must have come from [`Self::allocate`] with this layout, and be out of use.
+    #[inline(always)]
     pub unsafe fn free(&mut self, block: NonNull<u8>, layout: Layout) {
         self.used -= layout.size();
-        // SAFETY: the block goes back to where it came from. A class's blocks can hold a link.
+        match class_of(layout) {
+            Some(class) if self.caches[class].bytes < CACHE_BYTES => {
+                let cache = &mut self.caches[class];
+                // SAFETY: the block is out of use, and one of any class can hold a link.
+                unsafe { block.cast::<Link>().write(cache.first.replace(block)) };
+                cache.bytes += CLASSES[class];
+            }
+            // SAFETY: the caller promises the same.
+            _ => unsafe { self.release(block, layout) },
+        }
+    }
+
+    /// # Safety
+    /// As for [`Self::free`].
+    #[inline(never)]
+    unsafe fn release(&mut self, block: NonNull<u8>, layout: Layout) {
+        // SAFETY: the block goes back to where it came from.
         unsafe {
             match Source::of(layout) {
-                Source::Class(class) if self.caches[class].bytes < CACHE_BYTES => {
-                    let cache = &mut self.caches[class];
-                    block.cast::<Link>().write(cache.first.replace(block));
-                    cache.bytes += CLASSES[class];
-                }
                 Source::Class(class) => {
                     self.arenas
                         .free(block, class_layout(class), &mut self.frames)
@@ -163,10 +188,17 @@ impl Heap {
         }
     }
 
+    #[inline(never)]
+    fn find_or_reclaim(&mut self, layout: Layout) -> Option<NonNull<u8>> {
+        self.find(layout).or_else(|| {
+            self.empty_caches();
+            self.find(layout)
+        })
+    }
+
     fn find(&mut self, layout: Layout) -> Option<NonNull<u8>> {
         match Source::of(layout) {
-            Source::Class(class) => (self.pop(class))
-                .or_else(|| self.arenas.allocate(class_layout(class), &mut self.frames)),
+            Source::Class(class) => self.arenas.allocate(class_layout(class), &mut self.frames),
             Source::Arena => self.arenas.allocate(layout, &mut self.frames),
             Source::Pages(count) => {
                 let keep = if layout.align() >= PAGE {
@@ -187,6 +219,7 @@ impl Heap {
         (self.frames.total_pages() / 8).clamp((512 << 10) / PAGE, (8 << 20) / PAGE)
     }
 
+    #[inline(always)]
     fn pop(&mut self, class: usize) -> Option<NonNull<u8>> {
         let cache = &mut self.caches[class];
         let block = cache.first?;

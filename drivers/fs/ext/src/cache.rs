@@ -83,10 +83,8 @@ impl Cache {
 
     /// Where block `number` is in the list, or else where it belongs.
     fn position(&self, number: u64) -> Result<usize, usize> {
-        let hint = self
-            .hints
-            .get(number.modulo(HINTS as u64) as usize)
-            .ok_or(0_usize)?;
+        let hint = (number as u32).modulo(HINTS as u32);
+        let hint = self.hints.get(hint as usize).ok_or(0_usize)?;
         if self
             .blocks
             .get(hint.get())
@@ -148,7 +146,9 @@ impl Cache {
         let found = position.and_then(|position| self.blocks.get_mut(position));
         let (_, block) = found.ok_or(TWO_ROLES)?;
         let bytes = part_mut(&mut block.bytes, at, length)?;
-        memory::reserve(&mut self.saved, length, PURPOSE)?;
+        if self.saved.spare_capacity_mut().len() < length {
+            memory::reserve(&mut self.saved, length, PURPOSE)?;
+        }
         self.saved.extend_from_slice(bytes);
         self.undo.push((number, Undo::Changed { at, length }));
         if !block.dirty {

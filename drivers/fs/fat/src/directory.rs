@@ -150,9 +150,17 @@ impl Volume {
 
     /// What the index holds for `name`, in whichever case.
     pub fn hash(&self, name: &str) -> u32 {
-        let step =
-            |hash: u32, unit| (hash ^ u32::from(self.upcase(unit))).wrapping_mul(0x9e37_79b1);
-        name.encode_utf16().fold(0, step)
+        let step = |hash: u32, unit: u16| (hash ^ u32::from(unit)).wrapping_mul(0x9e37_79b1);
+        let mut hash = 0;
+        // Most names are ASCII, which needs no decoding.
+        for (at, &byte) in name.as_bytes().iter().enumerate() {
+            if !byte.is_ascii() {
+                let rest = name[at..].encode_utf16();
+                return rest.map(|unit| self.upcase(unit)).fold(hash, step);
+            }
+            hash = step(hash, byte.to_ascii_uppercase().into());
+        }
+        hash
     }
 
     fn is_same_name(&self, one: &str, other: &str) -> bool {

@@ -101,8 +101,9 @@ pub fn display(stored: &[u8; 11], case: u8) -> String {
         if flag == NT_LOWER_EXTENSION && !part.is_empty() {
             text.push('.');
         }
-        for &byte in part {
-            text.push(character(byte, case & flag != 0));
+        match str::from_utf8(part) {
+            Ok(plain) if plain.is_ascii() && case & flag == 0 => text.push_str(plain),
+            _ => text.extend(part.iter().map(|&byte| character(byte, case & flag != 0))),
         }
     }
     text

@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// How many chunks are kept in flight.
-pub const LANES: usize = 4;
+pub const LANES: usize = 3;
 
 /// A file with its path, or a device.
 pub enum Endpoint {
@@ -146,7 +146,7 @@ impl Endpoint {
     /// A buffer that its disk uses without a copy.
     pub async fn buffer(&self, size: usize) -> Result<Buffer> {
         Ok(match self {
-            Self::File(file, path) => file.buffer(size).await.about(path)?,
+            Self::File(file, path) => file.pool().about(path)?.take(size).await.about(path)?,
             Self::Device(device) => device.disk().pool().take(size).await.about(device.name())?,
         })
     }

@@ -27,6 +27,7 @@ impl Crc32c {
         hardware_crc32c(self.0, bytes).map_or_else(|| self.over_by_table(bytes), Self)
     }
 
+    #[inline(never)]
     fn over_by_table(self, bytes: &[u8]) -> Self {
         let mut digest = CRC32C.digest_with_initial(self.0.reverse_bits());
         digest.update(bytes);

@@ -52,7 +52,11 @@ pub struct GroupDescriptor {
 }
 
 impl Halves {
+    #[inline]
     fn read(slot: &[u8]) -> Self {
+        if let Ok((whole, _)) = Self::read_from_prefix(slot) {
+            return whole;
+        }
         let mut halves = Self::new_zeroed();
         copy_prefix(halves.as_mut_bytes(), slot);
         halves

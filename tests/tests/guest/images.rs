@@ -6,15 +6,16 @@ use anyhow::{Result, ensure};
 use quod_tests::images::{Vhd, Workshop, mixed_bytes};
 use quod_tests::{Run, tool};
 use quod_xtask::build;
-use quod_xtask::lab::Disk;
+use quod_xtask::lab::{Config, Disk};
 
 use crate::harness::{Lab, scenarios};
 use crate::tool::quod;
 
 scenarios![Xen: [
     a_cloud_image_takes_an_overlay,
-    the_cloud_image_example_runs_as_written,
+    the_tool_and_a_guest_share_an_overlay,
     every_kind_reads_as_its_judge_does_in_16_mib,
+    a_guest_converts_in_16_mib,
 ]];
 
 const MIB: u64 = 1 << 20;
@@ -84,7 +85,7 @@ fn hostname_by_qemu(shop: &Workshop, overlay: &str) -> String {
 }
 
 /// A guest changes a file in a cloud image through an overlay that the tool made.
-fn the_cloud_image_example_runs_as_written(lab: &Lab) -> Result<()> {
+fn the_tool_and_a_guest_share_an_overlay(lab: &Lab) -> Result<()> {
     let shop = Workshop::default();
     make_cloud_image(&shop, "debian.qcow2")?;
     let before = shop.read("debian.qcow2");
@@ -195,5 +196,27 @@ fn every_kind_reads_as_its_judge_does_in_16_mib(lab: &Lab) -> Result<()> {
     assert_eq!(outcome.console.matches(sevens).count(), 162);
     let copied = outcome.json()[0]["bytes_copied_per_request"].as_f64();
     assert_eq!(copied, Some(0.0));
+    Ok(())
+}
+
+fn a_guest_converts_in_16_mib(lab: &Lab) -> Result<()> {
+    let shop = Workshop::default();
+    shop.write("raw", mixed_bytes(3, 3 * MIB as usize));
+    let (source, qcow2, vhd) = (
+        lab.upload(shop.path("raw"))?,
+        lab.blank(8 * MIB)?,
+        lab.blank(8 * MIB)?,
+    );
+    let guest = ([&source, &qcow2, &vhd]
+        .map(|file| Disk::blkback(file))
+        .into_iter())
+    .fold(lab.quod()?.memory(16), Config::disk)
+    .commands("convert qcow2 xvda xvdb --compress; convert vhd xvda xvdc");
+    lab.run(&guest)?.success()?;
+    for (image, name, format) in [(qcow2, "new.qcow2", "qcow2"), (vhd, "new.vhd", "vpc")] {
+        lab.download(&image, shop.path(name))?;
+        shop.run(&format!("qemu-img compare -f raw -F {format} raw {name}"));
+    }
+    shop.run("qemu-img check new.qcow2");
     Ok(())
 }

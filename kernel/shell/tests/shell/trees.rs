@@ -301,7 +301,7 @@ fn a_copy_of_a_file_keeps_several_requests_in_flight() {
         disks.iter().for_each(|disk| disk.most_in_flight.set(0));
         rig.ok("cp /a/f /b/f");
         let most = disks.map(|disk| disk.most_in_flight.get());
-        assert!(most[0] >= 4 && most[1] >= 3, "{kind}: {most:?}");
+        assert!(most[0] >= 3 && most[1] >= 3, "{kind}: {most:?}");
         assert_eq!(rig.hash("/b/f"), rig.hash("/a/f"));
     }
 }

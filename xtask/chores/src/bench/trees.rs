@@ -22,6 +22,10 @@ const GET: &str = "trees/get-2000-deep";
 const PUT: &str = "trees/put-20k-fat-names";
 const DU: &str = "trees/du-100k-names";
 const COPY: &str = "trees/cp-100k-link-pairs";
+/// The same in only two directories, which then outgrow the cache.
+const COPY_FLAT: &str = "trees/cp-100k-flat-link-pairs";
+/// How many names a directory of [`COPY`] has.
+const FAN_OUT: usize = 1000;
 
 const SIDES: [Side; 2] = [Side::Quod, Side::Tenth];
 const GUEST_MIB: u64 = 16;
@@ -40,9 +44,9 @@ pub fn by_the_tool(project: &Project, args: &Args, turns: &mut Turns) -> Result<
         let works = Work::pair(project, count)?;
         for work in &works {
             match row {
-                LIST => work.fill(&["a"]).and_then(|()| work.make_image())?,
+                LIST => work.fill(&["a"], None).and_then(|()| work.make_image())?,
                 GET => work.make_deep_image()?,
-                _ => work.fill(&["a"])?,
+                _ => work.fill(&["a"], None)?,
             }
         }
         turns.take(row, &SIDES, |turn| {
@@ -76,13 +80,18 @@ pub fn by_the_tool(project: &Project, args: &Args, turns: &mut Turns) -> Result<
 /// In the copy, every first name comes before any second one, so all must be remembered at once.
 pub fn in_a_guest(bench: &mut Bench) -> Result<()> {
     let sides = bench.args.sides(&SIDES);
-    for (row, directories) in [(DU, &["a"][..]), (COPY, &["a", "b"])] {
+    for (row, directories, fan_out) in [
+        (DU, &["a"][..], None),
+        (COPY, &["a", "b"], Some(FAN_OUT)),
+        (COPY_FLAT, &["a", "b"], None),
+    ] {
         if sides.is_empty() || !bench.args.wants(row) {
             continue;
         }
         let (rig, mut images) = (bench.rig()?, Vec::new());
         for work in Work::pair(&Project::find()?, 100_000)? {
-            work.fill(directories).and_then(|()| work.make_image())?;
+            work.fill(directories, fan_out)?;
+            work.make_image()?;
             images.push((rig.host.upload(work.path("image"))?, work.count));
         }
         bench.turns.take(row, &sides, |turn| {
@@ -106,7 +115,7 @@ pub fn in_a_guest(bench: &mut Bench) -> Result<()> {
                 }
             })?;
             guest.wait()?.success()?;
-            if row == COPY && turn.is_first {
+            if row != DU && turn.is_first {
                 // It counts the names beyond each file's first.
                 let facts = rig.host.sh(&format!("e2fsck -fnv {target}"))?;
                 let links = facts
@@ -144,15 +153,20 @@ impl Work {
         self.folder.path().join(name)
     }
 
-    /// Makes empty files in `tree`, each with a name in every one of `directories`.
-    fn fill(&self, directories: &[&str]) -> Result<()> {
-        let directories = Vec::from_iter(directories.iter().map(|it| self.path("tree").join(it)));
-        directories.iter().try_for_each(fs::create_dir_all)?;
-        for name in (0..self.count).map(|index| format!("a long name {index}.txt")) {
-            let first = directories[0].join(&name);
+    /// Makes empty files in `tree`, each with a name in every one of `directories`. With `fan_out`,
+    /// the names go into subdirectories of that many.
+    fn fill(&self, directories: &[&str], fan_out: Option<usize>) -> Result<()> {
+        for index in 0..self.count {
+            let below = fan_out.map_or(String::new(), |names| (index / names).to_string());
+            let place = |directory: &str| {
+                let parent = self.path("tree").join(directory).join(&below);
+                fs::create_dir_all(&parent)?;
+                anyhow::Ok(parent.join(format!("a long name {index}.txt")))
+            };
+            let first = place(directories[0])?;
             File::create(&first)?;
             for other in &directories[1..] {
-                fs::hard_link(&first, other.join(&name))?;
+                fs::hard_link(&first, place(other)?)?;
             }
         }
         Ok(())

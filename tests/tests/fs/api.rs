@@ -132,6 +132,8 @@ fn changes_are_synced_unasked_and_then_the_mount_is_idle() {
         rig.runtime.run(rig.runtime.sleep(Duration::from_secs(6)));
         let snapshot = Rig::over(Image::holding(&rig.image.bytes()), 512);
         assert_eq!(snapshot.with(async |files| files.read("/f").await), b"x");
+        // The disk ends its idle workers, once.
+        rig.runtime.run(rig.runtime.sleep(Duration::from_secs(30)));
         assert!(matches!(
             rig.runtime.turn(),
             quod_block::runtime::Pause::Forever

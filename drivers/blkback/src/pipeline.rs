@@ -52,6 +52,13 @@ struct Running {
     preflush: Option<Completion>,
 }
 
+impl Running {
+    /// A write that the disk refuses completes at once, and so before its flush.
+    fn is_done(&self) -> bool {
+        self.completion.is_done() && self.preflush.as_ref().is_none_or(Completion::is_done)
+    }
+}
+
 enum Work {
     Transfer(Staged),
     Flush(Ticket),
@@ -130,6 +137,9 @@ impl<'a> Pipeline<'a> {
         let mut again = false;
         for running in &mut self.running[older..] {
             again |= Pin::new(&mut running.completion).poll(task).is_ready();
+            if let Some(preflush) = &mut running.preflush {
+                again |= Pin::new(preflush).poll(task).is_ready();
+            }
         }
         again |= self.has_room() && self.rings.poll_requests(task);
         if again {
@@ -320,8 +330,7 @@ impl<'a> Pipeline<'a> {
     /// Answers the requests that the disk has completed, and copies out the data of the reads.
     fn finish(&mut self) {
         let mut running = mem::take(&mut self.running);
-        for finished in running.extract_if(.., |it| it.completion.is_done()) {
-            // A flush is a barrier, so one that precedes the request has completed too.
+        for finished in running.extract_if(.., |it| it.is_done()) {
             let result_of = |it: Completion| it.now_or_never().expect("it has completed");
             let preflush = finished.preflush.map_or(Ok(()), result_of);
             if let Err(error) = &preflush {

@@ -61,6 +61,19 @@ fn a_bad_request_fails_without_reaching_the_disk() {
 }
 
 #[test]
+fn a_flush_with_data_past_the_end_is_answered_once_the_flush_is_over() {
+    Rig::run(async |rig| {
+        let (_, injector) = rig.add("disk", 512);
+        let liar = rig.liar(XVDA, "disk", true).await;
+        let segment = [(liar.page(&[], Access::ReadOnly).1, 0, 7)];
+        injector.intercept(|_| Verdict::Stall(Duration::from_millis(10)));
+        liar.send(&request(FLUSH, SIZE / 512, &segment));
+        rig.host.runtime.sleep(Duration::from_millis(20)).await;
+        assert_eq!(liar.responses()[0][10..12], (-5i16).to_le_bytes());
+    });
+}
+
+#[test]
 fn a_reader_changes_nothing_whatever_it_says_in_xenstore() {
     Rig::run(async |rig| {
         let ((_, injector), (_, other)) = (rig.add("disk", 512), rig.add("other", 512));

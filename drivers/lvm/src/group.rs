@@ -20,12 +20,12 @@ pub struct Group {
 }
 
 impl Group {
-    /// The group of `home`, by the newest valid metadata on any of its disks. They are told by
-    /// their ids, so another group of the same name does no harm.
+    /// The group of `home`, by the newest valid metadata on any of its disks. These are looked for
+    /// in `near`, the other partitions of the same disk, and in `far`, all the rest. They are
+    /// matched by id, so another group of the same name does no harm.
     ///
     /// A clone has the same ids, though, and nothing shows which disks belong to which copy. So if
-    /// an id of the group occurs twice, all that are `far` are left out, and if that is not enough,
-    /// those that are `near` as well. Pass as near the other partitions of the same disk.
+    /// an id of the group occurs twice, `far` is left out, and if that is not enough, `near` too.
     pub async fn assemble(
         home: &PhysicalVolume,
         near: &[&PhysicalVolume],

@@ -32,7 +32,8 @@ pub(crate) struct Mapper {
     info: Info,
 }
 
-/// The error for a request that has no place. Every byte was given one when the volume was opened.
+/// The error for a request that maps to no whole blocks. The layout was checked when the volume was
+/// opened, so a disk's block size must have changed since.
 fn unplaced() -> quod_block::Error {
     quod_block::Error::Unsupported("a change of block size under a logical volume")
 }

@@ -54,7 +54,7 @@ pub(crate) struct Member {
     pub id: Id,
     /// LVM went on without it, so its data may be out of date.
     pub was_lost: bool,
-    /// Its bytes that volumes may have.
+    /// The part of it from which volumes get their extents.
     extents: Run,
 }
 
@@ -214,8 +214,9 @@ impl<'a> Parser<'a> {
         if other_kind.is_none() && (size == 0 || segments.iter().try_fold(0, follow).is_none()) {
             return Err(Error::Damaged("a volume's segments do not fit together"));
         }
-        // Older releases of LVM must not write some volumes, and are shown another word.
-        let is_writable = volume.has("status", "WRITE") || volume.has("status", "WRITE_LOCKED");
+        // In a group with a system id or a lock manager, LVM writes this flag in place of `WRITE`,
+        // so that its older releases leave the group alone.
+        let is_writable = volume.has("status", "WRITE") || volume.has("flags", "WRITE_LOCKED");
         Ok(Layout {
             name: name(key)?,
             id: Id::of(volume)?,

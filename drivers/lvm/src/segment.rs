@@ -16,7 +16,7 @@ pub(crate) struct Segment {
 /// Bytes that lie end to end on one disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Run {
-    /// The disk's place in the list of the group's disks, or once that is open, of the volume's.
+    /// An index into the group's disks. Making a volume turns it into one into that volume's disks.
     pub disk: usize,
     pub offset: u64,
     pub length: u64,

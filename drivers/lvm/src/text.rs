@@ -1,7 +1,7 @@
 //! The syntax of the metadata: `name = value` and `name { ... }`, nested.
 //!
-//! Nothing is built from it. A section is a piece of the text, which each lookup reads again, so
-//! that no text can take more memory or stack than another.
+//! No tree is built. A section is a slice of the text, which each lookup scans again. So parsing
+//! allocates nothing and never recurses, whatever the text is.
 
 use core::iter::from_fn;
 

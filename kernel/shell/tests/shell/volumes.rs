@@ -234,6 +234,17 @@ fn impossible_metadata_is_refused_by_its_cause() {
 }
 
 #[test]
+fn a_volume_in_a_group_with_a_system_id_is_writable() {
+    let (rig, [disk]) = Rig::with_disks([4]);
+    let root = volume("root", &[(8, r#""a", 0"#)]).replace(
+        r#""WRITE", "VISIBLE"]"#,
+        r#""VISIBLE"] flags = ["WRITE_LOCKED"]"#,
+    );
+    label(&rig, &disk, 'a', &group("rl", 'g', 1, "a", &[root]));
+    rig.ok("fill rl-root 0 1k 1");
+}
+
+#[test]
 fn mount_looks_through_volumes_and_does_not_settle_for_a_small_one() {
     let (rig, [disk]) = Rig::with_disks([8]);
     let small = volume("boot", &[(16, r#""a", 0"#)]);

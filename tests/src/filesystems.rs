@@ -8,6 +8,7 @@ pub mod odd_ext;
 pub mod power;
 mod template;
 mod workload;
+pub mod xfs_log;
 
 pub use disk::{Access, FileDisk, ROUND_TRIP};
 pub use image::{Image, Tree, assert_same, tree};

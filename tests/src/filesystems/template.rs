@@ -49,6 +49,22 @@ impl Template {
         }
         Disk::new(runtime, driver)
     }
+
+    /// A disk that holds it with other `sectors`, each of which is given with its first byte.
+    pub fn with(&'static self, runtime: &Runtime, sectors: &[(u64, [u8; SECTOR])]) -> Disk {
+        let by_index = |&(at, sector): &(u64, _)| (at as usize / SECTOR, sector);
+        let driver = Overlay {
+            base: &self.bytes,
+            changed: RefCell::new(sectors.iter().map(by_index).collect()),
+            pool: Pool::new(runtime),
+        };
+        Disk::new(runtime, Rc::new(driver))
+    }
+
+    /// The sound filesystem.
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
 }
 
 /// A template with some sectors changed.

@@ -22,3 +22,4 @@ mod restore;
 mod rig;
 mod speed;
 mod trees;
+mod xfs_log;

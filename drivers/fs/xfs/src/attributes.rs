@@ -123,7 +123,7 @@ impl Found {
         self.push(name, value)
     }
 
-    /// The format puts no limit on how many attributes a file has, so the heap is asked now and then.
+    /// A file may have any number of attributes, so this checks for free memory every 64 KiB.
     fn push(&mut self, name: Vec<u8>, value: Vec<u8>) -> Result {
         const OVERHEAD: usize = 128;
         let before = self.bytes;

@@ -83,7 +83,7 @@ impl Kind {
     }
 
     /// Checks that `block`, which starts at byte `at` of the disk, is of this kind and belongs to
-    /// the inode `owner`. What the log `has_changed` has no checksum yet.
+    /// the inode `owner`. If the log `has_changed` it, its checksum is out of date and is ignored.
     pub fn check(
         self,
         superblock: &Superblock,

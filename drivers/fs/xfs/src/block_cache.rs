@@ -12,7 +12,7 @@ use crate::inode::Side;
 
 pub type Block = Rc<Vec<u8>>;
 
-/// All that a block was checked for. It is never found under another owner or kind.
+/// The key holds all that a block was checked against, so a hit needs no second check.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Key {
     /// Its place in the fork or, for a block of extents, in the filesystem.

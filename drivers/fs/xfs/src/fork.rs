@@ -60,7 +60,7 @@ impl Fork<'_> {
         }
     }
 
-    /// Finds `block` in `extents`, which tell all about the blocks before `end`.
+    /// Finds `block` in `extents`. The hole after the last of them reaches as far as `end`.
     fn search(&self, extents: &[Extent], block: u64, end: u64) -> Result<Run> {
         let index = extents.partition_point(|extent| extent.end() <= block);
         let (at, end) = match extents.get(index) {
@@ -141,8 +141,8 @@ impl Fork<'_> {
     }
 }
 
-/// Where the pointers start in a node whose keys and pointers have `room` bytes. Each of the two
-/// arrays is as long as it could ever be.
+/// Where the pointers start in a node with `room` bytes for keys and pointers. They follow the
+/// space for the keys of a full node, however many keys there are.
 pub fn pointers_offset(room: usize) -> usize {
     (room / BRANCH_BYTES).times(size_of::<U64>())
 }

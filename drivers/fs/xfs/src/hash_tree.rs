@@ -30,7 +30,7 @@ pub struct Pointer {
     pub target: U32,
 }
 
-/// A leaf, on the way from the first that was found to the last of its tree.
+/// A cursor over the leaves of a tree, which moves only forwards.
 pub struct Leaf<'a> {
     fork: Fork<'a>,
     first: u32,

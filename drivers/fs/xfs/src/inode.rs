@@ -72,7 +72,7 @@ impl Core {
         swap!(large_data_extents, data_extents, attribute_extents);
         swap!(accessed, modified, changed, created, v3_flags, number);
         if !core.has(BIG_TIMES) {
-            // The seconds and the nanoseconds are two numbers, which have now changed places.
+            // An older time is two numbers of 32 bits. Reversing all 64 has also swapped them.
             let (accessed, modified) = (&mut core.accessed, &mut core.modified);
             for time in [accessed, modified, &mut core.changed, &mut core.created] {
                 time.set(time.get().rotate_left(32));
@@ -135,7 +135,7 @@ pub struct Inode {
 }
 
 impl Inode {
-    /// Checks the inode in `bytes`. What the log `has_changed` has no checksum yet.
+    /// Checks the inode in `bytes`. If the log `has_changed` it, its checksum is ignored.
     pub fn parse(
         superblock: &Superblock,
         number: u64,
@@ -161,7 +161,7 @@ impl Inode {
         let mut metadata = Metadata::of_mode(core.mode.get(), device, number)
             .ok_or_else(|| damaged("is free, or of no known type"))?;
         metadata.len = core.size.get();
-        // A directory has holes only where it once had blocks.
+        // A directory once had a block for each of its holes, so it is no longer than the disk.
         let longest = match metadata.file_type {
             FileType::Directory => superblock.size(),
             _ => i64::MAX.cast_unsigned(),

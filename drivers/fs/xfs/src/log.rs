@@ -3,7 +3,7 @@
 //! The log is a ring of *records*, which hold *operations*. Those with one id make a *transaction*,
 //! which is a series of *items*, each of a few *regions*. Nearly all items give new bytes for some
 //! place on the disk, so laying the committed ones over the disk in their order gives what Linux
-//! shows after its recovery. What else Linux does then only frees space and counts it.
+//! shows after its recovery. The rest of that recovery only frees and counts space.
 
 mod item;
 mod record;
@@ -27,9 +27,10 @@ const START: u8 = 0x1;
 const COMMIT: u8 = 0x2;
 const CONTINUES: u8 = 0x4;
 
-/// Linux has only a few under way at once. Those that never end stay until the end of the replay.
+/// The limit on transactions that have begun and are not committed. Linux has only a few at once.
 const MOST_TRANSACTIONS: usize = 256;
-/// The most memory that a short operation can lead to, as the root of a tree in the largest inode.
+/// The most memory that an operation takes beyond its own bytes. The worst is the root of a tree of
+/// extents, which grows to fill a fork of the largest inode.
 const MOST_OVERHEAD: usize = 2560;
 
 #[derive(Clone, Copy, FromBytes)]
@@ -74,6 +75,7 @@ pub async fn replay(log: &Log<'_>, dirty: Dirty, superblock: &Superblock) -> Res
         }
         position = record.end;
     }
-    require(dirty.may_end_at(position), "a record in it is damaged")?;
+    let is_complete = log.may_end_at(dirty, position).await?;
+    require(is_complete, "a record in it is damaged")?;
     Ok(replayed)
 }

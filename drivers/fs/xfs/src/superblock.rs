@@ -24,8 +24,8 @@ const V4_FILE_TYPES: u32 = 0x200;
 const FILE_TYPES: u32 = 0x1;
 const METADATA_UUID: u32 = 0x4;
 const NEEDS_REPAIR: u32 = 0x10;
-/// Those three, sparse inodes, big times, large extent counts, exchanging ranges, parent pointers
-/// and the metadata directory.
+/// The three above, and also sparse inodes, big times, large extent counts, exchanging ranges,
+/// parent pointers and the metadata directory.
 const KNOWN_FEATURES: u32 = 0x1ff;
 
 #[derive(Clone, Copy, FromBytes)]
@@ -81,7 +81,8 @@ impl Superblock {
         Ok(size.into())
     }
 
-    /// Checks all that the other methods rely on. What the log `has_changed` has no checksum yet.
+    /// Checks all that the other methods rely on. If the log `has_changed` it, its checksum is
+    /// ignored.
     pub fn parse(sector: &[u8], has_changed: bool) -> Result<Self> {
         let this: Self = get(sector, 0)?;
         require(this.magic == *b"XFSB", "the superblock is missing")?;

@@ -52,7 +52,7 @@ impl Buffer {
 pub enum Item {
     Buffer(Vec<Patch>),
     Inode(Vec<Patch>),
-    /// The buffer was freed. What the log had for it must not spoil whatever is there next.
+    /// The buffer was freed. Its earlier changes are dropped, since the place may have a new use.
     Cancel(Buffer),
     /// A change to the extents of these inodes has begun, which takes several transactions.
     Intent(u64, [u64; 2]),
@@ -124,7 +124,7 @@ fn buffer(format: &[u8], data: &[Vec<u8>]) -> Result<Item> {
     Ok(Item::Buffer(patches))
 }
 
-/// How the first region of an inode's item ends. What comes before differs between processors.
+/// The end of the first region of an inode's item. Its start is padded on some processors only.
 #[derive(Clone, Copy, FromBytes)]
 #[repr(C)]
 struct InodePlace {

@@ -1,7 +1,8 @@
-//! The log's records, and finding those that the disk does not reflect yet.
+//! The log's records, and finding those whose changes have not all reached the disk.
 //!
-//! Each pass over the ring is a *cycle*. Every basic block is stamped with the cycle in which it
-//! was written, so the newest record is where the stamps step down.
+//! Each pass over the ring is a *cycle*. The first word of every basic block is replaced by a
+//! *stamp*, the number of the cycle in which it was written. So the newest record, at the log's
+//! *head*, is where the stamps step down. That record names the oldest that matters, the *tail*.
 
 use alloc::vec::Vec;
 use core::mem::offset_of;
@@ -19,11 +20,12 @@ use crate::superblock::BASIC_BLOCK;
 const BLOCK: usize = BASIC_BLOCK as usize;
 const MAGIC: u32 = 0xfeed_babe;
 const LONGEST_RECORD: u32 = 256 << 10;
-/// Each block of a record's header keeps what the stamps displaced in so many blocks of its body.
+/// A header block keeps the words that the stamps replaced, for this many blocks of the body.
 const WORDS_IN_HEADER: usize = 64;
 const BYTES_FOR_HEADER: u32 = (WORDS_IN_HEADER * BLOCK) as u32;
 /// Linux writes up to eight records at once, and a crash may leave any of them incomplete.
-const BLOCKS_IN_FLIGHT: u64 = 8 * LONGEST_RECORD as u64 / BASIC_BLOCK;
+const RECORDS_IN_FLIGHT: u64 = 8;
+const BLOCKS_IN_FLIGHT: u64 = RECORDS_IN_FLIGHT * LONGEST_RECORD as u64 / BASIC_BLOCK;
 
 #[derive(Clone, Copy, FromBytes)]
 #[repr(C)]
@@ -54,7 +56,7 @@ impl Header {
     }
 }
 
-/// How many basic blocks had been written to the log before some block, with cycle 0 counted too.
+/// A basic block of the log in some cycle: the cycle times the ring's length, plus the block.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position(u64);
 
@@ -64,13 +66,6 @@ pub struct Dirty {
     pub tail: Position,
     /// The newest record that is whole.
     newest: Position,
-}
-
-impl Dirty {
-    /// Whether a crash can explain that there is no whole record at `position`.
-    pub fn may_end_at(&self, position: Position) -> bool {
-        position > self.tail && position.0.plus(BLOCKS_IN_FLIGHT) > self.newest.0
-    }
 }
 
 pub struct Record {
@@ -119,6 +114,11 @@ impl<'a> Log<'a> {
         Ok(if first == MAGIC { second } else { first }.get())
     }
 
+    /// Whether the block at `position` was last written in that position's cycle.
+    async fn is_written(&self, position: u64) -> Result<bool> {
+        Ok(u64::from(self.cycle_of(position).await?) == position.over(self.blocks))
+    }
+
     /// What must be replayed, which is nothing if the filesystem was unmounted.
     pub async fn dirty_part(&self) -> Result<Option<Dirty>> {
         let cycle = self.cycle_of(0).await?;
@@ -147,10 +147,44 @@ impl<'a> Log<'a> {
                 let tail = self.position(header.tail);
                 let is_behind = tail <= newest && position.minus(tail.0) < self.blocks;
                 require(is_behind, "its tail is impossible")?;
+                let tail = self.skip_overwritten(tail, newest).await?;
                 return Ok(Some(Dirty { tail, newest }));
             }
         }
         Err(Error::damaged("it has no whole record"))
+    }
+
+    /// In a full log, the writes that a crash cut short may have come around the ring and hit
+    /// `tail`. Linux overwrites only records that it no longer needs, so the true tail is past them.
+    async fn skip_overwritten(&self, tail: Position, newest: Position) -> Result<Position> {
+        let reach = newest.0.plus(BLOCKS_IN_FLIGHT).minus(self.blocks);
+        for position in (tail.0..reach.min(newest.0)).rev() {
+            if self.is_written(position.plus(self.blocks)).await? {
+                let mut tail = Position(position);
+                while tail < newest && self.header(tail).await?.is_none() {
+                    tail.0 = tail.0.plus(1);
+                }
+                return Ok(tail);
+            }
+        }
+        Ok(tail)
+    }
+
+    /// Whether a crash explains why there is no whole record at `end`. That must be near the head,
+    /// and either among the last few records, or before a block that was never written.
+    pub async fn may_end_at(&self, dirty: Dirty, end: Position) -> Result<bool> {
+        if end <= dirty.tail || end.0.plus(BLOCKS_IN_FLIGHT) <= dirty.newest.0 {
+            return Ok(false);
+        }
+        let mut later_records = 0_u64;
+        for position in end.0..=dirty.newest.0 {
+            if !self.is_written(position).await? {
+                return Ok(true);
+            } else if position > end.0 && self.header(Position(position)).await?.is_some() {
+                later_records = later_records.plus(1);
+            }
+        }
+        Ok(later_records < RECORDS_IN_FLIGHT)
     }
 
     /// The header at `position`, unless something else is there, such as one of an earlier cycle.

@@ -12,8 +12,9 @@ use crate::bytes::require;
 use crate::overlay::Overlay;
 use crate::superblock::{BASIC_BLOCK, Superblock};
 
-/// The largest buffer or attribute has 64 KiB, and a buffer has a region for every other chunk at most.
+/// Twice the largest buffer or attribute.
 const LONGEST_ITEM: usize = 128 << 10;
+/// One region for the format, and one for every other chunk of the largest buffer.
 const MOST_REGIONS: usize = 257;
 
 /// What the committed transactions come to.
@@ -36,14 +37,15 @@ impl Replayed {
 #[derive(Default)]
 pub struct Transaction {
     has_header: bool,
-    /// The region that is being read, the whole ones of its item, and the bytes in all of them.
+    /// The item that is being read: its unfinished region, its finished ones, and their size.
     region: Vec<u8>,
     regions: Vec<Vec<u8>>,
     item_bytes: usize,
     buffers: LinkedList<Patch>,
     inodes: LinkedList<Patch>,
     cancelled: BTreeSet<Buffer>,
-    /// In their order, since an id may be used again: an intent's inodes, or none if it is done.
+    /// The id of each intent with its inodes, or with `None` where it is reported done. The order
+    /// is kept, since an id may be used again.
     intents: LinkedList<(u64, Option<[u64; 2]>)>,
 }
 

@@ -90,6 +90,40 @@ fn iso_9660_conforms() {
 }
 
 #[test]
+fn joliet_is_shown_if_rock_ridge_has_no_files() {
+    let image = iso("-r -J");
+    // The root's records end after `.` and `..`.
+    let bytes = image.bytes();
+    let mut at = u32::from_le_bytes(*bytes[32768 + 158..].first_chunk().unwrap()) as usize * 2048;
+    for _ in 0..2 {
+        at += usize::from(bytes[at]);
+    }
+    image.patch(at as u64, &[0]);
+    let rig = Rig::over(image, 2048);
+    assert_eq!(rig.runtime.run(read_a_file(&rig)).unwrap().len(), 7);
+}
+
+#[test]
+fn a_joliet_name_of_only_dots_is_listed() {
+    let image = iso("--norock -J");
+    // In a directory's record, the name follows its length.
+    let length = (image.bytes().windows(9)).position(|it| it == b"\x08\0m\0a\0n\0y");
+    image.patch(length.unwrap() as u64 + 1, &b"\0.".repeat(4));
+    let entries = Rig::over(image, 2048).with(async |files| files.list("/sample").await);
+    assert!(entries.iter().any(|entry| entry.name == "...."));
+}
+
+#[test]
+fn a_disc_that_also_has_udf_warns() {
+    let rig = Rig::over(iso("-r -J"), 2048);
+    assert_eq!(rig.mount().unwrap().warning(), None);
+    // The terminator takes the place of Joliet's descriptor, and UDF's first follows it.
+    rig.image.patch(17 * 2048, b"\xffCD001");
+    rig.image.patch(18 * 2048, b"\0BEA01");
+    assert!(rig.mount().unwrap().warning().unwrap().contains("UDF"));
+}
+
+#[test]
 fn xfs_with_a_new_uuid_is_read() {
     let image = xfs("");
     xfs_db(&image, &["uuid generate"]);

@@ -11,7 +11,7 @@ use crate::file::File;
 use crate::rock_ridge::RockRidge;
 use crate::volume::{Naming, Volume};
 
-/// Twice as many extents of 4 GiB as the largest volume holds.
+/// The largest volume has 8 TiB, and so room for half this many extents of 4 GiB.
 const MOST_EXTENTS: usize = 4096;
 
 /// A name in a directory, with all that its records say.

@@ -107,7 +107,8 @@ impl<'a> Record<'a> {
         }))
     }
 
-    /// The identifier of a Joliet record in UTF-8, without its version and its final dots.
+    /// The identifier of a Joliet record in UTF-8, without its version. Final dots are dropped
+    /// too, unless the name has nothing else.
     pub fn joliet_name(&self) -> Vec<u8> {
         let units = self.identifier.as_chunks().0.iter();
         let units = units.map(|unit| u16::from_be_bytes(*unit));
@@ -116,6 +117,9 @@ impl<'a> Record<'a> {
                 .map(|letter| letter.unwrap_or(char::REPLACEMENT_CHARACTER)),
         );
         let bare = name.strip_suffix(";1").unwrap_or(&name);
-        bare.trim_end_matches('.').into()
+        match bare.trim_end_matches('.') {
+            "" => bare.into(),
+            trimmed => trimmed.into(),
+        }
     }
 }

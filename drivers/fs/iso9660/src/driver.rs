@@ -23,8 +23,16 @@ struct Iso9660 {
 
 /// Mounts the volume that `cache` reads.
 pub async fn mount(cache: Cache, _kind: Kind, _settings: &Settings) -> Result<impl Driver + use<>> {
-    let volume = Volume::open(cache).await?;
-    let root = node_of(File::directory(&volume, volume.root).await?);
+    let mut volume = Volume::open(cache).await?;
+    let mut root = File::directory(&volume, volume.root).await?;
+    // Some writers put files only into Joliet's tree. Linux then shows that one.
+    if let Some(joliet) = volume.unused_joliet
+        && let Ok(None) = Reader::new(&volume, &root, 0).next().await
+    {
+        (volume.naming, volume.root) = (Naming::Joliet, joliet);
+        root = File::directory(&volume, joliet).await?;
+    }
+    let root = node_of(root);
     Ok(Iso9660 { volume, root })
 }
 
@@ -45,6 +53,12 @@ impl Driver for Iso9660 {
         use Capability::{Modes, Names, Owners, SpecialFiles, SymbolicLinks};
         matches!(self.volume.naming, Naming::RockRidge { .. })
             && matches!(what, Modes | Owners | SymbolicLinks | SpecialFiles | Names)
+    }
+
+    fn warning(&self) -> Option<&'static str> {
+        // Windows's installers keep only a README in ISO 9660.
+        let text = "it also has UDF, which Quod cannot read, so files may be missing";
+        self.volume.has_udf.then_some(text)
     }
 
     fn identity(&self) -> Call<'_, Identity> {

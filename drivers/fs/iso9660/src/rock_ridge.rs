@@ -57,8 +57,8 @@ pub struct RockRidge {
     pub uncompressed_length: Option<u32>,
 }
 
-/// If the root's own record has the entry that starts the protocol, how many bytes of every
-/// system use area come before its entries.
+/// How many bytes of every system use area come before its entries, as the root's `SP` entry says.
+/// A volume without that entry has no Rock Ridge.
 pub fn bytes_to_skip(system_use_of_root: &[u8]) -> Option<usize> {
     // A CD-ROM XA disc has 14 bytes of its own first.
     let mut places = [0, 14].into_iter();

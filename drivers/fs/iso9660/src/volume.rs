@@ -32,19 +32,27 @@ pub struct Volume {
     pub naming: Naming,
     /// The first block of the root directory.
     pub root: u64,
+    /// The first block of Joliet's root, if there is one and Rock Ridge was preferred.
+    pub unused_joliet: Option<u64>,
+    /// Whether the disc has a UDF filesystem too, which Linux would mount instead.
+    pub has_udf: bool,
 }
 
 impl Volume {
     pub async fn open(cache: Cache) -> Result<Self> {
         let (mut primary, mut joliet) = (None, None);
+        let (mut has_ended, mut has_udf) = (false, false);
         for sector in FIRST_SECTOR..=LAST_DESCRIPTOR_SECTOR {
             let mut bytes = [0; size_of::<VolumeDescriptor>()];
             cache
                 .read_at(sector.times(SECTOR as u64), &mut bytes)
                 .await?;
             let descriptor: VolumeDescriptor = transmute!(bytes);
-            if descriptor.ends_the_set() {
+            if has_ended || !descriptor.is_iso_9660() {
+                has_udf = descriptor.starts_udf();
                 break;
+            } else if descriptor.is_terminator() {
+                has_ended = true;
             } else if descriptor.is_primary() {
                 primary.get_or_insert(descriptor);
             } else if descriptor.is_joliet() {
@@ -60,16 +68,19 @@ impl Volume {
             primary,
             naming: Naming::Plain,
             root: primary.root.first_block(),
+            unused_joliet: None,
+            has_udf,
         };
         let mut bytes = [0; 256];
         let root = volume.own_record(volume.root, &mut bytes).await?;
         if let Some(skip) = rock_ridge::bytes_to_skip(root.system_use) {
             volume.naming = Naming::RockRidge { skip };
         }
-        if let Some(joliet) = joliet
-            && !volume.rock_ridge(&root).await?.is_announced
-        {
-            (volume.naming, volume.root) = (Naming::Joliet, joliet);
+        if let Some(joliet) = joliet {
+            match volume.rock_ridge(&root).await?.is_announced {
+                true => volume.unused_joliet = Some(joliet),
+                false => (volume.naming, volume.root) = (Naming::Joliet, joliet),
+            }
         }
         Ok(volume)
     }

@@ -35,9 +35,17 @@ pub struct VolumeDescriptor {
 const _: () = assert!(core::mem::offset_of!(VolumeDescriptor, created) == 813);
 
 impl VolumeDescriptor {
-    /// Whether it is the terminator, or no descriptor at all.
-    pub fn ends_the_set(&self) -> bool {
-        self.kind == 255 || self.standard != *b"CD001"
+    pub fn is_iso_9660(&self) -> bool {
+        self.standard == *b"CD001"
+    }
+
+    pub fn is_terminator(&self) -> bool {
+        self.kind == 255
+    }
+
+    /// Whether it starts the descriptors of UDF (ECMA-167), which follow those of ISO 9660.
+    pub fn starts_udf(&self) -> bool {
+        self.standard == *b"BEA01"
     }
 
     pub fn is_primary(&self) -> bool {

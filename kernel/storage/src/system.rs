@@ -45,7 +45,7 @@ impl Known<'_> {
         fstab::entries(self.fstab.as_deref().unwrap_or_default())
     }
 
-    /// Whether the table of `root` means it by `source`.
+    /// Whether `source`, in the fstab of `root`, names this filesystem.
     fn is(&self, source: &Source, root: &Self) -> bool {
         let part = self.part;
         match source {
@@ -54,7 +54,7 @@ impl Known<'_> {
             Source::PartId(id) => part.id.eq_ignore_ascii_case(id),
             Source::PartLabel(label) => part.label == *label,
             Source::Volume(name) => part.volume.as_ref() == Some(name),
-            // Such a name may be of any disk, unless the root shows what this one is called.
+            // `/dev/vda3` is on this disk only if the line for `/` calls this disk `/dev/vda` too.
             Source::Numbered(disk, number) => {
                 let own = root
                     .part
@@ -69,8 +69,8 @@ impl Known<'_> {
     }
 }
 
-/// The roots among `known`. A backup of a system's files has a table too, but the system mounts
-/// it, or its table names the system as the root.
+/// The roots among `known`, without backups. A backup has an fstab too, but that does not name the
+/// backup as the root. Instead it names another root, or another root's fstab mounts the backup.
 fn roots<'a>(known: &[Known<'a>]) -> Vec<&'a Part> {
     let all = || known.iter().filter(|it| it.fstab.is_some());
     let names = |root: &Known<'_>, other: &Known<'_>, as_root: bool| {
@@ -93,6 +93,8 @@ struct System<'a> {
     options: &'a MountOptions,
     candidates: &'a Candidates,
     known: Vec<Known<'a>>,
+    /// Why a filesystem could not be looked into, if one could not.
+    failure: Option<Error>,
     notes: Vec<String>,
 }
 
@@ -110,6 +112,7 @@ impl Storage {
             options,
             candidates,
             known: Vec::new(),
+            failure: None,
             notes: Vec::new(),
         };
         Box::pin(system.mount(directory))
@@ -154,7 +157,7 @@ impl<'a> System<'a> {
         let mount =
             |part| storage.mount_at(part, directory.clone(), options, Some(directory.clone()));
         let file_systems = || candidates.parts.iter().filter(|it| it.is_file_system());
-        // The only one need not be mounted twice.
+        // A lone filesystem is the root, so it need not be mounted once more just for a look.
         if let (Ok(only), ..=1) = (candidates.choose(false), file_systems().count()) {
             let root = mount(only).await?;
             self.look_into(only, Some(root.file_system())).await?;
@@ -164,7 +167,13 @@ impl<'a> System<'a> {
             self.look_into(part, None).await?;
         }
         let chosen = match roots(&self.known)[..] {
-            [] => candidates.choose(options.largest)?,
+            [] => match (candidates.choose(options.largest)?, self.failure.take()) {
+                // That one may be the root, and the largest only its `/home`.
+                (largest, Some(error)) if !self.was_chosen_before(largest) => {
+                    return Err(candidates.failure(error));
+                }
+                (largest, _) => largest,
+            },
             [root] => root,
             _ => return Err(candidates.refusal(SEVERAL)),
         };
@@ -195,13 +204,15 @@ impl<'a> System<'a> {
             ),
             Err(error) => (None, Err(error)),
         };
-        if let Err(error) = &fstab {
+        let fstab = fstab.unwrap_or_else(|error| {
             self.notes.push(format!("could not look into {error}"));
-        }
+            self.failure = Some(error);
+            None
+        });
         self.known.push(Known {
             part,
             identity: identity.unwrap_or_default(),
-            fstab: fstab.unwrap_or_default(),
+            fstab,
         });
         match self.known.iter().filter(|it| it.fstab.is_some()).count() {
             ..=MAX_ROOTS => Ok(()),
@@ -231,7 +242,7 @@ impl<'a> System<'a> {
         let directory = directory.filter(|name| !name.contains(char::is_control));
         let directory = directory.ok_or("the directory's name is not plain text")?;
         let (under, inner) = storage.locate_bytes(directory.as_bytes()).map_err(text)?;
-        // As in Linux. A walk of the tree would never come to the mount otherwise.
+        // The directory must exist, as in Linux, or a walk of the tree would miss the mount.
         let covered = under.file_system().metadata(&inner).await;
         if !covered.is_ok_and(|found| found.is_dir()) {
             return Err("there is no such directory".into());
@@ -249,8 +260,8 @@ impl<'a> System<'a> {
         Ok((part, mounted.await.map_err(text)?))
     }
 
-    /// Whether the first releases took `root` too, as the largest. What a path gave then must not
-    /// be hidden now.
+    /// Whether releases that read no fstab also chose `root`, as the largest ext or FAT partition.
+    /// A path that gave a file in those must still give that file.
     fn was_chosen_before(&self, root: &Part) -> bool {
         let mut plain = self.candidates.parts.iter().filter(|part| is_plain(part));
         self.options.largest && is_plain(root) && plain.all(|part| part.size <= root.size)

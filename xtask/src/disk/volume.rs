@@ -20,7 +20,7 @@ pub(super) struct Volume {
     /// The logical volume to use, such as rl-root or rl/root
     #[arg(long = "volume", value_name = "NAME")]
     logical: Option<String>,
-    /// Do not replay the filesystem's journal or log. It is then read-only, and may look damaged
+    /// Show XFS without replaying its log. Recent changes are then missing, and it may look damaged
     #[arg(long)]
     pub norecovery: bool,
     /// Where the image is parsed

@@ -6,3 +6,4 @@ mod copying;
 mod editing;
 mod folder;
 mod reports;
+mod systems;

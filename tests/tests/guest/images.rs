@@ -18,6 +18,13 @@ scenarios![Xen: [
     a_guest_converts_in_16_mib,
 ]];
 
+/// These run only with `QUOD_CONVERT=1`.
+pub mod long {
+    use super::{linux_boots_from_a_converted_image, scenarios};
+
+    scenarios![Xen: [linux_boots_from_a_converted_image]];
+}
+
 const MIB: u64 = 1 << 20;
 
 /// Makes `name` in the shape of Debian's cloud images: compressed, with a GPT in which the root is
@@ -107,6 +114,28 @@ fn the_tool_and_a_guest_share_an_overlay(lab: &Lab) -> Result<()> {
     assert_eq!(hostname_by_qemu(&shop, "mine.qed"), "quod");
     ensure!(shop.read("debian.qcow2") == before, "the base changed");
     Ok(())
+}
+
+/// The lab's own Debian stands in for a cloud's. Only Quod changes it, and QEMU serves the result.
+fn linux_boots_from_a_converted_image(lab: &Lab) -> Result<()> {
+    let mut convert = tool("qemu-img");
+    convert.args("convert -f raw -O qcow2".split(' '));
+    (convert.args([lab.guest_root_file(), lab.path("debian.qcow2")])).run();
+    fs::write(lab.path("motd"), "edited by Quod\n")?;
+    for line in [
+        "disk create mine.qed --backing debian.qcow2",
+        "disk put mine.qed motd /etc/motd",
+        "disk convert mine.qed changed.qcow2 --compress",
+    ] {
+        let mut command = quod(&Vec::from_iter(line.split(' ')));
+        command.current_dir(lab.path("")).run();
+    }
+    let root = Disk::qdisk(&lab.upload(lab.path("changed.qcow2"))?).parameter("format=qcow2");
+    let linux = lab.linux("grep '^/dev/xvda / ' /proc/mounts; cat /etc/motd", &[])?;
+    let mut linux = lab.start(&linux.options("tree=/dev/xvda").disk(root))?;
+    linux.wait_for("/dev/xvda / ext4")?;
+    linux.wait_for("edited by Quod")?;
+    linux.destroy().map(drop)
 }
 
 /// Two differencing VHDs, `xvda` over `xvdb`, over a dynamic one from QEMU, `xvdc`. Returns the

@@ -38,6 +38,7 @@ fn main() -> std::process::ExitCode {
         shell::SCENARIOS,
         qed::SCENARIOS,
         images::SCENARIOS,
+        std::env::var_os("QUOD_CONVERT").map_or(&[], |_| images::long::SCENARIOS),
         pvscsi::SCENARIOS,
         blkfront::SCENARIOS,
         tool::SCENARIOS,

@@ -27,6 +27,7 @@ pub const TARGETS: &[Target] = &[
     fat::EXFAT,
     read_only::iso9660::TARGET,
     read_only::xfs::TARGET,
+    read_only::xfs_log::TARGET,
     // Xen and its backends.
     xenstore::REPLIES,
     blkif::HANDSHAKE,

@@ -1,7 +1,7 @@
 //! Damaged LVM metadata, behind checksums that are right.
 //!
-//! The input is laid over the label and over the header of the metadata area, and the rest of it is
-//! the text.
+//! The first byte of the input chooses where the text lies and which other disks there are. The
+//! next are laid over the label and over the header of the metadata area, and the rest is the text.
 
 use quod_block::{ByteOffset, Disk, Extent, RamDisk, Request, Sector};
 use quod_lvm::{Group, PhysicalVolume};
@@ -21,6 +21,12 @@ const HEADERS: [std::ops::Range<usize>; 2] = [512..672, AREA.start..AREA.start +
 const HEADER_BYTES: usize = 160 + 64;
 const DISK_BYTES: u64 = 1 << 20;
 
+/// The bits of the first byte.
+const TEXT_WRAPS: u8 = 1;
+const OTHER_HAS_METADATA: u8 = 2;
+const OTHER_IS_MISSING: u8 = 4;
+const OTHER_IS_CLONED: u8 = 8;
+
 fn seeds() -> Vec<Vec<u8>> {
     let wide = volume("wide", &[(2, r#""b", 0"#), (4, r#""a", 4, "b", 6"#)]);
     let root = volume("root", &[(2, r#""a", 0"#)]);
@@ -32,7 +38,7 @@ fn seeds() -> Vec<Vec<u8>> {
     [vec![root.clone(), wide], vec![root, store, snapshot]]
         .map(|volumes| {
             [
-                &[0; HEADER_BYTES],
+                &[0; 1 + HEADER_BYTES],
                 group("rl", 'g', 1, "ab", &volumes).as_bytes(),
             ]
             .concat()
@@ -42,24 +48,41 @@ fn seeds() -> Vec<Vec<u8>> {
 
 /// Returns how many volumes opened.
 fn open_volumes(input: &[u8]) -> usize {
-    let (changes, text) = input.split_at(input.len().min(HEADER_BYTES));
-    let mut first = Label::new('a', &text[..text.len().min(AREA.len() - 512)]).to_bytes();
+    let Some(([choice, changes @ ..], text)) = input.split_first_chunk::<{ 1 + HEADER_BYTES }>()
+    else {
+        return 0;
+    };
+    let has = |bit: u8| choice & bit != 0;
+    let mut first = Label::new('a', &text[..text.len().min(AREA.len() / 2)]);
+    if has(TEXT_WRAPS) {
+        first.offset = AREA.len() - 100;
+    }
+    let mut first = first.to_bytes();
     for (at, change) in HEADERS.into_iter().flatten().zip(changes) {
         first[at] ^= change;
     }
     seal_headers(&mut first);
+    let second = match has(OTHER_HAS_METADATA) {
+        true => group("rl", 'g', 0, "ab", &[]),
+        false => String::new(),
+    };
 
     let runtime = Runtime::simulated();
     let opened = runtime.run(async {
         let mut labels = Vec::new();
-        for (head, block_size) in [(first, 512), (Label::new('b', "").to_bytes(), 4096)] {
+        for (head, block_size) in [(first, 512), (Label::new('b', &second).to_bytes(), 4096)] {
             let blocks = DISK_BYTES / u64::from(block_size);
             let disk = RamDisk::create(&runtime, block_size, blocks).unwrap();
-            let used = head.len().min(AREA.start + 512 + text.len());
-            disk.write_at(ByteOffset(0), &head[..used]).await.unwrap();
+            for (at, page) in (0..).step_by(4096).zip(head.as_chunks::<4096>().0) {
+                if *page != [0; 4096] {
+                    disk.write_at(ByteOffset(at), page).await.unwrap();
+                }
+            }
             labels.push(PhysicalVolume::read(&disk).await.ok()??);
         }
-        let group = Group::assemble(&labels[0], &[&labels[1]], &[]).await.ok()?;
+        let other = |is_there: bool| Vec::from_iter(is_there.then_some(&labels[1]));
+        let (near, far) = (other(!has(OTHER_IS_MISSING)), other(has(OTHER_IS_CLONED)));
+        let group = Group::assemble(&labels[0], &near, &far).await.ok()?;
         let disks = Vec::from_iter(group.volumes().iter().flat_map(|volume| volume.open()));
         check(&disks).await;
         Some(disks.len())

@@ -80,7 +80,7 @@ pub fn measure(bench: &mut Bench) -> Result<()> {
     }
     if args.wants(MEMORY_ROW) {
         let sides = [Side::Quod, Side::Qdisk];
-        bench.turns.take_runs(1, MEMORY_ROW, &sides, |turn| {
+        bench.turns.take(MEMORY_ROW, &sides, |turn| {
             let kib = match turn.side {
                 Side::Quod => quod_kib(&mut store)?,
                 _ => resident_kib(&rig, qemu)?,

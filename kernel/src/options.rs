@@ -38,34 +38,7 @@ pub struct Options {
 impl Options {
     /// Of two words with the same key, the later one counts.
     pub fn parse<'a>(words: impl Iterator<Item = (&'a str, &'a str)>) -> Result<Self, Error<'a>> {
-        let (mut log, mut poll) = (LevelFilter::Warn, None);
-        let mut blkfront = quod_blkfront::Options::default();
-        for (key, value) in words {
-            let number = |range: RangeInclusive<u32>| {
-                let number = value.parse().ok().filter(|number| range.contains(number));
-                number.ok_or(Error::Number(key, value, range))
-            };
-            let seconds = || number(SECONDS).map(|seconds| Duration::from_secs(seconds.into()));
-            match key {
-                "log" => log = value.parse().map_err(|_| Error::Level(value))?,
-                "connect-timeout" => blkfront.timeouts.connect = seconds()?,
-                "request-timeout" => blkfront.timeouts.request = seconds()?,
-                "max-ring-order" => blkfront.max_ring_order = number(0..=4)?,
-                "max-queues" => blkfront.max_queues = number(1..=16)? as usize,
-                "max-segments" => blkfront.max_segments = number(1..=4096)? as usize,
-                "persistent" => blkfront.persistent = number(0..=1)? == 1,
-                "poll" => poll = Some(Duration::from_micros(number(0..=100_000)?.into())),
-                // Only the kernel itself acts on these.
-                "untrusted" | "worker" => _ = number(0..=1)?,
-                _ if key.starts_with(LENGTH) => {}
-                _ => return Err(Error::Unknown(key)),
-            }
-        }
-        Ok(Self {
-            log,
-            poll,
-            blkfront,
-        })
+        AllOptions::without_lengths(words).map(|all| all.public)
     }
 }
 
@@ -84,26 +57,56 @@ pub(crate) struct AllOptions {
 impl AllOptions {
     pub fn parse<'a>(words: impl Iterator<Item = (&'a str, &'a str)>) -> Result<Self, String> {
         let words = Vec::from_iter(words);
-        let public = Options::parse(words.iter().copied()).map_err(|error| format!("{error}"))?;
-        let (mut untrusted, mut worker, mut lengths) = (false, false, Vec::new());
+        let all = Self::without_lengths(words.iter().copied());
+        let (all, mut lengths) = (all.map_err(|error| format!("{error}"))?, Vec::new());
         for (key, value) in words {
-            match (key, key.strip_prefix(LENGTH), value.parse::<u64>()) {
-                ("untrusted", _, number) => untrusted = number == Ok(1),
-                ("worker", _, number) => worker = number == Ok(1),
-                (_, Some(disk), Ok(length)) => lengths.push((disk.into(), length)),
-                (_, Some(_), Err(_)) => {
-                    return Err(format!(
-                        "the kernel option {key} takes a number of bytes, not {value:?}"
-                    ));
-                }
-                _ => {}
+            if let Some(disk) = key.strip_prefix(LENGTH) {
+                let bad =
+                    |_| format!("the kernel option {key} takes a number of bytes, not {value:?}");
+                lengths.push((disk.into(), value.parse().map_err(bad)?));
+            }
+        }
+        let lengths = lengths.leak();
+        Ok(Self { lengths, ..all })
+    }
+
+    /// The lengths are left out because [`Error`] has no variant for a bad one.
+    fn without_lengths<'a>(
+        words: impl Iterator<Item = (&'a str, &'a str)>,
+    ) -> Result<Self, Error<'a>> {
+        let (mut log, mut poll) = (LevelFilter::Warn, None);
+        let (mut untrusted, mut worker) = (false, false);
+        let mut blkfront = quod_blkfront::Options::default();
+        for (key, value) in words {
+            let number = |range: RangeInclusive<u32>| {
+                let number = value.parse().ok().filter(|number| range.contains(number));
+                number.ok_or(Error::Number(key, value, range))
+            };
+            let seconds = || number(SECONDS).map(|seconds| Duration::from_secs(seconds.into()));
+            match key {
+                "log" => log = value.parse().map_err(|_| Error::Level(value))?,
+                "connect-timeout" => blkfront.timeouts.connect = seconds()?,
+                "request-timeout" => blkfront.timeouts.request = seconds()?,
+                "max-ring-order" => blkfront.max_ring_order = number(0..=4)?,
+                "max-queues" => blkfront.max_queues = number(1..=16)? as usize,
+                "max-segments" => blkfront.max_segments = number(1..=4096)? as usize,
+                "persistent" => blkfront.persistent = number(0..=1)? == 1,
+                "poll" => poll = Some(Duration::from_micros(number(0..=100_000)?.into())),
+                "untrusted" => untrusted = number(0..=1)? == 1,
+                "worker" => worker = number(0..=1)? == 1,
+                _ if key.starts_with(LENGTH) => {}
+                _ => return Err(Error::Unknown(key)),
             }
         }
         Ok(Self {
-            public,
+            public: Options {
+                log,
+                poll,
+                blkfront,
+            },
             untrusted,
             worker,
-            lengths: lengths.leak(),
+            lengths: &[],
         })
     }
 }

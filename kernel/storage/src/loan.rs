@@ -1,12 +1,14 @@
 //! Devices that are handed to somebody else, such as another guest.
 
-use alloc::{boxed::Box, rc::Rc, vec::Vec};
+use alloc::{boxed::Box, format, rc::Rc, vec::Vec};
 
 use quod_block::Disk;
 
 use crate::{
     device::Access,
-    error::Result,
+    error::{Error, Result},
+    formats::format_of_suffix,
+    name::is_file_name,
     node::{Claim, Mode, Node, Purpose},
     state::Storage,
 };
@@ -44,10 +46,11 @@ impl Storage {
     /// Opens the device `name` for `borrower`, whom errors about it will then name. It has one
     /// writer, or any number of readers for whom it stays as it is.
     ///
-    /// The device is exactly what its name says. What it holds is never looked at, since a borrower
-    /// who has written to it could have put there an image whose backing disk is somebody else's.
+    /// The device is exactly what its name says, and lies in no image that the name leaves out. An
+    /// earlier borrower could have written such an image, with somebody else's disk as its backing.
     pub async fn lend(&self, name: &str, access: Access, borrower: &str) -> Result<Loan> {
         let node = self.resolve(name, &[]).await?;
+        ensure_images_are_named(name, &node)?;
         let purpose = Purpose::Loan(borrower.into());
         let claim = match access {
             Access::Read => self.claim(&node, Mode::Shared, purpose).await?,
@@ -56,4 +59,21 @@ impl Storage {
         let storage = self.clone();
         Ok(Loan { storage, claim })
     }
+}
+
+/// The search for a logical volume looks into any image that it meets.
+fn ensure_images_are_named(name: &str, node: &Node) -> Result {
+    let images = node.holders().filter_map(Node::image).count();
+    let named = name.split(['.', ':']).skip(1).filter_map(format_of_suffix);
+    if is_file_name(name) || name == node.name || images <= named.count() {
+        return Ok(());
+    }
+    Err(Error::WhichVolume {
+        name: name.into(),
+        problem: "an unnamed image around the logical volume",
+        found: format!(
+            "if no guest can have written that, name it as {}",
+            node.name
+        ),
+    })
 }

@@ -42,6 +42,18 @@ fn lone(id: char, sequence: u64, disks: &str, name: &str) -> String {
 }
 
 #[test]
+fn a_planted_image_does_not_lead_a_loan_to_the_volume_of_another() {
+    let (rig, [_, victim]) = Rig::with_disks([8, 8]);
+    label(&rig, &victim, 'a', &lone('g', 1, "a", "root"));
+    rig.ok("qed create xvda --backing xvdb");
+    let lend = |name| rig.block_on(rig.storage.lend(name, Access::Read, "a guest"));
+    quod_tests::assert_fails(lend("xvda:rl-root"), "name it as xvda.qed:rl-root");
+    for name in ["xvda.qed:rl-root", "/dev/xvda.qed:rl-root", "xvdb:rl-root"] {
+        lend(name).unwrap();
+    }
+}
+
+#[test]
 fn volumes_pass_the_conformance_suite() {
     let (rig, _) = two_disks::<2>();
     for name in ["rl-root", "rl-wide"] {

@@ -2,7 +2,11 @@
 
 use alloc::{string::String, vec, vec::Vec};
 
-use quod_storage::{disk_of, path::join, volume_of};
+use quod_storage::{
+    disk_of, is_file_name,
+    path::{display, join},
+    volume_of,
+};
 
 use crate::{
     error::{Error, Result},
@@ -68,6 +72,22 @@ impl Shell {
         match is_device {
             true => Name::Device(word.into()),
             false => Name::Path(self.path(word)),
+        }
+    }
+
+    /// `word` for a command that takes only a device. If it is a relative path to a file, this is
+    /// the whole path, which is how storage tells a file from a disk.
+    pub(crate) fn device_name(&self, word: &str) -> String {
+        let (prefix, rest) = word.split_at(if word.starts_with("file:") { 5 } else { 0 });
+        let is_file = !prefix.is_empty()
+            || word.contains('/')
+            || word.contains('.')
+                && self.directory.borrow().is_some()
+                && !disk_of(word).is_some_and(|disk| self.is_disk(disk));
+        let whole = [prefix, &display(&self.path(rest))].concat();
+        match is_file && is_file_name(&whole) {
+            true => whole,
+            false => word.into(),
         }
     }
 

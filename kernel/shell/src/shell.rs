@@ -136,7 +136,7 @@ impl Shell {
     }
 
     pub(crate) async fn device(&self, name: &str, access: Access) -> Result<Device> {
-        self.interruptible(self.storage.open_device(name, access))
+        self.interruptible(self.storage.open_device(&self.device_name(name), access))
             .await
     }
 

@@ -64,6 +64,12 @@ impl Device {
     pub fn reaches(&self, other: &Self) -> bool {
         self.0.node.reaches(&other.0.node)
     }
+
+    /// Whether writing to this device changes `file`, under whichever name that was opened.
+    pub fn is_stored_in(&self, file: &quod_fs::File) -> bool {
+        let mut layers = self.0.node.holders().filter_map(Node::file);
+        layers.any(|layer| layer.file.is(file))
+    }
 }
 
 impl fmt::Debug for Device {

@@ -26,11 +26,7 @@ pub async fn convert(shell: &Shell, mut arguments: Arguments) -> Result {
         _ => return Err(Usage::invalid("the format", word, "qcow2 or vhd")),
     };
     let source = Endpoint::source(shell, shell.name(&from).await).await?;
-    let target = shell.device(&to, Access::Read).await?;
-    if matches!(&source, Endpoint::Device(device) if target.reaches(device)) {
-        return Err(Error::CopyOntoItself(from, to));
-    }
-    drop(target);
+    source.target(shell, &to).await?;
     let target = shell.device(&to, Access::Write).await?;
     let about = |error: quod_images::Error| Error::Convert(to.clone(), error);
 

@@ -172,16 +172,12 @@ async fn to_file(shell: &Shell, source: &Endpoint, path: &[u8]) -> Result {
 }
 
 async fn to_device(shell: &Shell, source: &Endpoint, name: &str) -> Result {
-    let target = shell.device(name, Access::Read).await?;
-    if matches!(source, Endpoint::Device(device) if target.reaches(device)) {
-        return Err(Error::CopyOntoItself(source.name().into(), name.into()));
-    }
-    let (size, room) = (source.size().await?, target.disk().info().size());
+    let room = source.target(shell, name).await?.disk().info().size();
+    let size = source.size().await?;
     if size > room {
         let (from, to) = (source.name().into(), name.into());
         return Err(Error::DoesNotFit(from, size, to, room));
     }
-    drop(target);
     let target = Endpoint::Device(shell.device(name, Access::Write).await?);
     transfer(shell, source, &target, false).await
 }

@@ -93,7 +93,7 @@ pub async fn wait(shell: &Shell, mut arguments: Arguments) -> Result {
 }
 
 pub async fn rebind(shell: &Shell, arguments: Arguments) -> Result {
-    let name = arguments.last("DEV")?;
+    let name = shell.device_name(&arguments.last("DEV")?);
     shell.interruptible(shell.storage.rebind(&name)).await
 }
 

@@ -35,7 +35,7 @@ pub async fn mount(shell: &Shell, mut arguments: Arguments) -> Result {
         .system(system)
         .no_recovery(arguments.flag("--norecovery"));
     let (device, directory) = (arguments.word("DEV")?, arguments.last("DIR")?);
-    let directory = display(&shell.path(&directory));
+    let (device, directory) = (shell.device_name(&device), display(&shell.path(&directory)));
     let mount = shell
         .interruptible(shell.storage.mount_with(&device, &directory, &options))
         .await?;
@@ -131,7 +131,7 @@ pub async fn mkfs(shell: &Shell, mut arguments: Arguments) -> Result {
         "ext4" => NewFileSystem::Ext4,
         _ => return Err(Usage::invalid("the type", word, "fat or ext4")),
     };
-    let device = arguments.last("DEV")?;
+    let device = shell.device_name(&arguments.last("DEV")?);
     let mut options = MkfsOptions::new(kind);
     if let Some(label) = &label {
         options = options.label(label);

@@ -15,7 +15,7 @@ use crate::{
 };
 
 pub async fn open(shell: &Shell, mut arguments: Arguments) -> Result {
-    let backing = arguments.option("--backing")?;
+    let backing = (arguments.option("--backing")?).map(|word| shell.device_name(&word));
     let options = ImageOptions::default()
         .read_only(arguments.flag("--ro"))
         .backing(backing.map_or(BackingChoice::Stored, BackingChoice::Device));
@@ -29,9 +29,9 @@ pub async fn open(shell: &Shell, mut arguments: Arguments) -> Result {
 pub async fn create(shell: &Shell, mut arguments: Arguments) -> Result {
     let (cluster, backing) = (
         arguments.option("--cluster")?,
-        arguments.option("--backing")?,
+        (arguments.option("--backing")?).map(|word| shell.device_name(&word)),
     );
-    let host = arguments.word("DEV")?;
+    let host = shell.device_name(&arguments.word("DEV")?);
     let fitted = backing.as_ref().filter(|_| arguments.is_empty());
     let mut options = CreateOptions::new(match fitted {
         Some(_) => 0,
@@ -90,7 +90,8 @@ pub async fn close(shell: &Shell, arguments: Arguments) -> Result {
 
 /// People name the image as often as its disk, so `xvda.qed` is taken for `xvda`, unless it holds
 /// an image in its turn.
-async fn holder(shell: &Shell, name: String) -> Result<String> {
+async fn holder(shell: &Shell, word: String) -> Result<String> {
+    let name = shell.device_name(&word);
     let parts = name.rsplit_once('.').filter(|_| !is_file_name(&name));
     let Some((disk, _)) = parts.filter(|(_, suffix)| format_of_suffix(suffix).is_some()) else {
         return Ok(name);

@@ -44,6 +44,20 @@ impl Endpoint {
         })
     }
 
+    /// Opens the device `name` for reading, to look at it before this is copied there. It is refused
+    /// if writing to it would change what is being copied.
+    pub async fn target(&self, shell: &Shell, name: &str) -> Result<Device> {
+        let target = shell.device(name, Access::Read).await?;
+        let onto_itself = match self {
+            Self::Device(source) => target.reaches(source),
+            Self::File(source, _) => target.is_stored_in(source),
+        };
+        match onto_itself {
+            true => Err(Error::CopyOntoItself(self.name().into(), name.into())),
+            false => Ok(target),
+        }
+    }
+
     /// The file at `path`, or `None` if there is nothing of that name.
     pub async fn existing_file(shell: &Shell, path: &[u8]) -> Result<Option<File>> {
         match shell.storage.open_with(path, OpenOptions::new()).await {

@@ -2,11 +2,13 @@
 
 use std::fs;
 
-use quod_block::{ByteOffset, Disk};
+use futures_util::future::join_all;
+use quod_block::{ByteOffset, Disk, Request, Sector};
 use quod_qed::{Backing, CreateOptions};
 use quod_storage::Access;
+use quod_tests::crash::FaultInjector;
 use quod_tests::filesystems::Image;
-use quod_tests::{Run, assert_fails, temp_dir, tool};
+use quod_tests::{Rng, Run, assert_fails, temp_dir, tool};
 
 use crate::rig::{MIB, Rig, pattern};
 
@@ -116,7 +118,7 @@ fn holes_are_punched_through_a_deep_extent_tree() {
     let (rig, disk) = store("ext4", 32);
     let mut expected = pattern(8 * MIB as usize);
     put(&rig, "/sr/raw", &expected);
-    let (mut rng, mut script) = (quod_tests::Rng::with_seed(1), String::new());
+    let (mut rng, mut script) = (Rng::with_seed(1), String::new());
     let ranges = (0..1024).map(|block| (block * 8192, 4096));
     let random = (0..200).map(|_| (rng.usize(..2000) * 4096, rng.usize(1..20) * 4096));
     for (start, length) in ranges.chain(random) {
@@ -164,6 +166,103 @@ fn a_full_filesystem_fails_the_write_and_keeps_what_was_accepted() {
     }
     drop(image);
     check_ext(&rig, &disk);
+}
+
+#[test]
+fn a_full_fat_fails_the_write_and_keeps_what_was_accepted() {
+    let (rig, _) = store("fat", 4);
+    rig.ok("qed create /sr/a.qed 1G; fill /sr/a.qed 0 2M 1");
+    rig.fails("fill /sr/a.qed 2M 4M 2", "no space left");
+    rig.ok("umount /sr; mount xvda /sr; qed check /sr/a.qed");
+    assert!(device(&rig, "/sr/a.qed", 2 << 20) == [1; 2 << 20]);
+}
+
+/// Two guests race their own reads, writes and discards, on a filesystem so small that each soon
+/// gets the blocks that the other has freed.
+#[test]
+fn a_guest_never_reads_what_another_left_in_a_block() {
+    let rig = Rig::new();
+    let ram = rig.ram(8 * MIB);
+    rig.write(&ram, 0, &[0xee; 8 << 20]);
+    let disk = FaultInjector::new(ram, 512, 1).disk();
+    rig.storage.attach("xvda", disk).unwrap();
+    rig.ok("mkfs ext4 xvda; mount xvda /sr; qed create /sr/2.qed 256k --cluster 4k");
+    put(&rig, "/sr/1.raw", &[0; 256 << 10]);
+    let guest = async |name, mark: u8| {
+        let loan = rig.storage.lend(name, Access::Write, name).await.unwrap();
+        let (disk, mut rng) = (loan.disk(), Rng::with_seed(mark.into()));
+        for _ in 0..60 {
+            let requests = (0..8).map(|_| {
+                let unit = [1, 8][rng.usize(..2)];
+                let (start, count) = (Sector(rng.u64(..48) * unit), rng.u64(1..16) * unit);
+                let kind = rng.u8(..8);
+                async move {
+                    let buffer = disk.buffer(count as usize * 512).await.unwrap();
+                    buffer.fill(0, buffer.size(), mark);
+                    let request = match kind {
+                        0..3 => Request::read(start, count, &buffer, 0),
+                        3..5 => Request::write(start, count, &buffer, 0),
+                        5..7 => Request::trim(start, count),
+                        _ => Request::flush(),
+                    };
+                    disk.queue(request).await.unwrap();
+                    let mut seen = vec![0; count as usize * 512];
+                    buffer.read(0, &mut seen);
+                    assert!(seen.iter().all(|&byte| byte == 0 || byte == mark), "{name}");
+                }
+            });
+            join_all(requests).await;
+        }
+    };
+    rig.block_on(join_all([guest("/sr/1.raw", 1), guest("/sr/2.qed", 2)]));
+}
+
+/// As after a migration, the next writer comes while the files of the last are being closed.
+#[test]
+fn a_file_can_be_lent_again_at_any_moment() {
+    let (rig, _) = store("ext4", 16);
+    put(&rig, "/sr/base.raw", &[1; 4096]);
+    rig.ok("qed create /sr/a.qed --backing /sr/base.raw");
+    rig.block_on(async {
+        for turns in 0..60 {
+            let loan = rig.storage.lend("/sr/a.qed", Access::Write, "the test");
+            let (loan, mut seen) = (loan.await.unwrap(), [0; 512]);
+            loan.disk().read_at(ByteOffset(0), &mut seen).await.unwrap();
+            assert_eq!(seen, [turns + 1; 512]);
+            let written = loan.disk().write_at(ByteOffset(0), &[turns + 2; 512]).await;
+            drop((written.unwrap(), loan));
+            for _ in 0..turns {
+                quod_runtime::yield_now().await;
+            }
+        }
+    });
+    rig.ok("sync; umount /sr");
+}
+
+#[test]
+fn a_relative_path_names_a_file_and_a_disk_keeps_its_name() {
+    let (rig, _) = store("ext4", 32);
+    put(&rig, "/sr/debian-12.raw", &[1; 4096]);
+    rig.ok("mkdir /sr/vm; cd /sr; qed create vm/web.qed --backing debian-12.raw");
+    assert_eq!(device(&rig, "/sr/vm/web.qed", 512), [1; 512]);
+    rig.ok("cd vm; qed resize web.qed 16M; mkfs fat web.qed; mount ./web.qed /in; umount /in");
+    rig.ok("qed check web.qed; inspect file:web.qed; fill ../debian-12.raw 0 512 2");
+    rig.ok("qed create xvdb 1M; inspect xvdb.qed");
+    rig.fails("inspect xvdc.qed", "xvdc");
+    rig.fails("inspect vg-web", "logical volume");
+    rig.fails("inspect gone.qed", "/sr/vm/gone.qed");
+}
+
+#[test]
+fn a_file_is_not_converted_onto_itself() {
+    let (rig, _) = store("ext4", 16);
+    put(&rig, "/sr/a.raw", &pattern(MIB as usize));
+    rig.ok("ln /sr/a.raw /sr/same.raw; qed create /sr/b.qed 8M");
+    for names in ["/sr/a.raw /sr/same.raw", "/sr/b.qed /sr/b.qed"] {
+        rig.fails(&format!("convert qcow2 {names}"), "the same data");
+    }
+    assert!(content(&rig, "/sr/a.raw") == pattern(MIB as usize));
+    rig.ok("convert qcow2 /sr/a.raw /sr/b.qed");
 }
 
 #[test]

@@ -14,6 +14,7 @@ mod files;
 mod folder;
 mod get;
 mod guest;
+mod host;
 #[doc(hidden)]
 pub mod impostor;
 mod info;
@@ -44,6 +45,7 @@ pub(crate) use quod_lab::guest_name;
 pub use self::create::Create;
 pub use self::file::FileDisk;
 pub use self::folder::FileSystem;
+use self::host::Host;
 pub use self::lock::Access;
 pub(crate) use self::lock::lock;
 use self::opened::{Image, Trust};
@@ -69,6 +71,9 @@ enum Action {
     Info {
         #[command(flatten)]
         image: Image,
+        /// Where the image is parsed
+        #[arg(long, value_enum, default_value_t)]
+        host: Host,
         /// Print it as JSON, with sizes in bytes
         #[arg(long)]
         json: bool,
@@ -77,6 +82,9 @@ enum Action {
     Check {
         #[command(flatten)]
         image: Image,
+        /// Where the image is parsed
+        #[arg(long, value_enum, default_value_t)]
+        host: Host,
         /// Print the result as JSON
         #[arg(long)]
         json: bool,
@@ -112,15 +120,16 @@ pub(crate) fn main(args: Args) -> Result<ExitCode> {
         Action::Files(action) => return action.run(),
         Action::Create(Creation { create, trust }) => {
             create.run_with(&trust)?;
-            info::print(&Image::at(&create.file), false)?;
+            info::print(&Image::at(&create.file), Host::Sandbox, false)?;
         }
         Action::Convert(convert) => convert.run()?,
-        Action::Info { image, json } => info::print(&image, json)?,
+        Action::Info { image, host, json } => info::print(&image, host, json)?,
         Action::Check {
             image,
+            host,
             json,
             repair,
-        } => return info::check(&image, repair, json),
+        } => return info::check(&image, host, repair, json),
         Action::Grow { file, room } => {
             Image::at(&file).require_writable_format()?;
             let size = grow(&file, room.map(|room| room.0))?;

@@ -24,6 +24,12 @@ const BLOCK_SIZE: u32 = 512;
 const MIN_DIRECT_BYTES: usize = 512 << 10;
 
 pub(super) fn open_locked(path: &Path, access: Access) -> Result<File> {
+    let file = open_unlocked(path, access)?;
+    lock(&file, access).with_context(|| format!("cannot use {}", path.display()))?;
+    Ok(file)
+}
+
+pub(super) fn open_unlocked(path: &Path, access: Access) -> Result<File> {
     let name = path.display();
     // Opening a pipe would wait for its other end.
     if let Ok(kind) = path.metadata().map(|metadata| metadata.file_type()) {
@@ -31,13 +37,11 @@ pub(super) fn open_locked(path: &Path, access: Access) -> Result<File> {
         let has_blocks = kind.is_file() || kind.is_block_device();
         ensure!(has_blocks, "{name} is neither a file nor a block device");
     }
-    let file = File::options()
+    File::options()
         .read(true)
         .write(access == Access::Write)
         .open(path)
-        .with_context(|| format!("cannot open {name}"))?;
-    lock(&file, access).with_context(|| format!("cannot use {name}"))?;
-    Ok(file)
+        .with_context(|| format!("cannot open {name}"))
 }
 
 /// Writes that continue one another and arrived together, to be carried out as one.

@@ -128,7 +128,7 @@ impl<'a> Extraction<'a> {
                 Item::EndOfTree if !is_first => return self.leave_until(0),
                 _ => return Err(out_of_turn()),
             };
-            // A second top could replace the first, which may be DEST itself.
+            // Only the first entry is the top. A second could replace it, and it may be DEST.
             if is_first != (entry.depth == 0) || entry.depth > self.open_folders.len() {
                 return Err(out_of_turn());
             }
@@ -160,6 +160,13 @@ impl<'a> Extraction<'a> {
 
     fn entry(&mut self, entry: Entry, place: &Place) -> Result<()> {
         self.budget.spend_on(&entry)?;
+        // The next run with this DEST would follow the link, wherever the image has it lead.
+        let is_dest = entry.depth == 0 && !self.destination.is_folder();
+        ensure!(
+            !(is_dest && matches!(entry.kind, Kind::Symlink(_)))
+                || self.privileges == Privileges::Kept,
+            "it is a link of an untrusted image, which DEST must not become; give a folder as DEST"
+        );
         if entry.kind == Kind::Directory {
             // The user's own folder is not given the mode and owner of an image's root.
             let is_ours = place.make_folder()? || entry.depth > 0;

@@ -1,5 +1,5 @@
-//! The tool's side of the protocol against a worker whose every byte is given. It is public for
-//! the fuzz target.
+//! Runs the tool against a worker that only plays back the bytes that it is given. It is public
+//! for the fuzz target.
 
 use std::io::Write;
 use std::net::Shutdown;
@@ -10,9 +10,10 @@ use std::thread;
 use anyhow::Result;
 
 use super::get::{self, Budget, Privileges};
-use super::opened::{DISK, Opened, Trust};
+use super::opened::{DISK, Image, Opened, Trust};
 use super::size::Size;
 use super::worker::{Home, Worker};
+use super::{info, list};
 
 struct Impostor;
 
@@ -48,6 +49,17 @@ pub fn get(replies: &[u8], path: &str, dest: &Path, max_bytes: u64) -> Result<()
     let budget = Budget::new(Some(Size(max_bytes)));
     against(replies, |image| {
         get::get(image, &[path.into()], dest, budget, Privileges::Withheld)
+    })
+}
+
+/// Does what `quod disk info` and then `ls` do, short of printing.
+pub fn describe(replies: &[u8]) -> Result<()> {
+    against(replies, |image| {
+        info::describe(&Image::default(), image)?;
+        for listed in list::entries(&mut image.worker, b"/".to_vec())? {
+            _ = (list::to_line(&listed, false), list::to_json(&listed));
+        }
+        Ok(())
     })
 }
 

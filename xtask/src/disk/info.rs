@@ -2,13 +2,14 @@
 
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use quod_worker::protocol::{Header, Layout, QedTables, Reply, Request};
 use serde_json::{Map, Value, json};
 
 use super::file::open_locked;
+use super::host::Host;
 use super::lock::Access;
-use super::opened::{DISK, Image, Opened};
+use super::opened::{Image, Opened};
 use super::size::Size;
 use super::worker::{Worker, out_of_turn};
 use super::{output, qed};
@@ -18,7 +19,7 @@ const CORRUPT: u8 = 2;
 
 /// What an action found, as lines for people and as JSON for programs.
 #[derive(Default)]
-struct Facts {
+pub(super) struct Facts {
     lines: Vec<String>,
     object: Map<String, Value>,
 }
@@ -48,23 +49,20 @@ impl Facts {
     }
 }
 
-pub(super) fn print(image: &Image, json: bool) -> Result<()> {
-    let mut opened = image.read()?;
+pub(super) fn print(image: &Image, host: Host, json: bool) -> Result<()> {
+    let mut opened = host.read(image)?;
     let facts = describe(image, &mut opened);
     facts
         .with_context(|| format!("cannot read {}", image.name()))?
         .print(json)
 }
 
-fn describe(image: &Image, opened: &mut Opened) -> Result<Facts> {
+pub(super) fn describe(image: &Image, opened: &mut Opened) -> Result<Facts> {
     let (header, mut facts) = (opened.header()?, Facts::default());
     let format = header.as_ref().map_or("raw", |header| &header.format);
     facts.add("format", format, format);
     match &header {
-        Some(header) if header.format == "qed" => {
-            let tables = qed::check_in(&mut opened.worker, DISK, false)?;
-            add_qed(&mut facts, header, &tables);
-        }
+        Some(header) if header.format == "qed" => add_qed(&mut facts, header, &tables(opened)?),
         Some(header) => add_header(&mut facts, header),
         None => facts.add_size("size", opened.content()?.size),
     }
@@ -72,7 +70,10 @@ fn describe(image: &Image, opened: &mut Opened) -> Result<Facts> {
         let unknown = "not read; --backing FILE gives the backing file";
         facts.add("contents", unknown, Value::Null);
     } else if let Err(error) = add_contents(&mut facts, opened) {
-        // The header is worth showing all the more.
+        if opened.worker.is_lost() {
+            return Err(error);
+        }
+        // The header may explain why, so it is still shown.
         facts.add("contents", format!("unreadable: {error:#}"), Value::Null);
         facts
             .object
@@ -146,11 +147,19 @@ fn add_contents(facts: &mut Facts, opened: &mut Opened) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn check(image: &Image, repair: bool, json: bool) -> Result<ExitCode> {
+pub(super) fn check(image: &Image, host: Host, repair: bool, json: bool) -> Result<ExitCode> {
     if repair {
+        ensure!(
+            host == Host::Sandbox,
+            "--repair runs only in the sandbox, not with --host xl"
+        );
         image.require_writable_format()?;
     }
-    let (name, mut opened, mut facts) = (image.name(), image.read_whole()?, Facts::default());
+    let mut opened = match host {
+        Host::Sandbox => image.read_whole()?,
+        Host::Xl => host.read(image)?,
+    };
+    let (name, mut facts) = (image.name(), Facts::default());
     let header = opened
         .header()
         .with_context(|| format!("cannot read {name}"))?;
@@ -166,9 +175,8 @@ pub(super) fn check(image: &Image, repair: bool, json: bool) -> Result<ExitCode>
         drop(opened);
         (errors, Vec::from_iter(problem))
     } else {
-        // Its lock would keep a repair out.
-        drop(opened);
-        let tables = check_qed(image, repair).with_context(|| format!("cannot check {name}"))?;
+        let tables =
+            check_qed(image, opened, repair).with_context(|| format!("cannot check {name}"))?;
         for (key, text) in tables
             .report
             .lines()
@@ -188,8 +196,21 @@ pub(super) fn check(image: &Image, repair: bool, json: bool) -> Result<ExitCode>
     Ok(CORRUPT.into())
 }
 
-fn check_qed(image: &Image, repair: bool) -> Result<QedTables> {
-    let access = if repair { Access::Write } else { Access::Read };
-    let file = open_locked(&image.file, access)?;
-    qed::tables(&mut Worker::sandboxed(image.trust.timeout)?, &file, access)
+fn tables(opened: &mut Opened) -> Result<QedTables> {
+    let disk = opened.disk();
+    qed::check_in(&mut opened.worker, &disk, false)
+}
+
+fn check_qed(image: &Image, mut opened: Opened, repair: bool) -> Result<QedTables> {
+    if !repair {
+        return tables(&mut opened);
+    }
+    // Its lock would keep the repair out.
+    drop(opened);
+    let file = open_locked(&image.file, Access::Write)?;
+    qed::tables(
+        &mut Worker::sandboxed(image.trust.timeout)?,
+        &file,
+        Access::Write,
+    )
 }

@@ -7,6 +7,8 @@ use std::os::unix::ffi::OsStrExt;
 use anyhow::{Result, anyhow};
 use quod_storage::path::{display, join, split_last};
 
+use super::worker::plain;
+
 /// A path as the user typed it, which starts from the root whether or not it says so.
 pub(super) fn absolute(typed: &OsStr) -> Vec<u8> {
     join(b"/", typed.as_bytes())
@@ -18,9 +20,9 @@ pub(super) fn last_name(path: &[u8]) -> Option<&[u8]> {
     Some(split_last(path).1).filter(|name| !matches!(*name, b"" | b"." | b".."))
 }
 
-/// `name` with whatever could steer a terminal, or is not UTF-8, spelled out.
+/// `name` with whatever could steer a terminal, or is not UTF-8, spelled out. A long one is cut.
 pub(super) fn printable(name: &[u8]) -> String {
-    quod_shell::text::escape(&display(name))
+    plain(&display(name))
 }
 
 /// Says which path an error is about.

@@ -1,4 +1,4 @@
-//! The tool's end of the stream to a worker. No wait on it is without an end.
+//! The tool's end of the stream to a worker. Every wait on it has a time limit.
 
 use std::io::{self, IoSlice};
 use std::mem::MaybeUninit;
@@ -59,6 +59,7 @@ pub(super) struct Link {
     began: Instant,
     /// The user's limit on the whole of the work, which replaces that on silence.
     timeout: Option<Duration>,
+    pub silence: Duration,
 }
 
 impl Link {
@@ -70,6 +71,7 @@ impl Link {
             outbox: Outbox::default(),
             began: Instant::now(),
             timeout,
+            silence: SILENCE,
         }
     }
 
@@ -94,7 +96,9 @@ impl Link {
             }
             match self.timeout {
                 Some(limit) if self.began.elapsed() > limit => return Err(Error::TimedOut(limit)),
-                None if last_moved.elapsed() > SILENCE => return Err(Error::Silent(SILENCE)),
+                None if last_moved.elapsed() > self.silence => {
+                    return Err(Error::Silent(self.silence));
+                }
                 _ => {}
             }
             if let Some(reply) = self.inbox.take()? {
@@ -109,7 +113,7 @@ impl Link {
                 Until::Sent if is_sent => return Ok(None),
                 Until::Input(input) if is_sent => match self.wait(Some(input))? {
                     true => return Ok(None),
-                    // It is the input that is silent, and the worker waits for that too.
+                    // The worker is waiting for this input too, so its silence does not count.
                     false => last_moved = Instant::now(),
                 },
                 _ => _ = self.wait(None)?,

@@ -45,29 +45,29 @@ fn target(listed: &Listed) -> Option<&[u8]> {
 
 /// Prints what the shell's `ls` does.
 pub(super) fn print(entries: &[Listed], long: bool) -> Result<()> {
-    output::lines(entries.iter().map(|listed| {
-        let (size, suffix) = match &listed.entry.kind {
-            Kind::File(length) => (Size(*length).to_string(), String::new()),
-            Kind::Directory => ("-".to_owned(), "/".to_owned()),
-            Kind::Symlink(target) => ("-".to_owned(), format!(" -> {}", display(target))),
-            _ => ("-".to_owned(), String::new()),
-        };
-        let (name, modified) = (
-            display(&listed.entry.name),
-            Timestamp::from(listed.entry.modified),
-        );
-        match long {
-            true => format!("{}  {name}{suffix}", listed.long),
-            false => format!("{size:>9}  {modified}  {name}{suffix}"),
-        }
-    }))
+    output::lines(entries.iter().map(|listed| to_line(listed, long)))
+}
+
+pub(super) fn to_line(listed: &Listed, long: bool) -> String {
+    let (size, suffix) = match &listed.entry.kind {
+        Kind::File(length) => (Size(*length).to_string(), String::new()),
+        Kind::Directory => ("-".to_owned(), "/".to_owned()),
+        Kind::Symlink(target) => ("-".to_owned(), format!(" -> {}", display(target))),
+        _ => ("-".to_owned(), String::new()),
+    };
+    let name = display(&listed.entry.name);
+    let modified = Timestamp::from(listed.entry.modified);
+    match long {
+        true => format!("{}  {name}{suffix}", listed.long),
+        false => format!("{size:>9}  {modified}  {name}{suffix}"),
+    }
 }
 
 pub(super) fn print_json(entries: &[Listed]) -> Result<()> {
-    output::json(&entries.iter().map(to_json).collect())
+    output::json_array(entries.iter().map(to_json))
 }
 
-fn to_json(listed: &Listed) -> Value {
+pub(super) fn to_json(listed: &Listed) -> Value {
     let entry = &listed.entry;
     let mut object = json!({
         "mode": format!("{:04o}", entry.mode),

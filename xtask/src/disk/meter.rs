@@ -13,8 +13,9 @@ const MAX_NOTES: u32 = 1000;
 pub(super) struct Meter {
     entries: u64,
     bytes: u64,
-    /// How many bytes there are in all, if that is known.
-    total: Option<u64>,
+    /// How far the worker says that it has read, and of how much. It is never added to, since it
+    /// may be any number.
+    reported: Option<(u64, u64)>,
     /// How often progress is shown: a terminal gets one line that counts up, a log a few lines.
     period: Duration,
     on_terminal: bool,
@@ -31,7 +32,7 @@ impl Meter {
         Self {
             entries: 0,
             bytes: 0,
-            total: None,
+            reported: None,
             period: Duration::from_secs(if on_terminal { 1 } else { 20 }),
             on_terminal,
             last_shown: Instant::now(),
@@ -48,9 +49,9 @@ impl Meter {
         if self.last_shown.elapsed() < self.period {
             return;
         }
-        let line = match (self.total, self.entries, Size(self.bytes)) {
-            (_, 0, Size(0)) => return,
-            (Some(total), _, done) => format!("Read {done} of {}", Size(total)),
+        let line = match (self.reported, self.entries, Size(self.bytes)) {
+            (Some((done, total)), ..) => format!("Read {} of {}", Size(done), Size(total)),
+            (None, 0, Size(0)) => return,
             (None, 0, done) => format!("Copied {done}"),
             (None, entries, done) => format!("Copied {entries} entries, {done}"),
         };
@@ -63,7 +64,7 @@ impl Meter {
 
     /// Notes how far the reading of a whole image has got.
     pub fn reach(&mut self, done: u64, total: u64) {
-        (self.bytes, self.total) = (done, Some(total));
+        self.reported = Some((done, total));
         self.advance(0, 0);
     }
 

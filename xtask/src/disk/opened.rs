@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail, ensure};
 use quod_storage::MAX_CHAIN_DEPTH;
 use quod_worker::protocol::{Base, Content, Header, Reply, Request, Source};
 
-use super::file::open_locked;
+use super::file::{open_locked, open_unlocked};
 use super::lock::Access;
 use super::worker::{Worker, out_of_turn, plain};
 use crate::process::quote;
@@ -123,14 +123,29 @@ impl Image {
 
     /// The name of its format, if that is one that Quod only reads.
     pub fn read_only_format(&self) -> Result<Option<String>> {
-        let header = self.read()?.header().with_context(|| self.name())?;
+        self.read_only_format_in(&mut Worker::sandboxed(self.trust.timeout)?)
+    }
+
+    fn read_only_format_in(&self, worker: &mut Worker) -> Result<Option<String>> {
+        if self.is_raw() {
+            return Ok(None);
+        }
+        // The worker would keep a reader's lock, which would stand in the way of the writer's.
+        let file = open_unlocked(&self.file, Access::Read)?;
+        worker.attach(DISK, &file, Access::Read)?;
+        let header = header_of(worker, DISK).with_context(|| self.name())?;
         let header = header.filter(|header| !header.is_writable);
         Ok(header.map(|header| plain(&header.format)))
     }
 
     /// Refuses to change an image that is in a format that Quod only reads.
     pub fn require_writable_format(&self) -> Result<()> {
-        match self.read_only_format()? {
+        self.require_writable_format_in(&mut Worker::sandboxed(self.trust.timeout)?)
+    }
+
+    /// The same, with a sandboxed `worker` of the caller's.
+    pub fn require_writable_format_in(&self, worker: &mut Worker) -> Result<()> {
+        match self.read_only_format_in(worker)? {
             None => Ok(()),
             Some(format) => bail!(
                 "{} is a {format} image, which Quod only reads; write to an overlay: \
@@ -139,6 +154,13 @@ impl Image {
                 quote(&self.file.to_string_lossy())
             ),
         }
+    }
+}
+
+fn header_of(worker: &mut Worker, disk: &str) -> Result<Option<Header>> {
+    match worker.call(&Request::Header(disk.to_owned()))? {
+        Reply::Header(header) => Ok(header),
+        _ => Err(out_of_turn()),
     }
 }
 
@@ -185,20 +207,19 @@ impl Opened {
 
     /// The image's header, unless it is raw. No backing file is needed for this.
     pub fn header(&mut self) -> Result<Option<Header>> {
-        if self.source.raw {
-            return Ok(None);
-        }
-        match self
-            .worker
-            .call(&Request::Header(self.source.disk.clone()))?
-        {
-            Reply::Header(header) => Ok(header),
-            _ => Err(out_of_turn()),
+        match self.source.raw {
+            true => Ok(None),
+            false => header_of(&mut self.worker, &self.source.disk),
         }
     }
 
-    /// Checks an image that another worker has written. The user will trust it, and a worker that
-    /// its source took over could have written any header. This worker has not seen the source.
+    /// What the worker calls the disk that holds the image.
+    pub fn disk(&self) -> String {
+        self.source.disk.clone()
+    }
+
+    /// Requires a new image to have this `format` and no backing file. The worker that wrote it may
+    /// have been taken over by its source, so this must be another one, which has not seen that.
     pub fn require_alone(&mut self, format: Format) -> Result<()> {
         let is_alone = |it: Header| it.format == format.name() && it.backing.is_none();
         ensure!(

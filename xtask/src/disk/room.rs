@@ -24,6 +24,11 @@ pub struct Added {
 
 /// Pads `file` to whole sectors. With `room`, also extends a QED image until it could be filled.
 pub fn add(file: &File, room: bool) -> Result<Added> {
+    add_with(&mut Worker::sandboxed(None)?, file, room)
+}
+
+/// [`add`], with a sandboxed worker of the caller's to read the image.
+pub(super) fn add_with(worker: &mut Worker, file: &File, room: bool) -> Result<Added> {
     let original_length = file.metadata()?.len();
     let padded = original_length.next_multiple_of(SECTOR);
     let mut added = Added {
@@ -32,7 +37,7 @@ pub fn add(file: &File, room: bool) -> Result<Added> {
         padding: padded - original_length,
     };
     // A longer file would hide damage: an entry past the end would come to look valid.
-    let wanted = match survey(file)? {
+    let wanted = match survey(worker, file)? {
         Some(tables) if room && tables.errors == 0 => {
             let wanted = size_with_room(tables.fully_allocated, tables.used);
             (wanted.checked_next_multiple_of(tables.cluster_size)).unwrap_or(padded)
@@ -54,8 +59,19 @@ impl Added {
     /// Cuts off as much of what was added as the guest did not use. Returns why the file stays
     /// longer than it was, unless that is only because its image has grown.
     pub fn remove(self, file: &File) -> Result<Option<&'static str>> {
+        self.remove_with(None, file)
+    }
+
+    /// [`remove`](Self::remove), which spares starting a worker if it is given one with no disks.
+    pub(super) fn remove_with(
+        self,
+        worker: Option<Worker>,
+        file: &File,
+    ) -> Result<Option<&'static str>> {
         if self.room > 0 {
-            let Some(tables) = survey(file)?.filter(|tables| tables.errors == 0) else {
+            let mut worker = worker.map_or_else(|| Worker::sandboxed(None), Ok)?;
+            let Some(tables) = survey(&mut worker, file)?.filter(|tables| tables.errors == 0)
+            else {
                 return Ok(Some("it no longer holds a sound QED image"));
             };
             file.set_len(
@@ -77,6 +93,9 @@ impl Added {
 }
 
 /// What a check finds, if `file` holds a QED image whose tables can be read.
-fn survey(file: &File) -> Result<Option<QedTables>> {
-    Ok(qed::tables(&mut Worker::sandboxed(None)?, file, Access::Read).ok())
+fn survey(worker: &mut Worker, file: &File) -> Result<Option<QedTables>> {
+    match qed::tables(worker, file, Access::Read) {
+        Err(error) if worker.is_lost() => Err(error),
+        tables => Ok(tables.ok()),
+    }
 }

@@ -82,7 +82,7 @@ fn command(readers: usize) -> Command {
     command.env(READERS, readers.to_string());
     // With an arena for each thread, glibc's allocator would open files under /proc and /sys.
     command.env("MALLOC_ARENA_MAX", "1");
-    // That one arena would keep giving buffers back to the kernel, and fault them in again.
+    // By default it would give each large buffer back to the kernel, only to fault it in again.
     command.env("MALLOC_TRIM_THRESHOLD_", (64 << 20).to_string());
     command.env("MALLOC_MMAP_THRESHOLD_", (16 << 20).to_string());
     // Ctrl-C is for us alone, so that we can have the worker unmount.

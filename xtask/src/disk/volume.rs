@@ -4,6 +4,7 @@ use anyhow::{Context, Result, bail};
 use quod_worker::protocol::{self, Reply, Request};
 
 use super::file::open_locked;
+use super::host::Host;
 use super::lock::Access;
 use super::opened::{Image, Opened};
 use super::worker::{Worker, out_of_turn};
@@ -28,15 +29,6 @@ pub(super) struct Volume {
     host: Host,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
-enum Host {
-    /// A child process that can open no file
-    #[default]
-    Sandbox,
-    /// A guest of this machine's Xen. It implies --untrusted
-    Xl,
-}
-
 impl Volume {
     /// Whether nothing that the image says is to be given any power on this machine.
     pub fn is_untrusted(&self) -> bool {
@@ -45,10 +37,7 @@ impl Volume {
 
     /// Runs `work` with the filesystem mounted read-only.
     pub fn read<T>(&self, work: impl FnOnce(&mut Opened) -> Result<T>) -> Result<T> {
-        let mut opened = match self.host {
-            Host::Sandbox => self.image.read()?,
-            Host::Xl => guest::open(&self.image, Access::Read)?,
-        };
+        let mut opened = self.host.read(&self.image)?;
         self.mount(&mut opened, Access::Read)?;
         work(&mut opened)
     }
@@ -57,40 +46,44 @@ impl Volume {
     /// image has all the room that it can use meanwhile.
     pub fn write<T>(&self, work: impl FnOnce(&mut Opened) -> Result<T>) -> Result<T> {
         let image = &self.image;
-        image.require_writable_format()?;
         if self.host == Host::Xl {
-            return self.change(guest::open(image, Access::Write)?, work);
+            image.require_writable_format()?;
+            let mut opened = guest::open(image, Access::Write)?;
+            let value = self.change(&mut opened, work)?;
+            return opened.worker.finish().map(|()| value);
         }
+        // Starting a worker costs more than a small change does, so this one does every step.
+        let mut worker = Worker::sandboxed(image.trust.timeout)?;
+        image.require_writable_format_in(&mut worker)?;
         let file = open_locked(&image.file, Access::Write)?;
-        let fits = file
-            .metadata()?
-            .is_file()
-            .then(|| room::add(&file, !image.is_raw()));
-        let added = fits.transpose().with_context(|| image.name())?;
+        let fit = || room::add_with(&mut worker, &file, !image.is_raw());
+        let added = file.metadata()?.is_file().then(fit);
+        let added = added.transpose().with_context(|| image.name())?;
+        // It must forget the disks of those steps, or it would find each logical volume twice.
+        let emptied = worker.close_disks();
         interrupt::catch();
-        let open = || {
-            let worker = Worker::sandboxed(image.trust.timeout)?;
-            image.open_in(worker, file.try_clone()?, Access::Write)
+        let opened = emptied.and_then(|()| image.open_in(worker, file.try_clone()?, Access::Write));
+        let (outcome, worker) = match opened {
+            Ok(mut opened) => (self.change(&mut opened, work), Some(opened.worker)),
+            Err(error) => (Err(error), None),
         };
-        let outcome = open().and_then(|opened| self.change(opened, work));
         interrupt::heed();
-        let removed = added.map_or(Ok(None), |added| added.remove(&file));
+        // After a failure the worker may still be writing, and dropping it ends that.
+        let worker = worker.filter(|_| outcome.is_ok());
+        let removed = added.map_or(Ok(None), |added| added.remove_with(worker, &file));
         let synced = removed.and_then(|_| Ok(file.sync_all()?));
         outcome.and_then(|value| synced.map(|()| value))
     }
 
+    /// Mounts, runs `work`, and unmounts.
     fn change<T>(
         &self,
-        mut opened: Opened,
+        opened: &mut Opened,
         work: impl FnOnce(&mut Opened) -> Result<T>,
     ) -> Result<T> {
-        let outcome = self
-            .mount(&mut opened, Access::Write)
-            .and_then(|()| work(&mut opened));
-        match (
-            outcome,
-            opened.worker.close().with_context(|| self.image.name()),
-        ) {
+        let outcome = (self.mount(opened, Access::Write)).and_then(|()| work(opened));
+        let closed = opened.worker.close_disks();
+        match (outcome, closed.with_context(|| self.image.name())) {
             (Err(error), Err(unclosed)) => bail!("{error:#}; and then {unclosed:#}"),
             (outcome, closed) => closed.and(outcome),
         }

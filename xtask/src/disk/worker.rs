@@ -43,7 +43,6 @@ pub(super) struct Worker {
     pub link: Link,
     pub meter: Meter,
     home: Box<dyn Home>,
-    /// The stream has failed, so there is no point in asking it to close.
     is_lost: bool,
 }
 
@@ -72,7 +71,7 @@ impl Worker {
 
     /// Hands `file` to a sandboxed worker as the disk `name`.
     pub fn attach(&mut self, name: &str, file: &File, access: Access) -> Result<()> {
-        // The descriptor's own mode is all that keeps the worker from writing.
+        // Only the mode of its descriptor keeps the worker from writing, so a reader gets a new one.
         let is_writable = rustix::fs::fcntl_getfl(file)?.contains(OFlags::RDWR);
         let files = match access {
             Access::Read if is_writable => vec![reopen(file, OFlags::RDONLY)?],
@@ -138,9 +137,20 @@ impl Worker {
         }
     }
 
-    /// Stops whatever the worker is storing, and has it unmount and commit everything. This still
-    /// works after one interruption.
+    /// Whether its stream has failed, so that it takes no more requests.
+    pub fn is_lost(&self) -> bool {
+        self.is_lost
+    }
+
+    /// Closes its disks, and ends it.
     pub fn close(mut self) -> Result<()> {
+        self.close_disks()?;
+        self.finish()
+    }
+
+    /// Stops whatever the worker is storing, and has it unmount, commit and forget all its disks.
+    /// This still works after one interruption.
+    pub fn close_disks(&mut self) -> Result<()> {
         if self.is_lost {
             bail!("the worker could not unmount, which is as bad as a power cut");
         }
@@ -154,11 +164,15 @@ impl Worker {
                 .next(Until::Reply)
                 .map_err(|error| self.explain(error))?
             {
-                Some(Reply::Closed(Ok(()))) => break,
+                Some(Reply::Closed(Ok(()))) => return Ok(()),
                 Some(Reply::Closed(Err(reason))) => bail!("{}", plain(&reason)),
                 _ => {}
             }
         }
+    }
+
+    /// Ends a worker whose disks have been closed.
+    pub fn finish(self) -> Result<()> {
         drop(self.link);
         self.home.finish()
     }

@@ -7,3 +7,4 @@ mod editing;
 mod folder;
 mod reports;
 mod systems;
+mod terminal;

@@ -2,9 +2,9 @@ make_customer
 [ "$(quod disk cat --host xl customer.qcow2 /etc/hostname)" = customer ]
 quod disk ls --host xl --json customer.qcow2 /etc >out
 says '"shadow"' out
-quod disk info --json customer.qcow2 >out
+quod disk info --host xl --json customer.qcow2 >out
 says qcow2 out
-quod disk check customer.qcow2
+quod disk check --host xl customer.qcow2
 fails missing quod disk cat --host xl customer.qcow2 /missing
 fails max-bytes quod disk get --host xl --max-bytes 100k customer.qcow2 /var small
 

@@ -29,8 +29,8 @@ pub struct Destination {
     /// The name in `base` that the copy is to have, if DEST is not a folder to put it in.
     own_name: Option<Vec<u8>>,
     current: Rc<OwnedFd>,
-    /// The way from `base` down to `current`: each folder's index in `folders`, and what the one
-    /// above it was.
+    /// The folders from `base` down to `current`. Each has its index in `folders`, and the identity
+    /// of its parent, which is checked on the way back up.
     way: Vec<(usize, Identity)>,
     /// Every folder that has been entered.
     folders: Vec<Mark>,
@@ -83,11 +83,16 @@ impl Destination {
         })
     }
 
+    /// Whether DEST is a folder to put the copy in, as opposed to the copy's own name.
+    pub fn is_folder(&self) -> bool {
+        self.own_name.is_none()
+    }
+
     /// The place of a tree's top: DEST itself, unless that is a folder and the top has a `name`.
     pub fn top(&self, name: Option<&[u8]>, is_folder: bool) -> Result<Place> {
         let names_a_folder = self.dest.as_os_str().as_bytes().ends_with(b"/");
         ensure!(
-            is_folder || !names_a_folder || self.own_name.is_none(),
+            is_folder || !names_a_folder || self.is_folder(),
             "there is no folder {}",
             self.dest.display()
         );
@@ -234,7 +239,7 @@ impl Deref for Draft {
 }
 
 impl Drop for Draft {
-    /// After a rename there is usually nothing left to remove.
+    /// A rename leaves the draft's name in place if both names are of the same file.
     fn drop(&mut self) {
         _ = rustix::fs::unlinkat(&self.folder, &self.name, AtFlags::empty());
     }

@@ -4,7 +4,9 @@ use std::os::fd::AsRawFd;
 
 use quod_fs::Timestamp;
 use quod_worker::protocol::{Entry, Kind, Time};
-use rustix::fs::{AtFlags, FileType, Gid, Mode, Timespec, Timestamps, Uid, XattrFlags, makedev};
+use rustix::fs::{
+    AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid, XattrFlags, makedev,
+};
 use rustix::io::Errno;
 
 use super::destination::Place;
@@ -75,10 +77,8 @@ pub fn restore(place: &Place, entry: &Entry, privileges: Privileges, meter: &mut
         meter.lose("extended attributes");
     }
 
-    // A link has no mode of its own, and this call would follow it.
-    if !matches!(entry.kind, Kind::Symlink(_))
-        && rustix::fs::chmodat(folder, name, u32::from(mode).into(), AtFlags::empty()).is_err()
-    {
+    // A link has no mode of its own.
+    if !matches!(entry.kind, Kind::Symlink(_)) && set_mode(place, mode).is_err() {
         meter.lose("modes");
     }
     let time = |time: Time| Timespec {
@@ -91,5 +91,37 @@ pub fn restore(place: &Place, entry: &Entry, privileges: Privileges, meter: &mut
     };
     if rustix::fs::utimensat(folder, name, &times, AtFlags::SYMLINK_NOFOLLOW).is_err() {
         meter.lose("times");
+    }
+}
+
+/// `chmod` would follow a link. Another user could put one here, if a copy has given them the folder.
+fn set_mode(place: &Place, mode: u16) -> rustix::io::Result<()> {
+    let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let file = rustix::fs::openat(&place.folder, &place.name, flags, Mode::empty())?;
+    let path = format!("/proc/self/fd/{}", file.as_raw_fd());
+    rustix::fs::chmod(path, u32::from(mode).into())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs::{self, File};
+    use std::os::unix::fs::symlink;
+    use std::rc::Rc;
+
+    use super::*;
+
+    #[test]
+    fn a_link_in_the_place_of_a_copy_is_not_followed() -> anyhow::Result<()> {
+        let here = tempfile::tempdir()?;
+        let victim = File::create(here.path().join("victim"))?;
+        let before = victim.metadata()?.permissions();
+        symlink("victim", here.path().join("copy"))?;
+        let (folder, name) = (Rc::new(File::open(&here)?.into()), "copy".into());
+        _ = set_mode(&Place { folder, name }, 0o777);
+        assert_eq!(
+            fs::metadata(here.path().join("copy"))?.permissions(),
+            before
+        );
+        Ok(())
     }
 }

@@ -9,7 +9,6 @@ use quod_worker::protocol::{Entry, Item, Kind, Outbox, Reply, Request};
 use tempfile::TempDir;
 
 use super::*;
-use crate::disk::list;
 
 /// What a worker is going to say.
 #[derive(Default)]
@@ -151,6 +150,19 @@ fn no_link_leads_outside() {
 }
 
 #[test]
+fn dest_does_not_become_a_link_that_the_next_run_would_follow() {
+    let scene = Scene::new();
+    let script = Script::default().link(0, "etc", "outside");
+    let script = script.item(Item::EndOfTree).say(Reply::Done, b"");
+    let get = |dest| get(script.0.unsent(), "/etc", &scene.path(dest), 1 << 20);
+    let error = get("new").unwrap_err().to_string();
+    assert!(error.contains("give a folder as DEST"), "{error}");
+    assert!(!scene.path("new").is_symlink());
+    get("dest").unwrap();
+    assert!(scene.path("dest/etc").is_symlink());
+}
+
+#[test]
 fn a_copy_has_no_privileges() {
     let mut program = entry(1, "program", Kind::File(0));
     program.mode = 0o6755;
@@ -202,6 +214,11 @@ fn its_words_and_frames_are_checked() {
     let failure = Reply::Failed(format!("\x1b[2J\nforged{}", "a".repeat(100_000)));
     let error = Scene::new().get(Script::default().say(failure, b""));
     assert!(error.starts_with("\\x1b[2J\\nforged") && error.len() < 10_000);
+    let error = Scene::new().get(Script::tree().file(1, &"\x1b".repeat(100_000)));
+    assert!(error.starts_with("/\\x1b") && error.len() < 40_000);
+    let (done, total) = (u64::MAX, 0);
+    let boast = Script::tree().say(Reply::Progress { done, total }, b"");
+    assert_eq!(Scene::new().get(boast.file(1, "file")), "");
 
     let listing = |replies: &[u8]| {
         let listed = against(replies, |image| {
@@ -241,5 +258,26 @@ fn a_worker_that_is_silent_deaf_or_only_busy_meets_the_timeout() -> Result<()> {
         );
         assert!(worker.close().is_err() && began.elapsed() < Duration::from_secs(30));
     }
+    Ok(())
+}
+
+#[test]
+fn with_no_timeout_a_worker_has_for_as_long_as_it_speaks() -> Result<()> {
+    let (ours, mut theirs) = UnixStream::pair()?;
+    let mut worker = Worker::new(Impostor, ours, None);
+    worker.link.silence = Duration::from_millis(150);
+    let speaker = thread::spawn(move || {
+        let busy = Script::default().say(Reply::Busy, b"");
+        let began = Instant::now();
+        while began.elapsed() < Duration::from_millis(300) {
+            theirs.write_all(busy.0.unsent()).unwrap();
+        }
+        _ = theirs.write_all(Script::default().say(Reply::Done, b"").0.unsent());
+        theirs
+    });
+    worker.done()?;
+    let _open = speaker.join();
+    let error = worker.done().unwrap_err().to_string();
+    assert!(error.contains("has said nothing for 150ms"), "{error}");
     Ok(())
 }

@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use arbitrary::{Result, Unstructured};
 use quod_blkback::{Export, Options, Server};
-use quod_block::{Disk, RamDisk};
+use quod_block::{ByteOffset, Disk, RamDisk};
 use quod_runtime::yield_now;
+use quod_tests::crash::{FaultInjector, Kind, Verdict};
 use quod_tests::fake::Host;
 use quod_tests::fake::blkfront::{Liar, Segment, attach, discard, indirect, list, request};
-use quod_xen::{Access, State};
+use quod_xen::{Access, EventChannel, State};
 
 use crate::{Target, random_seeds};
 
@@ -19,7 +20,7 @@ pub const FRONTEND: Target = Target {
 };
 
 const MAX_STEPS: usize = 24;
-const KEYS: [&str; 10] = [
+const KEYS: [&str; 12] = [
     "state",
     "protocol",
     "ring-ref",
@@ -30,45 +31,86 @@ const KEYS: [&str; 10] = [
     "event-channel",
     "multi-queue-num-queues",
     "queue-0/ring-ref",
+    "queue-1/ring-ref1",
+    "queue-1/event-channel",
 ];
 
-/// Whatever it says, a reader changes nothing, and once it has gone nothing of it is held.
+/// What another guest has left in the buffers. No frontend here can make a sector of it.
+const SECRET: [u8; 512] = [0xee; _];
+const SECTORS: usize = 128;
+
+/// Whatever it says, it sees no stale byte and a reader changes nothing. Once it has gone, nothing
+/// of it is held.
 fn run(input: &[u8]) {
     let choices = &mut Unstructured::new(input);
-    let Ok([writable, is_32_bit, has_two_pages, has_large_sectors]) =
-        choices.arbitrary::<[bool; 4]>()
-    else {
+    let Ok([shape, ending]) = choices.arbitrary::<[u8; 2]>() else {
         return;
     };
+    let [
+        writable,
+        is_32_bit,
+        has_two_pages,
+        has_two_queues,
+        has_large_sectors,
+    ] = [1, 2, 4, 8, 16].map(|bit| shape & bit != 0);
     Host::run(async |host| {
+        let ram = RamDisk::create(&host.runtime, 512, SECTORS as u64).unwrap();
         let block_size = if has_large_sectors { 4096 } else { 512 };
-        let disk = RamDisk::create(&host.runtime, block_size, 64).unwrap();
-        let served = disk.clone();
-        let server = Server::start(&host.xen, Options::default(), async move |_: &_| {
-            Ok(Export::new(served.clone()))
+        let injector = FaultInjector::new(ram.clone(), block_size, 0);
+        let (disk, mut options) = (injector.disk(), Options::default());
+        // So that a few requests fill its share.
+        options.memory = 128 << 10;
+        let server = Server::start(&host.xen, options, async move |_: &_| {
+            Ok(Export::new(disk.clone()))
         });
         let bus = attach(host, 51712, "disk", writable);
         let liar = Liar::new(bus, 1 + usize::from(has_two_pages), is_32_bit);
-        _ = live(host, &liar, choices).await;
+        let _channel = has_two_queues.then(|| share_ring_between_queues(&liar));
+        let (page, data) = liar.page(&[], Access::ReadWrite);
+        _ = live(&liar, data, (&ram, &injector), choices).await;
 
-        liar.bus.remove();
-        host.runtime.sleep(Duration::from_secs(10)).await;
+        match ending % 3 {
+            0 => liar.bus.remove(),
+            1 => _ = liar.bus.detach().await,
+            _ => server.close().await,
+        }
+        host.runtime.sleep(Duration::from_secs(1000)).await;
         assert!(server.devices().is_empty(), "the backend hangs");
         assert_eq!(
             (host.hypervisor.mappings(), host.hypervisor.open_ports()),
-            (0, 1)
+            (0, 1 + usize::from(has_two_queues))
         );
-        assert!(writable || !has_changed(&disk));
+        let calls = injector.take_calls();
+        assert!(writable || calls.iter().all(|call| call.kind == Kind::Read));
+        let mut seen = vec![0; 4096 + SECTORS * 512];
+        page.read(0, &mut seen[..4096]);
+        ram.read_at(ByteOffset(0), &mut seen[4096..]).await.unwrap();
+        assert!(seen.chunks(512).all(|sector| sector != SECRET));
     });
 }
 
-fn has_changed(disk: &Disk) -> bool {
-    let stats = disk.stats();
-    stats.total().count > stats.read.count
+/// Gives the frontend two queues that have the same ring. Returns the second one's channel.
+fn share_ring_between_queues(liar: &Liar) -> EventChannel {
+    let (bus, host) = (&liar.bus, liar.bus.host());
+    bus.write_frontend("multi-queue-num-queues", 2);
+    for key in ["ring-ref", "ring-ref0", "ring-ref1", "event-channel"] {
+        if let Some(value) = bus.read_frontend::<u32>(key) {
+            bus.write_frontend(&format!("queue-0/{key}"), value);
+            bus.write_frontend(&format!("queue-1/{key}"), value);
+        }
+    }
+    let channel = host.xen.events().open(host.hypervisor.domain()).unwrap();
+    bus.write_frontend("queue-1/event-channel", channel.port());
+    channel
 }
 
-async fn live(host: &Host, liar: &Liar, choices: &mut Unstructured<'_>) -> Result<()> {
-    let (_, data) = liar.page(&[], Access::ReadWrite);
+/// `data` is the reference of a page that the backend may write.
+async fn live(
+    liar: &Liar,
+    data: u32,
+    (ram, injector): (&Disk, &FaultInjector),
+    choices: &mut Unstructured<'_>,
+) -> Result<()> {
     let (listing, listed) = liar.page(&[], Access::ReadOnly);
     if choices.ratio(1, 4)? {
         change_key(liar, choices)?;
@@ -114,7 +156,16 @@ async fn live(host: &Host, liar: &Liar, choices: &mut Unstructured<'_>) -> Resul
                 liar.connect().await;
             }
             11 => _ = liar.responses(),
-            12 => host.settle().await,
+            12 => liar.bus.host().settle().await,
+            13 => {
+                let stall = Verdict::Stall(Duration::from_secs(6));
+                let verdict = *choices.choose(&[Verdict::Proceed, Verdict::Fail, stall])?;
+                injector.intercept(move |_| verdict);
+            }
+            14 => {
+                let buffer = ram.buffer(32 << 10).await.unwrap();
+                buffer.fill(0, buffer.size(), SECRET[0]);
+            }
             _ => yield_now().await,
         }
     }

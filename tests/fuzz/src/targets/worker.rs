@@ -14,13 +14,15 @@ use quod_block::RamDisk;
 use quod_runtime::Runtime;
 use quod_worker::Host;
 use quod_worker::protocol::{
-    Entry, Inbox, Item, Kind, NewFileSystem, Outbox, Reply, Request, Source, Volume,
+    Content, Entry, Header, Inbox, Item, Kind, Layout, Listed, NewFileSystem, Outbox, Part,
+    QedTables, Reply, Request, Source, Volume,
 };
 use quod_xtask::disk::impostor;
 
 use crate::Target;
 
-/// What a worker says in answer to `get`. Nothing may come of it but plain files inside DEST.
+/// What a worker says in answer to `info` and `ls`, or to `get`, as the first byte chooses. Nothing
+/// may come of it but plain files inside DEST.
 pub const REPLIES: Target = Target {
     name: "worker-replies",
     run: replies,
@@ -68,15 +70,82 @@ fn tree(link: Kind) -> Vec<(Item, &'static [u8])> {
 
 fn reply_seeds() -> Vec<Vec<u8>> {
     let mut outbox = Outbox::default();
-    outbox.push(&Reply::Busy, b"").unwrap();
+    let (done, total) = (u64::MAX, u64::MAX);
+    for reply in [Reply::Busy, Reply::Progress { done, total }] {
+        outbox.push(&reply, b"").unwrap();
+    }
     for (item, payload) in tree(Kind::HardLink(0)) {
         outbox.push(&Reply::Item(item), payload).unwrap();
     }
     outbox.push(&Reply::Done, b"").unwrap();
-    vec![outbox.unsent().to_vec()]
+    let get = [&[0], outbox.unsent()].concat();
+    vec![description("qed"), description("vhd"), get]
+}
+
+/// The replies to `info` and `ls`. Its numbers are long, so that a change can make them anything.
+fn description(format: &str) -> Vec<u8> {
+    let (size, text) = (u64::MAX, || String::from("text"));
+    let header = Header {
+        format: format.into(),
+        size,
+        details: vec![(text(), "1".into())],
+        ..Header::default()
+    };
+    let tables = QedTables {
+        report: text(),
+        errors: size,
+        problems: vec![text()],
+        needs_check: true,
+        cluster_size: size,
+        used: size,
+        room: size,
+        end: size,
+        fully_allocated: size,
+    };
+    let content = Content {
+        size,
+        looks_like: text(),
+        is_compressed: false,
+        shortfall: Some(text()),
+    };
+    let parts = vec![Part {
+        volume: Some(text()),
+        number: None,
+        start: Some(size),
+        size,
+        contents: text(),
+    }];
+    let mut replies = vec![Reply::Header(Some(header))];
+    replies.extend((format == "qed").then_some(Reply::QedTables(tables)));
+    let contents = text();
+    replies.extend([
+        Reply::Content(content),
+        Reply::Layout(Layout { contents, parts }),
+    ]);
+    for (item, _) in tree(Kind::File(size)) {
+        if let Item::Entry(mut entry) = item {
+            entry.modified = quod_fs::Timestamp::new(i64::MIN, 999_999_999).into();
+            let (links, long) = (1, text());
+            replies.push(Reply::Listed(Listed { entry, links, long }));
+        }
+    }
+    let mut outbox = Outbox::default();
+    for reply in replies.iter().chain([&Reply::Done]) {
+        outbox.push(reply, b"").unwrap();
+    }
+    [&[1], outbox.unsent()].concat()
 }
 
 fn replies(input: &[u8]) {
+    let outcome = match input {
+        [0, replies @ ..] => get(replies),
+        [_, replies @ ..] => impostor::describe(replies).map_err(|error| format!("{error:#}")),
+        [] => return,
+    };
+    assert!(!outcome.is_err_and(|error| error.contains(char::is_control)));
+}
+
+fn get(input: &[u8]) -> Result<(), String> {
     let folder = quod_tests::temp_dir();
     let [dest, outside] = ["dest", "outside"].map(|name| folder.path().join(name));
     fs::create_dir(&dest).unwrap();
@@ -87,12 +156,11 @@ fn replies(input: &[u8]) {
             .unwrap()
     };
     let before = [folder.path(), &outside].map(changed);
-    if let Err(error) = impostor::get(input, "/", &dest, MAX_BYTES) {
-        assert!(!format!("{error:#}").contains(char::is_control));
-    }
+    let outcome = impostor::get(input, "/", &dest, MAX_BYTES);
     assert_eq!([folder.path(), &outside].map(changed), before);
     assert_eq!(fs::read_dir(&outside).unwrap().count(), 0);
     assert_harmless(&dest);
+    outcome.map_err(|error| format!("{error:#}"))
 }
 
 fn assert_harmless(path: &Path) {
@@ -193,8 +261,10 @@ mod tests {
 
     #[test]
     fn the_worker_seeds_reach_their_ends_and_survive_changes() {
-        let (dest, seed) = (quod_tests::temp_dir(), &reply_seeds()[0]);
-        impostor::get(seed, "/", dest.path(), MAX_BYTES).unwrap();
+        let (dest, seeds) = (quod_tests::temp_dir(), reply_seeds());
+        impostor::describe(&seeds[0][1..]).unwrap();
+        impostor::describe(&seeds[1][1..]).unwrap();
+        impostor::get(&seeds[2][1..], "/", dest.path(), MAX_BYTES).unwrap();
         assert_eq!(fs::read(dest.path().join("h")).unwrap(), b"\0\0data\0\0\0");
         for target in [REPLIES, REQUESTS] {
             let seed = (target.seeds)().pop().unwrap();

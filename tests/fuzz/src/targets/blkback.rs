@@ -1,11 +1,12 @@
 //! A block frontend that lies on its ring and in its keys.
 
+use std::rc::Rc;
 use std::time::Duration;
 
 use arbitrary::{Result, Unstructured};
 use quod_blkback::{Export, Options, Server};
 use quod_block::{ByteOffset, Disk, RamDisk};
-use quod_runtime::yield_now;
+use quod_runtime::{Pages, yield_now};
 use quod_tests::crash::{FaultInjector, Kind, Verdict};
 use quod_tests::fake::Host;
 use quod_tests::fake::blkfront::{Liar, Segment, attach, discard, indirect, list, request};
@@ -20,7 +21,7 @@ pub const FRONTEND: Target = Target {
 };
 
 const MAX_STEPS: usize = 24;
-const KEYS: [&str; 12] = [
+const KEYS: [&str; 13] = [
     "state",
     "protocol",
     "ring-ref",
@@ -33,11 +34,14 @@ const KEYS: [&str; 12] = [
     "queue-0/ring-ref",
     "queue-1/ring-ref1",
     "queue-1/event-channel",
+    "feature-persistent",
 ];
 
 /// What another guest has left in the buffers. No frontend here can make a sector of it.
 const SECRET: [u8; 512] = [0xee; _];
 const SECTORS: usize = 128;
+/// Two rings of two pages, and two pages of data.
+const MOST_MAPPINGS: u32 = 6;
 
 /// Whatever it says, it sees no stale byte and a reader changes nothing. Once it has gone, nothing
 /// of it is held.
@@ -52,19 +56,21 @@ fn run(input: &[u8]) {
         has_two_pages,
         has_two_queues,
         has_large_sectors,
-    ] = [1, 2, 4, 8, 16].map(|bit| shape & bit != 0);
+        is_persistent,
+    ] = [1, 2, 4, 8, 16, 32].map(|bit| shape & bit != 0);
     Host::run(async |host| {
         let ram = RamDisk::create(&host.runtime, 512, SECTORS as u64).unwrap();
         let block_size = if has_large_sectors { 4096 } else { 512 };
         let injector = FaultInjector::new(ram.clone(), block_size, 0);
         let (disk, mut options) = (injector.disk(), Options::default());
-        // So that a few requests fill its share.
-        options.memory = 128 << 10;
+        // So that a few requests fill its shares.
+        (options.memory, options.mapped_pages) = (128 << 10, 8);
         let server = Server::start(&host.xen, options, async move |_: &_| {
             Ok(Export::new(disk.clone()))
         });
         let bus = attach(host, 51712, "disk", writable);
         let liar = Liar::new(bus, 1 + usize::from(has_two_pages), is_32_bit);
+        (liar.bus).write_frontend("feature-persistent", u8::from(is_persistent));
         let _channel = has_two_queues.then(|| share_ring_between_queues(&liar));
         let (page, data) = liar.page(&[], Access::ReadWrite);
         _ = live(&liar, data, (&ram, &injector), choices).await;
@@ -111,7 +117,10 @@ async fn live(
     (ram, injector): (&Disk, &FaultInjector),
     choices: &mut Unstructured<'_>,
 ) -> Result<()> {
-    let (listing, listed) = liar.page(&[], Access::ReadOnly);
+    let (host, access) = (liar.bus.host(), [Access::ReadWrite, Access::ReadOnly]);
+    let (listing, listed) = liar.page(&[], *choices.choose(&access)?);
+    // A grant that comes and goes, and its reference, which requests go on naming.
+    let (mut fleeting, mut pages) = (None::<quod_xen::Grant>, [data; 2]);
     if choices.ratio(1, 4)? {
         change_key(liar, choices)?;
     }
@@ -120,13 +129,14 @@ async fn live(
         if choices.is_empty() {
             break;
         }
-        match choices.int_in_range(0..=15)? {
+        assert!(host.hypervisor.mappings() <= MOST_MAPPINGS);
+        match choices.int_in_range(0..=17)? {
             0..=2 => {
                 let (operation, sector) = (choices.int_in_range(0..=4)?, number(choices)?);
-                liar.send(&request(operation, sector, &segments(data, choices)?));
+                liar.send(&request(operation, sector, &segments(pages, choices)?));
             }
             3..=4 => {
-                let segments = segments(data, choices)?;
+                let segments = segments(pages, choices)?;
                 listing.write(0, &list(&segments));
                 let count = *choices.choose(&[segments.len() as u16, 64, 65, u16::MAX])?;
                 let (operation, sector) = (choices.int_in_range(0..=2)?, number(choices)?);
@@ -156,7 +166,7 @@ async fn live(
                 liar.connect().await;
             }
             11 => _ = liar.responses(),
-            12 => liar.bus.host().settle().await,
+            12 => host.settle().await,
             13 => {
                 let stall = Verdict::Stall(Duration::from_secs(6));
                 let verdict = *choices.choose(&[Verdict::Proceed, Verdict::Fail, stall])?;
@@ -166,15 +176,26 @@ async fn live(
                 let buffer = ram.buffer(32 << 10).await.unwrap();
                 buffer.fill(0, buffer.size(), SECRET[0]);
             }
+            15..=16 => match fleeting.take() {
+                Some(grant) => fleeting = grant.revoke().err(),
+                None => {
+                    let (page, domain) =
+                        (Rc::new(Pages::new(1).unwrap()), host.hypervisor.domain());
+                    let grant =
+                        (host.xen.grants()).grant(domain, &page, 0, *choices.choose(&access)?);
+                    pages[1] = fleeting.insert(grant.unwrap()).reference().0;
+                }
+            },
             _ => yield_now().await,
         }
     }
     Ok(())
 }
 
-fn segments(page: u32, choices: &mut Unstructured<'_>) -> Result<Vec<Segment>> {
+fn segments(pages: [u32; 2], choices: &mut Unstructured<'_>) -> Result<Vec<Segment>> {
     let count = choices.int_in_range(0..=11)?;
     let segment = |_| {
+        let page = *choices.choose(&pages)?;
         Ok(match choices.int_in_range(0..=7)? {
             0 => (
                 number(choices)? as u32,

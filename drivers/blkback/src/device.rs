@@ -41,8 +41,8 @@ const GRACE: Duration = Duration::from_secs(5);
 const REACTION: Duration = Duration::from_millis(250);
 /// The pause after a failure, which keeps a frontend from flooding the console or xenstore.
 const PAUSE: Duration = Duration::from_secs(1);
-/// How often a disk is asked for its size, since it announces no change, and idle pages are unmapped.
-/// Two of these are well within the five seconds for which Quod's frontend waits for memory.
+/// How often a disk is asked for its size, since it announces no change, and idle pages are
+/// unmapped. Two of these are well within the five seconds that Quod's frontend waits for memory.
 const TICK_NANOS: u64 = 1_000_000_000;
 
 /// Serves the device of `record` until it is removed or the server closes.

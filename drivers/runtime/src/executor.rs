@@ -6,9 +6,10 @@ use alloc::rc::Rc;
 use alloc::sync::Arc;
 use alloc::task::Wake;
 use core::cell::{Cell, RefCell};
+use core::future::poll_fn;
 use core::pin::{Pin, pin};
 use core::sync::atomic::{AtomicBool, Ordering};
-use core::task::{Context, Poll, Waker};
+use core::task::{Context, Poll, Waker, ready};
 use core::time::Duration;
 
 use slab::Slab;
@@ -143,16 +144,16 @@ impl Runtime {
             waker: None,
         }));
         let task = Task(outcome.clone());
-        // Boxed apart, or the wrapper would hold the future twice: as a capture and as a local.
-        let future = Box::pin(future);
-        self.spawn_boxed(Box::pin(async move {
-            let value = future.await;
+        let mut future = Box::pin(future);
+        self.spawn_boxed(Box::pin(poll_fn(move |context| {
+            let value = ready!(future.as_mut().poll(context));
             let mut outcome = outcome.borrow_mut();
             outcome.value = Some(value);
             if let Some(waker) = outcome.waker.take() {
                 waker.wake();
             }
-        }));
+            Poll::Ready(())
+        })));
         task
     }
 
@@ -373,7 +374,7 @@ impl<T> Future for Task<T> {
 /// Lets every other ready task run first.
 pub async fn yield_now() {
     let mut yielded = false;
-    core::future::poll_fn(|context| {
+    poll_fn(|context| {
         if core::mem::replace(&mut yielded, true) {
             return Poll::Ready(());
         }

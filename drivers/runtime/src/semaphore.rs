@@ -2,8 +2,9 @@
 
 use alloc::collections::VecDeque;
 use core::cell::{Cell, RefCell, RefMut};
+use core::future::poll_fn;
 use core::ops::{Deref, DerefMut};
-use core::task::{Poll, Waker};
+use core::task::{Context, Poll, Waker};
 
 use crate::signal::remember;
 
@@ -52,27 +53,49 @@ impl Semaphore {
     }
 
     /// Waits for `units`, or for all of them if there are fewer. Dropping the future leaves the line.
-    pub async fn acquire(&self, units: usize) -> Permit<'_> {
-        if let Some(permit) = self.try_acquire(units) {
-            return permit;
+    pub fn acquire(&self, units: usize) -> impl Future<Output = Permit<'_>> {
+        let mut ticket = None;
+        poll_fn(move |context| self.poll_acquire(units, &mut ticket, context))
+    }
+
+    fn poll_acquire<'a>(
+        &'a self,
+        units: usize,
+        ticket: &mut Option<Ticket<'a>>,
+        context: &mut Context<'_>,
+    ) -> Poll<Permit<'a>> {
+        // The line is not empty while `ticket` is in it.
+        match self.try_acquire(units) {
+            Some(permit) => Poll::Ready(permit),
+            None => self.poll_in_line(units, ticket, context),
         }
+    }
+
+    #[inline(never)]
+    fn poll_in_line<'a>(
+        &'a self,
+        units: usize,
+        ticket: &mut Option<Ticket<'a>>,
+        context: &mut Context<'_>,
+    ) -> Poll<Permit<'a>> {
+        let place = ticket.get_or_insert_with(|| self.join_line()).place();
+        if place == 0
+            && let Some(permit) = self.take(units)
+        {
+            *ticket = None;
+            return Poll::Ready(permit);
+        }
+        remember(&mut self.line.borrow_mut()[place].1, context.waker());
+        Poll::Pending
+    }
+
+    fn join_line(&self) -> Ticket<'_> {
         let number = self.next_ticket.replace(self.next_ticket.get() + 1);
         self.line.borrow_mut().push_back((number, None));
-        let ticket = Ticket {
+        Ticket {
             semaphore: self,
             number,
-        };
-        core::future::poll_fn(|context| {
-            let place = ticket.place();
-            if place == 0
-                && let Some(permit) = self.take(units)
-            {
-                return Poll::Ready(permit);
-            }
-            remember(&mut self.line.borrow_mut()[place].1, context.waker());
-            Poll::Pending
-        })
-        .await
+        }
     }
 
     fn take(&self, units: usize) -> Option<Permit<'_>> {
@@ -141,21 +164,24 @@ impl<T> Mutex<T> {
     }
 
     /// Waits for the lock. Dropping the future leaves the line.
-    pub async fn lock(&self) -> MutexGuard<'_, T> {
-        let turn = self.turn.acquire(1).await;
-        MutexGuard {
-            value: self.value.borrow_mut(),
-            _turn: turn,
-        }
+    pub fn lock(&self) -> impl Future<Output = MutexGuard<'_, T>> {
+        let mut ticket = None;
+        poll_fn(move |context| {
+            let turn = self.turn.poll_acquire(1, &mut ticket, context);
+            turn.map(|turn| self.guard(turn))
+        })
     }
 
     /// Takes the lock if it is free.
     pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
-        let turn = self.turn.try_acquire(1)?;
-        Some(MutexGuard {
+        self.turn.try_acquire(1).map(|turn| self.guard(turn))
+    }
+
+    fn guard<'a>(&'a self, turn: Permit<'a>) -> MutexGuard<'a, T> {
+        MutexGuard {
             value: self.value.borrow_mut(),
             _turn: turn,
-        })
+        }
     }
 }
 

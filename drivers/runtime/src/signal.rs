@@ -67,8 +67,8 @@ impl Signal {
     }
 
     /// Waits until `condition` holds. It is tried at once, and after each notification.
-    pub async fn wait_until(&self, mut condition: impl FnMut() -> bool) {
-        self.wait_for(|| condition().then_some(())).await;
+    pub fn wait_until(&self, mut condition: impl FnMut() -> bool) -> impl Future<Output = ()> {
+        self.wait_for(move || condition().then_some(()))
     }
 
     /// Waits until `attempt` yields a value. It is tried at once, and after each notification.

@@ -10,7 +10,7 @@ impl fmt::Display for Size {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let power = self.0.max(1).ilog2() / 10;
         let unit = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"][power as usize];
-        let tenths = (u128::from(self.0) * 10) >> (power * 10);
+        let tenths = ((u128::from(self.0) * 10) >> (power * 10)) as u32;
         match (tenths / 10, tenths % 10) {
             (whole @ ..100, tenth @ 1..) => write!(out, "{whole}.{tenth} {unit}"),
             (whole, _) => write!(out, "{whole} {unit}"),

@@ -36,10 +36,11 @@ pub fn reserve(bytes: u64, purpose: &'static str) -> Result<Vec<u8>> {
 /// A vector of `bytes` zeroes.
 pub fn zeroes(bytes: u64, purpose: &'static str) -> Result<Vec<u8>> {
     let mut vector = reserve(bytes, purpose)?;
-    // Whole pages at a time, which is quick even in a build without optimisation.
-    while (vector.len() as u64) < bytes {
-        let left = bytes as usize - vector.len();
-        vector.extend_from_slice(&[0; 4096][..left.min(4096)]);
+    let bytes = bytes as usize;
+    // By doubling, which is quick even in a build without optimisation.
+    vector.extend_from_slice(&[0; 256][..bytes.min(256)]);
+    while vector.len() < bytes {
+        vector.extend_from_within(..vector.len().min(bytes - vector.len()));
     }
     Ok(vector)
 }

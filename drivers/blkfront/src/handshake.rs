@@ -111,7 +111,7 @@ async fn negotiate(
         "sectors",
     ];
     let mut tries = 0;
-    let [order, pages, queues, sector_size, _] = loop {
+    let [order, pages, queues, sector_size, _] = &loop {
         let values = device.read_backend(keys).await?;
         let [.., sectors] = &values;
         if !device.is_qdisk() || sectors.text().is_some() || tries == LATE_KEY_TRIES {

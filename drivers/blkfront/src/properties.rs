@@ -69,7 +69,7 @@ impl Properties {
             persistent,
             indirect,
             discard @ ..,
-        ] = device
+        ] = &device
             .read_backend([
                 "sectors",
                 "sector-size",
@@ -135,7 +135,7 @@ impl Properties {
             persistent: persistent.flag()?,
             indirect_segments: indirect.optional()?.unwrap_or(0),
         };
-        properties.info.block_count = properties.blocks_in(&sectors)?;
+        properties.info.block_count = properties.blocks_in(sectors)?;
         Ok(properties)
     }
 
@@ -155,7 +155,7 @@ impl Properties {
 
 fn read_discard(
     info: &mut Info,
-    [offered, granularity, alignment, secure]: [Value; 4],
+    [offered, granularity, alignment, secure]: &[Value; 4],
 ) -> Result<(), Error> {
     if !offered.flag()? {
         return Ok(());

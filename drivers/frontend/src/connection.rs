@@ -170,6 +170,8 @@ impl Connection {
     }
 
     /// Makes the rings for a handshake, in place of any made before. For [`Protocol::connect`].
+    // Inlined, with what it calls, to be compiled for size like the rest of the handshake.
+    #[inline]
     pub fn new_link(&self, device: &Device, wire: Wire, shape: Shape) -> Result<Rc<Link>, Error> {
         self.go_down(Error::Closed);
         let setting = Setting {
@@ -253,6 +255,7 @@ impl Connection {
     }
 
     /// Ends the link, if there is one, and frees what it held.
+    #[inline]
     fn go_down(&self, reason: Error) {
         if let Ok(link) = self.link.replace(Err(reason.clone())) {
             link.fail(reason);
@@ -262,6 +265,7 @@ impl Connection {
 }
 
 impl Drop for Connection {
+    #[inline]
     fn drop(&mut self) {
         self.go_down(Error::Closed);
     }

@@ -110,6 +110,7 @@ pub struct Link {
 
 impl Link {
     /// A link that does nothing until it has a [pump](Self::set_pump).
+    #[inline]
     pub(crate) fn new(setting: Setting, wire: Wire, shape: Shape) -> Result<Rc<Self>, Error> {
         let Setting {
             xen, domain, pool, ..
@@ -267,6 +268,7 @@ impl Link {
     }
 
     /// Gives up every ring, port and grant. What the backend still has mapped goes into quarantine.
+    #[inline]
     pub(crate) fn release(&self) {
         self.fail(Error::Closed);
         self.sharing.mark_dirty();

@@ -40,6 +40,7 @@ pub(crate) struct Queue {
 }
 
 impl Queue {
+    #[inline]
     pub(crate) fn new(
         xen: &Xen,
         domain: DomainId,

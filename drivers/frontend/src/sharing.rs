@@ -102,6 +102,7 @@ impl Sharing {
             .for_each(Grant::mark_dirty);
     }
 
+    #[inline]
     pub(crate) fn take_all(&self) -> Vec<Grant> {
         self.kept.take().into_iter().flatten().collect()
     }

@@ -148,7 +148,8 @@ impl Engine {
         self.commits.check_not_failed()
     }
 
-    #[inline(never)]
+    // Inlined, so that it is compiled in the caller's crate, which is built for size.
+    #[inline]
     pub fn make_writable(&self) -> Boxed<'_, Result> {
         Box::pin(async move {
             let _changing = self.changing.lock().await;

@@ -8,7 +8,8 @@ use alloc::vec::Vec;
 use crate::abi::DOMID_FIRST_RESERVED;
 use crate::{DomainId, Error, Refusal, State, Tree, Value, Xen};
 
-/// Keeps a future's code in one place, where each caller's would otherwise hold a copy of it.
+/// Keeps a future's code in one place, where each caller's would otherwise hold a copy of it. What
+/// returns one is `#[inline]`, so that the place is beside the caller's other code for xenstore.
 type Boxed<'a, T> = quod_runtime::Boxed<'a, Result<T, Error>>;
 
 /// The other end's directory and domain, from the two keys that name them.
@@ -38,7 +39,7 @@ pub async fn state_in(xen: &Xen, directory: &str) -> Result<State, Error> {
 
 /// Writes keys and the state as one change, or fails with [`Error::Removed`] rather than make the
 /// directory again.
-#[inline(never)]
+#[inline]
 pub fn publish<'a>(
     xen: &'a Xen,
     directory: &'a str,
@@ -62,7 +63,7 @@ pub fn publish<'a>(
     })
 }
 
-#[inline(never)]
+#[inline]
 pub fn read_keys<'a>(xen: &'a Xen, directory: &str, keys: &[&str]) -> Boxed<'a, Vec<Value>> {
     let paths = Vec::from_iter(keys.iter().map(|key| format!("{directory}/{key}")));
     Box::pin(async move {

@@ -21,6 +21,7 @@ impl Value {
     }
 
     /// The decimal number in a key that may be missing.
+    #[inline(never)]
     pub fn optional<T: TryFrom<u64>>(&self) -> Result<Option<T>, Error> {
         let narrow = |number| T::try_from(number).map_err(|_| self.invalid("a number in range"));
         self.number()?.map(narrow).transpose()

@@ -28,7 +28,7 @@ fn qemu_img(lab: &Lab, arguments: &str) {
 
 fn the_boot_counter_counts_in_8_mib(lab: &Lab) -> Result<()> {
     let (kernel, size) = example(lab, "boot_counter")?;
-    assert!(size <= 688 << 10, "the kernel has {size} bytes");
+    assert!(size <= 640 << 10, "the kernel has {size} bytes");
 
     tool("mkfs.fat")
         .arg("-C")

@@ -42,7 +42,7 @@ pub fn faults(lab: &Lab, steps: &str) -> Result<Config> {
 
 fn the_stock_kernel_is_small(lab: &Lab) -> Result<()> {
     let (_, size) = lab.kernel_and_size(&build::Args::default())?;
-    assert!(size <= 2816 << 10, "the kernel has {size} bytes");
+    assert!(size <= 2560 << 10, "the kernel has {size} bytes");
     Ok(())
 }
 
@@ -98,7 +98,7 @@ fn all_memory_is_usable_and_none_is_writable_code(lab: &Lab) -> Result<()> {
 }
 
 fn too_little_memory_is_a_clear_message(lab: &Lab) -> Result<()> {
-    lab.run(&lab.quod()?.memory(5))?
+    lab.run(&lab.quod()?.memory(4))?
         .failure("too little memory")?;
     let exhausted = lab.run(&faults(lab, "exhaust-memory")?)?;
     exhausted

@@ -36,7 +36,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
     };
     let logs = project.new_logs("migrate")?;
     let hosts = Host::boot_pair(&HostOptions::new(HostKind::Xen), &logs)?;
-    migrate(&hosts, Config::new(kernel).memory(32), &args)
+    migrate(&hosts, Config::new(kernel).memory(16), &args)
         .with_context(|| format!("the run failed; its logs are in {}", logs.display()))?;
     Ok(ExitCode::SUCCESS)
 }

@@ -81,7 +81,9 @@ impl Domain {
             ": >{}; until grep -qs ':{PORT:04X} [0:]* 0A' /proc/net/tcp*; do sleep 0.2; done",
             self.console_log()
         ))?;
-        self.migrate_by(&format!("busybox nc {address} {PORT}"), other)
+        // busybox's nc would copy a kilobyte at a time, which takes minutes here.
+        let transport = format!("exec 3<>/dev/tcp/{address}/{PORT}; cat <&3 & exec cat >&3");
+        self.migrate_by(&format!("exec bash -c \"{transport}\""), other)
     }
 
     /// `transport` is a command whose input and output lead to `xl migrate-receive` on `to`.

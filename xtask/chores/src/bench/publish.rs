@@ -1,7 +1,7 @@
 //! Puts results into the docs.
 //!
 //! In docs/performance.md, what lies between a line `<!-- KIND GROUP... -->` and the next
-//! `<!-- end -->` is made from the files of results. KIND is `instructions`, `timed` or `costs`.
+//! `<!-- end -->` is made from the files of results. KIND is `instructions` or `timed`.
 
 use std::fs;
 use std::path::Path;
@@ -68,9 +68,8 @@ fn renew(page: &str, counted: &Results, timed: &Results) -> Result<String> {
             continue;
         };
         let table = match &Vec::from_iter(words.split(' '))[..] {
-            ["instructions", groups @ ..] => tables::figures(counted, groups),
-            ["timed", groups @ ..] => tables::figures(timed, groups),
-            ["costs", groups @ ..] => tables::costs(counted, groups),
+            ["instructions", groups @ ..] => tables::summary(counted, groups),
+            ["timed", groups @ ..] => tables::summary(timed, groups),
             _ => bail!("there is no such table: {line}"),
         };
         (lines.find(|line| *line == END)).with_context(|| format!("{line} has no {END}"))?;

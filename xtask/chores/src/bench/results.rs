@@ -169,9 +169,10 @@ impl Row {
         self.name.split('/').next().unwrap_or_default()
     }
 
-    /// The runs of `side`. For Linux they are those of the best of its three set-ups.
+    /// The runs of `side`. For Linux they are those of the best of its set-ups.
     pub fn runs(&self, side: Side) -> Option<&[f64]> {
-        let tuned = |other| matches!(other, Side::LinuxTuned | Side::LinuxUring);
+        let tuned =
+            |other| [Side::LinuxTuned, Side::LinuxUring, Side::LinuxDirect].contains(&other);
         let counts = |other| other == side || (side == Side::Linux && tuned(other));
         let sides = self.sides.iter().filter(|(other, _)| counts(**other));
         let runs = sides.map(|(_, side)| &side.runs[..]);

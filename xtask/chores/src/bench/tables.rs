@@ -8,11 +8,10 @@ use quod_lab::INSTRUCTIONS_PER_SECOND;
 
 /// How far the ratio in any one run may be from the ratio of the medians, for that to stand alone.
 const MOST_SPREAD: f64 = 0.15;
-/// The sides that Quod's figure is divided by.
-const DIVISORS: [Side; 8] = [
+/// The sides that Quod is compared with. A row's peer is the first of them that it has.
+const PEERS: [Side; 7] = [
     Side::Baseline,
     Side::Linux,
-    Side::LinuxDirect,
     Side::Raw,
     Side::Qemu,
     Side::Tenth,
@@ -46,8 +45,32 @@ pub fn all(results: &Results) -> String {
     parts.join("\n")
 }
 
-/// The table of the rows in `groups`, followed by the commits that were measured.
-pub fn figures(results: &Results, groups: &[&str]) -> String {
+/// The table of the rows in `groups` for the docs: Quod beside each row's peer, and their ratio.
+pub fn summary(results: &Results, groups: &[&str]) -> String {
+    let line = |row: &Row| {
+        let mut cells = heading_cells(row, results.is_intel);
+        let figure = |side| {
+            row.runs(side)
+                .map(|runs| shown(row, runs, results.is_intel))
+        };
+        let median = |side| figure(side).map_or(String::new(), |runs| number(median(&runs)));
+        cells.push((Side::Quod.to_string(), median(Side::Quod)));
+        if let Some((peer, ratio)) = peer_of(row) {
+            cells.push(("beside".to_owned(), peer.to_string()));
+            cells.push(("its figure".to_owned(), median(peer)));
+            cells.push(("ratio".to_owned(), ratio_text(peer, ratio)));
+        }
+        cells.extend(verdict(row, results.is_intel));
+        cells
+    };
+    match Vec::from_iter(rows_in(results, groups).map(line)) {
+        lines if lines.is_empty() => "Not measured.\n".to_owned(),
+        lines => table(lines),
+    }
+}
+
+/// The table of the rows in `groups` with every side, followed by the commits that were measured.
+fn figures(results: &Results, groups: &[&str]) -> String {
     let rows = Vec::from_iter(rows_in(results, groups));
     let sides = BTreeSet::from_iter(rows.iter().flat_map(|row| row.sides.keys().copied()));
     let lines = rows.iter().map(|row| line(row, &sides, results.is_intel));
@@ -59,7 +82,6 @@ pub fn figures(results: &Results, groups: &[&str]) -> String {
         Vec::from_iter(commits).join(", ")
     };
     let source = match (commits(true), commits(false)) {
-        _ if rows.is_empty() => return "Not measured.\n".to_owned(),
         (quod, others) if others.is_empty() || others == quod => format!("Measured on {quod}."),
         (quod, others) if quod.is_empty() => format!("Measured on {others}."),
         (quod, others) => format!("Quod was measured on {quod}, and the others on {others}."),
@@ -68,7 +90,7 @@ pub fn figures(results: &Results, groups: &[&str]) -> String {
 }
 
 /// The table of what one of Quod's requests costs.
-pub fn costs(results: &Results, groups: &[&str]) -> String {
+fn costs(results: &Results, groups: &[&str]) -> String {
     let line = |row: &Row| {
         let costs = &row.sides.get(&Side::Quod)?.costs;
         let mut cells = vec![("each request of".to_owned(), row.name.clone())];
@@ -93,7 +115,8 @@ fn rows_in<'a>(results: &'a Results, groups: &'a [&str]) -> impl Iterator<Item =
     groups.iter().copied().flat_map(of)
 }
 
-fn line(row: &Row, sides: &BTreeSet<Side>, is_intel: bool) -> Cells {
+/// What the row's figures count instructions for, unless they are shown as they were measured.
+fn counted_for(row: &Row, is_intel: bool) -> Option<&'static str> {
     let each = match row.unit {
         Unit::Requests => Some("a request"),
         Unit::Mebibytes => Some("a MiB"),
@@ -101,49 +124,65 @@ fn line(row: &Row, sides: &BTreeSet<Side>, is_intel: bool) -> Cells {
         Unit::Syncs => Some("a sync"),
         Unit::Milliseconds | Unit::WakeUps | Unit::Kibibytes => None,
     };
-    let each = each.filter(|_| is_intel);
-    let mut cells = vec![("work".to_owned(), row.name.clone())];
-    cells.push(match each {
-        Some(each) => ("instructions".to_owned(), each.to_owned()),
-        None => ("unit".to_owned(), row.unit.to_string()),
-    });
+    each.filter(|_| is_intel)
+}
+
+fn heading_cells(row: &Row, is_intel: bool) -> Cells {
+    let unit = counted_for(row, is_intel).map_or(row.unit.to_string(), str::to_owned);
+    vec![
+        ("work".to_owned(), row.name.clone()),
+        ("unit".to_owned(), unit),
+    ]
+}
+
+fn shown(row: &Row, runs: &[f64], is_intel: bool) -> Vec<f64> {
+    let each = counted_for(row, is_intel);
+    Vec::from_iter((runs.iter()).map(|&rate| each.map_or(rate, |_| instructions(1.0 / rate))))
+}
+
+fn peer_of(row: &Row) -> Option<(Side, f64)> {
+    (PEERS.into_iter()).find_map(|side| Some((side, row.ratio(side)?)))
+}
+
+fn ratio_text(peer: Side, ratio: f64) -> String {
+    // An image's targets are within hundredths of the raw disk.
+    let digits = if ratio < 0.1 || peer == Side::Raw {
+        3
+    } else {
+        2
+    };
+    format!("{ratio:.digits$}")
+}
+
+fn line(row: &Row, sides: &BTreeSet<Side>, is_intel: bool) -> Cells {
+    let mut cells = heading_cells(row, is_intel);
     for side in sides {
-        let shown = |&rate: &f64| each.map_or(rate, |_| instructions(1.0 / rate));
         let runs = row.sides.get(side);
-        let text = runs.map(|side| spread(&Vec::from_iter(side.runs.iter().map(shown))));
+        let text = runs.map(|side| spread(&shown(row, &side.runs, is_intel)));
         cells.push((side.to_string(), text.unwrap_or_default()));
     }
-    let target = targets::of(&row.name, is_intel);
-    let held_against = target.map(|(side, _)| side);
-    for side in (DIVISORS.into_iter()).chain(held_against.filter(|side| !DIVISORS.contains(side))) {
-        if let Some(ratio) = row.ratio(side) {
-            // An image's targets are within hundredths of the raw disk.
-            let is_fine = ratio < 0.1 || side == Side::Raw;
-            let digits = if is_fine { 3 } else { 2 };
-            let mut text = format!("{ratio:.digits$}");
-            if let Some([least, most]) = extremes(row, side).filter(|_| !repeats(row, side)) {
-                text += &format!(" ({least:.digits$} to {most:.digits$})");
-            }
-            let heading = match each {
-                Some(_) => format!("{side} / Quod"),
-                None => format!("Quod / {side}"),
-            };
-            cells.push((heading, text));
+    if let Some((peer, ratio)) = peer_of(row) {
+        let mut text = ratio_text(peer, ratio);
+        if let Some(ends) = extremes(row, peer).filter(|_| !repeats(row, peer)) {
+            let [least, most] = ends.map(|end| ratio_text(peer, end));
+            text += &format!(" ({least} to {most})");
         }
+        cells.push((format!("ratio to {peer}"), text));
     }
-    if let Some((side, target)) = target
-        && let Some(ratio) = row.ratio(side)
-    {
-        let in_every_run = |ends: [f64; 2]| ends.iter().all(|&end| target.is_met_by(end));
-        let is_sure = repeats(row, side) || extremes(row, side).is_some_and(in_every_run);
-        let verdict = match (target.is_met_by(ratio), is_sure) {
-            (false, _) => "**missed**",
-            (true, true) => "met",
-            (true, false) => "not shown",
-        };
-        cells.push(("target".to_owned(), format!("{target}: {verdict}")));
-    }
+    cells.extend(verdict(row, is_intel));
     cells
+}
+
+fn verdict(row: &Row, is_intel: bool) -> Option<(String, String)> {
+    let (side, target) = targets::of(&row.name, is_intel)?;
+    let in_every_run = |ends: [f64; 2]| ends.iter().all(|&end| target.is_met_by(end));
+    let is_sure = repeats(row, side) || extremes(row, side).is_some_and(in_every_run);
+    let verdict = match (target.is_met_by(row.ratio(side)?), is_sure) {
+        (false, _) => "**missed**",
+        (true, true) => "met",
+        (true, false) => "not shown",
+    };
+    Some(("target".to_owned(), format!("{target}: {verdict}")))
 }
 
 /// Whether Quod's ratio to `side` was much the same in every run.
@@ -244,15 +283,17 @@ mod tests {
             results.add(Side::LinuxTuned, Sample::new(row, Unit::Requests, 20e3));
         }
         let expected = "\
-| work              | instructions | Quod        | Linux     | Linux tuned | Linux / Quod        | Linux tuned / Quod  | target        |
-| ----------------- | ------------ | ----------- | --------- | ----------- | ------------------- | ------------------- | ------------- |
-| blkback/randread  | a request    | 10,000 ±0%  | 4,000,000 | 20,000      | 2.00                | 2.00                | 2: met        |
-| blkback/randwrite | a request    | 13,300 ±0%  | 4,000,000 | 20,000      | 1.50                | 1.50                | 2: **missed** |
-| blkback/random    | a request    | 10,000 ±34% | 4,000,000 | 20,000      | 2.25 (1.50 to 3.00) | 2.25 (1.50 to 3.00) | 2: not shown  |
-| blkback/randrw    | a request    | 6,220 ±29%  | 4,000,000 | 20,000      | 3.50 (2.50 to 4.50) | 3.50 (2.50 to 4.50) | 2: met        |
+| work              | unit      | Quod        | Linux     | Linux tuned | ratio to Linux      | target        |
+| ----------------- | --------- | ----------- | --------- | ----------- | ------------------- | ------------- |
+| blkback/randread  | a request | 10,000 ±0%  | 4,000,000 | 20,000      | 2.00                | 2: met        |
+| blkback/randwrite | a request | 13,300 ±0%  | 4,000,000 | 20,000      | 1.50                | 2: **missed** |
+| blkback/random    | a request | 10,000 ±34% | 4,000,000 | 20,000      | 2.25 (1.50 to 3.00) | 2: not shown  |
+| blkback/randrw    | a request | 6,220 ±29%  | 4,000,000 | 20,000      | 3.50 (2.50 to 4.50) | 2: met        |
 
 Measured on abc.
 ";
         assert_eq!(figures(&results, &["blkback"]), expected);
+        let first = "| blkback/randread  | a request | 10,000 | Linux  | 20,000     | 2.00  | 2: met        |";
+        assert_eq!(summary(&results, &["blkback"]).lines().nth(2), Some(first));
     }
 }

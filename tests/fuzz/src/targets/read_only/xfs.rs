@@ -47,6 +47,8 @@ fn make(options: &str) -> Vec<u8> {
     }
     fs::write(&prototype, text + "$\n").unwrap();
     let mut mkfs = image.command(&format!("mkfs.xfs --unsupported -d agcount=1 {options}"));
+    // A logged inode holds the UUID, so a random one would spoil the corpus for the next run.
+    mkfs.args(["-m", "uuid=01234567-89ab-4def-8123-456789abcdef"]);
     mkfs.arg("-p").arg(prototype).run();
     let mut editor = image.command("xfs_db -x");
     let mut commands = vec![

@@ -1,5 +1,6 @@
 //! Storage and the shell on the host, over RAM disks.
 
+mod archives;
 mod bench;
 mod chains;
 mod console;

@@ -3,56 +3,20 @@
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, MetadataExt, symlink};
-use std::path::Path;
-use std::time::{Duration, UNIX_EPOCH};
+use std::os::unix::fs::MetadataExt;
 
-use quod_storage::Storage;
-use quod_tests::{Rng, Run, TempDir, temp_dir, tool};
+use quod_tests::{Rng, Run, temp_dir, tool};
 
-use crate::rig::{MIB, Rig, pattern};
+use crate::archives::{
+    gnu_tar, host_listing, host_tree, insert, listing, member, patched, records, seal, store,
+};
+use crate::rig::{Rig, pattern};
 use crate::trees::{describe, with_tree};
 
 fn mounted() -> Rig {
     let (rig, _) = Rig::with_disks([64, 1]);
     rig.ok("mkfs ext4 xvda; mount xvda /d");
     rig
-}
-
-/// Runs GNU tar in `folder`, and returns what it prints.
-fn gnu_tar(folder: &Path, arguments: &str) -> String {
-    tool("tar")
-        .current_dir(folder)
-        .args(arguments.split(' '))
-        .run()
-}
-
-/// Copies the file `a.tar` in `folder` to `/d/a.tar`.
-fn insert(rig: &Rig, folder: &Path) {
-    let archive = fs::read(folder.join("a.tar")).unwrap();
-    rig.block_on(rig.storage.write("/d/a.tar", archive))
-        .unwrap();
-}
-
-/// A folder with a tree in `t`, whose longest name has `length` bytes.
-fn host_tree(length: usize) -> TempDir {
-    let folder = temp_dir();
-    let (top, long) = (folder.path().join("t"), "n".repeat(length));
-    let deep = top.join("p".repeat(length)).join(&long);
-    fs::create_dir_all(deep.parent().unwrap()).unwrap();
-    fs::write(&deep, pattern(70_001)).unwrap();
-    fs::write(top.join("a"), "first name").unwrap();
-    fs::hard_link(top.join("a"), top.join("né")).unwrap();
-    symlink(&long, top.join("link")).unwrap();
-    let sparse = File::create(top.join("sparse")).unwrap();
-    for run in 1..40 {
-        sparse.write_at(&pattern(4096), run << 14).unwrap();
-    }
-    sparse.set_len(MIB + 1).unwrap();
-    sparse
-        .set_modified(UNIX_EPOCH + Duration::new(1 << 30, 123_456_789))
-        .unwrap();
-    folder
 }
 
 #[test]
@@ -135,46 +99,6 @@ fn a_tree_goes_through_a_device_unchanged() {
     let output = "warning: /a/t/t.tar is the archive itself, and is left out
 /a/t/t.tar: wrote 20480 bytes\n";
     assert_eq!(rig.ok("repeat 2 tar c /a/t /a/t/t.tar"), output.repeat(2));
-}
-
-/// A ustar header and its data. `content` is the target of a link.
-fn member(flag: u8, name: &str, content: &[u8]) -> Vec<u8> {
-    let mut block = vec![0; 512];
-    let mut put = |at: usize, bytes: &[u8]| block[at..][..bytes.len()].copy_from_slice(bytes);
-    let (link, data) = match flag {
-        b'1' | b'2' => (content, &b""[..]),
-        _ => (&b""[..], content),
-    };
-    put(0, name.as_bytes());
-    put(100, b"0000777");
-    put(124, format!("{:011o}", data.len()).as_bytes());
-    put(156, &[flag]);
-    put(157, link);
-    put(257, b"ustar\x0000");
-    seal(&mut block);
-    block.extend(data);
-    block.resize(block.len().next_multiple_of(512), 0);
-    block
-}
-
-fn seal(header: &mut [u8]) {
-    header[148..156].fill(b' ');
-    let sum: u32 = header.iter().copied().map(u32::from).sum();
-    header[148..155].copy_from_slice(format!("{sum:06o}\0").as_bytes());
-}
-
-/// A pax header with these records, each of which has between 6 and 95 bytes.
-fn records(records: &[&str]) -> Vec<u8> {
-    let lines = records
-        .iter()
-        .map(|record| format!("{} {record}\n", record.len() + 4));
-    member(b'x', "pax", String::from_iter(lines).as_bytes())
-}
-
-fn store(rig: &Rig, members: &[Vec<u8>]) {
-    let archive = [members.concat(), vec![0; 1024]].concat();
-    rig.block_on(rig.storage.write("/d/a.tar", archive))
-        .unwrap();
 }
 
 #[test]
@@ -360,45 +284,6 @@ fn damage_anywhere_in_an_archive_causes_no_panic() {
         rig.ok("find /b -maxdepth 1"),
         "/b\n/b/lost+found\n/b/a.tar\n"
     );
-}
-
-/// `header`, with `bytes` put at `at`.
-fn patched(mut member: Vec<u8>, at: usize, bytes: &[u8]) -> Vec<u8> {
-    member[at..][..bytes.len()].copy_from_slice(bytes);
-    seal(&mut member[..512]);
-    member
-}
-
-/// Each path below `top`, with its file's content or its link's target.
-fn host_listing(top: &Path, path: &str, lines: &mut Vec<String>) {
-    for entry in fs::read_dir(top.join(path)).unwrap() {
-        let path = format!("{path}/{}", entry.unwrap().file_name().to_str().unwrap());
-        let (whole, mut content) = (top.join(&path), Vec::new());
-        match whole.symlink_metadata().unwrap() {
-            it if it.is_dir() => host_listing(top, &path, lines),
-            it if it.is_file() => content = fs::read(whole).unwrap(),
-            it if it.is_symlink() => content = whole.read_link().unwrap().to_str().unwrap().into(),
-            _ => {}
-        }
-        lines.push(format!("{} {}", &path[1..], content.escape_ascii()));
-    }
-    lines.sort();
-}
-
-async fn listing(storage: &Storage, top: &str) -> quod_storage::Result<Vec<String>> {
-    let (mut walk, mut lines) = (storage.walk(top).await?, Vec::new());
-    walk.next().await?;
-    while let Some(entry) = walk.next().await? {
-        let content = match entry.metadata {
-            it if it.is_file() => storage.read(&entry.path).await?,
-            it if it.is_symlink() => storage.link_target(&entry.path).await?,
-            _ => Vec::new(),
-        };
-        let path = entry.path[top.len()..].escape_ascii();
-        lines.push(format!("{path} {}", content.escape_ascii()));
-    }
-    lines.sort();
-    Ok(lines)
 }
 
 #[test]

@@ -4,7 +4,7 @@ use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::cell::Cell;
 
-use crate::arithmetic::{Arithmetic, Assured};
+use crate::arithmetic::{Assured, Exact};
 use crate::error::{Checked, Damage};
 use crate::format::bytes::{copy_prefix, part_mut};
 use crate::format::geometry::{Geometry, Run};

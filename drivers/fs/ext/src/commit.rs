@@ -8,7 +8,7 @@ use core::cell::RefCell;
 
 use zerocopy::IntoBytes;
 
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::device::Device;
 use crate::format::journal_block::{ESCAPED_START, LogFormat, Tag};
 use crate::format::superblock::STATE_ERRORS;

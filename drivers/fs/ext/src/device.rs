@@ -10,7 +10,7 @@ use quod_block::runtime::Signal;
 use quod_block::{Buffer, ByteOffset, Disk, Extent, Sector};
 use quod_fs_driver::{Cache, Io, Room, Source};
 
-use crate::arithmetic::{Arithmetic, Assured};
+use crate::arithmetic::{Assured, Exact};
 use crate::format::geometry::Run;
 use crate::format::journal_block::{ESCAPED_START, Tag};
 use crate::{Error, Result};

@@ -9,7 +9,7 @@ use core::time::Duration;
 use quod_block::Access;
 use quod_block::runtime::{Boxed, Permit, Semaphore, Signal, yield_now};
 
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::commit::{self, Goal};
 use crate::device::{Device, Direction};
 use crate::format::geometry::Run;

@@ -7,7 +7,7 @@ use alloc::vec::Vec;
 use quod_block::{Buffer, Disk};
 use quod_fs_driver::{Sink, Source};
 
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::commit::Goal;
 use crate::engine::Engine;
 use crate::format::acl::{self, Acl, Form};

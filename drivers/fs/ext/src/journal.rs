@@ -6,7 +6,7 @@
 
 use alloc::vec::Vec;
 
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::error::Damage;
 use crate::format::bytes::get;
 use crate::format::geometry::Run;

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 
 use quod_block::Buffer;
 
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::device::Direction;
 use crate::engine::Engine;
 use crate::format::checksum::Crc32;

@@ -8,7 +8,7 @@ use alloc::boxed::Box;
 use alloc::rc::Rc;
 use alloc::vec::Vec;
 
-use crate::arithmetic::{Arithmetic, Assured};
+use crate::arithmetic::{Assured, Exact};
 use crate::engine::Engine;
 use crate::format::bytes::{get, part};
 use crate::volume::{DirCursor, Search};

@@ -5,7 +5,7 @@ use core::ops::Range;
 use quod_block::Access;
 
 use crate::Ino;
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::format::inode::Time;
 use crate::state::State;
 use crate::step::Step;

@@ -2,7 +2,7 @@
 
 use alloc::vec::Vec;
 
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::{Error, Result};
 
 /// What a cache leaves free when it grows, for the small allocations that any call or commit makes.

@@ -10,7 +10,7 @@ use quod_block::{ByteOffset, Disk, Format, Request, Sector};
 use zerocopy::IntoBytes;
 
 use self::layout::Layout;
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::format::bytes::put;
 use crate::format::geometry::Group;
 use crate::{Error, ReadOnly, Result};

@@ -5,7 +5,7 @@ use alloc::rc::Rc;
 
 use quod_block::{ByteOffset, Disk};
 
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::device::{Device, Direction};
 use crate::engine::Engine;
 use crate::format::bytes::{copy_prefix, get};

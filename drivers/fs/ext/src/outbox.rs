@@ -6,7 +6,7 @@ use quod_block::{Buffer, ByteOffset};
 use zerocopy::IntoBytes;
 
 use crate::Result;
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::device::{Device, Direction};
 use crate::format::geometry::Run;
 use crate::format::superblock::{self, Superblock};

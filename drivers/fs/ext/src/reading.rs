@@ -5,7 +5,7 @@ use alloc::rc::Rc;
 use quod_fs_driver::arithmetic::Span;
 use quod_fs_driver::{Io, Sink};
 
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::engine::Engine;
 use crate::format::journal_block::ESCAPED_START;
 use crate::state::State;

@@ -8,7 +8,7 @@ use alloc::vec::Vec;
 
 use zerocopy::IntoBytes;
 
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::device::LoggedCopy;
 use crate::error::Damage;
 use crate::format::bytes::copy_prefix;

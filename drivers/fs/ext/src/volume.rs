@@ -28,7 +28,7 @@ pub use names::Rename;
 pub use sealing::Sealed;
 
 use crate::Timestamp;
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::cache::Cache;
 use crate::error::Checked;
 use crate::format::dir_hash::Hasher;

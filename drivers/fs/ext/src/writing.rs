@@ -11,7 +11,7 @@ use core::cell::Cell;
 use quod_fs_driver::arithmetic::{Span, span};
 use quod_fs_driver::{Io, Room, Source};
 
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::engine::Engine;
 use crate::state::State;
 use crate::step::{Need, Step, ensure};

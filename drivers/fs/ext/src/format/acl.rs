@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use zerocopy::little_endian::{U16, U32};
 
 use super::bytes::{get, word};
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::error::Damage;
 
 pub const DAMAGED: Damage = Damage("an access control list is malformed");

@@ -11,7 +11,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::bytes::{copy_prefix, get, part, part_mut, put, word};
 use super::checksum::Crc32c;
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::error::{Checked, Damage};
 use crate::{Error, Result};
 

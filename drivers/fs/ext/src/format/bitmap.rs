@@ -3,7 +3,7 @@
 use core::ops::Range;
 
 use super::geometry::Geometry;
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 
 pub fn is_set(bitmap: &[u8], bit: usize) -> bool {
     (bitmap.get(bit / 8)).is_some_and(|byte| byte >> (bit % 8) & 1 != 0)

@@ -3,7 +3,7 @@
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::error::{Checked, Damage};
 
 const OUTSIDE: Damage = Damage("a structure reaches past the end of its block");

@@ -7,7 +7,7 @@ use super::bytes::{get, part, put};
 use super::checksum::Crc32c;
 use super::features::Features;
 use super::geometry::Geometry;
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::error::{Checked, Damage};
 use crate::{FileType, Ino};
 

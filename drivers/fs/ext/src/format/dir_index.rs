@@ -10,7 +10,7 @@ use super::bytes::{get, part, put};
 use super::checksum::Crc32c;
 use super::dir_entry::{self, Entry, Target};
 use super::geometry::Geometry;
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::error::{Checked, Damage};
 
 const ROOT_INFO_AT: usize = 24;

@@ -6,7 +6,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::bytes::{get, join, part, part_mut, put};
 use super::checksum::Crc32c;
 use super::geometry::Run;
-use crate::arithmetic::{Arithmetic, Assured};
+use crate::arithmetic::{Assured, Exact};
 use crate::error::{Checked, Damage};
 
 const MAGIC: u16 = 0xf30a;

@@ -4,7 +4,7 @@ use super::checksum::Crc32c;
 use super::features::Features;
 use super::superblock::{self, Superblock};
 use crate::Ino;
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::error::{Checked, Damage};
 
 /// The number of a block group.

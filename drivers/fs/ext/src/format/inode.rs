@@ -7,7 +7,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::bytes::{copy_prefix, get, join, put, split};
 use super::checksum::{Crc32c, matches};
-use crate::arithmetic::{Arithmetic, Assured};
+use crate::arithmetic::{Assured, Exact};
 use crate::error::Checked;
 use crate::{DeviceNumber, FileType, Ino, Timestamp};
 

@@ -11,7 +11,7 @@ use super::bytes::{get, join, part, put, word};
 use super::checksum::{Crc32c, matches};
 use super::journal_superblock::{BIT64, CSUM_V2, CSUM_V3, JournalSuperblock, MAGIC};
 use crate::Timestamp;
-use crate::arithmetic::{Arithmetic, Assured};
+use crate::arithmetic::{Assured, Exact};
 use crate::error::{Checked, Damage};
 
 const DESCRIPTOR: u32 = 1;

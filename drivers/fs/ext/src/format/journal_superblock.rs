@@ -6,7 +6,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 use super::checksum::{self, Crc32c};
 use super::features::Features;
 use super::geometry::{Geometry, Run};
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 
 /// What every block of the journal starts with, but for the copies of the filesystem's blocks.
 pub const MAGIC: u32 = 0xc03b_3998;

@@ -7,7 +7,7 @@ use zerocopy::little_endian::U32;
 use super::bytes::{part, word};
 use super::checksum::Crc32c;
 use crate::Ino;
-use crate::arithmetic::{Arithmetic, Assured};
+use crate::arithmetic::{Assured, Exact};
 use crate::error::{Checked, Damage};
 
 const MAGIC: u32 = 0x0b10_ca04;

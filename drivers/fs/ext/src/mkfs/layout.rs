@@ -13,7 +13,7 @@ use zerocopy::little_endian::U32;
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::{Identity, MKFS_SIZES};
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::format::bitmap;
 use crate::format::bytes::{copy_prefix, put};
 use crate::format::checksum::Crc32c;

@@ -7,7 +7,7 @@ use alloc::vec::Vec;
 use core::ops::Range;
 
 use super::Volume;
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::error::Damage;
 use crate::format::bitmap;
 use crate::format::geometry::{Group, Run};

@@ -7,7 +7,7 @@ use zerocopy::little_endian::{U16, U32};
 use super::Volume;
 use super::allocation::Goal;
 use super::inodes::Inode;
-use crate::arithmetic::{Arithmetic, Assured};
+use crate::arithmetic::{Assured, Exact};
 use crate::error::Damage;
 use crate::format::acl::{self, Acl, Form};
 use crate::format::attribute::{ACCESS_ACL, Attribute, DEFAULT_ACL, Key, Place, REFERENCES_AT};

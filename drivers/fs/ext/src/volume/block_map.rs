@@ -12,7 +12,7 @@ use super::Volume;
 use super::allocation::Goal;
 use super::inodes::{Inode, MOST_FILE_BLOCKS, Mapping};
 use crate::Error;
-use crate::arithmetic::{Arithmetic, Assured};
+use crate::arithmetic::{Assured, Exact};
 use crate::format::bytes::{get, put};
 use crate::format::geometry::Run;
 use crate::role::Role;

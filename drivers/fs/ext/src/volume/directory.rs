@@ -7,7 +7,7 @@ use super::Volume;
 use super::hash_tree::{Key, names_in};
 use super::inodes::{Inode, Mapping};
 use super::recent_names::Gap;
-use crate::arithmetic::{Arithmetic, Assured};
+use crate::arithmetic::{Assured, Exact};
 use crate::error::{Checked, Damage};
 use crate::format::bytes::{part, part_mut, put, word};
 use crate::format::dir_entry::{self, Entry, HEADER_SIZE, Target};

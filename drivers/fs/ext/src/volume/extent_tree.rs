@@ -9,7 +9,7 @@ use super::Volume;
 use super::allocation::Goal;
 use super::inodes::{Inode, MOST_FILE_BLOCKS, Mapping};
 use crate::Error;
-use crate::arithmetic::{Arithmetic, Assured};
+use crate::arithmetic::{Assured, Exact};
 use crate::error::Checked;
 use crate::format::extent::{self, DAMAGED, Entry, Extent};
 use crate::format::geometry::Run;

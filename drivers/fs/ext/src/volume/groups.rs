@@ -4,7 +4,7 @@ use core::cell::Cell;
 
 use super::Volume;
 use crate::Ino;
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::error::Damage;
 use crate::format::bytes::part;
 use crate::format::geometry::{Geometry, Group, Run};

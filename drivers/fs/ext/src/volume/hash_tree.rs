@@ -7,7 +7,7 @@ use alloc::vec::Vec;
 use super::Volume;
 use super::inodes::Inode;
 use crate::Error;
-use crate::arithmetic::{Arithmetic, Assured};
+use crate::arithmetic::{Assured, Exact};
 use crate::error::Damage;
 use crate::format::dir_entry::{self, Target};
 use crate::format::dir_index::{self, DAMAGED, Node, Pointer, RootInfo};

@@ -5,7 +5,7 @@ use zerocopy::little_endian::U16;
 use super::Volume;
 use super::allocation::Goal;
 use super::groups::TABLE_READ;
-use crate::arithmetic::{Arithmetic, Assured};
+use crate::arithmetic::{Assured, Exact};
 use crate::error::Damage;
 use crate::format::attribute;
 use crate::format::bytes::{join, part, split};

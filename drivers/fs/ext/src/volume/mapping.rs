@@ -3,7 +3,7 @@
 use super::Volume;
 use super::allocation::Goal;
 use super::inodes::{Inode, MOST_FILE_BLOCKS, Mapping};
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::error::Damage;
 use crate::format::extent::{self, Extent};
 use crate::format::features::Features;

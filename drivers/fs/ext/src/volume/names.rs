@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use super::Volume;
 use super::directory::{DirCursor, Found, Search};
 use super::inodes::Inode;
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::error::Damage;
 use crate::format::bytes::{copy_prefix, part};
 use crate::format::dir_entry::{self, Target};

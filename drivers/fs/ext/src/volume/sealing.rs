@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use super::Volume;
 use super::allocation::Freed;
 use crate::Ino;
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::error::Damage;
 use crate::format::bytes::put;
 use crate::format::features::Features;

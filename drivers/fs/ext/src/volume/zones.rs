@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 
 use super::Volume;
-use crate::arithmetic::Arithmetic;
+use crate::arithmetic::Exact;
 use crate::error::Damage;
 use crate::format::features::Features;
 use crate::format::geometry::{Group, Run};

@@ -189,6 +189,8 @@ fn a_filesystem_is_not_a_table_but_its_remains_do_not_hide_one() {
     let mut reused = image(512, MBR);
     reused[..446].copy_from_slice(&formatted(&["mkfs.fat"])[..446]);
     assert_eq!(layout(&load(&reused, 512)).len(), 3);
+    let cut = load(&reused[..3072 * 512], 512);
+    assert_eq!(layout(&cut)[0], (1, 2048, 1024, true));
     assert!(table(&load(&[0; 512], 512)).unwrap().is_none());
 }
 

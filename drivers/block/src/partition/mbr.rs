@@ -76,10 +76,8 @@ impl Record {
     /// and `mkfs.fat --mbr` describe the filesystem itself.
     fn has_sound_slots(&self, block_count: u64) -> bool {
         let starts_inside = |slot: &Slot| (1..block_count).contains(&slot.start.get().into());
-        let mut used = self.slots.iter().filter(|slot| slot.kind != 0).peekable();
-        self.slots.iter().all(Slot::has_valid_flags)
-            && used.peek().is_some()
-            && used.all(starts_inside)
+        let mut used = self.slots.iter().filter(|slot| slot.kind != 0);
+        self.slots.iter().all(Slot::has_valid_flags) && used.any(starts_inside)
     }
 
     /// Whether it only stands in front of a GPT. Any other entries then repeat some of the GPT's.

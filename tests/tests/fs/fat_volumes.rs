@@ -140,6 +140,49 @@ fn an_active_fat_that_does_not_exist_and_a_chain_that_ends_in_a_bad_mark_are_pas
 }
 
 #[test]
+fn impossible_dates_are_those_that_linux_shows() {
+    const START_OF_2021: i64 = 1_609_459_200;
+    let rig = Rig::new(FAT, 2);
+    rig.image.insert("dated.txt", b"x");
+    let at = place_of(&rig.image, b"DATED   TXT") + 22;
+    for ([month, day, hour, second], days, seconds) in [
+        ([0, 0, 1, 0], 0, 3600),
+        ([2, 30, 0, 0], 31 + 29, 0),
+        ([1, 1, 24, 60], 1, 60),
+    ] {
+        let packed: u32 = 41 << 25 | month << 21 | day << 16 | hour << 11 | (second / 2);
+        let rig = Rig::over(Image::holding(&rig.image.bytes()), 512);
+        rig.image.patch(at, &packed.to_le_bytes());
+        let found = rig.with(async |files| files.metadata("/dated.txt").await);
+        let expected = START_OF_2021 + days * 86_400 + seconds;
+        assert_eq!(found.modified.unix_seconds(), expected);
+    }
+}
+
+/// Linux makes these under its option `zero_size_dir`.
+#[test]
+fn an_exfat_directory_without_a_cluster_is_empty_and_takes_names() {
+    let rig = Rig::new(EXFAT, 4);
+    rig.with(async |files| files.write("/d", b"").await);
+    let at = place_of(&rig.image, &[0x85, 2]);
+    rig.image.patch(at + 4, &[0x10]);
+    let set = rig.image.bytes().into_iter().skip(at as usize).take(96);
+    let sum = (set.enumerate().filter(|(at, _)| ![2, 3].contains(at)))
+        .fold(0u16, |sum, (_, byte)| {
+            sum.rotate_right(1).wrapping_add(byte.into())
+        });
+    rig.image.patch(at + 2, &sum.to_le_bytes());
+    rig.with(async |files| {
+        assert_eq!(files.list("/d").await?, []);
+        files.write("/d/f", b"x").await
+    });
+    rig.assert_holds(&Tree::from([
+        ("/d".into(), None),
+        ("/d/f".into(), Some(b"x".into())),
+    ]));
+}
+
+#[test]
 fn labels_and_identifiers_are_those_that_blkid_shows() {
     for command in [
         "mkfs.fat -n NAME",

@@ -84,7 +84,7 @@ impl Geometry {
         let (entries, most) = match kind {
             Kind::Fat12 => ((table_bytes << 1) / 3, 4084),
             Kind::Fat16 => (table_bytes / 2, 65_524),
-            _ => (table_bytes / 4, 0x0fff_fff5),
+            _ => (table_bytes / 4, 0x0fff_fff6),
         };
         // Clusters that the FAT has no entry for are not used.
         let listed = entries.minus(FIRST_CLUSTER.into());
@@ -251,6 +251,23 @@ impl Geometry {
             i64::MAX.cast_unsigned()
         } else {
             u32::MAX.into()
+        }
+    }
+}
+
+#[cfg(all(test, feature = "fat"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fat32_may_have_as_many_clusters_as_on_linux() {
+        const TABLE_SECTORS: u32 = 1 << 21;
+        for (clusters, is_valid) in [(0x0fff_fff6, true), (0x0fff_fff7, false)] {
+            let mut boot = [0; 512];
+            boot[11..17].copy_from_slice(&[0, 2, 1, 1, 0, 1]);
+            boot[32..36].copy_from_slice(&(1 + TABLE_SECTORS + clusters).to_le_bytes());
+            boot[36..40].copy_from_slice(&TABLE_SECTORS.to_le_bytes());
+            assert_eq!(Geometry::new(&boot, Kind::Fat32).is_ok(), is_valid);
         }
     }
 }

@@ -42,9 +42,15 @@ impl Stamp {
         })
     }
 
+    /// As on Linux, a month or a day of zero is the first, and a day, hour, minute or second that is
+    /// too large runs on into the next. Cameras and other devices write such dates.
     pub fn timestamp(self) -> Timestamp {
-        match decode_time(self.packed, self.hundredths, self.zone, None) {
-            Some(time) => Timestamp::new(time.unix_seconds(), time.nanoseconds()),
+        let field = |shift: u32, bits: u32| self.packed >> shift & !(u32::MAX << bits);
+        let month_start = field(25, 7) << 25 | field(21, 4).clamp(1, 12) << 21 | 1 << 16;
+        let hours = (field(16, 5).max(1) - 1) * 24 + field(11, 5);
+        let seconds = i64::from((hours * 60 + field(5, 6)) * 60 + field(0, 5) * 2);
+        match decode_time(month_start, self.hundredths, self.zone, None) {
+            Some(time) => Timestamp::new(time.unix_seconds() + seconds, time.nanoseconds()),
             None => Timestamp::new(START_OF_1980, 0),
         }
     }

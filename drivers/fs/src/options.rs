@@ -33,8 +33,8 @@ impl Options {
         self
     }
 
-    /// Whether to show XFS without the changes in its log, which are otherwise replayed in memory.
-    /// If the log has any, or cannot be read, the mount has a [warning](crate::FileSystem::warning).
+    /// Whether to show ext or XFS read-only, without the changes in its journal or log.
+    /// If that has any, or cannot be read, the mount has a [warning](crate::FileSystem::warning).
     #[must_use]
     pub fn no_recovery(mut self, no_recovery: bool) -> Self {
         self.settings.no_recovery = no_recovery;

@@ -69,7 +69,7 @@ impl MountOptions {
         Self { largest, ..self }
     }
 
-    /// Whether to leave out the log of XFS, as [`quod_fs::Options::no_recovery`] does. The warning
+    /// Whether to leave out a journal or log, as [`quod_fs::Options::no_recovery`] does. The warning
     /// is then among the [notes](Mount::notes).
     pub fn no_recovery(self, no_recovery: bool) -> Self {
         Self {

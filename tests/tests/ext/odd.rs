@@ -99,6 +99,66 @@ fn a_visible_journal_can_be_read_but_not_changed() {
     });
 }
 
+#[test]
+fn without_recovery_a_journal_is_left_alone_wherever_it_is() {
+    for script in ["", "ssv journal_inum 0\nssv journal_dev 0x777"] {
+        let mut rig = rig_for("version 1 checksums");
+        rig.image.debugfs(script);
+        rig.options.no_recovery = true;
+        let files = rig.mount().unwrap();
+        assert_eq!(rig.runtime.run(follow_link(&files)).unwrap(), "old");
+        assert!(files.read_only().is_some());
+        assert!(files.warning().unwrap().contains("not replayed"));
+    }
+}
+
+#[test]
+fn a_later_revision_and_groups_of_an_irregular_size_are_only_read() {
+    for (script, cause) in [
+        ("ssv rev_level 2", "revision 2"),
+        (
+            "ssv blocks_per_group 8190\nssv clusters_per_group 8190",
+            "irregular size",
+        ),
+    ] {
+        let rig = Rig::new("-t ext4 -b 1024", 4);
+        rig.image.insert("f", b"x");
+        rig.image.debugfs(script);
+        let files = rig.mount().unwrap();
+        let read = async { content(&files, find(&files, "f").await?).await };
+        assert_eq!(rig.runtime.run(read).unwrap(), b"x");
+        assert_fails(rig.runtime.run(make(&files, "new", b"")), cause);
+    }
+}
+
+#[test]
+fn the_checksums_of_inodes_count_only_if_linux_made_the_filesystem() {
+    for (system, is_read) in [("freebsd", true), ("linux", false)] {
+        let rig = Rig::new(&format!("-t ext4 -b 1024 -o {system}"), 4);
+        rig.image.insert("f", b"x");
+        rig.image.patch(hash_place(&rig.image, "f") as u64, b"new!");
+        let read = async |files| content(&files, find(&files, "f").await?).await;
+        assert_eq!(rig.runtime.run(read(rig.mount().unwrap())).is_ok(), is_read);
+    }
+}
+
+#[test]
+fn an_access_control_list_that_is_empty_or_incomplete_is_read_as_linux_reads_it() {
+    let rig = Rig::new("-t ext4 -b 1024", 4);
+    rig.image.stage("empty", &[1, 0, 0, 0]);
+    rig.image.stage("others", &[1, 0, 0, 0, 0x20, 0, 4, 0]);
+    rig.image.debugfs(
+        "ea_set -r -f empty / system.posix_acl_access
+         ea_set -r -f others / system.posix_acl_default",
+    );
+    let found = rig.runtime.run(rig.mount().unwrap().attributes(ROOT));
+    let others = vec![2, 0, 0, 0, 0x20, 0, 4, 0, 0xff, 0xff, 0xff, 0xff];
+    assert_eq!(
+        found.unwrap(),
+        [("system.posix_acl_default".into(), others)]
+    );
+}
+
 /// Where the first attribute within an inode of 256 bytes keeps its hash.
 fn hash_place(image: &Image, path: &str) -> usize {
     let place = image.debugfs(&format!("imap {path}"));

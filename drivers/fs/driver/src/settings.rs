@@ -11,7 +11,7 @@ use crate::{ReadOnly, Timestamp};
 pub struct Settings {
     /// Why every byte of the disk must stay as it is, if so.
     pub read_only: Option<ReadOnly>,
-    /// Whether a format that is only read shows the disk as it is, without replaying its log.
+    /// Whether to show the disk as it is, read-only, without replaying its journal or log.
     pub no_recovery: bool,
     /// The most memory that the volume may hold of what it has read or is to write.
     pub cache_bytes: usize,

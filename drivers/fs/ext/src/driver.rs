@@ -55,6 +55,7 @@ pub async fn mount(cache: Cache, kind: Kind, settings: &Settings) -> Result<impl
     let clock = settings.clone();
     let mut options = Options::new(Rc::new(move || clock.now()));
     options.read_only = settings.read_only.is_some();
+    options.no_recovery = settings.no_recovery;
     options.cache_bytes = settings.cache_bytes;
     let files = FileSystem::mount(&disk, &options).await?;
     Ok(Ext { files, kind })

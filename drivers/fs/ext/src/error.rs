@@ -74,7 +74,7 @@ pub enum Error {
         bytes: u64,
     },
     /// Changes that had been accepted could not be stored. Every later call fails in the same way.
-    #[error("changes since the last sync may be lost (unmount, then mount again): {0}")]
+    #[error("changes since the last sync may be lost: {0}")]
     WriteFailed(quod_block::Error),
     /// The disk failed a read, or has no room for a change.
     #[error(transparent)]

@@ -45,7 +45,8 @@ impl FileSystem {
         self.0.state.borrow().read_only.clone()
     }
 
-    pub(crate) fn warning(&self) -> Option<&'static str> {
+    /// Why it does not show the latest changes, which are in its journal, if so.
+    pub fn warning(&self) -> Option<&'static str> {
         self.0.state.borrow().warning
     }
 
@@ -278,7 +279,9 @@ impl FileSystem {
                 0 => attribute.value,
                 _ => Box::pin(self.large_value(ino, &attribute, &mut total)).await?,
             };
-            if is_acl {
+            if is_acl && acl::is_empty(&value) {
+                continue;
+            } else if is_acl {
                 value = Acl::decode(&value, Form::Disk)
                     .ok_or(acl::DAMAGED)?
                     .encode(Form::Portable);

@@ -1,6 +1,7 @@
 //! Mounting: what may be done with a filesystem, and bringing it back after a power cut.
 
 use alloc::boxed::Box;
+use alloc::format;
 use alloc::rc::Rc;
 
 use quod_block::{ByteOffset, Disk};
@@ -21,6 +22,8 @@ use crate::{Error, Ino, Options, ReadOnly, Result, journal, memory};
 /// The first read covers the superblock and, as a rule, the first group's descriptor.
 const FIRST_READ: u64 = 8 << 10;
 const BAD_CHECKSUM: Error = Error::Corrupt("the superblock's checksum is wrong");
+const NOT_REPLAYED: &str = "it was not unmounted and its journal was not replayed, so recent \
+                            changes are missing and some files may seem damaged";
 
 pub async fn mount(disk: &Disk, options: &Options) -> Result<Rc<Engine>> {
     let mut front = memory::zeroes(
@@ -31,10 +34,14 @@ pub async fn mount(disk: &Disk, options: &Options) -> Result<Rc<Engine>> {
     let superblock = get(&front, superblock::OFFSET as usize)?;
     let mut engine = start(disk, None, superblock, options)?;
     let features = engine.state.borrow().volume.geometry.features;
-    if features.contains(Features::HAS_JOURNAL | Features::NEEDS_RECOVERY) {
+    let has_log = features.contains(Features::HAS_JOURNAL | Features::NEEDS_RECOVERY);
+    if has_log && !options.no_recovery {
         engine = Box::pin(recover(&engine, options)).await?;
     } else {
-        let volume = &mut engine.state.borrow_mut().volume;
+        let State {
+            volume, warning, ..
+        } = &mut *engine.state.borrow_mut();
+        *warning = has_log.then_some(NOT_REPLAYED);
         volume
             .superblock
             .is_intact()
@@ -95,9 +102,12 @@ fn start(
     if let Some(names) = features.unreadable() {
         return Err(Error::Unsupported(names));
     }
-    if superblock.has_external_journal() && features.contains(Features::NEEDS_RECOVERY) {
+    if superblock.has_external_journal()
+        && features.contains(Features::NEEDS_RECOVERY)
+        && !options.no_recovery
+    {
         return Err(Error::Unsupported(
-            "an external journal, which e2fsck must replay first".into(),
+            "an external journal, which e2fsck must replay first, or --norecovery leave out".into(),
         ));
     }
     let volume = Volume::new(superblock, options.metadata_bytes())?;
@@ -123,12 +133,14 @@ fn start(
 
 /// Why not even a replay may write.
 fn forbids_writing(disk: &Disk, options: &Options, superblock: &Superblock) -> Option<ReadOnly> {
-    if options.read_only {
+    if options.read_only || options.no_recovery {
         Some(ReadOnly::Requested)
     } else if disk.info().is_read_only() {
         Some(ReadOnly::Disk)
     } else if superblock.has_external_journal() {
         Some(ReadOnly::Feature("external journal".into()))
+    } else if let revision @ 2.. = superblock.rev_level.get() {
+        Some(ReadOnly::Feature(format!("revision {revision}")))
     } else {
         superblock.features().unwritable().map(ReadOnly::Feature)
     }
@@ -139,6 +151,8 @@ fn needs_check(superblock: &Superblock) -> Option<ReadOnly> {
     let is_unclean = state & STATE_VALID == 0 || features.contains(Features::NEEDS_RECOVERY);
     if state & STATE_ERRORS != 0 {
         Some(ReadOnly::NeedsCheck("it is marked as having errors"))
+    } else if !superblock.clusters_per_group.get().is_multiple_of(8) {
+        Some(ReadOnly::NeedsCheck("its groups have an irregular size"))
     } else if is_unclean && !features.contains(Features::HAS_JOURNAL) {
         Some(ReadOnly::NeedsCheck(
             "it has no journal and was not cleanly unmounted",

@@ -15,6 +15,8 @@ pub struct Options {
     pub cache_bytes: usize,
     /// The wall clock, as the time since the start of 1970 in UTC.
     pub clock: Rc<dyn Fn() -> Duration>,
+    /// Whether to show the disk as it is, without replaying its journal. It is then read-only.
+    pub no_recovery: bool,
 }
 
 impl Options {
@@ -24,6 +26,7 @@ impl Options {
             read_only: false,
             cache_bytes: 1 << 20,
             clock,
+            no_recovery: false,
         }
     }
 

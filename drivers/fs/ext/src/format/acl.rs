@@ -38,12 +38,19 @@ struct Entry {
     id: u32,
 }
 
+/// Whether a list on the disk has no entries. To Linux, the file then has no list.
+pub fn is_empty(stored: &[u8]) -> bool {
+    matches!(stored, [] | [1, 0, 0, 0])
+}
+
 pub struct Acl(Vec<Entry>);
 
 impl Acl {
-    /// `None` unless `bytes` are a whole list, in order, with the entries that every list needs.
+    /// `None` unless `bytes` are a list. As on Linux, one that comes from a caller must also be in
+    /// order, and have the entries that every list needs.
     pub fn decode(bytes: &[u8], form: Form) -> Option<Self> {
         let (mut entries, mut at, mut seen) = (Vec::new(), 4, 0);
+        let mut is_valid = true;
         while at < bytes.len() {
             let [tag, permissions] = get::<[U16; 2]>(bytes, at).ok()?.map(U16::get);
             let mut id = u32::MAX;
@@ -53,9 +60,10 @@ impl Acl {
                 at = at.plus(4);
             }
             let in_order = tag > seen || Form::Disk.has_id(tag) && tag > seen >> 1;
-            if !tag.is_power_of_two() || !in_order || permissions > 7 {
+            if !tag.is_power_of_two() || tag > OTHERS {
                 return None;
             }
+            is_valid &= in_order && permissions <= 7;
             seen |= tag;
             entries.push(Entry {
                 tag,
@@ -64,9 +72,10 @@ impl Acl {
             });
         }
         let has_names = seen & (NAMED_USER | NAMED_GROUP) != 0;
-        let whole = seen & !(NAMED_USER | NAMED_GROUP | MASK) == OWNER | OWNING_GROUP | OTHERS
+        is_valid &= seen & !(NAMED_USER | NAMED_GROUP | MASK) == OWNER | OWNING_GROUP | OTHERS
             && (!has_names || seen & MASK != 0);
-        (whole && word(bytes, 0).ok()? == form as u32).then_some(Self(entries))
+        let has_version = word(bytes, 0).ok()? == form as u32;
+        (has_version && (is_valid || form == Form::Disk)).then_some(Self(entries))
     }
 
     pub fn encode(&self, form: Form) -> Vec<u8> {

@@ -130,7 +130,7 @@ impl Geometry {
             |size: usize, least, most| size.is_power_of_two() && (least..=most).contains(&size);
         let clusters_per_group = self.blocks_per_group.over(self.blocks_per_cluster);
         require(
-            bitmap.contains(&clusters_per_group) && clusters_per_group.is_multiple_of(8),
+            bitmap.contains(&clusters_per_group),
             "the size of a block group is impossible",
         )?;
         require(

@@ -156,8 +156,9 @@ impl Volume {
         if let Some(seed) = geometry.seed
             && block.checked_inodes & slot.bit == 0
         {
+            // On a filesystem that another system made, Linux neither checks nor renews these.
             ensure!(
-                inode::is_intact(bytes, ino, seed)?,
+                self.superblock.creator_os != 0 || inode::is_intact(bytes, ino, seed)?,
                 Damage("an inode has a wrong checksum")
             )?;
             block.checked_inodes |= slot.bit;

@@ -99,19 +99,22 @@ impl Volume {
         ensure!(link.file_type == FileType::Symlink, Error::NotALink)?;
         link.check_readable()?;
         let length = link.raw.size() as usize;
-        let target: Vec<u8> = if link.is_inline() {
+        let mut target: Vec<u8> = if link.is_inline() {
             self.inline_content(&link)?
         } else if link.has_map {
             let run = self.map_data(&link, 0, 1)?;
             part(self.cache.read(run.start, Role::Symlink)?, 0, length)?.into()
         } else {
-            let bytes = link.raw.block.into_iter();
-            bytes.take_while(|byte| *byte != 0).collect()
+            link.raw.block.into()
         };
-        ensure!(
-            length > 0 && target.len() == length && !target.contains(&0),
-            Damage("a link's length is not that of its target")
-        )?;
+        let found = target.iter().take_while(|byte| **byte != 0).count();
+        // Linux ends the target at its length or at a zero byte, whichever comes first.
+        target.truncate(found.min(length));
+        let cause = "a link's length is not that of its target";
+        ensure!(!target.is_empty(), Damage(cause))?;
+        if found != length {
+            self.tolerate::<()>(Err(Damage(cause).into()), cause)?;
+        }
         Ok(target)
     }
 

@@ -9,10 +9,12 @@ use quod_block::runtime::Boxed;
 use crate::driver::memory;
 use crate::path::{Location, resolve_target};
 use crate::tree::draft::{Draft, Handle, Shape, Slot};
-use crate::{Capability, Error, File, FileSystem, Result, SetMetadata};
+use crate::{Capability, Error, File, FileSystem, OpenOptions, Result, SetMetadata};
 
 /// How much of a stream is written at once.
 const PIECE_BYTES: u64 = 128 << 10;
+/// What must be free besides, before a file gives up its content for a copy of another.
+const SPARE_BYTES: u64 = 64 << 10;
 
 /// Why a file's content was not replaced.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -27,8 +29,8 @@ pub enum ReplaceError<E> {
 
 /// Replacing a file's content, whole or not at all.
 ///
-/// The content goes to a new file beside the old one, with the same owner, mode and extended
-/// attributes, which takes the name only when it is whole. So there must be room for both, and any
+/// The content goes to a new file beside the old one, with the same owner, mode, flags and
+/// extended attributes, which takes the name only when it is whole. So there must be room for both, and any
 /// other hard link keeps the old content. A symbolic link is followed, and a missing file is made.
 /// These calls do not sync.
 impl FileSystem {
@@ -74,6 +76,40 @@ impl FileSystem {
         Ok(draft.publish().await.map(|_| value)?)
     }
 
+    /// [`replace_with`](Self::replace_with), except that a file with other hard links shows the new
+    /// content by all its names. That is copied into it once it is whole, and is known to fit.
+    pub async fn overwrite_with<T, E>(
+        &self,
+        path: impl AsRef<[u8]>,
+        write: impl AsyncFnOnce(File) -> Result<T, E>,
+    ) -> Result<T, ReplaceError<E>> {
+        let (draft, handle) = self.draft_for(path.as_ref()).await?;
+        let written = write(handle.clone().into_file().with_path(&path)).await;
+        let value = written.map_err(ReplaceError::Content)?;
+        Box::pin(self.share(path.as_ref(), draft, handle)).await?;
+        Ok(value)
+    }
+
+    async fn share(&self, path: &[u8], draft: Draft, new: Handle) -> Result {
+        let old = draft.slot.find().await?.map(|old| old.metadata);
+        let Some(old) = old.filter(|old| old.links > 1) else {
+            drop(new);
+            return draft.publish().await.map(drop);
+        };
+        // In scattered blocks, the second copy may need a larger map than the first.
+        let taken = new.metadata().await?.allocated;
+        let (needed, space) = (taken + taken / 32 + SPARE_BYTES, self.space().await?);
+        if needed.saturating_sub(old.allocated) > space.free {
+            return Err(Error::NoSpace);
+        } else if space.room.is_some_and(|room| needed > room) {
+            return Err(quod_block::Error::NoRoom.into());
+        }
+        let file = self
+            .open_with(path, OpenOptions::new().truncate(true))
+            .await?;
+        (file.copy_from(&new.into_file(), 0, u64::MAX).await).map(drop)
+    }
+
     #[inline(never)]
     fn draft_for<'a>(&'a self, path: &'a [u8]) -> Boxed<'a, Result<(Draft, Handle)>> {
         Box::pin(async move {
@@ -95,6 +131,7 @@ impl FileSystem {
                 slot.name = name.into_bytes();
             }
             let (draft, new) = Draft::new(slot, true, Shape::File).await?;
+            new.take_flags(&old.handle).await?;
             for (name, value) in old.handle.attributes().await? {
                 new.set_attribute(&name, Some(&value)).await?;
             }

@@ -191,6 +191,33 @@ fn on_fat_read_only_stays_and_a_name_replaces_only_its_own_file() {
 }
 
 #[test]
+fn a_replacement_keeps_the_flags_of_the_old_file() {
+    let replace_both = async |files: &FileSystem| {
+        files.replace("/a", b"new").await?;
+        restore(files, &[file("b")]).await
+    };
+    let (fat, ext) = (Rig::new(FAT, 2), Rig::new("mke2fs -t ext4 -O project", 4));
+    for name in ["a", "b"] {
+        fat.image.insert(name, b"old");
+        (fat.image).mtools("mattrib", &["+h", "+s", &format!("::{name}")]);
+        ext.image.insert(name, b"old");
+        // Extents, `noatime` and `nodump`.
+        (ext.image).debugfs(&format!("sif {name} flags 0x800c0\nsif {name} projid 7"));
+    }
+    for rig in [&fat, &ext] {
+        rig.with(replace_both);
+        rig.image.check();
+    }
+    for name in ["a", "b"] {
+        let bits = fat.image.mtools("mattrib", &[&format!("::{name}")]);
+        assert!(bits.contains("SH"), "{bits}");
+        let status = ext.image.debugfs(&format!("stat {name}"));
+        let has_flags = status.contains("Flags: 0x800c0");
+        assert!(has_flags && status.contains("Project:     7"), "{status}");
+    }
+}
+
+#[test]
 fn a_second_copy_brings_only_what_changed_and_deletes_what_is_gone() {
     between(&Image::make(EXT4, 16), async |source, target| {
         let update = async || source.copy_to("/top", target, "/copy", mirror()).await;

@@ -137,6 +137,12 @@ pub trait Driver {
         refuse(self)
     }
 
+    /// Gives the regular file `to`, which is to replace `from`, those of its flags that a user sets
+    /// and [`Metadata`] does not show. By default there are none.
+    fn copy_flags<'a>(&'a self, _from: &'a Node, _to: &'a Node) -> Call<'a> {
+        ready(Ok(()))
+    }
+
     /// Sets an extended attribute, or without a `value` removes it.
     fn set_attribute<'a>(
         &'a self,

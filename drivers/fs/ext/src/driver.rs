@@ -238,6 +238,10 @@ impl Driver for Ext {
         Box::pin(async move { Ok(self.files.set_metadata(ino(node), &changes).await?) })
     }
 
+    fn copy_flags<'a>(&'a self, from: &'a Node, to: &'a Node) -> Call<'a> {
+        call((self.files.0).change(|state| state.volume.copy_flags(ino(from), ino(to))))
+    }
+
     fn set_attribute<'a>(
         &'a self,
         node: &'a Node,

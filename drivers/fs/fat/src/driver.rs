@@ -6,7 +6,7 @@ use alloc::rc::Rc;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use hadris_fat_raw::ATTR_READ_ONLY;
+use hadris_fat_raw::{ATTR_HIDDEN, ATTR_READ_ONLY, ATTR_SYSTEM};
 use quod_block::runtime::Mutex;
 use quod_fs_driver::{
     Cache, Call, Capability, Cursor, Driver, Entry, Error, Identity, Kind, Metadata, New, Node,
@@ -301,6 +301,17 @@ impl Driver for Fat {
             if inode.id != ROOT {
                 inode.record.set(record);
             }
+            Ok(())
+        }))
+    }
+
+    fn copy_flags<'a>(&'a self, from: &'a Node, to: &'a Node) -> Call<'a> {
+        Box::pin(self.run(Intent::Change, |volume| {
+            let (from, to) = (volume.inode(from.id)?, volume.inode(to.id)?);
+            let mut record = to.record.get();
+            record.attributes |= from.record.get().attributes & (ATTR_HIDDEN | ATTR_SYSTEM);
+            volume.store(&to.link.borrow(), &record)?;
+            to.record.set(record);
             Ok(())
         }))
     }

@@ -48,6 +48,13 @@ impl Handle {
         driver.set_attribute(self.open.node()?, name, value).await
     }
 
+    /// Gives this regular file the flags of `old`, another that it is to replace.
+    pub async fn take_flags(&self, old: &Self) -> Result {
+        let mount = self.files.shared();
+        let (driver, _changing) = (mount.driver()?, mount.change()?);
+        driver.copy_flags(old.open.node()?, self.open.node()?).await
+    }
+
     pub async fn set_metadata(&self, changes: crate::SetMetadata) -> Result {
         self.clone().into_file().set_metadata(changes).await
     }

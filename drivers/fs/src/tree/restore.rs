@@ -27,7 +27,8 @@ pub use self::new_file::NewFile;
 /// - Nothing outside the target is changed or linked to. A path may lead through a symbolic link
 ///   only to a directory inside it, and one with `..` in it is refused.
 /// - What the target's format cannot keep is left out, and counted in the [`Report`].
-/// - A replaced file passes on its SELinux label if the member has none, and FAT's read-only bit.
+/// - A replaced file passes on its SELinux label if the member has none, and its flags, such as
+///   FAT's read-only and hidden bits and ext's `nodump`.
 ///
 /// It does not sync.
 ///
@@ -349,12 +350,15 @@ impl<'a> Restorer<'a> {
             Some(_) if member.is_dir() => return Err(Error::NotADirectory),
             Some(_) => return Err(Error::IsADirectory),
         };
-        let old = old.map(|old| old.metadata);
+        let is_file = matches!(shape, Shape::File);
         let (draft, handle) = Draft::new(slot, old.is_some(), shape).await?;
+        if let Some(old) = old.as_ref().filter(|old| is_file && old.metadata.is_file()) {
+            handle.take_flags(&old.handle).await?;
+        }
         Ok(Begun {
             handle,
             draft,
-            old,
+            old: old.map(|old| old.metadata),
             legacy,
         })
     }

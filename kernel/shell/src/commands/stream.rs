@@ -67,20 +67,14 @@ impl Endpoint {
         }
     }
 
-    /// Has `write` make the whole content of the file `path`. If that fails, the file is as it was,
-    /// unless it has other names: those must see the new content too, so it is written in place.
+    /// Has `write` make the whole content of the file `path`. If that fails, the file is as it was.
     pub async fn overwrite<T>(
         shell: &Shell,
         path: &[u8],
         write: impl AsyncFnOnce(File) -> Result<T>,
     ) -> Result<T> {
-        let old = shell.storage.metadata(path).await;
-        if old.is_ok_and(|old| old.is_file() && old.links > 1) {
-            let options = OpenOptions::new().truncate(true);
-            return write(shell.storage.open_with(path, options).await?).await;
-        }
         let (mount, inner) = shell.storage.locate_target(path).await?;
-        match mount.file_system().replace_with(inner, write).await {
+        match mount.file_system().overwrite_with(inner, write).await {
             Ok(value) => Ok(value),
             Err(ReplaceError::Content(error)) => Err(error),
             Err(ReplaceError::File(error)) => Ok(Err(error).about(&display(path))?),

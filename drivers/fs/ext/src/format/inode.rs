@@ -34,6 +34,9 @@ pub const ATTRIBUTE_VALUE: u32 = 0x20_0000;
 pub const INLINE_DATA: u32 = 0x1000_0000;
 pub const PROJECT_INHERIT: u32 = 0x2000_0000;
 pub const CASEFOLD: u32 = 0x4000_0000;
+/// What `chattr` sets on a regular file, and that says nothing of where its content lies: `s`, `u`,
+/// `c`, `S`, `d`, `A`, `m`, `j`, `t` and `x`.
+pub const PREFERENCES: u32 = 0xf | 0xc0 | 0x400 | 0xc000 | 0x200_0000;
 
 const GENERATION_AT: usize = 0x64;
 const CHECKSUM_LO: Range<usize> = 0x7c..0x7e;

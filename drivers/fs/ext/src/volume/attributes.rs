@@ -15,7 +15,7 @@ use crate::format::bytes::{join, put, split, word};
 use crate::format::checksum::matches;
 use crate::format::features::Features;
 use crate::format::geometry::Run;
-use crate::format::inode::{ATTRIBUTE_VALUE, Time};
+use crate::format::inode::{ATTRIBUTE_VALUE, PREFERENCES, Time};
 use crate::role::Role;
 use crate::step::{Step, ensure};
 use crate::{Error, FileType, Ino, SetMetadata};
@@ -206,12 +206,22 @@ impl Volume {
         self.store_changed(&mut inode)
     }
 
+    /// Gives one regular file the preferences and the project of another.
+    pub fn copy_flags(&mut self, from: Ino, to: Ino) -> Step {
+        let (from, mut to) = (self.inode(from)?.raw, self.changeable_inode(to)?);
+        to.raw.set_flag(from.flags.get() & PREFERENCES, true);
+        to.raw.projid = from.projid;
+        self.store(&to)
+    }
+
     pub fn set_metadata(&mut self, ino: Ino, changes: &SetMetadata) -> Step {
         let mut inode = self.changeable_inode(ino)?;
         if let Some(mode) = changes.mode {
             inode.raw.set_permissions(mode);
             let key = Key(ACCESS_ACL, &[]);
-            if let Some(stored) = self.stored_attribute(&inode, key)? {
+            if let Some(stored) = self.stored_attribute(&inode, key)?
+                && !acl::is_empty(&stored)
+            {
                 let mut acl = Acl::decode(&stored, Form::Disk).ok_or(acl::DAMAGED)?;
                 acl.follow(mode);
                 self.replace_attribute(&mut inode, key, Some(&acl.encode(Form::Disk)))?;

@@ -199,6 +199,24 @@ fn a_table_that_the_disk_cuts_short_is_read_as_far_as_it_goes() {
 }
 
 #[test]
+fn a_short_last_cluster_is_read_only_once_the_user_has_filled_it() {
+    let rig = Rig::new();
+    rig.run("qemu-img create -f qcow2 top 1M");
+    rig.io("top", ["write -P 3 0 512".to_owned()]);
+    rig.edit("top", |image| image.truncate(image.len() - 65_024));
+    let read = || {
+        rig.attach("top");
+        rig.read_all(rig.open("top.qcow2").unwrap().disk())
+    };
+    assert_fails(read(), "cut short");
+    rig.edit("top", |image| {
+        image.resize(image.len().next_multiple_of(64 << 10), 0)
+    });
+    let bytes = read().unwrap();
+    assert!(bytes[..512] == [3; 512] && bytes[512..].iter().all(|&byte| byte == 0));
+}
+
+#[test]
 fn huge_images_are_read_through_a_small_cache() {
     let rig = Rig::new();
     let places = || (0..200).map(|index| ((1 << 40) - 512 - index * (5 << 30), index as u8));

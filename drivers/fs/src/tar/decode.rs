@@ -56,7 +56,47 @@ pub fn has_valid_checksum(header: &Header) -> bool {
 
 /// How many bytes follow the header.
 pub fn size(header: &Header) -> Result<u64> {
-    number(&header[SIZE])
+    match is_bare(header[TYPE]) {
+        true => Ok(0),
+        false => number(&header[SIZE]),
+    }
+}
+
+/// Whether no data follows a member of this type, though some programs give it a size.
+fn is_bare(letter: u8) -> bool {
+    matches!(letter, b'1'..=b'6')
+}
+
+/// Takes the first of `records`, and gives its key and its value.
+fn take_record<'a>(records: &mut &'a [u8]) -> Result<Option<(&'a [u8], &'a [u8])>> {
+    let all = *records;
+    let start @ [1..=u8::MAX, ..] = all.trim_ascii_start() else {
+        return Ok(None);
+    };
+    let (digits, after) = leading_digits(start);
+    let (record, rest) = decimal(digits)
+        .ok()
+        .filter(|_| after.starts_with(b" ") || after.starts_with(b"\t"))
+        .and_then(|length| all.split_at_checked(length))
+        .ok_or(BAD_RECORD)?;
+    *records = rest;
+    let body = record.get(all.len() - after.trim_ascii_start().len()..);
+    let pair = body.and_then(|body| split_once(body.strip_suffix(b"\n")?, b'='));
+    pair.map(Some).ok_or(BAD_RECORD)
+}
+
+/// Copies those of `records` to `kept` that can change a member, which a comment cannot.
+pub fn sift_records(mut records: &[u8], kept: &mut Vec<u8>) -> Result {
+    let vendors = [&b"SCHILY."[..], b"LIBARCHIVE.", b"RHT.", b"GNU."];
+    while let before = records
+        && let Some((key, _)) = take_record(&mut records)?
+    {
+        let is_standard = key != b"comment" && !key.contains(&b'.');
+        if is_standard || vendors.iter().any(|vendor| key.starts_with(vendor)) {
+            kept.extend_from_slice(&before[..before.len() - records.len()]);
+        }
+    }
+    Ok(())
 }
 
 impl Decoded {
@@ -95,11 +135,7 @@ impl Decoded {
         let mut decoded = Self {
             member,
             link: text(&header[LINK]).into(),
-            stored: match letter {
-                // No data follows these, though some programs put a size in the header.
-                b'1'..=b'6' => 0,
-                _ => size(header)?,
-            },
+            stored: size(header)?,
             sparse_size: None,
             map: Vec::new(),
             has_map_blocks: false,
@@ -134,19 +170,7 @@ impl Decoded {
 
     /// Lets the pax records in `records` override what the header said.
     pub fn apply_records(&mut self, mut records: &[u8]) -> Result {
-        while let [1..=u8::MAX, ..] = records.trim_ascii_start() {
-            let (digits, after) = leading_digits(records.trim_ascii_start());
-            let key_start = records.len() - after.trim_ascii_start().len();
-            let record;
-            (record, records) = decimal(digits)
-                .ok()
-                .filter(|_| after.starts_with(b" ") || after.starts_with(b"\t"))
-                .and_then(|length| records.split_at_checked(length))
-                .ok_or(BAD_RECORD)?;
-            let body = (record.get(key_start..)).and_then(|body| body.strip_suffix(b"\n"));
-            let (key, value) = body
-                .and_then(|body| split_once(body, b'='))
-                .ok_or(BAD_RECORD)?;
+        while let Some((key, value)) = take_record(&mut records)? {
             self.apply_record(key, value)?;
         }
         Ok(())
@@ -158,9 +182,14 @@ impl Decoded {
             self.attributes.insert(name.into(), value.into());
         } else if let Some(name) = key.strip_prefix(BSD_ATTRIBUTE_KEY) {
             let unpadded = split_once(value, b'=').map_or(value, |(digits, _)| digits);
-            let value = STANDARD_NO_PAD.decode(unpadded).map_err(|_| BAD_RECORD)?;
-            (self.bsd_attributes).insert(percent_decode(name).collect(), value);
+            // GNU tar knows no such record, so it minds no bad one.
+            let name = percent_decode(name).collect();
+            match STANDARD_NO_PAD.decode(unpadded) {
+                Ok(value) => _ = self.bsd_attributes.insert(name, value),
+                Err(_) => self.warnings.push(Warning::AttributeMalformed),
+            }
         }
+        let value = text(value);
         match key {
             _ if value.is_empty() => {}
             b"path" => member.path = value.into(),
@@ -173,7 +202,7 @@ impl Decoded {
             b"RHT.security.selinux" => {
                 // Linux stores a label with a NUL at its end, which this record leaves out.
                 let label = self.attributes.entry(b"security.selinux".into());
-                label.or_insert_with(|| [text(value), b"\0"].concat());
+                label.or_insert_with(|| [value, b"\0"].concat());
             }
             b"SCHILY.acl.access" | b"SCHILY.acl.default" => {
                 // Any list but the one that restates the mode has a mask.
@@ -198,17 +227,24 @@ impl Decoded {
     }
 
     /// Settles the name, the kind and the attributes, once every header has been applied.
-    pub fn finish(&mut self) -> Result {
+    pub fn finish(&mut self) {
         let (member, link) = (&mut self.member, core::mem::take(&mut self.link));
         if let Some(name) = self.sparse_name.take() {
             member.path = name;
         }
-        if member.path.contains(&0) || link.contains(&0) {
-            return Err("a name holds a NUL");
-        }
         match &mut member.kind {
             MemberKind::Symlink(target) => *target = link,
-            MemberKind::HardLink(first) => *first = plain_path(&link),
+            MemberKind::HardLink(first) => {
+                *first = plain_path(&link);
+                let tail = first
+                    .rsplit(|&byte| byte == b'/')
+                    .take_while(|it| it != b"..");
+                let kept = tail.map(|name| name.len() + 1).sum::<usize>().max(1) - 1;
+                if kept < first.len() {
+                    first.drain(..first.len() - kept);
+                    self.warnings.push(Warning::LinkShortened);
+                }
+            }
             // Before ustar, only this slash marked a directory.
             kind @ MemberKind::File if member.path.ends_with(b"/") => {
                 if matches!(self.letter, 0 | b'0' | b'7') {
@@ -218,7 +254,7 @@ impl Decoded {
             _ => {}
         }
         // Only the directories of an incremental archive have data, which lists their names.
-        if member.is_dir() && self.letter != b'D' {
+        if is_bare(self.letter) || member.is_dir() && self.letter != b'D' {
             self.stored = 0;
         }
         member.path = plain_path(&member.path);
@@ -241,22 +277,20 @@ impl Decoded {
         if self.has_text_acl && !member.attributes.iter().any(is_acl) {
             self.warnings.push(Warning::TextAcl);
         }
-        Ok(())
     }
 
     /// Gives a file, sparse or not, its length and a map of the `stored` bytes of its data. The
-    /// runs must be in order, and lie within the file.
+    /// runs must lie within the file, and account for all that data.
     pub fn settle_map(&mut self, stored: u64) -> Result {
         let bad = "the map of a sparse file does not match its data";
         if self.map.is_empty() && !self.is_map_in_data {
             self.map = [0, stored].into();
         }
         let (runs, odd) = self.map.as_chunks();
-        let (mut end, mut total) = (0, 0);
+        let (mut end, mut total) = (0, 0u64);
         for &[offset, length] in runs {
-            let next_end = offset.checked_add(length);
-            end = next_end.filter(|_| offset >= end).ok_or(bad)?;
-            total += length;
+            end = offset.checked_add(length).ok_or(bad)?.max(end);
+            total = total.checked_add(length).ok_or(bad)?;
         }
         self.member.len = self.sparse_size.unwrap_or(end);
         let fits = odd.is_empty() && total == stored && end <= self.member.len;

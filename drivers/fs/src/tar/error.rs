@@ -1,6 +1,9 @@
 //! What can go wrong with an archive.
 
-use crate::PathError;
+use alloc::boxed::Box;
+use alloc::vec::Vec;
+
+use crate::{PathError, Report};
 
 pub type Result<T, E> = core::result::Result<T, Error<E>>;
 
@@ -24,6 +27,24 @@ pub enum Error<E> {
         offset: u64,
         /// What is wrong.
         problem: &'static str,
+    },
+    /// One member cannot be read. The rest of the archive may be sound.
+    #[error("the archive cannot be read at byte {offset}: {problem}")]
+    BadMember {
+        /// Its path, as far as that is known.
+        path: Vec<u8>,
+        /// How far the archive had been read, counted after any decompression.
+        offset: u64,
+        /// What is wrong.
+        problem: &'static str,
+    },
+    /// An extraction went on to the end, but had to leave members out.
+    #[error("{first}")]
+    Incomplete {
+        /// Why the first of them was left out.
+        first: Box<Self>,
+        /// What was done, with a [warning](crate::Warning::LeftOut) for each of them.
+        report: Box<Report>,
     },
     /// There is too little memory, or a member cannot be stored as it was given.
     #[error(transparent)]

@@ -8,7 +8,7 @@ use embedded_io_async::Read;
 
 use super::decode::{self, Decoded};
 use super::error::{Error, Result};
-use super::format::{BLOCK, BUFFER_BYTES, Header, TYPE, padding};
+use super::format::{BLOCK, BUFFER_BYTES, Header, MAGIC, NAME, TYPE, padding};
 use super::input::Input;
 use super::numbers::{self, decimal};
 use crate::driver::memory;
@@ -17,7 +17,7 @@ use crate::{Member, MemberKind, Warning};
 /// The most bytes of pax records, or of a long name, that one member may have.
 const MAX_EXTENSION: u64 = 16 << 20;
 /// The most bytes of records that hold for all members, each of which decodes them again.
-const MAX_GLOBAL: u64 = 64 << 10;
+const MAX_GLOBAL: usize = 64 << 10;
 /// Decoded records take up to this many times their length in memory.
 const EXPANSION: u64 = 12;
 /// Up to this much is taken without a look at the free memory.
@@ -35,6 +35,8 @@ pub struct Reader<R> {
     runs: Vec<u64>,
     warnings: Vec<Warning>,
     is_blank: bool,
+    /// After damage, the next header is the first block from `next_member` on that looks like one.
+    is_searching: bool,
     /// Once the end has come, whether it was marked.
     end: Option<bool>,
 }
@@ -53,7 +55,8 @@ impl<R: Read> Reader<R> {
         let head = input.peek(BLOCK).await?;
         // An archive with no members is only its end mark.
         let is_blank = head.len() >= BLOCK && head.iter().all(|&byte| byte == 0);
-        if !is_blank && !is_header(head) {
+        let has_magic = head.get(MAGIC).is_some_and(|it| it.starts_with(b"ustar"));
+        if !is_blank && !has_magic && !is_header(head) {
             return Err(Error::NotAnArchive(
                 match quod_block::Signature::find(head) {
                     _ if is_compressed => "something else that is compressed",
@@ -69,6 +72,7 @@ impl<R: Read> Reader<R> {
             runs: Vec::new(),
             warnings: Vec::new(),
             is_blank,
+            is_searching: false,
             end: None,
         })
     }
@@ -90,7 +94,8 @@ impl<R: Read> Reader<R> {
     }
 
     /// The next member, or `None` at the end. Its path has lost any leading `/` or `./`, but may
-    /// hold `..`. Whatever was not taken of the last member's data is passed over.
+    /// hold `..`. Whatever was not taken of the last member's data is passed over. After
+    /// [`Error::BadMember`], the next call goes on with the member that follows.
     pub async fn next(&mut self) -> Result<Option<Member>, R::Error> {
         self.warnings.clear();
         self.runs = Vec::new();
@@ -103,42 +108,43 @@ impl<R: Read> Reader<R> {
                     .map_or(Ok(None), Err);
             };
             match header[TYPE] {
-                b'x' | b'X' => records = self.extension(&header, MAX_EXTENSION).await?,
-                b'L' => long_name = self.extension(&header, MAX_EXTENSION).await?,
-                b'K' => long_link = self.extension(&header, MAX_EXTENSION).await?,
-                b'g' => self.global_records = self.extension(&header, MAX_GLOBAL).await?,
-                // The archive's label, which may be a long one.
-                b'V' => {
-                    self.expect_data(self.checked(decode::size(&header))?)?;
-                    (records, long_name) = Default::default();
+                b'x' | b'X' => records = self.extension(&header).await?,
+                b'L' => long_name = self.extension(&header).await?,
+                b'K' => long_link = self.extension(&header).await?,
+                b'g' => {
+                    let records = self.extension(&header).await?;
+                    self.set_global_records(&records)?;
                 }
+                // The archive's label, which may be a long one.
+                b'V' => (records, long_name) = Default::default(),
                 _ => break header,
             }
         };
         let all = records.len() + self.global_records.len() + long_name.len() + long_link.len();
         ensure(all as u64 * EXPANSION)?;
-        let decoded = Decoded::new(&header).and_then(|mut decoded| {
-            if !long_name.is_empty() {
-                decoded.member.path = decode::text(&long_name).into();
-            }
-            if !long_link.is_empty() {
-                decoded.link = decode::text(&long_link).into();
-            }
-            decoded.apply_records(&self.global_records)?;
-            decoded.apply_records(&records)?;
-            decoded.finish().map(|()| decoded)
-        });
-        let mut decoded = self.checked(decoded)?;
+        let mut decoded = self.checked(Decoded::new(&header), decode::text(&header[NAME]))?;
+        if !long_name.is_empty() {
+            decoded.member.path = decode::text(&long_name).into();
+        }
+        if !long_link.is_empty() {
+            decoded.link = decode::text(&long_link).into();
+        }
+        let applied = (decoded.apply_records(&self.global_records))
+            .and_then(|()| decoded.apply_records(&records));
+        decoded.finish();
+        self.checked(applied, &decoded.member.path)?;
         while decoded.has_map_blocks {
             let block = self.map_block(&decoded).await?;
-            self.checked(decoded.add_runs(&block[..504], block[504] != 0))?;
+            let added = decoded.add_runs(&block[..504], block[504] != 0);
+            self.checked(added, &decoded.member.path)?;
         }
         let end = self.expect_data(decoded.stored)?;
         if decoded.member.kind == MemberKind::File {
             if decoded.is_map_in_data {
                 self.read_text_map(&mut decoded, end).await?;
             }
-            self.checked(decoded.settle_map(end - self.input.position))?;
+            let settled = decoded.settle_map(end - self.input.position);
+            self.checked(settled, &decoded.member.path)?;
             self.runs = decoded.map;
             self.runs.reverse();
         }
@@ -146,8 +152,8 @@ impl<R: Read> Reader<R> {
         Ok(Some(decoded.member))
     }
 
-    /// The next piece of the current file's data, and its offset in the file. Pieces come in order,
-    /// and what lies between them is a hole.
+    /// The next piece of the current file's data, and its offset in the file. What no piece covers
+    /// is a hole. Those of a sparse file may come in any order.
     pub async fn data(&mut self) -> Result<Option<(u64, &[u8])>, R::Error> {
         while let [.., 0, _] = self.runs[..] {
             self.runs.truncate(self.runs.len() - 2);
@@ -161,29 +167,33 @@ impl<R: Read> Reader<R> {
         Ok(Some((at, bytes)))
     }
 
-    /// The next header, or `None` at the end.
+    /// The next header, or `None` at the end. Its data is expected after it.
     async fn header(&mut self) -> Result<Option<Box<Header>>, R::Error> {
-        if self.end.is_some() {
-            return Ok(None);
-        }
-        self.input.skip_to(self.next_member).await?;
         let is_zero = |bytes: &[u8]| bytes.iter().take(BLOCK).all(|&byte| byte == 0);
-        let head = self.input.peek(BLOCK).await?;
-        match head.first_chunk() {
-            _ if is_zero(head) => {
+        while self.end.is_none() {
+            self.input.skip_to(self.next_member).await?;
+            let head = self.input.peek(BLOCK).await?;
+            // As in GNU tar, this ends a search too. On a disk, an older archive may lie beyond.
+            if is_zero(head) {
                 let (is_marked, head) = (head.len() >= BLOCK, self.input.peek(2 * BLOCK).await?);
                 if !is_zero(head.get(BLOCK..).unwrap_or_default()) {
                     self.warnings.push(Warning::LoneZeroBlock);
                 }
                 self.input.finish().await?;
                 self.end = Some(is_marked);
-                Ok(None)
+                break;
             }
-            Some(header) if !decode::has_valid_checksum(header) => {
-                Err(self.input.damaged("a header has a wrong checksum"))
+            let header = self.input.block().await?;
+            if decode::has_valid_checksum(&header) {
+                self.is_searching = false;
+                let len = self.checked(decode::size(&header), decode::text(&header[NAME]))?;
+                self.expect_data(len)?;
+                return Ok(Some(header));
+            } else if !self.is_searching {
+                return self.checked(Err("a header has a wrong checksum"), b"");
             }
-            _ => self.input.block().await.map(Some),
         }
+        Ok(None)
     }
 
     /// Notes that `len` bytes and their padding come before the next header, and says where they end.
@@ -194,12 +204,12 @@ impl<R: Read> Reader<R> {
     }
 
     /// The data of a header that describes other members.
-    async fn extension(&mut self, header: &Header, most: u64) -> Result<Vec<u8>, R::Error> {
-        let len = self.checked(decode::size(header))?;
-        if len > most {
+    async fn extension(&mut self, header: &Header) -> Result<Vec<u8>, R::Error> {
+        let len = self.checked(decode::size(header), b"")?;
+        if len > MAX_EXTENSION {
             return Err(self
                 .input
-                .damaged("an extended header is longer than 16 MiB, or a global one than 64 KiB"));
+                .damaged("an extended header is longer than 16 MiB"));
         }
         ensure(len)?;
         let (end, mut bytes) = (self.expect_data(len)?, memory::reserve(len, PURPOSE)?);
@@ -207,6 +217,18 @@ impl<R: Read> Reader<R> {
             bytes.extend_from_slice(self.input.take(left).await?);
         }
         Ok(bytes)
+    }
+
+    fn set_global_records(&mut self, records: &[u8]) -> Result<(), R::Error> {
+        let mut kept = memory::reserve(records.len() as u64, PURPOSE)?;
+        let sifted = decode::sift_records(records, &mut kept);
+        if kept.len() > MAX_GLOBAL {
+            return Err(self
+                .input
+                .damaged("a global header gives every member over 64 KiB"));
+        }
+        self.global_records = kept.as_slice().into();
+        self.checked(sifted, b"")
     }
 
     /// Lines of one number each: how many runs there are, and then each one's offset and length.
@@ -219,7 +241,8 @@ impl<R: Read> Reader<R> {
                     line.push(byte);
                     continue;
                 }
-                let number: u64 = self.checked(decimal(&core::mem::take(&mut line)))?;
+                let number = decimal::<u64>(&core::mem::take(&mut line));
+                let number = self.checked(number, &decoded.member.path)?;
                 match runs {
                     None => runs = Some(number),
                     Some(_) => decoded.map.push(number),
@@ -229,7 +252,10 @@ impl<R: Read> Reader<R> {
                 }
             }
         }
-        Err(self.input.damaged("the map of a sparse file does not end"))
+        self.checked(
+            Err("the map of a sparse file does not end"),
+            &decoded.member.path,
+        )
     }
 
     async fn map_block(&mut self, decoded: &Decoded) -> Result<Box<Header>, R::Error> {
@@ -240,8 +266,16 @@ impl<R: Read> Reader<R> {
         self.input.block().await
     }
 
-    fn checked<T>(&self, outcome: numbers::Result<T>) -> Result<T, R::Error> {
-        outcome.map_err(|problem| self.input.damaged(problem))
+    /// Gives up the member `path` if `outcome` is bad. Its size may be wrong too, so a search follows.
+    fn checked<T>(&mut self, outcome: numbers::Result<T>, path: &[u8]) -> Result<T, R::Error> {
+        outcome.map_err(|problem| {
+            self.is_searching = true;
+            Error::BadMember {
+                path: path.into(),
+                offset: self.input.position,
+                problem,
+            }
+        })
     }
 }
 

@@ -1,5 +1,6 @@
 //! What a copy of a tree says of itself.
 
+use alloc::string::String;
 use alloc::vec::Vec;
 use core::fmt;
 
@@ -17,7 +18,8 @@ pub struct Copied {
     pub entries: u64,
     /// How many bytes of data it has copied, not counting holes.
     pub bytes: u64,
-    /// How many entries it has left out, because the target cannot keep them.
+    /// How many entries it has left out, because the target cannot keep them or an archive
+    /// gave them wrongly.
     pub skipped: u64,
     /// How many entries [were there already](crate::TreeOptions::only_changed).
     pub unchanged: u64,
@@ -93,6 +95,12 @@ pub enum Warning {
     UnknownType(u8),
     /// An archive goes on after one block of zeroes, where its end mark has two.
     LoneZeroBlock,
+    /// An archive gave an attribute whose value cannot be decoded.
+    AttributeMalformed,
+    /// An archive gave the original of a hard link with `..` in it. What follows that was taken.
+    LinkShortened,
+    /// A member of an archive was not extracted, for this reason.
+    LeftOut(String),
 }
 
 impl fmt::Display for Warning {
@@ -113,6 +121,11 @@ impl fmt::Display for Warning {
             Self::LoneZeroBlock => {
                 f.write_str("the archive stops at a lone block of zeroes, and the rest is not read")
             }
+            Self::AttributeMalformed => {
+                f.write_str("an attribute of it is malformed, and left out")
+            }
+            Self::LinkShortened => f.write_str("it is linked to what follows the .. in its target"),
+            Self::LeftOut(cause) => write!(f, "a member is left out: {cause}"),
         }
     }
 }

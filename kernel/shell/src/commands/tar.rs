@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 
 use quod_fs::io::{ErrorKind, ErrorType, Read, Write};
 use quod_fs::tar::{self, Archiver, Reader, Writer};
-use quod_fs::{File, TreeOptions};
+use quod_fs::{File, Report, TreeOptions};
 use quod_storage::{
     About, Access, Mount,
     path::{display, normalize, split_last, within},
@@ -69,14 +69,16 @@ pub async fn extract(shell: &Shell, mut arguments: Arguments) -> Result {
     let options = TreeOptions::new().progress(observer(shell, &progress, &root, false));
     let (restorer, mount) = shell.storage.restorer(&root, options).await?;
     let report = tar::extract(&mut reader, restorer);
-    let report = shell.terminal.interruptible(report).await?;
+    let (report, first_failure) = match shell.terminal.interruptible(report).await? {
+        Ok(report) => (report, None),
+        Err(tar::Error::Incomplete { first, report }) => (*report, Some(*first)),
+        Err(error) => (Report::default(), Some(error)),
+    };
     let mut losses = Losses::default();
-    losses.add(
-        report.map_err(|error| explain(error, &source, Some(&mount)))?,
-        &root,
-    );
+    losses.add(report, &root);
     progress.erase();
-    losses.report(shell, &root)
+    let reported = losses.report(shell, &root);
+    first_failure.map_or(reported, |error| Err(explain(error, &source, Some(&mount))))
 }
 
 /// A path to archive, and its name in the archive.

@@ -124,7 +124,7 @@ fn extraction_stays_inside_its_target() {
         ),
         (
             vec![records(&["path=..\0/out/key"]), file("a")],
-            Some("NUL"),
+            Some("has .. in it"),
         ),
         (
             vec![link("a", "../out"), file("a/key")],
@@ -143,7 +143,7 @@ fn extraction_stays_inside_its_target() {
             Some("not empty"),
         ),
         (vec![file("old/key")], Some("through a symbolic link")),
-        (vec![hard("a", "../out/key")], Some("has .. in it")),
+        (vec![hard("a", "../out/key")], Some("no such file")),
         (vec![hard("a", "old/key")], Some("something outside")),
         (vec![hard("a", "/out/key")], Some("no such file")),
         (vec![hard("a", ".")], Some("link to a directory")),
@@ -206,12 +206,8 @@ fn a_bad_archive_is_named_and_leaves_no_half_file() {
         (records(&["uid=4294967296"]), "out of range"),
         (member(b'x', "pax", b"0 path=a\n"), "malformed"),
         (records(&[sparse, "GNU.sparse.map=8,4"]), "does not match"),
-        (
-            records(&[sparse, "GNU.sparse.map=4,2,0,2"]),
-            "does not match",
-        ),
+        (records(&[sparse, "GNU.sparse.map=4,2"]), "does not match"),
         (records(&[sparse, "GNU.sparse.major=1"]), "does not end"),
-        (member(b'M', "a", b""), "another volume"),
     ] {
         store(&rig, &[pax, member(b'0', "a", b"data")]);
         rig.fails("tar x /d/a.tar /d/t", cause);
@@ -300,6 +296,11 @@ fn odd_archives_give_what_gnu_tar_extracts() {
         patched(header, run_at, b"00000001000\x0000000001000")
     };
     let star = patched(sparse(452, 356, b"ustar\x0000"), 476, b"00000000000 00000000000 ");
+    let runs = |map: &str| {
+        let map = records(&["GNU.sparse.size=1024", "GNU.sparse.numblocks=3", map]);
+        vec![map, member(b'0', "a", &pattern(1536))]
+    };
+    let comment = format!("100000 comment={}\n9 path=b\n", "c".repeat(99_984));
     let rig = mounted();
     for (case, members, warning) in [
         ("a vendor's type", vec![member(b'A', "a", b"data")], "type 'A' is unknown"),
@@ -330,6 +331,11 @@ fn odd_archives_give_what_gnu_tar_extracts() {
         ("a link replaced", vec![file("usr/a"), link("lib", "usr"), member(b'5', "lib", b"")], "lib: it replaced a symbolic link"),
         ("GNU's sparse file", vec![sparse(483, 386, b"ustar  \0")], ""),
         ("star's sparse file", vec![star], ""),
+        ("runs out of order, and twice", runs("GNU.sparse.map=512,512,0,512,512,512"), ""),
+        ("a long global comment", vec![global(&comment), file("a"), global("9 uid=00\n")], ""),
+        ("a NUL in a record", vec![pax("12 path=b\0c\n"), file("a")], ""),
+        ("a link's size in a record", vec![file("a"), records(&["size=000512"]), member(b'1', "b", b"a")], ""),
+        ("a link's target with ..", vec![file("a"), member(b'1', "b", b"x/../../a")], "b: it is linked to what follows"),
         ("a lone block of zeroes", vec![file("a"), vec![0; 512]], "lone block of zeroes"),
     ] {
         // None has an end mark, and the last member shows that the reader has kept its place.
@@ -344,6 +350,43 @@ fn odd_archives_give_what_gnu_tar_extracts() {
         assert!(output.contains(warning) && output.is_empty() == warning.is_empty(), "{case}: {output}");
         assert_eq!(rig.block_on(listing(&rig.storage, "/d/t")).unwrap(), expected, "{case}");
     }
+}
+
+#[test]
+#[rustfmt::skip]
+fn extraction_goes_on_past_a_bad_member_as_gnu_tar_does_and_then_fails() {
+    let file = |name| member(b'0', name, &[b'x'; 2000]);
+    let mut damaged = file("a");
+    damaged[0] ^= 1;
+    let long = [member(b'L', "l", &[b'n'; 300]), file("a")].concat();
+    let rig = mounted();
+    for (members, cause) in [
+        (vec![file("first"), damaged.clone()], "wrong checksum"),
+        (vec![damaged.clone(), file("b"), damaged], "wrong checksum"),
+        (vec![file("first"), patched(file("a"), 124, b"size")], "number is malformed"),
+        (vec![file("../a")], "has .. in it"),
+        (vec![long], "too long"),
+        (vec![member(b'M', "a", b"data")], "another volume"),
+        (vec![member(b'1', "a", b"none")], "no such file"),
+        (vec![member(b'2', "a", b"")], "/d/t/a: "),
+        (vec![file("a"), file("a/b")], "not a directory"),
+        (vec![file("a/b"), file("a")], "not empty"),
+    ] {
+        let (folder, archive) = (temp_dir(), [members.concat(), file("z")].concat());
+        let (top, mut expected) = (folder.path().join("t"), Vec::new());
+        fs::write(folder.path().join("a.tar"), archive).unwrap();
+        fs::create_dir(&top).unwrap();
+        let done = tool("tar").current_dir(&top).args(["-xf", "../a.tar"]).output().unwrap();
+        assert!(!done.status.success() && top.join("z").exists(), "{cause}");
+        host_listing(&top, ".", &mut expected);
+        insert(&rig, folder.path());
+        rig.fails("rm -rf /d/t; tar x /d/a.tar /d/t", cause);
+        assert_eq!(rig.block_on(listing(&rig.storage, "/d/t")).unwrap(), expected, "{cause}");
+    }
+    store(&rig, &[file("../a"), records(&["uid=nobody"]), file("b"), file("c")]);
+    let output = rig.ok("rm -rf /d/t; try tar x /d/a.tar /d/t; find /d/t -type f");
+    assert!(output.contains("/d/t/b: a member is left out: a number is malformed"), "{output}");
+    assert!(output.ends_with("has .. in it\n/d/t/c\n"), "{output}");
 }
 
 #[test]
@@ -470,6 +513,26 @@ fn a_full_filesystem_keeps_the_file_that_a_command_would_replace() {
         rig.fails(command, "/s/f: no space");
         assert_eq!(rig.ok("cat /s/f; find /s"), "old\n/s\n/s/f\n");
     }
-    // A file with two names is written in place, so that both have the new content.
-    assert_eq!(rig.ok("ln /d/f /d/g; cp /s/f /d/f; cat /d/g"), "old\n");
+}
+
+#[test]
+fn every_name_of_a_file_gets_its_new_content_or_keeps_the_old() {
+    let (rig, _) = Rig::with_disks([64, 8]);
+    rig.ok("mkfs ext4 xvda; mount xvda /d; mkfs ext4 xvdb; mount xvdb /s; write /s/f old; ln /s/f /s/g");
+    let (mount, _) = rig.storage.locate_bytes(b"/s").unwrap();
+    let free = rig.block_on(mount.file_system().space()).unwrap().free as usize;
+    // No room for one copy, and none for two. The last fits only in the old content's blocks.
+    for (percent, fits) in [(110, false), (60, false), (33, true), (38, true)] {
+        let mut content = pattern(free * percent / 100);
+        rig.block_on(rig.storage.write("/d/f", &content)).unwrap();
+        if fits {
+            rig.ok("cp /d/f /s/f");
+        } else {
+            rig.fails("cp /d/f /s/f", "/s/f: no space");
+            rig.fails("tar c /d/f /s/f", "/s/f: no space");
+            content = b"old".into();
+        }
+        assert!(rig.block_on(rig.storage.read("/s/g")).unwrap() == content);
+        assert_eq!(rig.ok("find /s -type f"), "/s/f\n/s/g\n");
+    }
 }

@@ -125,7 +125,7 @@ impl FileSystem {
     pub(crate) fn attributes_at<'a>(
         &'a self,
         location: &'a Location,
-    ) -> Boxed<'a, Result<Vec<(Vec<u8>, Vec<u8>)>>> {
+    ) -> Boxed<'a, Result<quod_fs_driver::Attributes>> {
         Box::pin(async move {
             let driver = self.shared().lock().await?;
             driver

@@ -36,9 +36,10 @@ const STEADY: [&str; 3] = ["xvda.qed", "xvdb", "sda.qed"];
 /// The disk on dm-flakey. The first MiB of its image is written once and must never change.
 const FLAKEY: &str = "xvdc";
 const PLUGGED: &str = "xvdd";
-/// The guest's counters, and those of each disk that is there between rounds.
-const READ_GAUGES: &str =
-    "counters; inspect xvda; inspect xvdb; inspect xvdc; inspect xvde; inspect xvdf; inspect sda";
+/// The guest's counters, and those of each disk that is there between rounds. The sleep lets
+/// the disks end their idle workers.
+const READ_GAUGES: &str = "sleep 31; counters; inspect xvda; inspect xvdb; inspect xvdc; \
+                           inspect xvde; inspect xvdf; inspect sda";
 const DISK_BYTES: u64 = 40 << 20;
 const IMAGE_SIZE: &str = "32M";
 /// Long enough for a trouble to strike in the middle of it.
@@ -147,8 +148,8 @@ fn soak(host: Host, config: Config, length: Duration) -> Result<()> {
 impl Soak {
     /// Takes what grows to a limit up to that limit, so that any later growth is a leak.
     fn warm_up(&mut self, length: Duration) -> Result<()> {
-        // An image keeps as many workers as its busiest moment needed. Reads of the holes near its
-        // end give it all of them, and share no page with the backend.
+        // An image's tables of requests and workers stay as large as its busiest moment needed.
+        // Reads of the holes near its end fill them, and share no page with the backend.
         let load = format!("rw=read bs=512 iodepth={WORKERS} offset=30M size=1M once=1");
         for device in ["xvda", "sda", VOLUMES[0].device, VOLUMES[1].device] {
             self.shell.ask(&format!("bench {device}.qed {load}"))?;

@@ -3,6 +3,8 @@
 use strict;
 my ($STATX, $LLISTXATTR, $LGETXATTR, $SEEK_DATA, $SEEK_HOLE) = (332, 195, 192, 3, 4);
 my $buffer = "\0" x 65536;
+# By inode. Under a second name, the pages that were read ahead under the first would count as data.
+my %contents;
 
 sub checksum {
     my $sum = 0;
@@ -45,7 +47,8 @@ sub show {
     my ($accessed, $created, $changed, $modified) = map { join ".", splice @rest, 0, 2 } 1 .. 4;
     $created = "none" unless $mask & 0x800;
     my $type = $mode >> 12;
-    my @content = $type == 8 ? content($path) : $type == 10 ? unpack "H*", readlink $path : ();
+    my @content = $type == 8 ? @{ $contents{$inode} //= [content($path)] }
+        : $type == 10 ? unpack "H*", readlink $path : ();
     printf "%s inode=$inode created=$created blocks=$blocks | %o $uid:$gid $links $size @rest %s\n",
         $path =~ s/[^\w.\/]/sprintf "%%%02x", ord $&/gear, $mode,
         join " ", $accessed, $changed, $modified, @content, attributes($path);

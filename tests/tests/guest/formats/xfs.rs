@@ -107,9 +107,9 @@ fn shows_what_linux_shows(lab: &Lab) -> Result<()> {
         fixture.work(&format!("$fill {seed} shapes age=300 crash"))?;
         let (_, linux) = fixture.judge().context("after a crash")?;
         assert!(linux.0.len() > 1300);
-        // Linux has now replayed the log and unmounted, so this time all checksums count.
-        let clean = View::of_quod(&fixture.copy()?.path(), 512, &Options::default())?;
-        clean.ensure_same_as(&linux).context("after recovery")?;
+        // Linux has now replayed the log and unmounted, so this time all checksums count. It is
+        // asked again, since closing a file frees the blocks that it had set aside past the end.
+        fixture.judge().context("after recovery")?;
         if seeds.is_some() {
             fixture.work(&format!("$fill 1{seed} age=2500"))?;
             fixture.judge().context("aged")?;

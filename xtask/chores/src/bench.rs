@@ -44,6 +44,7 @@ const PARTS: &[fn(&mut Bench) -> Result<()>] = &[
     volumes::linear,
     serving::measure,
     filesystems::measure,
+    filesystems::first_copy::measure,
     extraction::measure,
     lifetime::boot,
     lifetime::idle,

@@ -20,7 +20,7 @@ struct Group {
     sides: &'static [Side],
 }
 
-const GUESTS: &[Side] = &[Side::Quod, Side::Baseline, Side::Linux, Side::LinuxTuned];
+const GUESTS: &[Side] = &[Side::Quod, Side::Baseline, Side::Linux, Side::LinuxTuned, Side::LinuxUring];
 const GROUPS: [Group; 3] = [
     Group {
         name: "blkback",

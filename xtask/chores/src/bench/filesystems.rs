@@ -3,6 +3,8 @@
 //! Quod runs `fsbench`, and Linux runs a program that takes the same words. Each turn that writes
 //! starts on a new filesystem, and each step on a new mount, so that nothing is read from a cache.
 
+pub mod first_copy;
+
 use anyhow::{Context, Result};
 use quod_lab::{Disk, Shell};
 
@@ -172,11 +174,7 @@ pub fn measure(bench: &mut Bench) -> Result<()> {
     for (kind, work) in jobs {
         let (rows, given) = (work.rows(kind), work.given_files());
         if let Some(files) = &given {
-            in_dom0(&rig, kind.mkfs, &device)?;
-            let (mount, create) = (mount(kind, ",rw", &device), format!("work=create {files}"));
-            (rig.host).sh(&format!(
-                "{mount}; {PROGRAM} /tmp/d/A {create}; umount /tmp/d"
-            ))?;
+            make_with_files(&rig, kind, &device, files)?;
         }
         bench
             .turns
@@ -218,19 +216,8 @@ impl Worker<'_> {
     fn run(&mut self, work: Work, rows: &[String]) -> Result<Vec<Sample>> {
         match work {
             Work::Copy => {
-                let size = format!("size={}", LARGE_MIB << 20);
-                self.step(&format!("A work=create {size}"))?;
-                let copy = match self.turn.side {
-                    Side::LinuxDirect => "copy-direct",
-                    _ => "copy",
-                };
-                let words = format!("A work={copy} {size} to=/tmp/d/B");
-                Ok(vec![self.sample(
-                    &rows[0],
-                    Unit::Mebibytes,
-                    LARGE_MIB,
-                    &words,
-                )?])
+                self.step(&format!("A work=create size={}", LARGE_MIB << 20))?;
+                Ok(vec![self.copy(&rows[0])?])
             }
             Work::Sync => {
                 let words = format!("B work=append files={SYNCS} size={SMALL_BYTES}");
@@ -264,6 +251,15 @@ impl Worker<'_> {
         }
     }
 
+    fn copy(&mut self, row: &str) -> Result<Sample> {
+        let copy = match self.turn.side {
+            Side::LinuxDirect => "copy-direct",
+            _ => "copy",
+        };
+        let words = format!("A work={copy} size={} to=/tmp/d/B", LARGE_MIB << 20);
+        self.sample(row, Unit::Mebibytes, LARGE_MIB, &words)
+    }
+
     fn sample(&mut self, row: &str, unit: Unit, amount: u64, words: &str) -> Result<Sample> {
         let (seconds, disturbed) = self.step(words)?;
         Ok(Sample::new(row, unit, amount as f64 / seconds).disturbed(disturbed))
@@ -287,6 +283,14 @@ impl Worker<'_> {
 fn mount(kind: &Kind, more_options: &str, device: &str) -> String {
     let options = kind.options;
     format!("mkdir -p /tmp/d; mount {options}{more_options} {device} /tmp/d")
+}
+
+/// Has dom0 make a filesystem, and in it the files that the words `files` describe.
+fn make_with_files(rig: &Rig, kind: &Kind, device: &str, files: &str) -> Result<()> {
+    in_dom0(rig, kind.mkfs, device)?;
+    let mount = mount(kind, ",rw", device);
+    let fill = format!("{mount}; {PROGRAM} /tmp/d/A work=create {files}; umount /tmp/d");
+    rig.host.sh(&fill).map(drop)
 }
 
 /// Runs `tool` on `device`. The guests' requests go past dom0's cache of it, so that is emptied.

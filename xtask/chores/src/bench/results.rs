@@ -20,7 +20,7 @@ pub enum Side {
     Linux,
     /// A Linux guest with a larger ring and requests, and no scheduler
     LinuxTuned,
-    /// The tuned guest, using io_uring with registered buffers; on blkback only
+    /// The tuned guest, using io_uring with registered buffers
     LinuxUring,
     /// The tuned guest, copying a file with direct I/O
     LinuxDirect,

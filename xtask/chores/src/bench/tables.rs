@@ -8,9 +8,8 @@ use quod_lab::INSTRUCTIONS_PER_SECOND;
 
 /// How far the ratio in any one run may be from the ratio of the medians, for that to stand alone.
 const MOST_SPREAD: f64 = 0.15;
-/// The sides that Quod is compared with. A row's peer is the first of them that it has.
-const PEERS: [Side; 7] = [
-    Side::Baseline,
+/// The sides that Quod is compared with. A row without a target takes the first that it has.
+const PEERS: [Side; 6] = [
     Side::Linux,
     Side::Raw,
     Side::Qemu,
@@ -55,7 +54,7 @@ pub fn summary(results: &Results, groups: &[&str]) -> String {
         };
         let median = |side| figure(side).map_or(String::new(), |runs| number(median(&runs)));
         cells.push((Side::Quod.to_string(), median(Side::Quod)));
-        if let Some((peer, ratio)) = peer_of(row) {
+        if let Some((peer, ratio)) = peer_of(row, results.is_intel) {
             cells.push(("beside".to_owned(), peer.to_string()));
             cells.push(("its figure".to_owned(), median(peer)));
             cells.push(("ratio".to_owned(), ratio_text(peer, ratio)));
@@ -140,8 +139,11 @@ fn shown(row: &Row, runs: &[f64], is_intel: bool) -> Vec<f64> {
     Vec::from_iter((runs.iter()).map(|&rate| each.map_or(rate, |_| instructions(1.0 / rate))))
 }
 
-fn peer_of(row: &Row) -> Option<(Side, f64)> {
-    (PEERS.into_iter()).find_map(|side| Some((side, row.ratio(side)?)))
+/// The side that the row is compared with: a baseline, or else the one that its target names.
+fn peer_of(row: &Row, is_intel: bool) -> Option<(Side, f64)> {
+    let named = targets::of(&row.name, is_intel).map(|(side, _)| side);
+    let mut sides = [Side::Baseline].into_iter().chain(named).chain(PEERS);
+    sides.find_map(|side| Some((side, row.ratio(side)?)))
 }
 
 fn ratio_text(peer: Side, ratio: f64) -> String {
@@ -161,7 +163,7 @@ fn line(row: &Row, sides: &BTreeSet<Side>, is_intel: bool) -> Cells {
         let text = runs.map(|side| spread(&shown(row, &side.runs, is_intel)));
         cells.push((side.to_string(), text.unwrap_or_default()));
     }
-    if let Some((peer, ratio)) = peer_of(row) {
+    if let Some((peer, ratio)) = peer_of(row, is_intel) {
         let mut text = ratio_text(peer, ratio);
         if let Some(ends) = extremes(row, peer).filter(|_| !repeats(row, peer)) {
             let [least, most] = ends.map(|end| ratio_text(peer, end));

@@ -37,6 +37,8 @@ const IN_INSTRUCTIONS: &[(&str, Side, Target)] = &[
     ("xl/small-file", Side::Linux, AtMost(0.2)),
     ("xl/tree", Side::Linux, AtMost(1.0)),
     ("copy/", Side::Linux, AtLeast(2.0)),
+    // Set against `cp`, which is how the tuned guest copies.
+    ("first-copy/", Side::LinuxTuned, AtLeast(5.0)),
     ("ext4/create", Side::Linux, AtLeast(2.0)),
     ("ext4/remove", Side::Linux, AtLeast(2.0)),
     ("ext4/", Side::Linux, AtLeast(1.0)),

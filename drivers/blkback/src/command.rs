@@ -1,4 +1,4 @@
-//! From the private copy of a request to what it asks for.
+//! Decoding a blkif request, once it has been copied out of the shared ring.
 
 use alloc::vec::Vec;
 
@@ -32,7 +32,8 @@ pub struct Transfer {
     /// It came as a flush with data: earlier writes are made durable, and then this one.
     pub durable: bool,
     pub sector: u64,
-    /// One at least. Those of an indirect request are blank until its pages have been copied.
+    /// Never empty. For an indirect request they are zeroed until its indirect pages have been
+    /// copied in.
     pub segments: Vec<Segment>,
     pub indirect_pages: Option<[u32; BLKIF_MAX_INDIRECT_PAGES_PER_REQUEST]>,
 }

@@ -26,7 +26,7 @@ pub struct Context {
     /// How many of their pages of data are mapped.
     pub mapped: Cell<usize>,
     pub closing: Cell<bool>,
-    /// Notified when `closing` is set, and when a record goes.
+    /// Notified when `closing` is set, and when a record is removed.
     pub changed: Signal,
     pub leases: RefCell<Vec<Weak<Lease>>>,
 }
@@ -40,7 +40,7 @@ pub struct Record {
     pub counts: Cell<Counts>,
     /// Until then, no further error of its disk is printed.
     pub quiet_until: Cell<Instant>,
-    /// These two are here for a panic handler, which cannot reach the device's task.
+    /// `bus` and `rings` are kept here for the panic handler, which cannot reach the device's task.
     pub bus: RefCell<Weak<BackDevice>>,
     pub rings: RefCell<Weak<Rings>>,
 }

@@ -19,17 +19,18 @@ use quod_xen::{CopyDirection, GrantCopy, GrantRef, Mapping, Peer};
 
 use crate::context::Context;
 
-/// One frontend gets at most this part of [`Options::mapped_pages`](crate::Options::mapped_pages).
+/// One frontend gets at most `1 / SHARES` of
+/// [`Options::mapped_pages`](crate::Options::mapped_pages).
 const SHARES: usize = 4;
 
 struct Kept {
     reference: GrantRef,
-    /// Since the last sweep.
+    /// Whether a request has used the page since the last sweep.
     was_used: bool,
     mapping: Box<dyn Mapping>,
 }
 
-/// The sole owner of a connection's mappings of data, which it lends for one copy at a time.
+/// Copies one connection's data, and owns the mappings of its persistent grants.
 pub struct Copier<'a> {
     context: &'a Context,
     peer: Peer,
@@ -37,8 +38,8 @@ pub struct Copier<'a> {
     limit: usize,
     /// In the order of their references.
     kept: RefCell<Vec<Kept>>,
-    /// A mapping has failed since the last sweep. A frontend can cause that at will, and each
-    /// attempt is a hypercall.
+    /// Whether mapping a page has failed since the last sweep. No more are tried until the next
+    /// sweep, because a frontend can cause failures at will and each attempt costs a hypercall.
     has_failed: Cell<bool>,
 }
 

@@ -26,11 +26,11 @@ use crate::rings::Rings;
 const ERROR: &str = "error";
 /// A copy of the latest such reason, since xl removes the directory when it fails to create a guest.
 const LAST_ERROR: &str = "error/serve";
-/// Xenstore takes values of 2 KiB.
+/// Keeps a reason within xenstore's limit of 2 KiB for a value, at up to four bytes a character.
 const MAX_REASON_CHARS: usize = 500;
 
-/// How long a target may take to open before the device says `InitWait` anyway, for which xl waits
-/// only ten seconds. Holding that state back until then lets xl fail on a bad target.
+/// How long to wait for the target to open before entering `InitWait` anyway. Delaying that state
+/// lets xl report a bad target, but xl waits only ten seconds for it.
 const QUICK_OPEN: Duration = Duration::from_secs(5);
 /// xl fails unless it sees `InitWait` and `Closed`, so each is held for at least this long.
 const HOLD_INIT_WAIT: Duration = Duration::from_millis(250);
@@ -41,8 +41,9 @@ const GRACE: Duration = Duration::from_secs(5);
 const REACTION: Duration = Duration::from_millis(250);
 /// The pause after a failure, which keeps a frontend from flooding the console or xenstore.
 const PAUSE: Duration = Duration::from_secs(1);
-/// How often a disk is asked for its size, since it announces no change, and idle pages are
-/// unmapped. Two of these are well within the five seconds that Quod's frontend waits for memory.
+/// How often idle pages are unmapped, and the disk is polled for a new size, which it does not
+/// announce. An idle page is unmapped within two ticks, well within the five seconds that Quod's
+/// frontend waits for memory.
 const TICK_NANOS: u64 = 1_000_000_000;
 
 /// Serves the device of `record` until it is removed or the server closes.
@@ -215,8 +216,9 @@ impl Device<'_> {
             context.changed.wait_until(|| context.closing.get()).await;
             self.runtime.sleep(GRACE).await;
         };
-        // Linux can get stuck on a request before it says `Closed`. It also delays the events of a
-        // backend that sends many needless ones, so the pauses grow.
+        // Linux can get stuck on a request before it says `Closed`, until an event wakes it. It
+        // also throttles a backend that sends many spurious events, so the pauses between them
+        // grow.
         let nudges = async {
             let mut pause = REACTION;
             loop {
@@ -260,7 +262,7 @@ impl Device<'_> {
         }
     }
 
-    /// Makes durable what a frontend wrote. It also waits for any request that the disk still has.
+    /// Makes the frontend's writes durable. It also waits for any request that the disk still has.
     async fn flush(&self, medium: Medium<'_>) {
         if let Some(lease) = medium.lease
             && let Err(error) = medium.disk.flush().await

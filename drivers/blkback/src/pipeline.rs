@@ -1,8 +1,9 @@
 //! Carrying out one frontend's requests.
 //!
-//! Each pass answers what the disk has finished and starts what has come, with at most three
-//! hypercalls for all the grant copies: data out, lists of segments in, and data in. No request ever
-//! waits for the frontend, so one that stalls holds no memory.
+//! Each pass answers the requests that the disk has finished, and starts those that have arrived.
+//! It batches its grant copies into at most three hypercalls: for the data of reads, for indirect
+//! segment lists, and for the data of writes. No request ever waits for the frontend, so one that
+//! stalls holds no memory.
 
 use alloc::boxed::Box;
 use alloc::format;
@@ -53,7 +54,8 @@ struct Running {
 }
 
 impl Running {
-    /// A write that the disk refuses completes at once, and so before its flush.
+    /// Checks both completions, because a write that the disk refuses completes at once, before the
+    /// flush that precedes it.
     fn is_done(&self) -> bool {
         self.completion.is_done() && self.preflush.as_ref().is_none_or(Completion::is_done)
     }
@@ -133,7 +135,8 @@ impl<'a> Pipeline<'a> {
         self.start_transfers();
         self.rings.publish();
 
-        // Polling a new completion has it wake this task. The older ones have been polled before.
+        // Polling a new completion registers this task's waker with it. The older ones already have
+        // the waker.
         let mut again = false;
         for running in &mut self.running[older..] {
             again |= Pin::new(&mut running.completion).poll(task).is_ready();
@@ -429,7 +432,7 @@ impl<'a> Pipeline<'a> {
     }
 }
 
-/// Fails what is unanswered, since Linux has no time limit on a request.
+/// Fails the unanswered requests, since Linux would wait for them for ever.
 impl Drop for Pipeline<'_> {
     fn drop(&mut self) {
         self.rings.fail_all();

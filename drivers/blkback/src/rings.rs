@@ -1,4 +1,4 @@
-//! One frontend's rings: requests in, responses out, and what is still owed.
+//! One frontend's rings, and the requests taken from them that still need a response.
 
 use alloc::vec::Vec;
 use core::cell::RefCell;
@@ -20,7 +20,7 @@ use crate::command;
 /// error.
 const FLUSH_FAILED: i16 = -5;
 
-/// Whose layout the messages have.
+/// The frontend's ABI, which decides the layout of requests and responses.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Abi {
     X86_64,
@@ -113,7 +113,7 @@ impl Rings {
     /// Linux needs that once it has seen `Closing`. It stops its queues then, and only an event
     /// starts them again. A request that was on its way to a ring would otherwise wait for ever.
     pub fn nudge(&self) {
-        // It is borrowed only if a panic has struck in one of these methods.
+        // The borrow fails only in the panic handler, after a panic inside one of these methods.
         if let Ok(state) = self.0.try_borrow() {
             state.queues.iter().for_each(|queue| queue.channel.notify());
         }

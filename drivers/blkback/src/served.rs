@@ -1,4 +1,4 @@
-//! Who uses what, and how much.
+//! What a server reports about each device: its target, its state and its request counts.
 
 use alloc::string::String;
 
@@ -12,7 +12,7 @@ use crate::Target;
 pub struct Served {
     /// What is served, and to whom.
     pub target: Target,
-    /// How far the backend has come.
+    /// The backend's xenbus state.
     pub state: State,
     /// Why it is not being served, or takes no writes.
     pub error: Option<String>,

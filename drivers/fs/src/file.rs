@@ -76,7 +76,8 @@ impl File {
         self.write(offset, Source::Slice(bytes)).await
     }
 
-    /// Writes all of `bytes` at the end, and says where that was. Appends do not mix.
+    /// Writes all of `bytes` at the end, and says where that was. Concurrent appends do not
+    /// interleave.
     pub async fn append(&self, bytes: &[u8]) -> Result<u64> {
         let _turn = self.mount().appending.lock().await;
         let end = self.len().await?;
@@ -132,7 +133,8 @@ impl File {
         let end = source.len().await?.min(offset.saturating_add(len));
         drop(self.change_content()?);
         let (old_len, mut at) = (self.len().await?, offset);
-        // Only what is not there yet can be left out.
+        // Holes can be skipped only past this file's old end. Before that, the old data must be
+        // overwritten.
         let holes_from = if self.mount().supports(Capability::Holes) {
             old_len
         } else {

@@ -131,7 +131,7 @@ impl FileSystem {
     pub async fn read(&self, path: &(impl PathLike + ?Sized)) -> Result<Vec<u8>> {
         let file = self.open(path).await?;
         let len = file.len().await?;
-        // The check costs more than a small file does, and such a one cannot use up the heap.
+        // A small file cannot exhaust the heap, and the check would cost more than reading it.
         if len > 4096 {
             memory::ensure(len, "the whole file")?;
         }
@@ -175,7 +175,7 @@ impl FileSystem {
             (self.read_directory(path.path_bytes()).await?, Vec::new());
         while let Some(entry) = directory.next().await? {
             if entries.len() % BATCH == BATCH - 1 {
-                // The vector may have to double before the next look.
+                // The vector may have to double before the next check.
                 let bytes = 2 * (entries.len() + BATCH) * size_of::<Entry>();
                 memory::ensure(bytes as u64, "the directory's listing")?;
             }

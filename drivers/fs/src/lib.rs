@@ -1,5 +1,5 @@
-//! Files on a [`Disk`](quod_block::Disk): FAT12, FAT16, FAT32, exFAT, ext2, ext3 and ext4 behind
-//! one async API, whose calls are named as in `std::fs`.
+//! Files on a [`Disk`](quod_block::Disk): FAT12, FAT16, FAT32, exFAT, ext2, ext3 and ext4, and
+//! read-only XFS and ISO 9660, behind one async API, whose calls are named as in `std::fs`.
 //!
 //! - Calls that follow a path take effect one at a time, in order. Reads and writes of open files
 //!   run beside them and beside each other.
@@ -25,8 +25,8 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! The cargo features `fat`, `exfat` and `ext4` choose the formats. [`Options::driver`] adds one of
-//! the appliance's own.
+//! The cargo features `fat`, `exfat`, `ext4`, `xfs` and `iso9660` choose the formats.
+//! [`Options::driver`] adds one of the appliance's own.
 #![no_std]
 #![deny(missing_debug_implementations)]
 #![forbid(unsafe_code)]

@@ -89,9 +89,10 @@ pub async fn mkfs_with(disk: &Disk, what: &MkfsOptions, options: &Options) -> Re
 }
 
 async fn make(disk: Disk, what: MkfsOptions, settings: Settings) -> Result<Made> {
-    // A start that cannot be read is no reason not to overwrite it.
+    // A disk whose first bytes cannot be read can still be formatted.
     let replaced = probe(&disk).await.unwrap_or(Contents::Unknown);
-    // What sets a new filesystem's identifier apart. There is no source of randomness but two clocks.
+    // The seed of the UUID or serial number. There is no source of randomness here, so it mixes the
+    // wall clock and the monotonic clock.
     let seed = settings.now().as_nanos() ^ u128::from(disk.runtime().now().as_nanos()) << 64;
     let making = (what.format).make(&disk, &what.label, what.root_entries, seed, &settings);
     let kind = making.await?;

@@ -16,7 +16,8 @@ pub enum Removal {
     Either,
 }
 
-/// Fails unless something that `is_directory`, or is not, can be made where `target` led.
+/// Fails unless a new entry can be made at `target`. A path that ends in a slash allows only a
+/// directory.
 fn check_vacant(target: &Resolved, is_directory: bool) -> Result {
     match target.found {
         Some(_) => Err(Error::AlreadyExists),
@@ -47,13 +48,13 @@ pub async fn create(driver: &Locked<'_>, location: &Location, new: New<'_>) -> R
 }
 
 pub async fn open(driver: &Locked<'_>, location: &Location, how: OpenOptions) -> Result<Rc<Open>> {
-    // A file that is to start empty is most often new.
+    // Such a file is usually new, so try to create it without looking it up first.
     if how.create_new || how.create && how.truncate {
         let parent = resolve_parent(driver, location).await?;
         if let (false, Ok(_changing)) = (parent.names_directory, driver.mount.change()) {
             match driver.create(parent.place()?, New::File).await {
                 Ok(file) => return Ok(driver.mount.open(file)),
-                // The name may exist, and then these do not matter.
+                // If the file exists already, these errors do not apply. The lookup below decides.
                 Err(Error::AlreadyExists | Error::Protected | Error::NoSpace) => {}
                 Err(Error::NoInodes | Error::Disk(quod_block::Error::NoRoom)) => {}
                 Err(error) => return Err(error),
@@ -103,7 +104,7 @@ pub async fn link(driver: &Locked<'_>, original: &Location, link: &Location) -> 
 
 pub async fn remove(driver: &Locked<'_>, location: &Location, removal: Removal) -> Result {
     if removal == Removal::Either && location.is_from_root() && !driver.mount.has_any_open() {
-        // Nothing depends on what the name stands for.
+        // Any type may be removed and no file is open, so the name need not be looked up first.
         let parent = resolve_parent(driver, location).await?;
         if let (false, Ok(_changing)) = (parent.names_directory, driver.mount.change()) {
             return driver.remove(parent.place()?).await;

@@ -10,8 +10,9 @@ use crate::mount::{Locked, Open, Trail};
 /// How many symbolic links one path may lead through, as on Linux.
 const MAX_LINKS: usize = 40;
 
-/// A path from the root, or a name in a directory that is open. By the second, work on a tree has
-/// no limit to its depth, and cannot be led astray by a link.
+/// A path from the root, or a name in a directory that is open. Work on a tree uses the second
+/// form, so its depth is not limited by the length of a path, and a symbolic link cannot redirect
+/// it.
 #[derive(Clone)]
 pub struct Location {
     start: Option<Rc<Open>>,
@@ -34,7 +35,8 @@ impl Location {
         }
     }
 
-    /// Whether a caller spelled it. Work on a tree goes by stored names, and never by an alias.
+    /// Whether it is a path that a caller gave. Only such a path may use an alias, such as a FAT
+    /// short name: work on a tree goes by stored names.
     pub fn is_from_root(&self) -> bool {
         self.start.is_none()
     }
@@ -93,8 +95,8 @@ impl Resolved {
 }
 
 impl Location {
-    /// The deepest directory of the last path that this one also leads through, by its place in
-    /// `trail`. A name must follow it.
+    /// Finds the deepest directory that this path shares with the previously resolved one, and
+    /// returns its index in `trail`. This path must have a further name after it.
     fn shortcut(&self, trail: &Trail) -> Option<usize> {
         trail.ancestors.iter().rposition(|&(_, len)| {
             let rest = self.path.strip_prefix(&trail.canonical[..=len]);
@@ -128,7 +130,8 @@ pub fn resolve<'a>(
     follow_path(driver, location, LastName::new(follow), true)
 }
 
-/// [`resolve`] for a call that may make the last name, which an alias does not stand in for.
+/// [`resolve`] for a call that may create the last name. That name does not match an alias, such as
+/// a FAT short name.
 pub fn resolve_target<'a>(
     driver: &'a Locked<'_>,
     location: &'a Location,

@@ -13,7 +13,7 @@ use crate::{Capability, Error, File, FileSystem, OpenOptions, Result, SetMetadat
 
 /// How much of a stream is written at once.
 const PIECE_BYTES: u64 = 128 << 10;
-/// What must be free besides, before a file gives up its content for a copy of another.
+/// The extra free space that is required before a file is emptied and overwritten in place.
 const SPARE_BYTES: u64 = 64 << 10;
 
 /// Why a file's content was not replaced.
@@ -125,7 +125,7 @@ impl FileSystem {
             let Some(old) = slot.find().await? else {
                 return Draft::new(slot, false, Shape::File).await;
             };
-            // On FAT the file keeps its own spelling, whichever one found it.
+            // On FAT, keep the case of the stored name, whatever case the path has.
             let driver = self.shared().driver()?;
             if let Some(name) = driver.stored_name(old.handle.open.node()?).await? {
                 slot.name = name.into_bytes();

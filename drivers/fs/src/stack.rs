@@ -1,4 +1,5 @@
-//! Deprecated: filesystems once ran on stacks of their own. Nothing here is used any more.
+//! Deprecated items that are kept so that older programs compile. Filesystems need no stacks of
+//! their own, and use nothing here.
 #![expect(deprecated)]
 
 use alloc::boxed::Box;

@@ -112,7 +112,8 @@ impl FileSystem {
 
     async fn remove_tree(&self, path: &[u8]) -> Result<(), PathError> {
         let start = async {
-            // What could not be removed in the end, such as the root, is not emptied either.
+            // Fail before removing anything if the path itself can never be removed, as with the
+            // root.
             let location = Location::new(path)?;
             resolve(&self.shared().lock().await?, &location, false)
                 .await?

@@ -16,7 +16,8 @@ use crate::{Result, SetMetadata};
 
 /// No directory takes less of a disk than this, so a walk that meets more has met some twice.
 const SMALLEST_DIRECTORY: u64 = 128;
-/// How many levels are entered between two looks at the free memory, and what they may take.
+/// How many levels are entered between two checks for free memory, and the bytes that they may
+/// take.
 const LEVELS: usize = 16;
 const LEVELS_BYTES: u64 = 256 << 10;
 

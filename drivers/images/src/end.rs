@@ -8,7 +8,8 @@ use crate::error::{Error, Result};
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct End {
     pub bytes: u64,
-    /// How many more bytes its file may have. A loop device leaves out a last part of a block.
+    /// How many bytes the image's file may have beyond `bytes`. A loop device leaves out a partial
+    /// last block.
     hidden: u32,
 }
 

@@ -12,7 +12,7 @@ pub type Result<T = (), E = Error> = core::result::Result<T, E>;
 /// Requests to [`Image::disk`](crate::Image::disk) carry it in [`quod_block::Error::Driver`].
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
-// A tag of a whole word lets `?` move it in words, which takes far less code.
+// With a word-sized discriminant, `?` copies the error in whole words, which takes far less code.
 #[repr(usize)]
 pub enum Error {
     /// The disk holds something else.
@@ -80,7 +80,8 @@ pub enum Error {
     /// The disk under the image, or the backing disk, failed a request.
     #[error(transparent)]
     Disk(#[from] quod_block::Error),
-    /// The image refers to a part of a block after the end of its disk, which its file may have.
+    /// The image refers to bytes less than a block past the end of its disk. Its file may have
+    /// them, since a loop device leaves out a partial last block.
     #[error(
         "the image refers to byte {offset}, past the end of its disk: it has been cut short, or \
          its file ends within a block (`truncate -s %{block_size} FILE` mends only that)"

@@ -7,7 +7,7 @@ use crate::{Errno, Frame, State};
 /// A failure of Xen, of xenstore or of the other end of a device.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
-// A tag of a whole word lets `?` move it in words, which takes far less code.
+// With a word-sized discriminant, `?` copies the error in whole words, which takes far less code.
 #[repr(usize)]
 pub enum Error {
     /// Xen refused a request.
@@ -81,7 +81,7 @@ pub enum Error {
     /// The device, or its backend, has left xenstore.
     #[error("{device} has been removed")]
     Removed {
-        /// The frontend's path.
+        /// This end's directory in xenstore.
         device: String,
     },
     /// The frontend's producer index is impossible.

@@ -25,7 +25,8 @@ pub struct Room {
     segment: Option<usize>,
     /// The bytes of the disk that fit. Unless that is all, they end where a block does.
     pub range: Range<u64>,
-    /// How many of them become zeroes before the source starts. It is zero unless it is set.
+    /// How many bytes at the start of `range` are zeroed before the source's data. The caller may
+    /// set it; it starts as zero.
     pub lead: usize,
 }
 
@@ -43,11 +44,12 @@ pub struct Room {
 pub struct Cache {
     requests: Rc<Requests>,
     segments: RefCell<Segments>,
-    /// For the requests that are waited for only by their kind.
+    /// Groups the flushes and discards, which nobody waits for individually.
     background: Rc<Io>,
     /// The disk's count of lost writes when it was mounted.
     losses: u64,
-    /// Whether anything has been written since the last flush, and whether there has been one.
+    /// `unflushed`: something has been written since the last flush. `flushed`: this mount has
+    /// issued a flush.
     unflushed: Cell<bool>,
     flushed: Cell<bool>,
 }
@@ -99,7 +101,7 @@ impl Cache {
         outcome.and(self.finish(&io).await)
     }
 
-    /// Gives back the memory of all that the disk has a copy of.
+    /// Frees the buffers of clean data, and starts to write the dirty data.
     pub fn shrink(&self) {
         self.segments.borrow_mut().store.shrink();
         self.disk().pool().shrink();
@@ -130,7 +132,8 @@ impl Cache {
         (requests.completed).wait_until(move || requests.completions.get() != before)
     }
 
-    /// Copies `range` to `offset` in `sink`. Both keep the progress.
+    /// Copies `range` to `offset` in `sink`. It advances both `range` and `offset`, so a call that
+    /// has to wait can be repeated.
     pub fn copy_out(&self, range: &mut Range<u64>, sink: &mut Sink, offset: &mut usize) -> Attempt {
         self.check_range(range)?;
         let mut segments = self.segments.borrow_mut();
@@ -143,8 +146,8 @@ impl Cache {
         Ok(())
     }
 
-    /// Like [`copy_out`](Self::copy_out), but whole blocks for a buffer are only set on their way
-    /// there, as part of `io`.
+    /// Like [`copy_out`](Self::copy_out), but whole blocks are read from the disk straight into a
+    /// buffer. It only starts that read, as part of `io`.
     pub fn start_read(
         &self,
         range: &mut Range<u64>,
@@ -171,7 +174,8 @@ impl Cache {
     pub fn lets_past(&self, range: &Range<u64>, access: Access) -> bool {
         let (requests, is_write) = (&self.requests, access == Access::Write);
         if is_write {
-            // The reads that the disk has to cut out of a sector cannot be given a barrier.
+            // The next read must wait for this write, by a barrier. A read of part of a sector
+            // cannot carry that flag.
             if requests.block_bytes < requests.sector_bytes {
                 return false;
             }
@@ -269,7 +273,8 @@ impl Cache {
         }
     }
 
-    /// Copies `source` into the cache at `at`. `done` keeps the progress.
+    /// Copies `source` into the cache at `at`. `done` counts the bytes copied, so a call that has
+    /// to wait can be repeated.
     pub fn write(&self, at: u64, source: Source, done: &mut u64) -> Attempt {
         let whole = span(at, source.len());
         while *done < source.len() {
@@ -320,7 +325,7 @@ impl Cache {
             (self.requests).start(Request::flush(), Effect::Write, &self.background);
         }
         self.await_writes()?;
-        // A mount that has only read has lost nothing.
+        // The disk may have lost writes, but that concerns only a mount that has written.
         if self.flushed.get()
             && let Err(error) = self.disk().info().no_loss_since(self.losses)
         {

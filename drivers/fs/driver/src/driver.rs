@@ -61,8 +61,8 @@ pub trait Driver {
     /// Fills `sink` from `offset` on, and says with how many bytes: fewer only at the end of the file.
     fn read<'a>(&'a self, file: &'a Node, offset: u64, sink: Sink<'a>) -> Call<'a, usize>;
 
-    /// What has the name of `place` only as a second name that the format made up, such as FAT's
-    /// `PROGRA~1`. Such a name can be read, removed and moved from, but counts as vacant.
+    /// Looks `place` up among the aliases that the format generates, such as FAT's `PROGRA~1`. A
+    /// file can be read, removed or renamed by its alias, but a new file may take that name.
     fn lookup_alias<'a>(&'a self, _place: Place<'a>) -> Call<'a, Option<(Node, Metadata)>> {
         ready(Ok(None))
     }
@@ -85,10 +85,10 @@ pub trait Driver {
         })
     }
 
-    /// The byte of the disk at which `range` of `file` can be read or overwritten now, if it lies
-    /// there in one piece and finding that out takes no waiting. The caller queues its request
-    /// before anything else runs, so flush the disk in the next sync after a write, and before the
-    /// blocks go to another file.
+    /// The disk offset at which `range` of `file` can be read or overwritten directly, if the range
+    /// is contiguous and can be looked up without waiting. The caller queues its own request before
+    /// anything else runs. After a write, the driver must therefore flush the disk in the next
+    /// sync, and before it gives the blocks to another file.
     fn locate(&self, _file: &Node, _range: Range<u64>, _access: Access) -> Option<u64> {
         None
     }
@@ -137,8 +137,8 @@ pub trait Driver {
         refuse(self)
     }
 
-    /// Gives the regular file `to`, which is to replace `from`, those of its flags that a user sets
-    /// and [`Metadata`] does not show. By default there are none.
+    /// Copies to the regular file `to`, which is about to replace `from`, the user-settable flags
+    /// that [`Metadata`] does not show, such as FAT's hidden bit. By default there are none.
     fn copy_flags<'a>(&'a self, _from: &'a Node, _to: &'a Node) -> Call<'a> {
         ready(Ok(()))
     }

@@ -15,7 +15,7 @@ pub type Result<T = (), E = Error> = core::result::Result<T, E>;
 /// Why a filesystem call failed. It names no path: the caller knows which one it gave.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
-// A tag of a whole word lets `?` move it in words, which takes far less code.
+// With a word-sized discriminant, `?` copies the error in whole words, which takes far less code.
 #[repr(usize)]
 pub enum Error {
     /// Nothing has that name.

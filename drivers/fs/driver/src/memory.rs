@@ -6,10 +6,12 @@ use crate::error::{Error, Result};
 
 /// What must stay free for the small allocations that any call makes.
 const HEADROOM: u64 = 256 << 10;
-/// The most that one step may take. A host would promise any amount, so it is not asked.
+/// Larger amounts are refused without a trial, since a host that overcommits memory would grant any
+/// amount.
 const MOST: u64 = 256 << 20;
 
-/// Checks that the heap could spare `bytes` now, before something that takes them without asking.
+/// Checks that the heap could spare `bytes` now, for code that is about to allocate them
+/// infallibly.
 pub fn ensure(bytes: u64, purpose: &'static str) -> Result<()> {
     let mut trial = Vec::<u8>::new();
     if bytes > MOST

@@ -15,7 +15,8 @@ use crate::{Error, Result, memory};
 const PURPOSE: &str = "the filesystem's metadata";
 /// No step on a sound filesystem uses this many blocks more than the cache holds.
 const MOST_OVER_CAPACITY: usize = 256;
-/// A prime, since the blocks that are used together tend to lie a power of two apart.
+/// The number of lookup hints. It is prime, since blocks that are used together tend to lie a power
+/// of two apart.
 const HINTS: usize = 61;
 const TWO_ROLES: Damage = Damage("a block is used for two things");
 
@@ -49,11 +50,13 @@ pub struct Cache {
     geometry: Geometry,
     /// In the order of their numbers.
     blocks: Vec<(u64, Box<Block>)>,
-    /// Where recent searches of that list ended, by the remainder of the block's number.
+    /// The positions in `blocks` that recent searches found, indexed by block number modulo
+    /// `HINTS`.
     hints: [Cell<usize>; HINTS],
     /// How many blocks it should hold. Those that are dirty, logged or in use stay regardless.
     pub capacity: usize,
-    /// The most that it has held.
+    /// The block count at which free memory is next checked, a little above the most that it has
+    /// held.
     peak: usize,
     pub dirty_count: usize,
     pub logged_count: usize,
@@ -214,8 +217,9 @@ impl Cache {
         Ok(())
     }
 
-    /// The front of `run`, up to the first block that is here. While reading ahead is mostly wasted,
-    /// that is one block, unless it follows one that has been used.
+    /// The blocks to read for `run`: those before the first that is already cached. While
+    /// read-ahead is mostly wasted, that is only one block, unless `run` directly follows a block
+    /// that has been used.
     pub fn missing(&self, mut run: Run) -> Run {
         let next = self.position(run.start).unwrap_or_else(|position| position);
         let before = next.checked_sub(1).and_then(|index| self.blocks.get(index));

@@ -116,7 +116,8 @@ impl Commit<'_> {
         if !self.state.borrow().is_marked {
             self.mark(true).await?;
             if journal.is_none() {
-                // With no journal, only the mark tells that metadata may be half written.
+                // With no journal, only the superblock's state tells fsck that metadata may be half
+                // written, so it must be durable first.
                 self.outbox.flush().await?;
             }
         }
@@ -162,8 +163,8 @@ impl Commit<'_> {
         // commit block cannot be torn, which e2fsck would report as a damaged journal.
         let commit_block = self.advance()?;
         self.outbox.put(commit_block, &[]).await?;
-        // The commit block vouches for the file data, for the copies, and for the mark that makes
-        // the next mount look at the log. So those must be durable first.
+        // A commit block declares the transaction complete. So the file data, the logged copies and
+        // the superblock's needs-recovery flag must be durable before it is written.
         self.outbox.flush().await?;
 
         if let Some(superblock) = start {

@@ -52,14 +52,16 @@ pub struct LoggedCopy {
 pub struct Device {
     pub disk: Disk,
     pub block_size: usize,
-    /// The way of all file data. What it has read ahead of metadata goes stale, but is never used:
-    /// a block that is new to a file is first written whole.
+    /// The cache for file data. Its read-ahead may pick up metadata blocks, which then go stale.
+    /// They are never used, because a block that is new to a file is first written whole.
     pub data: Cache,
-    /// How a read-only mount sees a journal that it may not replay. The copies are in order.
+    /// The journal's copies, in order, if it is not replayed on the disk. Reads take them in place
+    /// of the blocks that they stand for.
     pub overlay: OnceCell<Vec<LoggedCopy>>,
     under_way: RefCell<Vec<Rc<Transfer>>>,
     finished: Signal,
-    /// While there are writes to flush, how many losses the disk had counted before the first.
+    /// The disk's count of lost writes just before the first unflushed write, or `None` if there is
+    /// nothing to flush.
     losses_before_writes: Cell<Option<u64>>,
 }
 

@@ -49,7 +49,8 @@ pub async fn format(disk: &Disk, label: &str, seed: u128, settings: &Settings) -
 
 /// Mounts the filesystem of `kind` on the disk beneath `cache`, for `quod-fs`.
 pub async fn mount(cache: Cache, kind: Kind, settings: &Settings) -> Result<impl Driver + use<>> {
-    // Metadata has a cache of its own here, so the one for file data must be smaller than this.
+    // This driver caches metadata separately, so it replaces `cache` with a smaller one for file
+    // data.
     let disk = cache.disk().clone();
     drop(cache);
     let clock = settings.clone();
@@ -61,8 +62,8 @@ pub async fn mount(cache: Cache, kind: Kind, settings: &Settings) -> Result<impl
     Ok(Ext { files, kind })
 }
 
-/// Makes a [`Call`] of a future that has this crate's error. It holds that future twice, so the
-/// calls that are made most often do without it.
+/// Makes a [`Call`] of a future that has this crate's error. The result takes twice that future's
+/// memory, so the most frequent calls do not use this.
 fn call<'a, T>(work: impl Future<Output = crate::Result<T>> + 'a) -> Call<'a, T> {
     Box::pin(async { Ok(work.await?) })
 }

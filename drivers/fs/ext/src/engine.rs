@@ -24,10 +24,12 @@ pub struct Engine {
     pub device: Rc<Device>,
     pub state: RefCell<State>,
     clock: Rc<dyn Fn() -> Duration>,
-    /// Held through all the attempts of a step that changes something or loads blocks. So the
-    /// filesystem is the same at each attempt, and nobody evicts what the step has loaded.
+    /// A lock that is held through all the attempts of a step that changes something or loads
+    /// blocks. So the filesystem is the same at each attempt, and nobody evicts what the step has
+    /// loaded.
     turn: Semaphore,
-    /// A commit outlives a caller that is dropped, and so the turn that it was started in.
+    /// Whether a commit is running. It goes on if its caller is dropped, which releases `turn`, so
+    /// that lock alone would not keep changes out.
     is_committing: Cell<bool>,
     committed: Signal,
 }
@@ -112,7 +114,8 @@ impl Engine {
             match outcome {
                 Ok(()) => {}
                 Err(error) if is_shortage(&error) && !has_relieved => {
-                    // The running transaction holds memory, room in the log and freed blocks.
+                    // A checkpoint may help: the running transaction ties up memory, room in the
+                    // log and freed blocks.
                     (needs_turn, has_relieved) = (true, turn.is_some());
                     if has_relieved {
                         self.relieve(&error).await?;
@@ -244,7 +247,8 @@ impl Engine {
         self.device.check()
     }
 
-    /// It is a plain function for the same reason as those that return a [`Boxed`].
+    /// Starts the commit on a task of its own. It is never inlined, so that the commit's code is
+    /// compiled once and not into each caller.
     #[inline(never)]
     fn start_commit(self: &Rc<Self>, goal: Goal) {
         self.is_committing.set(true);

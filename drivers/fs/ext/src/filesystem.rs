@@ -27,9 +27,10 @@ const MOST_VALUE_BYTES: usize = 1 << 20;
 
 /// A mounted ext2, ext3 or ext4. Clones share it.
 ///
-/// Calls may overlap, and any future may be dropped. Each change has then happened or has not, and
-/// of a long write some front part has. Dropping the last clone writes nothing: call
-/// [`unmount`](Self::unmount), or else the disk is left as after a power cut.
+/// Calls may overlap, and any future may be dropped. A dropped change has then happened entirely or
+/// not at all, except that a long write may have stored only its first part. Dropping the last
+/// clone writes nothing: call [`unmount`](Self::unmount), or else the disk is left as after a power
+/// cut.
 #[derive(Clone)]
 pub struct FileSystem(pub(crate) Rc<Engine>);
 
@@ -95,8 +96,9 @@ impl FileSystem {
         self.0.commit(Goal::Unmount).await
     }
 
-    /// Frees the blocks that a removal or a truncation has left. That change stands even if this
-    /// fails, so the error is for the next change, which tries again, to report.
+    /// Frees the blocks that a removal or a truncation has left. The removal or truncation stands
+    /// even if this fails. So the error is ignored here: the next change tries again, and reports
+    /// it.
     async fn free_orphans(&self) {
         if self.0.state.borrow().volume.summary.last_orphan != 0 {
             _ = Box::pin(self.0.change(|_| Ok(()))).await;

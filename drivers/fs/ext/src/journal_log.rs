@@ -98,9 +98,10 @@ impl<'a> Log<'a> {
 
     /// Moves `end` past every transaction that is committed and sound.
     ///
-    /// A power cut can tear a transaction, but not one that a commit block waited for. That is
-    /// damage, and emptying such a log would lose synced changes. Only an asynchronous commit block
-    /// does not wait for its own transaction.
+    /// A commit block is written only once its transaction is durable, so a power cut cannot
+    /// explain a bad transaction that has one. That is damage, and emptying such a log would lose
+    /// synced changes. The exception is `async_commit`, with which the last transaction may be
+    /// torn.
     async fn scan(&mut self) -> Result {
         let is_asynchronous = self.superblock.features() & ASYNC_COMMIT != 0;
         let (mut cursor, mut transaction) = (self.start(), Transaction::START);
@@ -191,7 +192,7 @@ impl<'a> Log<'a> {
         Ok(())
     }
 
-    /// Whether the second log, at the end of the journal, has changes from after the first.
+    /// Whether the fast-commit area, at the end of the journal, has changes newer than the log's.
     async fn has_fast_commits(&mut self) -> Result<bool> {
         match self.superblock.first_fast_commit() {
             Some(position) if self.superblock.start != 0 => self.read(position).await?,

@@ -19,7 +19,7 @@ const PURPOSE: &str = "a directory's names";
 const PIECE: usize = 32;
 /// The most memory that a batch takes, which holds about a million short names.
 const MOST_BYTES: usize = 32 << 20;
-/// How much a batch grows between two looks at the free memory.
+/// How many bytes a batch grows by between two checks for free memory.
 const CHECK_EVERY: usize = 64 << 10;
 
 /// Where a batch keeps one name.

@@ -47,8 +47,8 @@ pub fn place_of(
 }
 
 /// Whether `file` can be overwritten with no change to its inode. There must be a running
-/// transaction, whose commit will flush the data, and the file's time must be that of its latest
-/// change, to the second.
+/// transaction, whose commit will flush the data. And the file's modification time must already be
+/// the same second as the filesystem's latest change.
 fn needs_no_change(state: &State, file: &Inode) -> bool {
     state.is_dirty()
         && state.read_only.is_none()

@@ -190,8 +190,9 @@ async fn recover(engine: &Rc<Engine>, options: &Options) -> Result<Rc<Engine>> {
         )
     };
     if may_write {
-        // After a crash that left the power on, the end of the log, or the note that it is empty,
-        // may be only in the disk's cache. Nothing may be written on the strength of that.
+        // After a crash that left the power on, the latest writes to the journal may be only in the
+        // disk's volatile cache. They must be durable before anything that depends on them is
+        // written.
         device.disk.flush().await?;
     }
     let mut log = Log::open(engine).await?;

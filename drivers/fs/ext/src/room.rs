@@ -1,11 +1,11 @@
-//! What a thin disk has promised room for.
+//! The ranges that have been reserved on a thin disk, so that writing them cannot run out of room.
 
 use alloc::vec::Vec;
 
 use crate::format::geometry::Run;
 use crate::step::{Need, Step};
 
-/// How many promises are worth remembering. Asking again costs only time.
+/// How many reservations are remembered. Reserving a range again costs only time.
 const REMEMBERED: usize = 64;
 
 pub struct Room {
@@ -31,14 +31,15 @@ impl Room {
         self.reserved.push(run);
     }
 
-    /// Bounds the record. It must not be called between the attempts of one step.
+    /// Forgets the reservations if there are too many. It must not be called between the attempts
+    /// of one step.
     pub fn prune(&mut self) {
         if self.reserved.len() > REMEMBERED {
             self.forget();
         }
     }
 
-    /// A discard ends the promise for its blocks.
+    /// Forgets all reservations, as is needed after a discard, which cancels those of its blocks.
     pub fn forget(&mut self) {
         self.reserved.clear();
     }

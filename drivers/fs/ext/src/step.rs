@@ -35,7 +35,8 @@ pub enum Need {
     Data,
     /// The running transaction is full.
     Commit,
-    /// Other work came first. Other tasks get a turn before the next attempt.
+    /// The step must be run again, as after finishing an orphan or choosing a smaller write. Other
+    /// tasks get a turn before the next attempt.
     Retry,
 }
 

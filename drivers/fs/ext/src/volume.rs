@@ -56,7 +56,7 @@ pub struct Volume {
     pub summary: Summary,
     /// The time of the change under way.
     pub now: Timestamp,
-    /// Whether the attempt under way is at a change.
+    /// Whether the current step changes the filesystem.
     pub is_changing: bool,
     /// Damage that this attempt has [read past](Self::tolerate).
     pub tolerated: Option<&'static str>,
@@ -132,7 +132,8 @@ impl Volume {
         self.allocator.roll_back();
         self.summary = self.summary_before;
         if self.cache.dirty_count == 0 {
-            // No commit would take these out of an empty transaction, which they could fill.
+            // An empty transaction is never committed, so these would stay and count towards its
+            // size for ever.
             self.freed.clear();
         }
     }

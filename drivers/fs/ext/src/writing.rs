@@ -63,7 +63,8 @@ impl Piece {
         };
         let mut room = device.data.prepare(range, direct > 0)?;
         if is_new && room.range.end < blocks.end {
-            // A file may gain only the blocks that are filled at once.
+            // New blocks must be filled at once, or the file would show their old content. So try
+            // again with only as many as the cache has room for.
             most.set(room.range.length().over(size));
             return Err(Need::Retry.into());
         }
@@ -109,15 +110,16 @@ enum Planned {
     Change(Option<Piece>),
     /// First, an inline file's content moves to a block.
     Inline(Option<Piece>, Vec<u8>),
-    /// First, the bytes after this end of the file are cleared. A power cut can have left others.
+    /// First, the bytes after this end of the file are cleared. A power cut may have left stale
+    /// data there.
     Tail(Piece, u64),
 }
 
 /// The part of a step that is the caller's own change to a file.
 type Change<'a> = &'a dyn Fn(&mut State, &mut Inode) -> Step<Option<Piece>>;
 
-/// Plans `change`, or what must come before it. Afterwards the file will have bytes that were not
-/// written from its end up to `gap_end`, and be at least `end` bytes long.
+/// Plans `change`, or what must come before it. The change leaves a gap, which must read as zeroes,
+/// from the file's old end up to `gap_end`. It makes the file at least `end` bytes long.
 fn plan(
     state: &mut State,
     ino: Ino,
@@ -226,7 +228,7 @@ pub async fn set_len(engine: &Rc<Engine>, file: Ino, length: u64) -> Result {
     Ok(())
 }
 
-/// Frees the whole blocks within `range`, an extent to a step.
+/// Frees the whole blocks within `range`, one extent in each step.
 pub async fn punch_hole(engine: &Rc<Engine>, ino: Ino, range: core::ops::Range<u64>) -> Result {
     let mut next = Some(range.start);
     while let Some(offset) = next {

@@ -136,9 +136,9 @@ impl Volume {
         Ok(())
     }
 
-    /// Takes `clusters` as the end of `inode`, which has `had` before, and updates `record` to
-    /// match. It must come before the attempt's other changes. Once the attempt is sure to
-    /// succeed, call [`note_taken`](Self::note_taken).
+    /// Appends `clusters` to `inode`, which has `had` clusters so far, and updates `record` to
+    /// match. It must come before the attempt's other changes. Once the attempt is sure to succeed,
+    /// call [`note_taken`](Self::note_taken).
     pub fn append(
         &mut self,
         inode: &Inode,
@@ -177,8 +177,8 @@ impl Volume {
         (self.cursor, self.zeroed) = (clusters.end, (0, 0));
     }
 
-    /// Links each of a contiguous file's `clusters` to the next. Nobody reads those entries until
-    /// the file stops being contiguous, so each batch can be kept at once.
+    /// Writes a FAT chain for the `clusters` of a contiguous exFAT file. Nobody reads those entries
+    /// while the file is marked as contiguous, so each batch is kept even if the attempt is undone.
     fn give_chain(&mut self, inode: &Inode, clusters: Range<u32>) -> Attempt {
         let start = clusters.start + inode.chained.get();
         if start >= clusters.end {
@@ -192,7 +192,8 @@ impl Volume {
     }
 
     /// The clusters of `inode` after its first `keep`. It checks their chain and reserves what it
-    /// takes to free them, so that the commit cannot fail. `checked` is how many it has passed.
+    /// takes to free them, so that the commit cannot fail. `checked` counts the clusters checked so
+    /// far, so that a repeated call goes on from there.
     pub fn surplus(
         &mut self,
         inode: &Inode,
@@ -254,7 +255,8 @@ impl Volume {
         self.free = self.free.map(|free| free.plus(count).min(total));
         self.searched = 0;
         if self.reserved.is_some() {
-            // A thin disk that cannot discard still has a place for these, so they go first.
+            // Reuse these clusters first: a thin disk that cannot discard still has space allocated
+            // for them.
             self.cursor = self.cursor.min(clusters.start);
         }
         Ok(clusters)

@@ -1,8 +1,9 @@
 //! The capitals by which FAT compares names. It has no table of its own on the disk, as exFAT has.
 
-/// The capitals beyond ASCII whose small letter is their only one, so that `ı` is not `i`, nor `ſ` `s`.
-/// Each run has its first small letter, how far it is to the last, the step between two of them, and
-/// the capital of the first. The tables in `core` are twenty times as large.
+/// The case pairs beyond ASCII. Only letters that map to each other both ways are listed, so that
+/// `ı` does not match `i`, nor `ſ` match `s`. Each run has its first small letter, how far it is to
+/// the last, the step between two of them, and the capital of the first. The tables in `core` are
+/// twenty times as large.
 #[rustfmt::skip]
 static RUNS: [(u16, u8, u8, u16); 159] = [
     (0x00e0,  22, 1, 0x00c0), (0x00f8,   6, 1, 0x00d8), (0x00ff,   0, 1, 0x0178),

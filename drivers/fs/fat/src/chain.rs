@@ -161,7 +161,8 @@ fn add_run(runs: &mut Vec<Run>, mut at: usize, index: u32, cluster: u32) -> Atte
     if runs[at / 2].clusters().contains(&cluster) {
         return Err(damage("a chain of clusters forms a loop"));
     } else if runs.len() >= MOST_RUNS {
-        // Every second run goes. A seek then walks from the one before.
+        // Drop every second run to bound the memory. A seek into a dropped run follows the chain
+        // from the run before it.
         let mut keep = false;
         runs.retain(|_| {
             keep = !keep;

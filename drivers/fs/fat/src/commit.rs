@@ -1,4 +1,5 @@
-//! Making every change durable, in an order that leaves synced files alone wherever it is cut.
+//! Making every change durable, in an order such that a power cut at any point leaves synced files
+//! intact.
 
 use core::ops::Range;
 
@@ -16,7 +17,7 @@ pub const INFO_COUNTS: u64 = 488;
 /// Where exFAT's boot sector says what percentage is in use.
 const PERCENT_IN_USE: u64 = 112;
 
-/// A part of a commit. One that stops can be taken again.
+/// A part of a commit. A step that has to wait is run again.
 #[derive(Clone, Copy)]
 enum Step {
     SetFlag,
@@ -34,7 +35,7 @@ enum Step {
 }
 
 const IN_ORDER: &[Step] = &[
-    // File data and the zeroes in new clusters of directories go with the flag.
+    // The first flush covers the dirty flag, file data, and the zeroes in new directory clusters.
     Step::SetFlag,
     Step::Flush,
     Step::Write(Stage::Table),
@@ -57,13 +58,14 @@ const ONE_SECTOR: &[Step] = &[Step::Write(Stage::Directory), Step::Flush];
 pub struct Commit {
     /// Those still to be taken.
     steps: &'static [Step],
-    /// Of the run of sectors that is being written, how many whole copies the cache has been
-    /// given, and how many bytes of the next.
+    /// Progress through the run of sectors that is being written: how many copies (one for each
+    /// FAT) are complete, and how many bytes of the next.
     copies: u64,
     bytes: u64,
     /// Freeing has changed as many pages as may be held, and waits until they are written.
     is_spilling: bool,
-    /// Small files that were neighbours are discarded together, or a thin disk could not use it.
+    /// Adjacent freed clusters, which are discarded in one request. A single small file may be less
+    /// than the unit that a thin disk can free.
     gathered: Range<u32>,
 }
 
@@ -82,7 +84,8 @@ impl Commit {
         while let Some((&step, rest)) = self.steps.split_first() {
             match step {
                 Step::SetFlag => write_flag(volume, true),
-                // A mount that takes no more changes has met damage.
+                // If the mount has turned read-only, it has met damage, so the flag stays set for
+                // fsck.
                 Step::ClearFlag => write_flag(volume, volume.read_only.is_some()),
                 Step::Write(stage) => self.write(volume, stage),
                 Step::FlushIfTableFirst if !volume.table_first => Ok(()),

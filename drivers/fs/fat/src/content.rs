@@ -43,8 +43,8 @@ impl Volume {
             Source::Buffer(_, at, _) => self.cache.direct_len(&span(start, len), at),
             _ => 0,
         };
-        // Zeroes after the end of a file spare its last sector a read, and join the writes of
-        // small files to their neighbours'.
+        // Pad the end of the file with zeroes. Its last sector then need not be read first, and the
+        // writes of adjacent small files can be merged.
         let rounded = |unit: u64| {
             let end = (offset + len).round_up(unit);
             (end > record.valid.round_up(unit)).then_some(end - offset)

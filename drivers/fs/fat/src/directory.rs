@@ -20,7 +20,8 @@ pub const SLOT: u64 = 32;
 const STEPS: usize = 4096;
 /// The most slots that are read of a directory. It is exFAT's limit.
 pub const MOST_SLOTS: usize = 8 << 20;
-/// By how many pairs an index may grow between two looks at the heap, and what each may take.
+/// How many pairs an index may gain between two checks for free memory, and the bytes that each may
+/// take.
 const INDEX_STEP: usize = 1024;
 const PAIR_BYTES: usize = 24;
 
@@ -95,8 +96,9 @@ impl Volume {
         let slots = self.read_slots(&link.slots)?;
         let item = if self.geometry.is_exfat() {
             let item = entry_sets::decode(&slots, link)?;
-            // A set that another system has laid across two sectors cannot be changed in one write.
-            // So after a crash, a checksum that lags may belong to a directory that was growing.
+            // An entry set that another system has laid across two sectors cannot be updated
+            // atomically. So after an unclean unmount a wrong checksum is accepted: it may belong
+            // to a directory that was growing.
             if matches!(item, Item::File(..)) && !self.needs_check && !entry_sets::is_sealed(&slots)
             {
                 const REASON: &str = "a directory entry has the wrong checksum";

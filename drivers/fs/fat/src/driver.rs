@@ -95,8 +95,8 @@ impl Fat {
         }))
     }
 
-    /// Takes its short name from `holder`, which is at `place` by that name. The change is made
-    /// durable, so that a power cut cannot leave two entries with one short name.
+    /// Gives `holder`, whose short name is the name in `place`, another short name. The change is
+    /// made durable, so that a power cut cannot leave two entries with one short name.
     async fn take_alias(&self, place: Place<'_>, holder: &Node) -> Result {
         let change = &mut |volume: &mut Volume| {
             let (parent, inode) = (volume.inode(place.directory.id)?, volume.inode(holder.id)?);

@@ -101,7 +101,7 @@ impl Survey {
         Ok(())
     }
 
-    /// Whether the twelfth sector holds the checksum of those before it.
+    /// Whether the twelfth sector holds the checksum of the eleven before it.
     fn check_boot_region(&mut self, volume: &mut Volume, sector_shift: u8) -> Attempt<bool> {
         let end = 11 << sector_shift;
         while self.boot_read < end {

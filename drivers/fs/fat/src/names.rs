@@ -123,7 +123,8 @@ impl Volume {
         Ok(())
     }
 
-    /// A short name with a tail, which nothing in `directory` has and which has any `checksum` given.
+    /// A short name with a `~N` tail that nothing in `directory` has. If `checksum` is given, the
+    /// name has that checksum.
     fn make_up_short_name(
         &self,
         directory: &Inode,
@@ -214,7 +215,8 @@ impl Volume {
                 Some(at) => places.push(at),
             }
         }
-        // What lies after the mark of a directory's end may be anything, so the mark moves on.
+        // Slots after the end-of-directory mark may hold garbage, so a new mark is written after
+        // the entry.
         if end > known
             && let Some(at) = self.slot_place(directory, end)?
         {
@@ -323,7 +325,8 @@ impl Volume {
                     .ok_or_else(|| damage("a directory has no cluster"))?,
             );
         }
-        // In the place of the file that it replaces, the name leads to one of the two at all times.
+        // Reuse the slots of the replaced file, so that after a power cut the name leads to either
+        // the old file or the new one.
         let vacated = gone.as_ref().or((from.id == to.id).then_some(&old));
         let mut new = self.plan(to, name, extensions, vacated)?;
         for link in gone.iter().chain([&old]) {

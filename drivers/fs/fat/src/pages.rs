@@ -74,7 +74,8 @@ impl Pages {
             held: Vec::new(),
             recent: 0,
             clock: 0,
-            // No attempt needs 32 pages between two steps of its progress.
+            // The minimum is more pages than any attempt needs at once, so it cannot evict its own
+            // for ever.
             limit: ((cache_bytes as u64 / 16 / PAGE) as usize).clamp(32, 256),
             dirty_pages: 0,
             undo: Vec::new(),

@@ -147,7 +147,8 @@ impl Shared {
         })
         .await;
         if let Some(len) = writing.unpadded {
-            // The zeroes were only for the sake of what could not be written after them.
+            // The write failed after the gap before it was padded with zeroes, so cut the padding
+            // off again.
             let mut checked = 0;
             let undo = &mut |volume: &mut Volume| volume.truncate(file.id, len, &mut checked);
             _ = run(volume, Intent::Change, undo).await;

@@ -57,7 +57,9 @@ pub struct Volume {
     pub now: Stamp,
     /// It was not cleanly unmounted, or has proved damaged, so only fsck may mark it clean.
     pub needs_check: bool,
-    /// Since the last commit, an entry has come to depend on the FAT for what it had before.
+    /// Whether the next commit must flush the FAT before it writes directory entries. That is so
+    /// once a directory has grown, a contiguous file has been given a chain, or a file has been
+    /// replaced.
     pub table_first: bool,
     /// Whether the dirty flag has been set by a commit that has not finished.
     pub flagged: bool,
@@ -162,7 +164,7 @@ impl Volume {
 
     /// Succeeds once a write to `range` cannot fail for lack of room in a thin disk.
     pub fn reserve(&mut self, range: Range<u64>) -> Attempt {
-        // No reservation would ever cover more.
+        // Reservations stop at the end of the volume, so a range past it would be retried for ever.
         debug_assert!(range.end <= self.geometry.size());
         let covers = |known: &Range<u64>| known.start <= range.start && range.end <= known.end;
         match &self.reserved {

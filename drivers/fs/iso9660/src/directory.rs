@@ -11,7 +11,8 @@ use crate::file::File;
 use crate::rock_ridge::RockRidge;
 use crate::volume::{Naming, Volume};
 
-/// The largest volume has 8 TiB, and so room for half this many extents of 4 GiB.
+/// The most extents in one file. It is twice the number of 4 GiB extents that fit in the largest
+/// volume, of 8 TiB.
 const MOST_EXTENTS: usize = 4096;
 
 /// A name in a directory, with all that its records say.

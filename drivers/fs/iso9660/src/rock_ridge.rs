@@ -49,8 +49,9 @@ pub struct RockRidge {
     pub target: Vec<u8>,
     /// Whether a slash must come before the target's next component.
     needs_slash: bool,
-    /// ISO 9660 allows eight levels, so a deeper directory is moved up. The record in its true
-    /// place then has its first block here, and the one in its new place is marked as relocated.
+    /// ISO 9660 allows eight levels, so a deeper directory is moved up. The record in its original
+    /// parent then has a `CL` entry, which gives the directory's first block. The record in its new
+    /// parent is marked as relocated.
     pub child_link: Option<u32>,
     pub is_relocated: bool,
     /// The true length of a file that zisofs has compressed.

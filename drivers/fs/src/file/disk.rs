@@ -15,7 +15,8 @@ use quod_fs_driver::{Capability, Error, Result};
 use super::File;
 
 const SECTOR: u64 = 512;
-/// No filesystem here has larger blocks, so a trim of these units frees whole ones.
+/// The trim granularity, which is the usual block size of ext4. A trim frees only whole blocks of
+/// the filesystem.
 const TRIM_BYTES: u32 = 4096;
 /// How many stretches without a hole are remembered.
 const REMEMBERED: usize = 16;
@@ -88,8 +89,8 @@ struct FileDriver {
     below: Disk,
     /// The filesystem's free bytes when last asked.
     room: Cell<u64>,
-    /// A write or a trim holds one unit. Filling a hole takes them all, or its zeroes could land on
-    /// a write to that hole.
+    /// A readers-writer lock. A write or a trim holds one permit. Finding or filling a hole takes
+    /// them all, or its zeroes could overwrite a concurrent write to that hole.
     changes: Semaphore,
     /// Stretches that are known to have no hole. Finding the end of one walks all its extents.
     filled: RefCell<VecDeque<Range<u64>>>,

@@ -1,4 +1,4 @@
-//! Walks that feed an archive.
+//! Adding whole trees to an archive.
 
 use alloc::vec::Vec;
 use core::fmt;
@@ -41,9 +41,9 @@ impl<W: Write> Archiver<W> {
         Ok(())
     }
 
-    /// Adds the entry that `walk` has just returned, and says whether it did, which for a socket it
-    /// does not. `name` is the path in the archive of the walk's start. If it is empty, a directory
-    /// is the archive's top, and anything else has its own name.
+    /// Adds the entry that `walk` has just returned, and returns true. A socket is skipped, and
+    /// gives false. `name` is the path in the archive of the walk's start. If it is empty, a
+    /// directory is the archive's top, and anything else has its own name.
     pub async fn add(&mut self, walk: &Walk, name: &[u8]) -> Result<bool, W::Error> {
         let mut member = walk.member().await?;
         if member.kind == MemberKind::Special(Special::Socket) {

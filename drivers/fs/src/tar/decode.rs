@@ -182,7 +182,7 @@ impl Decoded {
             self.attributes.insert(name.into(), value.into());
         } else if let Some(name) = key.strip_prefix(BSD_ATTRIBUTE_KEY) {
             let unpadded = split_once(value, b'=').map_or(value, |(digits, _)| digits);
-            // GNU tar knows no such record, so it minds no bad one.
+            // GNU tar ignores this record, so a malformed one is only a warning.
             let name = percent_decode(name).collect();
             match STANDARD_NO_PAD.decode(unpadded) {
                 Ok(value) => _ = self.bsd_attributes.insert(name, value),
@@ -205,7 +205,8 @@ impl Decoded {
                 label.or_insert_with(|| [value, b"\0"].concat());
             }
             b"SCHILY.acl.access" | b"SCHILY.acl.default" => {
-                // Any list but the one that restates the mode has a mask.
+                // An access ACL without a mask entry only restates the mode, so leaving it out
+                // loses nothing.
                 let has_mask = value.windows(6).any(|word| word == b"mask::");
                 self.has_text_acl |= has_mask || key.ends_with(b"default");
             }
@@ -258,7 +259,7 @@ impl Decoded {
             self.stored = 0;
         }
         member.path = plain_path(&member.path);
-        // To Linux the largest number means "no change", so the file stays root's.
+        // To `chown` an id of -1 means "no change", so on Linux such a file would stay root's.
         for id in [&mut member.uid, &mut member.gid] {
             *id = if *id == u32::MAX { 0 } else { *id };
         }

@@ -90,9 +90,10 @@ mod zstd {
 
     const DAMAGED: Fault = Fault::Damaged("its zstd data is damaged or cut short");
     const BLOCK_BYTES: u64 = 128 << 10;
-    /// The largest window that the `zstd` program takes unasked.
+    /// The largest window that the `zstd` program accepts by default.
     const MAX_WINDOW: u64 = 128 << 20;
-    /// Each bit of a block can be a literal, and the library counts them only afterwards.
+    /// The most literals that a block can expand to: one for each of its bits. The library checks
+    /// their number only after it has decoded them.
     const LITERAL_BYTES: u64 = 8 * BLOCK_BYTES;
 
     pub enum Zstd {
@@ -177,9 +178,9 @@ mod zstd {
             }
         }
 
-        /// The library panics if it cannot allocate, so the heap must have what the next block can
-        /// make it take: the literals, before and after their buffer doubles, and the window, which
-        /// doubles until it is whole, and has two blocks to spare.
+        /// The library panics if it cannot allocate, so this checks that the heap has all that the
+        /// next block could need. That is the buffer of literals, both before and after it doubles,
+        /// and the window, which doubles until it reaches its full size, plus two blocks.
         fn check_memory(&self) -> crate::Result {
             let is_grown = self.has_given && self.window.is_power_of_two();
             let filled = (self.decoder.blocks_decoded() as u64 * BLOCK_BYTES).min(self.window);

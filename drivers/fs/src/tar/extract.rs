@@ -1,4 +1,4 @@
-//! An archive that feeds a restorer.
+//! Extracting an archive into a filesystem.
 
 use alloc::boxed::Box;
 use alloc::string::ToString;

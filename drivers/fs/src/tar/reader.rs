@@ -20,7 +20,7 @@ const MAX_EXTENSION: u64 = 16 << 20;
 const MAX_GLOBAL: usize = 64 << 10;
 /// Decoded records take up to this many times their length in memory.
 const EXPANSION: u64 = 12;
-/// Up to this much is taken without a look at the free memory.
+/// Up to this many bytes are allocated without a check for free memory.
 const SMALL: u64 = 32 << 10;
 
 /// The members of an archive, which may be compressed with gzip or zstd if the cargo features of
@@ -29,7 +29,7 @@ pub struct Reader<R> {
     input: Input<R>,
     /// The offset of the next member's first header.
     next_member: u64,
-    /// The pax records that hold for every later member.
+    /// The records of the latest global pax header, which apply to the members after it.
     global_records: Vec<u8>,
     /// What is left of the current file, as the length and the offset of each run, the last first.
     runs: Vec<u64>,
@@ -83,7 +83,7 @@ impl<R: Read> Reader<R> {
     }
 
     /// Whether [`next`](Self::next) has come to an end mark. As in GNU tar, an archive may also
-    /// just stop after a member, which is how one looks that was cut there.
+    /// just stop after a member, and then cannot be told from one that was truncated there.
     pub fn has_end_mark(&self) -> bool {
         self.end == Some(true)
     }
@@ -266,7 +266,8 @@ impl<R: Read> Reader<R> {
         self.input.block().await
     }
 
-    /// Gives up the member `path` if `outcome` is bad. Its size may be wrong too, so a search follows.
+    /// Turns an error in `outcome` into one about the member `path`. The member's size may be wrong
+    /// too, so the reader then searches for the next header.
     fn checked<T>(&mut self, outcome: numbers::Result<T>, path: &[u8]) -> Result<T, R::Error> {
         outcome.map_err(|problem| {
             self.is_searching = true;

@@ -107,8 +107,8 @@ impl<W: Write> Writer<W> {
     /// Adds a regular file with the content of `file`. Errors name [its path](File::path).
     pub async fn add_file(&mut self, member: &Member, file: &File) -> Result<(), W::Error> {
         let changed = || PathError::new(file.path(), InvalidInput("it changed while it was read"));
-        // A sparse file's map comes before its data, and its length before that. The runs are found
-        // again for each of the three, since a list of them could be larger than memory.
+        // The archive needs the stored size first, then the sparse map, then the data. The file's
+        // runs are looked up again for each, since a list of them might not fit in memory.
         let (mut layout, mut run) = (Layout::default(), 0..0);
         while next_run(file, &mut run, member.len).await? {
             layout.add(&run);

@@ -15,10 +15,11 @@ use crate::driver::memory;
 use crate::path::{Location, Resolved, resolve, resolve_target};
 use crate::{Capability, Error, FileSystem, Metadata, Result, SetMetadata, Timestamp};
 
-/// How many directories or names are noted between two looks at the free memory.
+/// How many directories or names are noted between two checks for free memory.
 const BATCH: usize = 256;
 
-/// A filesystem that takes a part of the tree. The first has the top.
+/// A filesystem that receives part of the tree, as at a mount point. The first one receives the
+/// tree's top.
 struct Part {
     /// The path of the member at which it starts.
     start: Vec<u8>,
@@ -40,11 +41,12 @@ struct Level {
     part: usize,
     /// The length of its path.
     len: usize,
-    /// The time that it gets back when it is left, since each new name changes that. Doing so works
-    /// in whatever order the members come, and needs no list of directories.
+    /// The modification time to restore on leaving it, since each new entry changes that time. This
+    /// works for members in any order, and needs no list of all the directories.
     modified: Timestamp,
-    /// On a filesystem that ignores case, the inodes in it that stand for members, so that `readme`
-    /// may replace last night's `README`, and not tonight's. `None` if any of them might.
+    /// On a filesystem that ignores case, the inodes in this directory that this run has restored.
+    /// A member `readme` may replace a `README` that was there before, but not one from the same
+    /// run. `None` if any entry might be from this run.
     members: Option<BTreeSet<u64>>,
 }
 
@@ -193,7 +195,8 @@ impl Descent {
         Ok(slot.find().await?.filter(exact).map(|found| (slot, found)))
     }
 
-    /// Whether `found`, in the current directory, is another file than the one that was asked for.
+    /// Whether `found`, in the current directory, may be a different member whose name differs only
+    /// in case, and so must not be replaced.
     pub fn is_another(&self, found: &Found) -> bool {
         found.is_respelled && self.may_be_member(found.metadata.inode)
     }
@@ -330,7 +333,7 @@ impl Descent {
     fn check_memory(&mut self) -> Result {
         self.noted += 1;
         if self.noted.is_multiple_of(BATCH) {
-            // The levels may have to double before the next look.
+            // The levels may have to double before the next check.
             let bytes = 2 * (self.levels.len() + BATCH) * size_of::<Level>() + 2 * self.path.len();
             memory::ensure(bytes as u64, "the directories of so large a tree")?;
         }
@@ -362,7 +365,8 @@ fn ends(path: &[u8], done: usize) -> impl Iterator<Item = usize> {
     (done + 1..=path.len()).filter(|&end| path.get(end).is_none_or(|&next| next == b'/'))
 }
 
-/// The last name of a member's path, if it can only stand for an entry of the directory before it.
+/// The last name of a member's path. It fails for a name such as `..`, which is not an ordinary
+/// entry of its directory.
 pub fn checked_name(path: &[u8]) -> Result<&[u8]> {
     match split(path).1 {
         b".." => Err(Error::InvalidInput("refused: its path has .. in it")),
@@ -373,7 +377,7 @@ pub fn checked_name(path: &[u8]) -> Result<&[u8]> {
     }
 }
 
-/// Whether `error`, from making an entry, says that `files` has no such names.
+/// Whether `error`, from making an entry, means that the format of `files` cannot store the name.
 pub fn is_bad_name(error: &Error, files: &FileSystem) -> bool {
     matches!(error, Error::InvalidPath(_) | Error::NameTooLong)
         && !files.supports(Capability::Names)

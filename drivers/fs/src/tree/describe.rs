@@ -13,7 +13,7 @@ const LABEL: &[u8] = b"security.selinux";
 const PLAIN_MODE: u16 = 0o755;
 const OWNER_WRITES: u16 = 0o200;
 
-/// What an entry takes over from the one that it replaces, since few sources know of these.
+/// What an entry inherits from the one that it replaces, since few sources record these.
 #[derive(Default)]
 pub struct Legacy {
     /// Without its label, SELinux would deny a system the use of its own file.
@@ -31,14 +31,14 @@ impl Legacy {
     }
 }
 
-/// What an entry was before it is described.
+/// Whether an entry is new, or existed before it gets its member's metadata.
 pub enum Past<'a> {
     New(&'a Legacy),
     /// It is kept, and only what differs is written.
     Kept(&'a Metadata),
 }
 
-/// Returns what the entry's metadata then is.
+/// Gives `entry` the metadata of `member`, and returns the metadata that it ends up with.
 pub async fn describe(
     entry: &Handle,
     member: &Member,
@@ -111,7 +111,7 @@ fn is_done(changes: &SetMetadata, old: &Metadata, entry: &Handle) -> bool {
         && (changes.modified).is_none_or(|time| has_time(entry, old, time))
 }
 
-/// Says whether the entry took them all.
+/// Sets the member's extended attributes, and says whether the entry accepted them all.
 async fn set_attributes(
     entry: &Handle,
     member: &Member,

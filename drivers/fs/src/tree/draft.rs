@@ -1,4 +1,4 @@
-//! Making an entry that has its name for good only once it is whole.
+//! Making an entry that is removed again, and replaces nothing, unless it is completed.
 
 use alloc::format;
 use alloc::rc::Rc;
@@ -67,7 +67,7 @@ pub struct Slot {
     pub name: Vec<u8>,
 }
 
-/// What has a name.
+/// The entry that a slot holds.
 pub struct Found {
     pub handle: Handle,
     pub metadata: Metadata,
@@ -191,7 +191,8 @@ impl Draft {
 impl Drop for Draft {
     fn drop(&mut self) {
         if self.is_unfinished {
-            // One poll puts it in line before whatever the caller does next, and it then goes on alone.
+            // Polling once queues the removal ahead of the caller's next call. It then finishes in
+            // the background.
             let removal = pin!(self.aside.as_ref().unwrap_or(&self.slot).remove());
             _ = removal.poll(&mut Context::from_waker(Waker::noop()));
         }

@@ -12,7 +12,7 @@ use crate::{Error, Result};
 const GROUP: u32 = 32;
 /// About what the table takes for one file, besides its path.
 const FILE_BYTES: usize = 45;
-/// How much the table may grow between two looks at the free memory.
+/// How much the table may grow between two checks for free memory.
 const STEP_BYTES: usize = 32 << 10;
 /// What the table leaves free, since the caches of a copy's filesystems may still be filling.
 const SPARE_BYTES: u64 = 512 << 10;

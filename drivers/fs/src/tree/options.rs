@@ -55,9 +55,9 @@ impl<'a> TreeOptions<'a> {
         self
     }
 
-    /// Whether a copy removes from each directory, once it has filled it, what the source lacks.
-    /// It spares what the filter refuses, and `lost+found` at the top. Among members that come
-    /// from elsewhere, this only lets a file replace a directory that is not empty.
+    /// Whether a copy removes from each directory, once it has filled it, what the source lacks. It
+    /// spares what the filter refuses, and `lost+found` at the top. When the members come from an
+    /// archive or from the caller, this only lets a file replace a directory that is not empty.
     #[must_use]
     pub fn delete(mut self, delete: bool) -> Self {
         self.delete = delete;

@@ -1,4 +1,4 @@
-//! What a copy of a tree says of itself.
+//! The counts, progress and warnings of a copy or an extraction.
 
 use alloc::string::String;
 use alloc::vec::Vec;

@@ -196,7 +196,7 @@ impl<'a> Restorer<'a> {
                 Top::Slot(slot) => slot,
             };
             let kind = slot.files().kind();
-            // One entry that was asked for by name is not left out in silence.
+            // The caller named this very entry, so being unable to keep it is an error.
             return match self.fill(member, slot, original).await? {
                 Outcome::LeftOut(what) => Err(Error::CannotKeep(kind, what)),
                 outcome => Ok(outcome),
@@ -363,7 +363,7 @@ impl<'a> Restorer<'a> {
         })
     }
 
-    /// Describes an entry that has all its content, and gives it its name.
+    /// Gives an entry that has all its content its metadata, and then its final name.
     async fn complete(&mut self, member: &Member, begun: Begun) -> Result {
         let (entry, past) = (&begun.handle, Past::New(&begun.legacy));
         describe(entry, member, past, &self.options, &mut self.report).await?;
@@ -442,7 +442,8 @@ fn check_distinct(original: Option<u64>, old: &Metadata) -> Result {
 /// Whether `old` can stand for `member`, which is no directory, without being made again.
 async fn is_current(member: &Member, slot: &Slot, old: &Found) -> Result<bool> {
     let it = &old.metadata;
-    // With more names than its original, it is also some other file, which must not change with it.
+    // If it has more hard links than the original, updating it in place would also change an
+    // unrelated file.
     Ok(it.links <= member.links
         && match &member.kind {
             MemberKind::File => {

@@ -161,7 +161,8 @@ impl Inode {
         let mut metadata = Metadata::of_mode(core.mode.get(), device, number)
             .ok_or_else(|| damaged("is free, or of no known type"))?;
         metadata.len = core.size.get();
-        // A directory once had a block for each of its holes, so it is no longer than the disk.
+        // A hole in a directory is a block that was allocated and later freed, so no directory is
+        // longer than the filesystem.
         let longest = match metadata.file_type {
             FileType::Directory => superblock.size(),
             _ => i64::MAX.cast_unsigned(),

@@ -52,7 +52,7 @@ pub async fn replay(log: &Log<'_>, dirty: Dirty, superblock: &Superblock) -> Res
         for _ in 0..record.operations {
             let operation: Operation = next(&mut body)?;
             let bytes = take(&mut body, operation.length.get() as usize)?;
-            // Asking the heap is slow, so it is asked for many operations at once.
+            // Checking for free memory is slow, so one check covers many operations.
             let cost = bytes.len().times(2).plus(MOST_OVERHEAD);
             if cost > allowance {
                 allowance = cost.plus(256 << 10);

@@ -17,7 +17,7 @@ const FIXED: u32 = 2;
 pub(crate) const DYNAMIC: u32 = 3;
 const DIFFERENCING: u32 = 4;
 
-/// The sectors of the largest geometry, which a larger disk has as well.
+/// The sector count of the largest CHS geometry. Any larger disk states this geometry too.
 const MAX_GEOMETRY_SECTORS: u64 = 65535 * 16 * 255;
 
 /// The last sector of every VHD. One that is not fixed has a copy in its first sector.
@@ -96,7 +96,8 @@ impl Footer {
     }
 }
 
-/// The copy at the start comes first, since a logical volume is longer than the VHD in it.
+/// Reads the footer. The copy in the first sector is tried first, because a logical volume is
+/// longer than the VHD in it, and so does not end with the footer.
 async fn read_footer(disk: &Disk) -> Result<Footer> {
     let head = read_bytes(disk, 0, disk.length().min(Format::SHORT_REACH as u64)).await?;
     let copy = Footer::parse(&head).filter(|copy| copy.disk_type != FIXED);
@@ -104,7 +105,8 @@ async fn read_footer(disk: &Disk) -> Result<Footer> {
     if let Some(copy) = copy.filter(Footer::is_intact) {
         return Ok(copy);
     }
-    // Padding counts here: old footers lack their last byte, and the checksum vouches for the rest.
+    // This reads the disk's last sector even if the file ends within it, since old footers have
+    // only 511 bytes. The checksum detects a footer that is really cut short.
     let mut sector = [0; SECTOR_BYTES as usize];
     if let Some(last) = disk.info().size().checked_sub(SECTOR_BYTES) {
         disk.read_at(ByteOffset(last), &mut sector).await?;

@@ -16,7 +16,7 @@ pub(super) const MAX_SIZE: u64 = 2040 << 30;
 
 const BLOCK_BYTES: u64 = 2 << 20;
 /// Each block's data starts at a multiple of this, behind its bitmap of one sector. A host reads
-/// and writes whole pages of a file for less than it does those that straddle two.
+/// and writes a file faster when requests are aligned to its pages.
 const ALIGNMENT: u64 = 4096;
 const HEADER_OFFSET: u64 = SECTOR_BYTES;
 const TABLE_OFFSET: u64 = 3 * SECTOR_BYTES;
@@ -33,7 +33,8 @@ pub(super) fn most_bytes(size: u64) -> u64 {
 }
 
 /// Cylinders, heads and sectors in a track. Virtual PC and older QEMU take a disk's size from
-/// these, unless they are the largest possible. So those are given if none multiply to the size.
+/// these, unless they are the largest possible. So the largest geometry is given unless the
+/// standard one matches the size exactly.
 fn geometry(size: u64) -> (u16, u8, u8) {
     let sectors = size / SECTOR_BYTES;
     // The specification takes the first of these with which there are fewer than 1024 cylinders.

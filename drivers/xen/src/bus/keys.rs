@@ -8,8 +8,9 @@ use alloc::vec::Vec;
 use crate::abi::DOMID_FIRST_RESERVED;
 use crate::{DomainId, Error, Refusal, State, Tree, Value, Xen};
 
-/// Keeps a future's code in one place, where each caller's would otherwise hold a copy of it. What
-/// returns one is `#[inline]`, so that the place is beside the caller's other code for xenstore.
+/// A boxed future, so that its code is compiled once and not into each caller. The functions that
+/// return one are `#[inline]`, so that it is compiled in the caller's crate, along with the rest of
+/// its xenstore code.
 type Boxed<'a, T> = quod_runtime::Boxed<'a, Result<T, Error>>;
 
 /// The other end's directory and domain, from the two keys that name them.
@@ -30,8 +31,8 @@ pub async fn other_end(
 pub async fn state_in(xen: &Xen, directory: &str) -> Result<State, Error> {
     match read_keys(xen, directory, &["state"]).await {
         Ok(values) => State::try_from(&values[0]),
-        // Xenstore does not reveal that a node is missing from a directory that we may not read,
-        // and that is where a removed end was.
+        // Once the other end has been removed, its path lies under a directory that we may not
+        // read. Xenstore then answers "permission denied" and not "not found".
         Err(error) if error.refusal() == Some(Refusal::Denied) => Ok(State::Unknown),
         Err(error) => Err(error),
     }

@@ -8,7 +8,7 @@ use super::wire::Wire;
 use crate::Error;
 use crate::abi::{StoreHeader, XS_TRANSACTION_END, XS_TRANSACTION_START, XS_UNWATCH};
 
-/// The daemons' default quotas are 20 and 10.
+/// By default, the xenstore daemons allow a domain 20 outstanding requests and 10 transactions.
 const MAX_IN_FLIGHT: usize = 20;
 const MAX_TRANSACTIONS: usize = 8;
 

@@ -75,8 +75,8 @@ impl Shared {
         control.write(OUT_ORDER, &RING_ORDER.to_le_bytes());
         control.write(CLIENT_LIVE, &[Client::Awaited as u8]);
         control.write(SERVER_LIVE, &[1]);
-        // A client asks for this only after it has said that it is there, and would miss a write
-        // in between.
+        // Request write events on the client's behalf. It asks for them only after it has marked
+        // itself as connected, and would miss a write in between.
         control.write(SERVER_NOTIFY, &[Action::Write as u8]);
         Ok(Self {
             control_grant: grants.grant(client, &control, 0, Access::ReadWrite)?,

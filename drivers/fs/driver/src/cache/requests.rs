@@ -12,7 +12,7 @@ use quod_block::{Buffer, ByteOffset, Disk, Extent, Flags, Request, Sector};
 use crate::arithmetic::Arithmetic;
 use crate::error::{Error, Result};
 
-/// No more of a disk than this is used, so that sums of places on it cannot overflow.
+/// No more of a disk than this is used, so that adding two offsets cannot overflow.
 const LARGEST_DISK: u64 = 1 << 62;
 
 /// The outcome of a call on the cache that does not wait.
@@ -45,7 +45,8 @@ impl Io {
         self.pending.get() > 0
     }
 
-    /// Waits for the requests, and fails once if a read among them has.
+    /// Waits for the requests. If a read among them has failed, it returns that error, but only
+    /// once.
     pub(super) fn finish(&self) -> Attempt {
         if self.is_busy() {
             return Err(Stall::Wait);
@@ -79,8 +80,8 @@ pub struct Requests {
     pending: [Cell<usize>; 3],
     /// The first write or flush that failed. Nothing is written after it.
     pub failure: OnceCell<quod_block::Error>,
-    /// Writes that went past the cache may be in flight. The next read waits for them, or the cache
-    /// could keep what they are replacing.
+    /// Whether writes that bypassed the cache may be in flight. The next read waits for them, or it
+    /// could fill the cache with stale data.
     pub has_unseen_writes: Cell<bool>,
 }
 

@@ -21,9 +21,10 @@ pub enum Class {
 pub enum Content {
     /// All of the segment's range can be used.
     Valid,
-    /// It is being read, or has been, with blocks that nobody has asked for.
+    /// Its read has been started but not yet checked, and may include read-ahead.
     Guessed,
-    /// It is being read, or has been, and a caller needs every block.
+    /// Its read has been started but not yet checked, and has no read-ahead, so a failure is the
+    /// caller's.
     Needed,
 }
 
@@ -34,7 +35,7 @@ pub struct Segment {
     pub buffer: Buffer,
     pub class: Class,
     pub content: Content,
-    /// How many bytes were passed through in sequence before its start.
+    /// The length in bytes of the sequential access that led up to its start.
     pub run: u64,
     /// Its class's clock when it was last used.
     pub used_at: u64,

@@ -14,9 +14,11 @@ use super::store::{STREAM_SEGMENTS, Store};
 use crate::arithmetic::{Arithmetic, Span, span};
 use crate::data::Source;
 
-/// The size of a resident segment, unless a block is larger. A small file's neighbours come with it.
+/// The size of a resident segment, unless a block is larger. Reading this much also fetches the
+/// small files that lie nearby.
 const LINE: u64 = 32 << 10;
-/// With this, all streams together stay within blkback's cache of persistent grants.
+/// The largest stream segment. At this size, all of them together fit in blkback's cache of
+/// persistent grants.
 const LARGEST_SEGMENT: u64 = 256 << 10;
 /// Beyond this, searching for a victim would cost more than the hits are worth.
 const MOST_RESIDENT: u64 = 4 << 20;
@@ -58,7 +60,8 @@ impl Segments {
     pub fn read(&mut self, range: &Range<u64>) -> Attempt<(&Buffer, usize, usize)> {
         let index = self.load(range)?;
         let reached = self.store.held[index].range.end.min(range.end);
-        // The rest of a file's last block is never read, and must not hide a stream of small files.
+        // Round up, since the rest of a file's last block is never read. Otherwise consecutive
+        // small files would not be seen as one sequential read.
         let segment = self
             .store
             .touch(index, reached.round_up(self.requests.block_bytes));
@@ -248,7 +251,8 @@ impl Segments {
                 Err(index) => {
                     let end = (at + 1).round_up(self.stride);
                     let range = at..end.min(self.store.gap(index).end).min(stop);
-                    // A lone large read is no sign of a stream. What follows it is.
+                    // One large read does not trigger read-ahead. Only a read that continues it
+                    // does.
                     let run = if run == 0 { 0 } else { run + at - start };
                     self.start_loading(range, Class::Stream, run)?
                 }
@@ -279,7 +283,8 @@ impl Segments {
         } else {
             (Class::Resident, self.line)
         };
-        // Aligned ends let an image below allocate whole clusters, with nothing to fill in.
+        // If the disk is an image, aligned writes let it allocate whole clusters without filling in
+        // the rest of them.
         let limit = (at + 1).round_up(unit).min(self.store.gap(next).end);
         match self.store.insert(at..limit, class, run) {
             Err(Stall::Failed(_)) => {

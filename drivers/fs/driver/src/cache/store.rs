@@ -18,7 +18,8 @@ pub const STREAM_SEGMENTS: u64 = 12;
 struct Budget {
     limit: u64,
     used: u64,
-    /// Counts uses of resident segments, and births of stream segments.
+    /// A logical clock for eviction. It ticks when a segment is added, and when a resident one is
+    /// used.
     clock: u64,
 }
 
@@ -137,7 +138,8 @@ impl Store {
 
     /// Adds an empty segment with room for `range`, which lies in a gap.
     pub fn insert(&mut self, range: Range<u64>, class: Class, run: u64) -> Attempt<usize> {
-        // One that was prepared for a write which never came would lie in the way.
+        // A write that was prepared and then abandoned leaves an empty segment, which could overlap
+        // the new one.
         if let Some(unused) = self.held.iter().position(|held| held.range.is_empty()) {
             self.remove(unused);
         }
@@ -174,7 +176,8 @@ impl Store {
             return Ok(false);
         };
         if self.held[victim].is_dirty() {
-            // The others go along, so that their turn to leave costs no further round trip.
+            // Write the other dirty segments of this class too, so that evicting them later needs
+            // no further round trip.
             self.start_writing(Some(class));
         }
         let segment = &self.held[victim];
@@ -191,8 +194,8 @@ impl Store {
     }
 }
 
-/// How much `segment` would be missed. What a stream has yet to reach is spared, but not for ever:
-/// the stream may have ended.
+/// The eviction order of `segment`: the lowest goes first. A segment that a stream has yet to reach
+/// gets a bonus, but a limited one, since the stream may have ended.
 fn rank(segment: &Segment) -> u64 {
     segment.used_at
         + match segment.class {

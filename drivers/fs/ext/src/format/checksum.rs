@@ -21,7 +21,7 @@ impl Crc32c {
     /// The CRC of nothing.
     pub const START: Self = Self(!0);
 
-    /// Goes on over `bytes`.
+    /// Updates the CRC with `bytes`.
     #[must_use]
     pub fn over(self, bytes: &[u8]) -> Self {
         hardware_crc32c(self.0, bytes).map_or_else(|| self.over_by_table(bytes), Self)
@@ -34,7 +34,7 @@ impl Crc32c {
         Self(digest.finalize())
     }
 
-    /// Goes on over `bytes` as if `field`, of up to four bytes, held zeroes.
+    /// Updates the CRC with `bytes` as if `field`, of up to four bytes, held zeroes.
     #[must_use]
     pub fn around(self, bytes: &[u8], field: Range<usize>) -> Self {
         self.over(bytes.get(..field.start).assured())
@@ -42,7 +42,7 @@ impl Crc32c {
             .over(bytes.get(field.end..).assured())
     }
 
-    /// Goes on over `count` zeroes.
+    /// Updates the CRC with `count` zero bytes.
     #[must_use]
     pub fn over_zeroes(self, count: usize) -> Self {
         static ZEROES: [u8; 512] = [0; 512];
@@ -50,7 +50,8 @@ impl Crc32c {
         whole.over(ZEROES.split_at(count % 512).0)
     }
 
-    /// The CRC from which going on over `bytes` leads to this one.
+    /// Runs the CRC backwards: returns the value that becomes this one when it is updated with
+    /// `bytes`.
     #[must_use]
     pub fn before(self, bytes: &[u8]) -> Self {
         const POLYNOMIAL: u32 = CRC_32_ISCSI.poly.reverse_bits();
@@ -71,7 +72,7 @@ impl Crc32 {
     /// The CRC of nothing.
     pub const START: Self = Self(!0);
 
-    /// Goes on over `bytes`.
+    /// Updates the CRC with `bytes`.
     #[must_use]
     pub fn over(self, bytes: &[u8]) -> Self {
         static CRC32: Crc<u32, Table<1>> = Crc::<u32, Table<1>>::new(&CRC_32_MPEG_2);

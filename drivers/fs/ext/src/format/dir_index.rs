@@ -36,8 +36,8 @@ pub struct RootInfo {
     unused_flags: u8,
 }
 
-/// Leads to the names whose hashes are `hash` or more. An odd `hash` says that names with the even
-/// hash below it also lie under the pointer before.
+/// Points to the block of the names whose hashes are `hash` or more. The low bit marks a collision:
+/// names with this hash also lie under the previous pointer.
 ///
 /// The first pointer of a node needs no hash, and holds the node's limit and count in its place.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]

@@ -15,8 +15,8 @@ pub const BLOCK_UNINIT: u16 = 2;
 
 const CHECKSUM: core::ops::Range<usize> = 0x1e..0x20;
 
-/// Half of a descriptor. The first holds the low part of each number, and the second, which only
-/// `64bit` has, holds the high part. Their fields are in different orders.
+/// A descriptor as it is stored. Its first half holds the low part of each number. The second,
+/// which only `64bit` has, holds the high parts, in a different order.
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 struct Halves {

@@ -215,7 +215,8 @@ impl RawInode {
         fields.1.set(to.nanoseconds.min(999_999_999) << 2 | epoch);
     }
 
-    /// The first word of `block` holds a number of two bytes, or else the second holds a longer one.
+    /// The device number. The old 16-bit encoding is in the first word of `block`. If that is zero,
+    /// the 32-bit encoding is in the second.
     pub fn device(&self) -> DeviceNumber {
         let [short, long] = get::<[U32; 2]>(&self.block, 0).ok().assured();
         let number = match short.get() {

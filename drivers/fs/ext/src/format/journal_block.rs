@@ -127,7 +127,8 @@ impl LogFormat {
             let at = self.tail_at();
             return Ok(Some((at, seed.around(block, at..at.plus(4)).0.into())));
         }
-        // The zeroes are taken for granted, since a power cut may have kept only the first sector.
+        // The rest of the block is assumed to be zeroes and is not read, since a power cut may have
+        // let only the first sector reach the disk.
         let at = COMMIT_CHECKSUM_AT;
         let front = seed.around(part(block, 0, COMMIT_SIZE)?, at..at.plus(4));
         let crc = front.over_zeroes(block.len().minus(COMMIT_SIZE));

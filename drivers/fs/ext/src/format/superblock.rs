@@ -158,7 +158,8 @@ impl Superblock {
         }
     }
 
-    /// Makes the checksum of `earlier`, from which this was copied and changed, right again.
+    /// Adjusts this changed copy of `earlier` so that the checksum of `earlier` is still right for
+    /// it.
     ///
     /// The superblock spans two sectors. Its counts and flags are in the first and its checksum is
     /// in the second, so a power cut between the two would leave a filesystem that Linux refuses.

@@ -17,7 +17,8 @@ use crate::step::{Step, ensure};
 use crate::{Error, Ino, Result, memory};
 
 const PURPOSE: &str = "the filesystem's bitmaps";
-/// A large allocation passes over free runs shorter than this, but only over so many of them.
+/// A large allocation skips free runs shorter than `GOOD_RUN` blocks, but tries at most
+/// `MOST_RUNS_TRIED` runs in a group.
 const GOOD_RUN: usize = 32;
 const MOST_RUNS_TRIED: usize = 64;
 
@@ -110,8 +111,9 @@ impl Allocator {
 #[derive(Clone, Copy)]
 pub enum Goal {
     Anywhere,
-    /// At `block`. If that is taken, another file may be growing there, so `gap` free blocks are left
-    /// after it. Files that grow by turns then do not interleave block by block. With no gap, anywhere.
+    /// At `block`. If that is taken, another file may be growing there, so `gap` free blocks are
+    /// left after it. Files that grow by turns then do not interleave block by block. If `gap` is
+    /// zero and `block` is taken, any free blocks will do.
     At {
         block: u64,
         gap: u64,

@@ -55,7 +55,8 @@ impl Volume {
     /// Fails unless `value`, the content of the inode that `attribute` of `owner` names, is its value.
     pub fn check_large_value(&mut self, owner: Ino, attribute: &Attribute, value: &[u8]) -> Step {
         let holder = self.inode(Ino(attribute.value_inode))?.raw;
-        // Its access time holds a checksum or, if Lustre wrote it, its other time holds the owner.
+        // The inode's atime field holds a checksum of the value. If Lustre wrote it, the mtime
+        // field holds the owner's inode number instead.
         let field = |time| holder.time(time).seconds as u32;
         let is_intact = matches(
             field(Time::Accessed),
@@ -206,7 +207,7 @@ impl Volume {
         self.store_changed(&mut inode)
     }
 
-    /// Gives one regular file the preferences and the project of another.
+    /// Gives one regular file the `chattr` flags and the project id of another.
     pub fn copy_flags(&mut self, from: Ino, to: Ino) -> Step {
         let (from, mut to) = (self.inode(from)?.raw, self.changeable_inode(to)?);
         to.raw.set_flag(from.flags.get() & PREFERENCES, true);

@@ -85,7 +85,8 @@ impl Volume {
         }
     }
 
-    /// The pointer in block `number`, which the one at `position` leads to, on the same way.
+    /// The next pointer on the way to the wanted block. It lies in the indirect block `number`, to
+    /// which the pointer at `position` leads.
     fn below(&self, position: Position, number: u64) -> Position {
         let level = position.level.minus(1);
         Position {
@@ -109,8 +110,8 @@ impl Volume {
 
     /// Makes the pointers from `position` on lead to `run`.
     fn point(&mut self, inode: &mut Inode, position: Position, run: Run) -> Step {
-        // A filesystem of more than 2^32 blocks has extents, so only a file from before it grew can
-        // get here.
+        // Pointers have 32 bits. A larger filesystem gives new files extents, so this can fail only
+        // for a file that was made before the filesystem grew.
         ensure!(run.end() <= 1 << 32, Error::NoSpace)?;
         let at = position.index.times(POINTER_SIZE);
         let bytes = match position.holder {
@@ -209,7 +210,8 @@ impl Volume {
         Ok(done)
     }
 
-    /// Does that under `pointers`, which are of `level` and start at block `first` of the file.
+    /// Does the work of `truncate_pointers` under `pointers`, which are of `level` and start at
+    /// block `first` of the file.
     fn prune(
         &mut self,
         inode: &mut Inode,

@@ -21,7 +21,7 @@ use crate::{DirEntry, Error, FileType, Ino};
 /// An inline directory has no `.` and `..`. It starts with its parent's number instead.
 const INLINE_ENTRIES_AT: usize = 4;
 /// A listing avoids stopping between two leaves that share a hash, since a split could then show it
-/// a name twice. It does so only to bound its memory, after this many such leaves in a row.
+/// a name twice. To bound its memory, it stops anyway after this many such leaves in a row.
 const MOST_LINKED_LEAVES: u32 = 8;
 
 /// How far a listing has come. The default is the start.
@@ -139,7 +139,8 @@ impl Volume {
         Ok(inode)
     }
 
-    /// Without an index: the first block from `*block` on that is no hole, to which it moves `block`.
+    /// For a linear search: advances `block` past any hole, and returns where that block lies on
+    /// the disk.
     fn next_block(&mut self, directory: &Inode, block: &mut u64) -> Step<Option<u64>> {
         let count = self.geometry.blocks_for(directory.raw.size());
         while *block < count {
@@ -179,7 +180,8 @@ impl Volume {
                 search,
             )?);
         }
-        // The hash of any other folded name would take Unicode's tables.
+        // Hashing a case-folded name that is not ASCII would need Unicode's tables, so such a name
+        // is found by a linear search.
         if self.is_indexed(directory) && (!search.ignores_case || search.name.is_ascii()) {
             let found = self.find_by_index(directory, search);
             if let Some(found) = self.tolerate(found, dir_index::DAMAGED.0)? {

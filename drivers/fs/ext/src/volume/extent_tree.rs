@@ -216,7 +216,8 @@ impl Volume {
         }
         extent::check_order(depth, entries)?;
 
-        // A file that grows at its end leaves full nodes behind. Any other leaves room in each.
+        // An append fills the nodes completely. Any other change spreads the entries evenly, to
+        // leave room in each node.
         let evenly = entries
             .len()
             .over_up(entries.len().over_up(capacity).max(1));

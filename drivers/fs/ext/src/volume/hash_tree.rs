@@ -257,8 +257,8 @@ impl Volume {
         )
     }
 
-    /// Fails unless the names of `hash` may take another leaf. They get half of what can be read,
-    /// since e2fsck may spread them over more leaves.
+    /// Fails unless the names of `hash` may take another leaf. They may take only half as many
+    /// leaves as a lookup accepts, since e2fsck may spread them over more.
     fn check_room_for_collision(&mut self, directory: &Inode, hash: u32) -> Step {
         let (mut path, _) = self.probe(directory, Key::Hash(hash))?;
         while path.next_hash() == Some(hash | 1) {

@@ -135,8 +135,9 @@ impl Volume {
         inode
     }
 
-    /// Old systems gave even a short link a block, which only the inode's count of blocks reveals.
-    /// With `ea_inode` that count takes in the values of attributes, and tells nothing.
+    /// Whether a symbolic link's target is in a block. Old systems gave even a short link a block,
+    /// which only the inode's block count reveals. With `ea_inode` that count includes attribute
+    /// values, so only the length decides.
     fn is_link_in_block(&self, link: &Inode) -> bool {
         let geometry = &self.geometry;
         let cluster = geometry.bytes(geometry.blocks_per_cluster);
@@ -356,7 +357,8 @@ impl Volume {
         Ok(())
     }
 
-    /// Whether a step that frees a file's blocks has made the transaction grow enough.
+    /// Whether a step that frees a file's blocks has dirtied enough metadata blocks, and should
+    /// leave the rest to a later step.
     pub(super) fn has_freed_enough(&self) -> bool {
         self.cache.dirtied().nth(12).is_some()
     }

@@ -37,7 +37,8 @@ impl Volume {
         }
         if !inode.raw.has(EXTENTS) && (!inode.is_inline() || !geometry.has(Features::EXTENTS)) {
             if !geometry.has(Features::HUGE_FILE) {
-                // The inode's count of sectors, which sets that limit, takes in the map too.
+                // The limit comes from the inode's count of sectors, which includes the indirect
+                // blocks.
                 blocks = blocks.minus(self.indirect_blocks(blocks));
             }
             blocks = blocks.min(self.block_map_limit());

@@ -47,7 +47,8 @@ impl<'a> Rename<'a> {
 /// A walk from a directory up to the root.
 struct Ascent {
     at: Ino,
-    /// Where it was when `steps` was last a power of two. To come there again is to go in a circle.
+    /// Where the walk was when `steps` was last a power of two. Reaching it again reveals a cycle
+    /// (Brent's algorithm).
     landmark: Ino,
     steps: u64,
 }
@@ -341,7 +342,8 @@ impl Volume {
         self.store_modified(&mut destination)?;
         self.store_changed(&mut moved)?;
 
-        // The two directories may be one, in which adding the new name can have moved the old.
+        // Look the old name up again: if both names are in one directory, adding the new entry may
+        // have moved the old one.
         let (mut source, found) = self.find_to_change(from)?;
         self.erase(
             &mut source,

@@ -1,7 +1,8 @@
 //! Freeing a file's blocks over several transactions.
 //!
-//! The step that shortens or removes a file frees what it can. If blocks are left, it puts the inode
-//! on the orphan list, from which later steps finish the work, here or after a power cut anywhere.
+//! The step that shortens or removes a file frees what it can. If blocks are left, it puts the
+//! inode on the orphan list, and later steps finish the work. After a power cut, the next mount
+//! does so, whether by Quod or by Linux.
 
 use zerocopy::little_endian::U32;
 
@@ -29,7 +30,8 @@ impl Volume {
             self.release_attribute_block(inode)?;
             self.free_inode(inode.ino, inode.is_directory())?;
             inode.raw.set_size(0);
-            // To e2fsck, a time that could be an inode's number is a link of the orphan list.
+            // `dtime` also links the orphan list, so e2fsck takes a value below the inode count for
+            // such a link.
             let now = u32::try_from(self.now.seconds).unwrap_or(u32::MAX);
             inode.raw.dtime.set(now.max(self.geometry.inodes));
         }

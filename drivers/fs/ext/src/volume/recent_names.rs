@@ -37,16 +37,16 @@ pub struct RecentNames {
     /// A name that was not found, and where it would fit.
     absent: Name,
     gap: Option<Gap>,
-    /// By the remainder of a directory's number.
+    /// Indexed by a directory's inode number modulo `DIRECTORIES`.
     directories: [Directory; DIRECTORIES],
 }
 
-/// What is known about the directories whose numbers have one remainder.
+/// What is known about the directories that share one slot of `RecentNames::directories`.
 #[derive(Default)]
 struct Directory {
     /// How many of their names have been removed, or made to stand for another file.
     removals: u64,
-    /// The one that was listed last, of those that are large.
+    /// The inode number of the large directory that was listed last.
     listed: u32,
     /// Its latest entries if it has an index, and otherwise its latest block.
     entries: Vec<DirEntry>,

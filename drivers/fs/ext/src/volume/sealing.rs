@@ -20,15 +20,16 @@ const LOST: Damage = Damage("a changed block has left the cache");
 pub struct Sealed {
     /// The blocks that it changes, in order. They are in the cache.
     pub blocks: Vec<u64>,
-    /// The blocks that it frees of which the log has a copy.
+    /// The freed blocks that have a copy in the log, and so need a revocation record.
     pub revoked: Vec<u64>,
     /// All that it frees.
     pub freed: Vec<Freed>,
 }
 
 impl Volume {
-    /// The superblock of the last commit, saying whether the filesystem is `in_use`: with a journal
-    /// that it needs replaying, and without one that it needs checking. `state` is added to its own.
+    /// The superblock of the last commit, marked as `in_use` or as clean. In use means
+    /// `needs_recovery` with a journal, and a cleared valid bit without one. The bits of `state`
+    /// are added to its state.
     pub fn marked_superblock(&self, in_use: bool, state: u16) -> Superblock {
         let mut superblock = self.superblock.clone();
         let (mut features, mut state) = (superblock.features(), superblock.state.get() | state);
@@ -53,7 +54,8 @@ impl Volume {
             superblock.wtime.set(now);
         }
         if superblock.rev_level == 0 && !summary.features.is_empty() {
-            // Revision 0 has no features, and takes these two for granted.
+            // Revision 0 cannot have features. Revision 1 must state the first inode and the inode
+            // size, which revision 0 implies.
             superblock.rev_level.set(1);
             superblock.first_ino.set(self.geometry.first_ino);
             superblock.inode_size.set(self.geometry.inode_size as u16);

@@ -20,7 +20,8 @@ pub struct Zone {
 }
 
 impl Volume {
-    /// The front of `run`, which a file claims, as far as it lies in one zone. None may be metadata.
+    /// Cuts `run`, which a file's map names, at the end of its zone. Fails if what is left overlaps
+    /// the groups' metadata.
     pub(super) fn check_claim(&mut self, run: Run) -> Step<Run> {
         loop {
             let first = Run::new(run.start, 1);

@@ -93,7 +93,8 @@ impl Transaction {
             let length = u64::from(buffer.blocks).times(BASIC_BLOCK);
             replayed.overlay.forget(span(start_of(buffer), length));
         }
-        // Inodes come last, since version 4 logs the blank ones of a new chunk as a buffer.
+        // Inode items are applied last. Version 4 logs a new chunk of blank inodes as a buffer,
+        // which would otherwise overwrite them.
         for (index, patch) in self.buffers.into_iter().chain(self.inodes).enumerate() {
             if index.plus(1).is_multiple_of(PATCHES_BETWEEN_CHECKS) {
                 memory::ensure(0, "replaying the log")?;

@@ -41,7 +41,8 @@ async fn main(system: quod::System) -> quod::Result {
             "upcall-before-halt" => {
                 // The upcall that ends this sleep stays pending.
                 system.runtime().sleep(Duration::from_millis(100)).await;
-                // After an exit, Xen delivers it as soon as interrupts are enabled.
+                // `cpuid` causes a VM exit, after which Xen delivers the upcall as soon as
+                // interrupts are enabled.
                 black_box(__cpuid(0));
                 halt_late();
                 println!("survived the upcall");
@@ -113,8 +114,9 @@ fn fill_memory() {
     println!("mib-filled: {}\nmib-above-4-gib: {high}", blocks.len());
 }
 
-/// The kernel's halt, with room for an upcall before the `hlt`. The upcall must return straight to
-/// our caller: if it came back here, with interrupts disabled, Xen would power the guest off.
+/// A copy of the kernel's `halt`, with two `nop`s so that an upcall can arrive before the `hlt`.
+/// The upcall must return straight to our caller: if it came back here, with interrupts disabled,
+/// Xen would power the guest off.
 #[unsafe(naked)]
 extern "C" fn halt_late() {
     naked_asm!("mov rax, rsp", "sti", "nop", "nop", "hlt", "ud2")

@@ -12,7 +12,7 @@ use spin::Mutex;
 use self::ring::Ring;
 use crate::xen;
 
-/// `None` stands for the serial port.
+/// The paravirtual console's ring, or `None` if the serial port is used instead.
 static RING: Mutex<Option<Ring>> = Mutex::new(None);
 
 /// Prints to the console.

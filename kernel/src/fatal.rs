@@ -1,4 +1,4 @@
-//! The ways out of the kernel that close nothing first.
+//! Ending the guest at once, without unmounting or closing anything.
 
 use alloc::boxed::Box;
 use core::fmt;
@@ -31,7 +31,7 @@ pub fn exit(failed: bool, ending: Ending) -> ! {
     })
 }
 
-/// Refuses to start, in the form of a command that failed.
+/// Gives up on booting: prints `reason` as an `error:` line, and exits with status 1.
 pub fn refuse(reason: &dyn fmt::Display) -> ! {
     console::print(format_args!("error: {reason}\n"));
     exit(true, Ending::PowerOff)

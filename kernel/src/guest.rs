@@ -54,7 +54,7 @@ macro_rules! entry {
                 $crate::guest::refuse_to_run()
             }
 
-            // This script makes the next function `main` if the test harness supplies none.
+            // This linker script makes the next function `main` if the test harness supplies none.
             #[cfg(all(not(panic = "abort"), test))]
             #[link(name = "quod-test.ld", modifiers = "+verbatim")]
             unsafe extern "C" {}

@@ -20,9 +20,9 @@
 //! error and `quod: exit 1`, writes that number to the xenstore key `data/quod/exit`, and powers
 //! off. The module [`testing`] runs such a `main` in `cargo test`.
 //!
-//! The Cargo features `pvscsi`, `fat`, `exfat`, `ext4`, `xfs`, `iso9660`, `qcow2`, `zstd`, `vhd`,
-//! `file-disks`, `serve`, `shell` and `worker` are on
-//! by default, and each can be left out to make the kernel smaller.
+//! The Cargo features `pvscsi`, `fat`, `exfat`, `ext4`, `xfs`, `iso9660`, `lvm`, `qcow2`, `zstd`,
+//! `gzip`, `vhd`, `convert`, `file-disks`, `serve`, `shell` and `worker` are on by default, and
+//! each can be left out to make the kernel smaller.
 
 #![no_std]
 

@@ -23,7 +23,7 @@ pub async fn serve(xen: Xen, devices: Rc<Devices>, power: Rc<Power>) {
             Ok("") => {}
             Ok("poweroff" | "halt") => power.request(Ending::PowerOff),
             Ok("reboot") => power.request(Ending::Reboot),
-            // The rings of other guests would not be there afterwards, and those guests would hang.
+            // The mappings of other guests' rings would not survive, and those guests would hang.
             #[cfg(feature = "serve")]
             Ok("suspend") if !devices.service.devices().is_empty() => {
                 log::error!("a guest that serves disks cannot be saved or migrated");

@@ -25,7 +25,8 @@ const MIB: u64 = 1 << 20;
 /// The least free memory in which a disk can be connected and mounted.
 const LEAST_FREE: u64 = 2 * MIB;
 
-/// Where the addresses begin that are neither RAM nor, being above 4 GiB, a device's.
+/// The start of the unused physical addresses: above all RAM, and above the first 4 GiB, where
+/// devices are mapped.
 static ABOVE_RAM: Tally = Tally::new();
 
 /// The guest is too small.
@@ -43,7 +44,8 @@ pub enum Shortage {
     Exhausted { free: u64, total: u64 },
 }
 
-/// Takes charge of the free RAM below `limit`, and gives each part of the kernel the access that it needs.
+/// Starts the allocator on the free RAM below `limit`, and sets the page permissions of each part
+/// of the kernel.
 ///
 /// # Safety
 /// The arguments must describe this machine, and this must be called once.
@@ -83,7 +85,8 @@ pub unsafe fn init(image: &Image, info: &StartInfo, limit: u64) -> Result<(), Sh
     }
     *HEAP.lock() = Heap::new(frames);
 
-    // SAFETY: each part keeps the access that its contents need, and nothing uses the other two.
+    // SAFETY: each part keeps the access that its contents need, and nothing uses the stack guard
+    // or the null page.
     let mapped = unsafe {
         paging::protect(image.text(), Access::Execute)
             .and_then(|()| paging::protect(image.rodata(), Access::Read))

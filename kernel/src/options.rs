@@ -42,7 +42,8 @@ impl Options {
     }
 }
 
-/// Every option. Programs build and match [`Options`] and [`Error`] whole, so those cannot grow.
+/// Every option. [`Options`] and [`Error`] are public and exhaustive, so adding to them would break
+/// programs. Further options go here instead.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct AllOptions {
     pub public: Options,
@@ -50,7 +51,7 @@ pub(crate) struct AllOptions {
     pub untrusted: bool,
     /// Have the stock appliance serve the `quod` tool, in place of the shell.
     pub worker: bool,
-    /// Disks that are padded files, each with the length that its file had before.
+    /// Disks whose files were padded to whole sectors, each with its file's true length in bytes.
     pub lengths: &'static [(String, u64)],
 }
 

@@ -36,7 +36,8 @@ enum Transport {
     Socket(UnixStream),
 }
 
-/// Where streams come from. It is no trait, so that a kernel that opens none holds no code for them.
+/// Where streams come from. This is an enum and not a trait object, so that the linker can drop the
+/// stream code from a kernel that opens none.
 pub enum Listener<'a> {
     Xen(&'a Xen),
     #[cfg(not(panic = "abort"))]
@@ -117,7 +118,8 @@ impl Write for &Stream {
         poll_fn(|context| self.poll_write(context, bytes)).await
     }
 
-    /// Waits until the other end has read all that was written. It can do so without this.
+    /// Waits until the other end has read all that was written. Writes are not buffered, so the
+    /// data is delivered even without a flush.
     async fn flush(&mut self) -> Result<(), StreamError> {
         match &self.0 {
             Transport::Vchan(vchan) => poll_fn(|context| vchan.poll_drain(context)).await,

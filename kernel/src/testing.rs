@@ -35,7 +35,7 @@ use crate::power::{Ending, Power};
 use crate::stream::{Listener, Sockets};
 use crate::system::{Parts, Platform, System};
 
-/// A pretended guest, whose disks keep their content from one [boot](Self::boot) to the next.
+/// A simulated guest, whose disks keep their content from one [boot](Self::boot) to the next.
 ///
 /// Its time is simulated: it stands still while tasks work, and a sleep ends as soon as they all
 /// wait. Its [counters](System::counters) are zero, and it has no pvSCSI units and no keyboard.
@@ -89,7 +89,8 @@ impl Machine {
 
     /// Has the next [`System::stream`] of this name give `socket`, whose other end the test holds.
     ///
-    /// Reading and writing it block the whole machine, so feed that end beforehand or from a thread.
+    /// Reading and writing it block the whole machine, so feed that end beforehand or from a
+    /// thread.
     pub fn stream(self, name: &str, socket: UnixStream) -> Self {
         self.streams.borrow_mut().push((name.into(), socket));
         self

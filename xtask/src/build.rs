@@ -23,7 +23,7 @@ const RUSTFLAGS: &[&str] = &[
     "-Clink-arg=-Tquod.ld",
     "-Clink-arg=-Wl,--icf=all,-O2",
     "-Crelro-level=off",
-    // Backtraces follow these. They also shorten the stack accesses of async state machines.
+    // Backtraces follow frame pointers, which also shorten async state machines' stack accesses.
     "-Cforce-frame-pointers=yes",
     // Every async function starts by branching on its state. For a few states, comparisons take
     // less room than a table.
@@ -75,7 +75,7 @@ pub struct Args {
     pub no_default_features: bool,
 }
 
-/// [`Args`], and the one choice that needs no project.
+/// [`Args`] plus `--stock`, which works outside any project.
 #[derive(clap::Args)]
 pub(crate) struct Choice {
     /// Take the stock appliance, which is the shell, whatever folder this is
@@ -105,7 +105,7 @@ impl Choice {
         }
     }
 
-    /// Like [`project`](Self::project), for the verbs that do not guess.
+    /// Like [`project`](Self::project), but it is an error if this folder has none.
     pub fn required_project(&self) -> Result<Project> {
         self.project()?.context(
             "this is neither Quod's checkout nor an appliance \

@@ -49,7 +49,8 @@ pub fn command() -> clap::Command {
 /// Runs the verb that this process's arguments name.
 pub fn main() -> ExitCode {
     let in_checkout = || Project::around().is_ok_and(|found| found.is_some_and(|it| it.is_quod()));
-    // Within Quod's checkout an unknown verb may be a chore, such as `test`, which is not installed.
+    // Within Quod's checkout, an unknown verb may be a development task such as `test`, which only
+    // `cargo xtask` has.
     if let Err(refusal) = Verb::<NoMore>::try_parse()
         && refusal.kind() == ErrorKind::InvalidSubcommand
         && in_checkout()

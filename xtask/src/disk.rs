@@ -3,8 +3,9 @@
 //! This process opens and locks files, and parses none. That is left to a worker, in a sandbox or
 //! in a guest, and whatever it answers is treated as hostile.
 //!
-//! Only `put`, `write` and `sh` change an image's content in place. `create`, `convert` and `shrink`
-//! build a new file and rename it into place, `grow` only extends the file, and a repair can be run again.
+//! Only `put`, `write` and `sh` change an image's content in place. `create`, `convert` and
+//! `shrink` build a new file and rename it into place, `grow` only extends the file, and a repair
+//! can be run again.
 
 mod convert;
 mod create;

@@ -1,6 +1,6 @@
 //! The `quod` command, with one module for each verb.
 //!
-//! The public modules are those that tests and the checkout's own chores are written with.
+//! The public modules are for the tests, and for the development tasks in `xtask/chores`.
 
 mod backtrace;
 pub mod build;

@@ -28,7 +28,8 @@ pub struct Listing<'a> {
     shell: &'a Shell,
     mount_points: Vec<Vec<u8>>,
     entries: Option<ReadDir>,
-    /// Last first.
+    /// The sorted entries that have yet to be returned, in reverse order so that they can be
+    /// popped.
     run: Vec<Listed>,
 }
 
@@ -47,7 +48,7 @@ impl<'a> Listing<'a> {
         let opened = shell.storage.read_dir(path);
         let entries = match shell.terminal.interruptible(opened).await? {
             Ok(entries) => Some(entries),
-            // The way to a mount point need not exist on any filesystem.
+            // The directories above a mount point need not exist on any filesystem.
             Err(error) if error.is_not_found() && !mount_points.is_empty() => None,
             Err(Error::NotMounted { .. }) if directory == b"/" || !mount_points.is_empty() => None,
             Err(error) => return Err(error.into()),

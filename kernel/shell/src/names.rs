@@ -16,7 +16,7 @@ use crate::{
     syntax::Word,
 };
 
-/// What a command that takes either was given.
+/// An argument of a command that accepts either a device or a path.
 pub enum Name {
     Device(String),
     Path(Vec<u8>),
@@ -33,8 +33,8 @@ impl Shell {
             return word.into();
         }
         let path = join(&self.current_directory(), word.as_bytes());
-        // With no `cd`, a word that leads nowhere is more likely to lack its slash. If it is passed
-        // on as it is, the error says that.
+        // Before any `cd`, a word that is under no mount is probably an absolute path that lacks
+        // its leading slash. It is passed on unchanged, so that the error says so.
         let leads_nowhere = self.directory.borrow().is_none()
             && word != "."
             && self.storage.locate_bytes(&path).is_err()
@@ -61,7 +61,7 @@ impl Shell {
     /// What `word` names, with no wildcards expanded.
     pub(crate) async fn name(&self, word: &str) -> Name {
         let is_device = if word.starts_with("/dev/") {
-            // A mounted filesystem's own /dev keeps its files.
+            // If a mounted filesystem has a /dev directory, the word names a file in that.
             (disk_of(word).is_some() || volume_of(word).is_some())
                 && !self.is_directory(b"/dev").await
         } else if self.directory.borrow().is_none() {
@@ -75,8 +75,8 @@ impl Shell {
         }
     }
 
-    /// `word` for a command that takes only a device. If it is a relative path to a file, this is
-    /// the whole path, which is how storage tells a file from a disk.
+    /// Resolves `word` for a command that takes only a device. A relative path to a file is made
+    /// absolute, because the leading slash is how storage tells a file from a disk.
     pub(crate) fn device_name(&self, word: &str) -> String {
         let (prefix, rest) = word.split_at(if word.starts_with("file:") { 5 } else { 0 });
         let is_file = !prefix.is_empty()
@@ -91,8 +91,8 @@ impl Shell {
         }
     }
 
-    /// A disk that is missing must give an error, and not be taken for the name of a new file. So
-    /// the names that drivers give count too, whether or not such a disk is attached.
+    /// Whether `name` is an attached disk, or looks like a name that a driver gives. The latter
+    /// count so that a missing disk is an error, and is not taken for the name of a new file.
     fn is_disk(&self, name: &str) -> bool {
         match name.as_bytes() {
             [b'x', b'v', b'd', _, ..] | [b's', b'd', _] | [b'r', b'a', b'm', b'0'..=b'9', ..] => {
@@ -131,8 +131,9 @@ impl Shell {
         }
     }
 
-    /// The word itself if it has no wildcards, if something has exactly that name, or if nothing
-    /// matches. So a script that names a file with a `*` in it touches no other file.
+    /// The paths that `word` matches. The word is taken literally if it has no wildcards, if
+    /// something has exactly that name, or if nothing matches. So a script that names a file with a
+    /// `*` in it touches no other file.
     async fn expand(&self, word: &Word) -> Result<Vec<Vec<u8>>> {
         let literal = self.path(&word.text);
         if word.unquoted.is_empty() || self.exists(&literal).await {

@@ -83,7 +83,8 @@ impl Shell {
         self.depth.set(depth + 1);
         let outcome = (command.run)(self, Arguments::new(arguments)).await;
         self.depth.set(depth);
-        // So that the next command finds a file that this one used as a device whole, and free.
+        // If the command used a file as a device, commit and close it, so that the next command
+        // sees all its data and may use it as a file.
         let closed = self.storage.close_idle_files().await;
         let outcome = outcome.and(closed.map_err(Error::from));
         outcome.map_err(|error| {

@@ -6,7 +6,7 @@ use core::{fmt, time::Duration};
 use quod_fs::{FileType, Metadata, Special};
 pub use quod_storage::Size;
 
-/// `text` with anything that could steer a terminal, or forge a line, spelled out.
+/// Escapes every character of `text` that could control a terminal or fake a line of output.
 pub fn escape(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     text.chars().for_each(|c| push_escaped(&mut safe, c));
@@ -42,7 +42,8 @@ impl ContentEscaper {
             while let Some(character) = characters.next() {
                 match character {
                     '\n' | '\t' => safe.push(character),
-                    // By itself it would let a file write over its own line.
+                    // A carriage return passes only before a newline. Alone, it would let a file
+                    // overwrite the line that it has just printed.
                     '\r' if characters.peek() == Some(&'\n') => safe.push(character),
                     '\r' if characters.peek().is_none() => self.held.push(b'\r'),
                     _ => push_escaped(&mut safe, character),

@@ -19,13 +19,13 @@ use quod_runtime::PAGE_SIZE as PAGE;
 use self::arenas::Arenas;
 use super::frames::Frames;
 
-/// The block sizes of the classes. None wastes more than a third of a block.
+/// The block sizes of the classes. A request above 32 bytes wastes at most a third of its block.
 const CLASSES: [usize; 16] = [
     16, 32, 48, 64, 96, 128, 160, 192, 256, 384, 512, 768, 1024, 1536, 2048, 3072,
 ];
 const CLASS_ALIGN: usize = 16;
 const LARGEST_SMALL: usize = CLASSES[CLASSES.len() - 1];
-/// The most bytes that wait in one class.
+/// The most bytes of freed blocks that one class keeps for reuse.
 const CACHE_BYTES: usize = 32 << 10;
 
 /// The class of each size, in steps of `CLASS_ALIGN`.
@@ -214,7 +214,8 @@ impl Heap {
         }
     }
 
-    /// The pages that I/O may not take: an eighth of memory, but at least 512 KiB and at most 8 MiB.
+    /// The pages that I/O may not take: an eighth of memory, but at least 512 KiB and at most 8
+    /// MiB.
     fn reserve(&self) -> usize {
         (self.frames.total_pages() / 8).clamp((512 << 10) / PAGE, (8 << 20) / PAGE)
     }

@@ -73,7 +73,7 @@ impl Machine for Guest {
         console::poll_read(context, buffer).unwrap_or_else(|| {
             let mut next_poll = self.next_poll.borrow_mut();
             let sleep = next_poll.insert(self.system.sleep(SERIAL_POLL));
-            // It has only just been made, so this can do no more than register the waker.
+            // The sleep has only just begun, so polling it does no more than register the waker.
             _ = Pin::new(sleep).poll(context);
             Poll::Pending
         })

@@ -30,7 +30,7 @@ fn position(port: Port) -> (usize, u64) {
     (port.0 as usize / 64, 1 << (port.0 % 64))
 }
 
-/// Forgets the ports of an earlier domain, and has those who waited on them look again.
+/// Forgets the ports of an earlier domain, and wakes the tasks that were waiting on them.
 pub fn reset() {
     OPEN.set(0);
     let mut wakers = WAKERS.lock();

@@ -78,7 +78,8 @@ impl Drop for Mapped {
     }
 }
 
-/// Makes `copies`. `batch` is empty, and is kept by the caller so that this need not allocate.
+/// Performs the grant copies in `copies`. `batch` is an empty scratch vector, which the caller
+/// keeps so that this need not allocate.
 pub fn copy(
     batch: &mut Vec<abi::GnttabCopy>,
     owner: DomainId,

@@ -42,7 +42,7 @@ pub enum XenPage {
 /// Looks for Xen, and picks the hypercall instruction of this processor's vendor.
 pub fn detect() -> Option<()> {
     let spells = |words: [u32; 3], name: &[u8]| words.map(u32::to_le_bytes).as_flattened() == name;
-    // Xen's leaves move up when it also poses as another hypervisor.
+    // Xen's CPUID leaves start at a higher base when it also emulates another hypervisor.
     (0x4000_0000..0x4001_0000)
         .step_by(0x100)
         .map(__cpuid)
@@ -121,7 +121,8 @@ pub fn set_parameter(index: u32, value: u64) -> Result<(), Errno> {
 
 const MEMORY_OP: u32 = sys::__HYPERVISOR_memory_op;
 
-/// Fills the front of `buffer` with the E820 map that the toolstack gave Xen, and returns that part.
+/// Fills the front of `buffer` with the E820 map that the toolstack gave Xen, and returns that
+/// part.
 pub fn memory_map(buffer: &mut [u8]) -> Result<&[u8], Errno> {
     let room = (buffer.len() / E820_ENTRY_SIZE) as u32;
     let mut argument = abi::XenMemoryMap {
@@ -140,7 +141,8 @@ pub fn current_reservation() -> Result<u64, Errno> {
     unsafe { operation(MEMORY_OP, abi::XENMEM_CURRENT_RESERVATION, &mut domain) }
 }
 
-/// Gives Xen back 2^`order` frames from each of `firsts`, and says for how many that worked.
+/// Gives Xen back an extent of 2^`order` frames starting at each of `firsts`, and returns how many
+/// extents it took.
 ///
 /// # Safety
 /// Nothing may use those frames again.
@@ -152,7 +154,8 @@ pub unsafe fn decrease_reservation(firsts: &[u64], order: u32) -> Result<u64, Er
         mem_flags: 0,
         domid: DOMID_SELF,
     };
-    // SAFETY: the command only reads the structure and its list, and the caller gives up the frames.
+    // SAFETY: the command only reads the structure and its list, and the caller gives up the
+    // frames.
     unsafe { operation(MEMORY_OP, abi::XENMEM_DECREASE_RESERVATION, &mut argument) }
 }
 
@@ -228,13 +231,14 @@ pub unsafe fn unmap_grant(handle: u32, address: u64) -> Result<(), Errno> {
     grant_status(argument.status)
 }
 
-/// Makes `copies`, and sets the status of each that Xen gets to.
+/// Performs the grant copies in `copies`, and sets the status of each one that Xen attempts.
 ///
 /// # Safety
 /// The frames of this domain that they name must be shared pages, to which no reference exists.
 pub unsafe fn copy_grants(copies: &mut [abi::GnttabCopy]) -> Result<(), Errno> {
     let list = copies.as_mut_ptr().expose_provenance();
-    // SAFETY: the command takes so many of these, and stays within each page that they name.
+    // SAFETY: the command takes an array of these and its length, and stays within each page that
+    // they name.
     unsafe { call(GRANT_OP, [abi::GNTTABOP_COPY as usize, list, copies.len()]) }.map(drop)
 }
 

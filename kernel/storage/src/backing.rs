@@ -29,8 +29,8 @@ pub enum BackingChoice {
 }
 
 impl Storage {
-    /// From now on, follows no name that is stored in an image on any disk. Such an image is refused
-    /// unless it is given a [`BackingChoice::Device`]. Call it before any image is opened.
+    /// From now on, follows no name that is stored in an image on any disk. Such an image is
+    /// refused unless it is given a [`BackingChoice::Device`]. Call it before any image is opened.
     pub fn distrust_all(&self) {
         self.0.distrusts_all.set(true);
     }
@@ -110,7 +110,7 @@ impl Storage {
         }
     }
 
-    /// Claims the device that the image of a `format` on `host` has `stored` the name of.
+    /// Claims the backing device whose name is `stored` in the image on `host`.
     async fn follow(
         &self,
         (host, format): (&Node, Format),
@@ -124,7 +124,7 @@ impl Storage {
         let (device, stated) = (device?, stored.format.as_deref());
         let claim = self.backing_for((host, format), &device, stated, chain);
         let claim = claim.await?;
-        // A finder knows better what the name stands for, so it is left to say that.
+        // A finder knows which file the name stands for, so telling the user is left to it.
         if self.0.backing_finder.borrow().is_none() && host.file().is_none() {
             let (host, name, device) = (&host.name, &stored.name, &claim.node.name);
             log::warn!("the image on {host} names {name:?} as its backing file: reading {device}");
@@ -165,7 +165,7 @@ impl Storage {
                 None
             }
         };
-        // A single letter is a drive of Windows.
+        // A single letter before the colon is a Windows drive, not a protocol.
         let remote = protocol
             .filter(|protocol| protocol.len() > 1)
             .map(|protocol| {
@@ -181,8 +181,9 @@ impl Storage {
         })
     }
 
-    /// Claims the device `name` as backing for an image of a `format` on `host`. If the device is
-    /// not an image itself, it is opened as the image above has `stated`, or else as it looks.
+    /// Claims the device `name` as backing for an image of a `format` on `host`. Unless the device
+    /// is an open image already, it is opened in the format that the image above has `stated`, or
+    /// in the detected format if none is stated.
     #[inline(never)]
     pub(crate) fn backing_for<'a>(
         &'a self,
@@ -218,8 +219,8 @@ impl Storage {
             }
             let purpose = Purpose::Backing(host.image_name(format));
             let claim = self.claim(&node, Mode::Shared, purpose).await?;
-            // The image will copy data up from this device. Flush the device first, or a power cut could
-            // keep that copy while it loses the writes around it.
+            // The image will copy data up from this device. Flush the device first, or a power cut
+            // could keep that copy while it loses the writes around it.
             let nodes = self.0.nodes.borrow().clone();
             for other in nodes.iter().rev() {
                 if other.written.get() && node.stack().any(|under| under.overlaps(other)) {

@@ -1,7 +1,8 @@
 //! The one rule for which filesystem is meant when a whole disk is named.
 //!
-//! On a system's disk the largest partition holds the files, and a small one beside it only boots
-//! them. To take that one because the other cannot be read would give a backup that holds nothing.
+//! On a system disk the largest partition holds the files, and a small one beside it is only for
+//! booting. Falling back to the small one when the large one cannot be read would give a backup
+//! with none of the files.
 
 use alloc::{
     boxed::Box,
@@ -53,7 +54,8 @@ impl Candidates {
         }
     }
 
-    /// The filesystem to mount. Of several it is the `largest`, or else the user has to name one.
+    /// The filesystem to mount. If there are several, `largest` picks the largest; without it, the
+    /// user has to name one.
     pub fn choose(&self, largest: bool) -> Result<&Part> {
         if let [only] = &self.parts[..]
             && only.name == self.device
@@ -64,7 +66,8 @@ impl Candidates {
         let Some(best) = file_systems().max_by_key(|part| part.size) else {
             return Err(self.refusal("no filesystem in its partitions"));
         };
-        // A disk that Quod mounted before it could read the smaller parts still mounts.
+        // For compatibility, an ext or FAT partition competes only with others of those kinds. A
+        // disk with just one of them thus mounts even if it has a smaller XFS partition, say.
         let is_rival = |part: &&Part| !is_plain(best) || is_plain(part);
         if (self.parts.iter()).any(|part| part.size > best.size && is_unreadable(part)) {
             Err(self.refusal(
@@ -120,8 +123,8 @@ impl Candidates {
 }
 
 impl Storage {
-    /// Where on `node` a filesystem may be. It looks through one table and one group at most, so
-    /// that a disk cannot lead us on for ever.
+    /// The places on `node` where a filesystem may be. It looks through at most one partition table
+    /// and one level of LVM, so that a crafted disk cannot make the search endless.
     #[inline(never)]
     pub(crate) fn candidates<'a>(&'a self, node: &'a Rc<Node>) -> Boxed<'a, Result<Candidates>> {
         Box::pin(async move {
@@ -142,8 +145,8 @@ impl Storage {
         })
     }
 
-    /// The error for a filesystem on `node` that did not mount. If its end is missing, that is the
-    /// cause, whatever its driver stumbled over.
+    /// The error for a filesystem on `node` that did not mount. If the driver found damage and the
+    /// device is shorter than the filesystem, the truncation is reported as the cause.
     pub(crate) async fn explain_refusal(&self, node: &Node, error: quod_fs::Error) -> Error {
         use quod_fs::Error::{Damaged, Disk};
         let is_symptom = matches!(
@@ -157,7 +160,8 @@ impl Storage {
     }
 }
 
-/// Whether `part` is a partition with ext or FAT, which is all that the first releases mounted.
+/// Whether `part` is a partition with ext, FAT or exFAT. Early releases mounted only these, and the
+/// choice among them must stay the same.
 pub(crate) fn is_plain(part: &Part) -> bool {
     use Kind::{ExFat, Ext2, Ext3, Ext4, Fat12, Fat16, Fat32};
     part.volume.is_none()
@@ -192,7 +196,7 @@ async fn is_hybrid_iso(node: &Node, table: &Table) -> Result<bool> {
         .iter()
         .map(|p| info.bytes(p.extent().start.0));
     let is_early = starts.any(|start| matches!(start, 0 | 512 | ISO_SYSTEM_AREA));
-    // The table counts in sectors of 512 bytes, and so means nothing on a disc.
+    // The table counts 512-byte sectors, so it does not apply to an optical disc.
     let is_disc = info.block_size == 2048;
     Ok((is_early || is_disc) && Superblock::read(node).await?.iso_size().is_some())
 }

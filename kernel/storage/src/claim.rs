@@ -123,7 +123,8 @@ impl Storage {
         self.find_claim(&|claim| claim.node.rests_on(node) && self.is_in_use(claim))
     }
 
-    /// Whether `claim` must be respected. Those of an image that may close by itself need not be.
+    /// Whether `claim` must be respected. A claim held by an image that can be closed automatically
+    /// need not be.
     pub(crate) fn is_in_use(&self, claim: &Claim) -> bool {
         !self
             .image_behind(claim)
@@ -141,7 +142,8 @@ impl Storage {
     }
 }
 
-/// An image that was opened on first use can be opened again just as it was, so it gives way.
+/// Whether `image` may be closed to make way for another user. One that was opened on first use
+/// may, since it can be reopened in the same way.
 fn may_close_by_itself(image: &Node) -> bool {
     image.is_closing() || image.image().is_some_and(|layer| !layer.pinned)
 }

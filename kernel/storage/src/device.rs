@@ -93,8 +93,8 @@ impl Storage {
     }
 
     /// Connects a disk again if it failed or its backend died, and reads the device's partition
-    /// table again. A changed table is refused while a partition is in use. Logical volumes that are
-    /// not in use are read again too.
+    /// table again. A changed table is refused while a partition is in use. Logical volumes that
+    /// are not in use are read again too.
     pub async fn rebind(&self, name: &str) -> Result {
         if !is_file_name(name) {
             let disk = DeviceName::parse(name)?.disk;
@@ -115,7 +115,7 @@ impl Storage {
         chain: &'a [String],
     ) -> Pin<Box<dyn Future<Output = Result<Rc<Node>>> + 'a>> {
         Box::pin(async move {
-            // A volume's own name needs no search.
+            // The full name of a volume that is already open needs no search of the disks.
             if name.contains(':')
                 && !name.starts_with(BYTES_OF)
                 && let Some(node) = self.node_named(name)

@@ -93,7 +93,8 @@ impl Storage {
         if let Some(node) = self.node_named(name).filter(|_| is_disk_name(name)) {
             outcome = self.tear_down(&node).await;
         }
-        // Another call may have detached it meanwhile and a new disk taken the name. That one stays.
+        // Another call may have detached it meanwhile and a new disk taken the name. That one
+        // stays.
         if self.node_named(name).is_none() {
             self.0.disks.borrow_mut().remove(name);
             self.0.changed.notify();

@@ -13,7 +13,7 @@ pub type Result<T = ()> = core::result::Result<T, Error>;
 /// Why a [`Storage`](crate::Storage) call failed. The message names the device or path.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
-// A tag of a whole word lets `?` move it in words, which takes far less code.
+// With a word-sized discriminant, `?` copies the error in whole words, which takes far less code.
 #[repr(usize)]
 pub enum Error {
     /// No disk has this name.

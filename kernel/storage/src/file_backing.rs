@@ -64,9 +64,9 @@ impl Storage {
         Ok(is_on_mount.then(|| [BYTES_OF, &path].concat()))
     }
 
-    /// The format that a backing file has by its name, as QEMU calls it. Cloud images often have a
-    /// name that gives none, so such a file may be probed. But a guest may have written it, so an
-    /// image in it may not lead on to yet another file.
+    /// The format that a backing file's extension gives it, as QEMU spells it, or `None` if it is
+    /// to be probed. Cloud images often have no such extension. But a guest may have written the
+    /// file, so an image found by probing may not name a backing file of its own.
     #[inline(never)]
     pub(crate) fn format_of_backing<'a>(
         &'a self,
@@ -103,8 +103,9 @@ impl FileLayer {
     }
 }
 
-/// What a new image on `host` stores in order to find `backing` again, if either is a file: the way
-/// from one to the other, which holds wherever the filesystem is mounted, and for QEMU too.
+/// What a new image on `host` stores in order to find `backing` again, if either is a file. It is
+/// the relative path between them, which stays valid wherever the filesystem is mounted, and which
+/// QEMU understands too.
 pub(crate) fn stored_path(host: &Node, backing: &Node) -> Result<Option<Backing>> {
     let (holder, raw) = match backing.image() {
         Some(layer) => (&*layer.host, layer.info.is_fixed),

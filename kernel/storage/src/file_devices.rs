@@ -26,7 +26,7 @@ impl Storage {
     pub(crate) async fn close_idle_among(&self, nodes: &[Rc<Node>]) -> Result {
         let mut outcome = Outcome::new(self, Ok(()));
         for node in nodes.iter().rev() {
-            // Opening a stranger's file again would forget that it is one.
+            // A distrusted file stays open, because closing it would lose that mark.
             if node.file().is_some() && !node.distrusted.get() && self.user_of(node).is_none() {
                 outcome.add(self.tear_down(node).await);
             }

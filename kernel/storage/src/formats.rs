@@ -45,7 +45,8 @@ pub(crate) trait Image: Any {
         false
     }
 
-    /// Commits it and ends its requests, so that its host can go to somebody else. It is called `name`.
+    /// Commits it and waits for its requests to end, so that the device that holds it can be
+    /// reused. `name` is for error messages.
     fn close<'a>(&'a self, _name: &'a str) -> Boxed<'a, Result> {
         Box::pin(async move {
             self.disk().drain().await;

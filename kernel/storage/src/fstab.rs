@@ -72,7 +72,7 @@ fn lossy(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).into_owned()
 }
 
-/// `text` with a byte in place of each `mark` that has so many `digits` after it.
+/// Decodes the escapes in `text`: each `mark` followed by `digits` digits in `radix` is one byte.
 fn unescape(mut text: &[u8], mark: &[u8], digits: usize, radix: u32) -> Vec<u8> {
     let mut plain = Vec::new();
     while let Some((&first, rest)) = text.split_first() {

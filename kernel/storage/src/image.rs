@@ -18,7 +18,7 @@ use crate::{
     state::Storage,
 };
 
-/// The table cache of an image. Those that are opened as its backing get less the deeper they lie.
+/// The bytes of table cache for an image. A backing image gets less, the deeper it is in the chain.
 const TABLE_CACHE: usize = 512 << 10;
 
 /// How [`Storage::open_image`] opens an image. By default, as its first use would.
@@ -122,7 +122,7 @@ impl Storage {
         let format = detect(disk, name).await?;
         match probe(disk, name, format.unwrap_or(Format::Vhd)).await {
             Ok(probe) => Ok(Some(probe.info()).filter(|info| format.is_some() || info.is_fixed)),
-            // Whatever a raw disk ends with, it is a raw disk.
+            // It has no image header and no valid VHD footer, so it is raw.
             Err(_) if format.is_none() => Ok(None),
             Err(error) => Err(error),
         }
@@ -290,7 +290,8 @@ impl Storage {
     }
 
     async fn close_image_on(&self, host: &Node) -> Result {
-        // There can be two: a fixed VHD, and an image that starts where its content does.
+        // Two images can be open on one host: a fixed VHD, whose content starts at offset 0, and an
+        // image whose header is at that same offset.
         while let Some(open) = self.find_node(&|node| node.is_image_on(host)) {
             match self.user_of(&open) {
                 Some(user) if !open.is_closing() => return Err(user.refusal(&open)),

@@ -10,7 +10,7 @@
 //! | `rl-root`, `/dev/rl/root` | a logical volume, on whichever disk it is |
 //! | `xvda:rl-root` | the one of that name on `xvda`, or in its image or partitions |
 //! | `/data/log` | a file under a mount point, which is also a raw device |
-//! | `/sr/web.qed`, `/sr/web.qed.p1` | as a device: the image in a file that is named for its format, and a partition |
+//! | `/sr/web.qed`, `/sr/web.qed.p1` | as a device: the image in that file, and a partition of it |
 //! | `file:/sr/web.qed` | the bytes of that file, as a raw device |
 //!
 //! The calls on files are named as in `std::fs`, and their errors name the path. Those that take
@@ -19,8 +19,8 @@
 //! A device has one writer at a time, be it a mount, an image or a [`Device`] opened with
 //! [`Access::Write`]. Anything that would pull data from under it gets [`Error::InUse`].
 //!
-//! Any future here may be dropped: a step that was begun is finished by the next call that needs it,
-//! at the latest by [`Storage::close_all`]. If such a step fails when its caller is no longer
+//! Any future here may be dropped: a step that was begun is finished by the next call that needs
+//! it, at the latest by [`Storage::close_all`]. If such a step fails when its caller is no longer
 //! waiting, the next [`Storage::sync`] or `close_all` reports it.
 
 #![no_std]

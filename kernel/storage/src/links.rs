@@ -24,8 +24,9 @@ impl Storage {
 
     /// The mount that `path` leads to, and the path inside its filesystem.
     ///
-    /// As a rule a link stays on its filesystem, which follows it. Within a system it is followed
-    /// here, and for it `/` is the system's root.
+    /// Normally a symbolic link is resolved by its own filesystem, and cannot leave it. In an
+    /// operating system with several mounts, links are resolved here, with `/` as the system's
+    /// root.
     pub(crate) async fn route(&self, path: &[u8], last: Last) -> Result<(Mount, Vec<u8>)> {
         let (mount, inner) = self.locate_bytes(path)?;
         let root = mount.system().filter(|root| self.has_parts(root));
@@ -89,7 +90,7 @@ impl Storage {
             let next = join(&reached, &name);
             let (mount, inner) = self.locate_bytes(&next)?;
             let files = mount.file_system();
-            // What is wrong with a name, the call itself will say.
+            // A failed lookup counts as no link. The caller's own operation will report the error.
             let is_link = (last == Last::Target || !pending.is_empty())
                 && (files.symlink_metadata(&inner).await)
                     .is_ok_and(|found| found.file_type == FileType::Symlink);

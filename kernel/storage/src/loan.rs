@@ -61,7 +61,8 @@ impl Storage {
     }
 }
 
-/// The search for a logical volume looks into any image that it meets.
+/// Refuses a device that lies in an image which `name` does not mention. That can happen because
+/// the search for a logical volume looks into any image that it meets.
 fn ensure_images_are_named(name: &str, node: &Node) -> Result {
     let images = node.holders().filter_map(Node::image).count();
     let named = name.split(['.', ':']).skip(1).filter_map(format_of_suffix);

@@ -59,7 +59,7 @@ pub(crate) fn parse_steps(text: &str) -> Option<Vec<Step>> {
     steps.filter(|_| parts.next().is_none())
 }
 
-/// Whether `name` could join the names of a group and a volume. No disk's name has a dash.
+/// Whether `name` could be a device-mapper name, `GROUP-VOLUME`. No disk's name has a dash.
 fn is_mapper_name(name: &str) -> bool {
     let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"+_.-".contains(&byte);
     name.contains('-') && !name.starts_with('-') && name.bytes().all(is_allowed)
@@ -96,7 +96,7 @@ pub(crate) fn outermost_host(device: &str) -> &str {
     dots.find(starts_image).map_or(device, |at| &device[..at])
 }
 
-/// What makes the path of a file stand for its bytes, whatever its suffix. QEMU spells it so too.
+/// The prefix that makes a path mean the file's raw bytes, whatever its extension, as in QEMU.
 pub(crate) const BYTES_OF: &str = "file:";
 
 /// Whether `device` names a file on a mount, or something inside one. Without the feature

@@ -29,7 +29,7 @@ pub(crate) struct Node {
     pub table_epoch: Cell<u64>,
     /// It has had a writer, so closing it must flush it.
     pub written: Cell<bool>,
-    /// The disk's count of losses when it was added. Any above that were of our writes.
+    /// The disk's count of lost writes when it was added. Any increase concerns our own writes.
     pub known_losses: Cell<u64>,
     /// It comes from a stranger, so no image that is stored on it may name a backing disk.
     pub distrusted: Cell<bool>,
@@ -68,7 +68,7 @@ impl Layer {
         }
     }
 
-    /// The devices of which it is simply some blocks.
+    /// The devices whose blocks it maps directly, as a partition or a logical volume does.
     fn wholes(&self) -> &[Rc<Node>] {
         match self {
             Self::Image(_) | Self::File(_) => &[],
@@ -115,7 +115,8 @@ pub(crate) struct ImageLayer {
 }
 
 pub(crate) enum TableState {
-    /// Not read, or read while it could be written. Its partitions and volumes may only be looked at.
+    /// The table has not been read, or was read while the device had a writer. Its partitions and
+    /// volumes may then be claimed only as `Mode::Unlocked`.
     Unread,
     Read(Option<Rc<Table>>),
 }
@@ -150,7 +151,7 @@ pub(crate) enum Purpose {
     Backing(String),
 }
 
-/// Each of `nodes` after what is `under` it, and none twice.
+/// Lists `nodes` and all that is `under` them, lowest first and without duplicates.
 fn gather(nodes: [&[Rc<Node>]; 2], under: fn(&Node) -> &[Rc<Node>]) -> Vec<Rc<Node>> {
     let mut all = Vec::new();
     for top in nodes.into_iter().flatten() {
@@ -197,7 +198,7 @@ impl Node {
 
     pub fn file(&self) -> Option<&FileLayer> {
         match &self.layer {
-            // The test leaves all the code for files out of a kernel that cannot have any.
+            // The `cfg!` lets the compiler drop the code for file devices when the feature is off.
             Layer::File(layer) if cfg!(feature = "file-disks") => Some(layer),
             _ => None,
         }

@@ -105,8 +105,8 @@ impl Storage {
                 }
                 let (epoch, had_writer) = (node.table_epoch.get(), has_writer());
                 let table = Table::read(&node.disk).await.about(&node.name)?;
-                // What was read may be stale if another reader has stored a table meanwhile, or if a
-                // writer has come or gone, so it is read again.
+                // What was read may be stale if another reader has stored a table meanwhile, or if
+                // a writer has come or gone, so it is read again.
                 if epoch != node.table_epoch.get() || had_writer != has_writer() {
                     continue;
                 }

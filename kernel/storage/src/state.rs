@@ -26,7 +26,8 @@ pub(crate) struct State {
     pub runtime: Runtime,
     pub fs_options: quod_fs::Options,
     pub disks: RefCell<Sorted<DiskEntry>>,
-    /// More disks may yet be announced, so a missing name is not yet an error.
+    /// How many searches for disks are under way. While any is, an unknown name is not yet an
+    /// error.
     pub scanning: Cell<usize>,
     /// Notified when `disks` or `scanning` changes.
     pub changed: Signal,

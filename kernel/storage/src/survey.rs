@@ -87,7 +87,8 @@ impl fmt::Display for Part {
     }
 }
 
-/// A device is shorter than what is on it says. It is shown as a sentence with the remedy.
+/// A device is shorter than its partition table or its filesystem says it should be. It is
+/// displayed as a sentence that includes the remedy.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Shortfall {
@@ -135,8 +136,9 @@ impl fmt::Display for Shortfall {
 }
 
 impl Storage {
-    /// Lists the partitions and volumes of `device`, and what they hold. It takes the device as it is: to look
-    /// through an image, give the name of what [`open_contents`](Self::open_contents) returns.
+    /// Lists the partitions and volumes of `device`, and what they hold. It takes the device as it
+    /// is: to look through an image, give the name of what [`open_contents`](Self::open_contents)
+    /// returns.
     pub async fn survey(&self, device: &str) -> Result<Survey> {
         let node = self.resolve(device, &[]).await?;
         let (contents, table) = self.layout_of(&node).await?;
@@ -159,7 +161,8 @@ impl Storage {
         }
     }
 
-    /// What `node` starts with, and its table unless a filesystem across the whole of it counts.
+    /// What `node` starts with, and its partition table. If there is also a filesystem signature,
+    /// the table is returned only if it has a usable partition.
     pub(crate) async fn layout_of(&self, node: &Node) -> Result<(Contents, Option<Rc<Table>>)> {
         let (contents, table) = join(quod_fs::probe(&node.disk), self.table(node)).await;
         let contents = contents.about(&node.name)?;

@@ -22,12 +22,12 @@ use crate::{
     survey::Part,
 };
 
-/// A root has at least one of these.
+/// A root filesystem has at least one of these files.
 const MARKS: [&str; 2] = [FSTAB, "/etc/os-release"];
 const FSTAB: &str = "/etc/fstab";
 const SEVERAL: &str = "several operating systems, so name a root";
 const MAX_FSTAB_BYTES: u64 = 64 << 10;
-/// The most roots whose tables are kept in memory to be compared.
+/// The most root filesystems whose fstabs are kept in memory to be compared.
 const MAX_ROOTS: usize = 8;
 /// How many directories under a mount point are searched for a file that the mount would hide.
 const MAX_SEARCHED: usize = 64;
@@ -168,7 +168,7 @@ impl<'a> System<'a> {
         }
         let chosen = match roots(&self.known)[..] {
             [] => match (candidates.choose(options.largest)?, self.failure.take()) {
-                // That one may be the root, and the largest only its `/home`.
+                // The unreadable filesystem may be the root, and the largest only its `/home`.
                 (largest, Some(error)) if !self.was_chosen_before(largest) => {
                     return Err(candidates.failure(error));
                 }
@@ -260,8 +260,9 @@ impl<'a> System<'a> {
         Ok((part, mounted.await.map_err(text)?))
     }
 
-    /// Whether releases that read no fstab also chose `root`, as the largest ext or FAT partition.
-    /// A path that gave a file in those must still give that file.
+    /// Whether `root` is the largest ext or FAT partition, which is what releases without fstab
+    /// support mount. For compatibility, a path that names a file there must name the same file
+    /// here.
     fn was_chosen_before(&self, root: &Part) -> bool {
         let mut plain = self.candidates.parts.iter().filter(|part| is_plain(part));
         self.options.largest && is_plain(root) && plain.all(|part| part.size <= root.size)
@@ -284,7 +285,7 @@ fn why_missing(source: &Source, parts: &[Part]) -> String {
     }
 }
 
-/// The table of the system whose root is `files`, or `None` if it is no root.
+/// The content of `/etc/fstab` in `files`, or `None` if `files` is not a root filesystem.
 async fn read_fstab(files: &FileSystem) -> quod_fs::Result<Option<Vec<u8>>> {
     let mut is_root = false;
     for mark in MARKS {

@@ -67,10 +67,10 @@ impl Storage {
 
     /// Unmounts, commits and closes everything, and forgets every disk.
     ///
-    /// It carries on past a failure, and returns the first. A slow disk does not hold up the others,
-    /// except those that its driver is [stacked on](Self::attach).
-    /// It also fails if accepted writes were lost at any earlier time, so success means that
-    /// everything written is durable. See [`forget_lost_writes`](Self::forget_lost_writes).
+    /// It carries on past a failure, and returns the first. A slow disk does not hold up the
+    /// others, except those that its driver is [stacked on](Self::attach). It also fails if
+    /// accepted writes were lost at any earlier time, so success means that everything written is
+    /// durable. See [`forget_lost_writes`](Self::forget_lost_writes).
     pub async fn close_all(&self) -> Result {
         let close = |(name, _): (String, _)| {
             let (storage, above) = (self.clone(), self.stacked_on(&name));
@@ -90,8 +90,9 @@ impl Storage {
         outcome.take().and_then(|()| self.ensure_nothing_lost())
     }
 
-    /// The disks whose drivers may be passing requests on to the disk `name`. A driver does not say
-    /// so, but it came later, and it uses the same buffers or keeps a device open.
+    /// The disks whose drivers may be passing requests on to the disk `name`. Drivers do not
+    /// declare that, so it is inferred: the disk was attached later, and either shares the buffer
+    /// pool of `name`, or was added by a program and a device on `name` is open.
     fn stacked_on(&self, name: &str) -> Vec<Rc<Node>> {
         let nodes = self.0.nodes.borrow();
         let mut from_base = nodes.iter().skip_while(|node| node.name != name);

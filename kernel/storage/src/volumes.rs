@@ -103,7 +103,9 @@ impl Storage {
                     break;
                 };
                 let mut named = Vec::from_iter(all.iter().filter(|it| it.mapper_name == name));
-                // A volume that is whole on its own disk is also known to the clones of the others.
+                // If another disk of the group has been cloned, a volume is listed again through
+                // the clones, as an error. Those entries are dropped if the same volume can be
+                // opened.
                 let whole = named.iter().copied().find(|it| it.node.is_ok());
                 named.retain(|it| {
                     !matches!(it.node, Err(quod_lvm::Error::Cloned))
@@ -236,7 +238,8 @@ impl Storage {
             if let Ok(None) = PhysicalVolume::read(&node.disk).await {
                 continue;
             }
-            // From here on a writer leaves its mark, as it does for the partitions of a table.
+            // Read the table first and then the label again, so that any later writer changes
+            // `table_epoch` and is noticed.
             self.table(&node).await?;
             let epoch = node.table_epoch.get();
             if let Some(label) = PhysicalVolume::read(&node.disk).await.transpose() {
@@ -246,14 +249,15 @@ impl Storage {
         Ok(members)
     }
 
-    /// The physical volumes on the disks that `whole` is not on. A stranger's metadata could claim
-    /// any disk, so no group joins one that is distrusted to another.
+    /// The physical volumes on the disks that `whole` is not on. Untrusted metadata could claim any
+    /// disk as a member, so a distrusted disk never forms a group with another disk.
     async fn members_beside(&self, whole: &Node, chain: &[String]) -> Vec<Member> {
         let mut members = Vec::new();
         if self.is_distrusted(whole) {
             return members;
         }
-        // A stored name may have led here. If this opened images, each could ask for all the others.
+        // While a backing name is being followed, no further images are opened: the backing name of
+        // each could start this search again.
         let others = self.contents_of_all(chain.is_empty().then_some(chain));
         for other in others.await.into_iter().flatten() {
             let is_apart = !(whole.holders()).any(|holder| core::ptr::eq(holder, &*other));

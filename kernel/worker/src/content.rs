@@ -19,11 +19,12 @@ use crate::{
 const PIECE_BYTES: u64 = 2 << 20;
 /// How many pieces each reader may have in hand, so that it never waits for the next.
 const PIECES_PER_READER: usize = 2;
-/// The tool hears of the progress after so many pieces.
+/// Progress is reported to the tool once in this many pieces.
 const PIECES_PER_REPORT: u32 = 8;
 
 impl Worker {
-    /// The first problem with the image. Its tables are checked as they are used, so all is read.
+    /// The first problem with the image, if any. Its tables are checked only as they are used, so
+    /// this reads all its content.
     pub async fn verify(&mut self, source: &Source) -> Result<Option<String>> {
         let device = self.open(source).await?;
         let read = self.read_all(source, device.disk(), async |_, _| Ok(()));

@@ -22,7 +22,7 @@ use crate::{
     worker::Worker,
 };
 
-/// The files with several names of which some have been sent.
+/// The hard-linked files for which some names have been sent, and others have not.
 #[derive(Default)]
 struct Shared {
     /// By mount point and inode: the file's number, and how many of its names are still to come.

@@ -19,8 +19,9 @@ pub trait Host {
     /// The counters as they are now. The shell sizes its buffers by the free memory.
     fn counters(&self) -> Counters;
 
-    /// The disk that the tool sent along with [`Request::Attach`](crate::protocol::Request::Attach).
-    /// A guest has none to give, since its disks come from the toolstack.
+    /// The disk that the tool sent along with
+    /// [`Request::Attach`](crate::protocol::Request::Attach). A guest has none to give, since its
+    /// disks come from the toolstack.
     fn take_disk(&self, _name: &str) -> Option<Disk> {
         None
     }

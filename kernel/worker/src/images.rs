@@ -15,10 +15,10 @@ use crate::{
     worker::Worker,
 };
 
-/// For the map of a QED image's used clusters. It is a limit, and only a huge image takes so much.
+/// The most memory for the map of a QED image's used clusters. Only a huge image needs this much.
 pub const MAP_BYTES: usize = 1 << 30;
 
-/// Checks the QED image on `disk`, and repairs it if asked to, with a host's memory to spare.
+/// Checks the QED image on `disk`, and repairs it if asked to. It may use up to 1 GiB of memory.
 pub async fn check_qed(disk: &Disk, repair: bool) -> quod_qed::Result<CheckReport> {
     let image = quod_qed::probe(disk).await?;
     match repair {

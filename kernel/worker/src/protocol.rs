@@ -126,9 +126,9 @@ pub enum Reply {
     Note(String),
     /// How far a long request has got, in bytes.
     Progress {
-        /// What is behind it.
+        /// The bytes processed so far.
         done: u64,
-        /// All that there is.
+        /// The bytes to process in all.
         total: u64,
     },
     /// The worker has nothing to say, but is not stuck.
@@ -222,7 +222,7 @@ impl NewQed {
     }
 }
 
-/// An image that is to be written in one pass: a [`quod_images::NewFormat`] as it travels.
+/// An image that is to be written in one pass: the wire form of a [`quod_images::NewFormat`].
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum NewImage {
     /// The content as it is.

@@ -48,7 +48,7 @@ impl Worker {
     }
 
     pub async fn put(&mut self, path: &[u8], name: Option<&[u8]>) -> Result {
-        // A link to a directory is followed, as /lib is meant to be.
+        // A link to a directory is followed, since /lib, for one, is often a link to /usr/lib.
         let is_directory =
             async |path: &[u8]| (self.storage.metadata(path).await).is_ok_and(|it| it.is_dir());
         let top = match is_directory(path).await {
@@ -80,7 +80,7 @@ impl Worker {
         is_merged: bool,
     ) -> Result {
         let named = |error| mount.name_error(error);
-        // The last entry's path, and how much of it is that of each directory above.
+        // The last entry's path, and the length of the prefix that names each directory above it.
         let (mut path, mut ends) = (Vec::new(), Vec::new());
         loop {
             let entry = match self.link.item().await? {
@@ -93,7 +93,8 @@ impl Worker {
             path.extend((entry.depth > 1).then_some(b'/'));
             path.extend(entry.name.iter().filter(|_| entry.depth > 0));
             let mut member = member_for(entry, &path)?;
-            // The original's label is by the policy of the tool's machine, not of the image.
+            // The source's SELinux label follows the policy of the tool's machine, so a label that
+            // the image already has for this path takes precedence.
             if let Some(own) = member.attributes.iter().position(|(name, _)| name == LABEL)
                 && let Ok(Some(_)) = self.storage.attribute(join(top, &path), LABEL).await
             {
@@ -127,7 +128,8 @@ impl Worker {
         }
     }
 
-    /// Tells the user what the copy at `top` lacks. To lack whole entries is to have failed.
+    /// Tells the user what the copy at `top` could not keep, and fails if whole entries are
+    /// missing.
     async fn report(&mut self, report: &Report, top: &[u8]) -> Result {
         for (path, warning) in &report.warnings {
             let path = display(&join(top, path));

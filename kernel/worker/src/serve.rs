@@ -17,8 +17,8 @@ use crate::{
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
 
-/// Carries out the tool's requests on the disks of `storage`, until the stream ends or holds
-/// something that is no frame. What the tool has not had closed by then is left to the caller.
+/// Carries out the tool's requests on the disks of `storage`, until the stream ends or holds an
+/// invalid frame. The caller must close any disk that the tool has left open.
 pub async fn serve(storage: &Storage, host: Rc<dyn Host>) {
     let mut worker = Worker {
         storage: storage.clone(),

@@ -1,4 +1,4 @@
-//! Opening an image by the tool's word on what its backing names stand for.
+//! Opening an image, with the tool deciding which disk each backing name stands for.
 
 use alloc::{format, rc::Rc, string::String};
 use core::cell::Cell;
@@ -51,7 +51,7 @@ async fn contents(storage: &Storage, source: &Source) -> quod_storage::Result<De
         return storage.open_device(disk, Access::Read).await;
     }
     match storage.image_info(disk).await? {
-        // Nothing at its start marks it, so it has to be asked for by name.
+        // A fixed VHD has only a footer and is not detected, so it has to be opened by name.
         Some(image) if image.is_fixed => {
             let name = format!("{disk}.vhd");
             storage.open_device(&name, Access::Read).await

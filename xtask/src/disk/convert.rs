@@ -107,7 +107,8 @@ impl Convert {
         Ok(draft)
     }
 
-    /// QEMU lets the file grow, and would count room in it as leaked clusters.
+    /// Makes a QED image with no spare room at the end of its file. QEMU extends the file as
+    /// needed, and would count spare room as leaked clusters.
     fn build_qed(&self, source: Opened, size: u64, replaced: Option<&Metadata>) -> Result<Draft> {
         let draft = Create::copy_of(source, size, &self.to, replaced)?;
         let tables = qed::tables(&mut Worker::sandboxed(None)?, draft.file(), Access::Read)?;

@@ -219,7 +219,8 @@ impl Create {
             !self.file.exists() || real(&path) != real(&self.file),
             "an image cannot be its own backing file"
         );
-        // The overlay is the user's own, so later commands would follow the names behind it.
+        // Later commands will trust the new overlay, and so would follow any backing name that is
+        // stored in its untrusted base.
         if trust.untrusted && !is_raw {
             let stored = base.read()?.header()?.and_then(|header| header.backing);
             if let Some(stored) = stored {

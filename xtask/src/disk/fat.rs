@@ -1,4 +1,4 @@
-//! What FAT can hold of a tree of this machine.
+//! Checking whether a local directory tree can be stored on FAT.
 
 use std::collections::HashSet;
 use std::fs::{self, Metadata};
@@ -8,13 +8,13 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 
 const FORBIDDEN: &str = "\"*:<>?\\|";
-/// How many slots the root directory of FAT12 or FAT16 usually has, and the most that it can.
+/// The usual and the greatest number of entries (slots) in the root directory of FAT12 or FAT16.
 const ROOT_SLOTS: (usize, usize) = (512, 32_768);
-/// A long name takes a slot for each so many characters, and one more.
+/// A long name takes one slot per this many characters, plus one for its short name.
 const CHARACTERS_PER_SLOT: usize = 13;
 
-/// Refuses, before anything is copied, a tree of which FAT would drop or rename a part. exFAT has
-/// no `limit_of_4_gib` for a file.
+/// Fails, before anything is copied, if FAT would drop or rename any part of the tree.
+/// `limit_of_4_gib` is false for exFAT, which has no such limit on a file's size.
 pub(super) fn check_tree(top: &Path, limit_of_4_gib: bool) -> Result<()> {
     let refusal = |path: &Path| {
         format!(
@@ -95,7 +95,8 @@ pub(super) fn entries(folder: &Path) -> Result<Vec<PathBuf>> {
     let entries = fs::read_dir(folder).with_context(|| format!("cannot list {}", folder.display()));
     let paths = entries?.map(|entry| Ok(entry?.path()));
     let mut paths = paths.collect::<Result<Vec<_>>>()?;
-    // Names that look like FAT's short forms go first, before one is given to another file.
+    // Names with a `~` go first. Otherwise FAT might already have generated the same name as the
+    // short name of another file.
     paths.sort_by_cached_key(|path| (!name_of(path).contains(&b'~'), path.clone()));
     Ok(paths)
 }

@@ -20,7 +20,7 @@ use super::lock::{Access, admit_qemu, lock};
 use crate::sparse;
 
 const BLOCK_SIZE: u32 = 512;
-/// From this length on, waiting for the device costs less than a copy to the page cache.
+/// From this length on, a direct (`O_DIRECT`) write costs less than a copy to the page cache.
 const MIN_DIRECT_BYTES: usize = 512 << 10;
 
 pub(super) fn open_locked(path: &Path, access: Access) -> Result<File> {

@@ -103,7 +103,8 @@ struct Extraction<'a> {
     /// metadata that it is to get. That comes last, since filling a folder changes its time, and
     /// its mode might forbid it.
     open_folders: Vec<Option<Entry>>,
-    /// Full folders whose mode would bar the way to a file that a later hard link names.
+    /// Finished folders whose mode lacks search permission. It is applied only at the end, because
+    /// a later hard link may need to reach a file inside.
     closed_folders: Vec<(Mark, Entry)>,
     /// Where the first copy of each file with several names went, if it could be made.
     first_names: HashMap<u64, Option<Mark>>,

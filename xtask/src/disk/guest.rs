@@ -55,7 +55,8 @@ pub(super) fn open(image: &Image, access: Access) -> Result<Opened> {
                 .context("the worker did not start"));
         }
     };
-    // The launcher would shut the guest down. From here on, the worker is asked to stop instead.
+    // Take over the signals from the launcher, which would shut the guest down. From here on, a
+    // signal asks the worker to stop instead.
     interrupt::catch();
     let trust = Trust {
         untrusted: true,
@@ -74,7 +75,7 @@ fn end(guest: xl::Guest) -> Result<()> {
     guest.wait().success()
 }
 
-/// It is empty once it has been waited for.
+/// The worker's guest, or `None` once it has been waited for.
 struct Guest(Option<xl::Guest>);
 
 impl Home for Guest {
@@ -90,7 +91,7 @@ impl Home for Guest {
     }
 }
 
-/// Destroys a guest unless it is dropped in time.
+/// Destroys a guest unless this watchdog is dropped within its time limit.
 struct Watchdog {
     _leash: Sender<()>,
 }

@@ -30,7 +30,7 @@ impl Facts {
         self.object.insert(key.to_owned(), value.into());
     }
 
-    /// Adds a driver's own words. A number or a truth among them is one in JSON too.
+    /// Adds a value that a driver gave as text. A number or a boolean gets that type in the JSON.
     fn add_text(&mut self, key: &str, text: &str) {
         let number = text.parse::<u64>().map(Value::from);
         let value = number.or(text.parse::<bool>().map(Value::from));

@@ -15,7 +15,7 @@ pub(super) fn catch() {
         unsafe {
             let mut action: libc::sigaction = std::mem::zeroed();
             libc::sigaction(signal, std::ptr::null(), &raw mut action);
-            // `nohup` has SIGHUP ignored, and that is to hold.
+            // `nohup` sets SIGHUP to be ignored, and it must stay so.
             if signal != libc::SIGHUP || action.sa_sigaction != libc::SIG_IGN {
                 action.sa_sigaction = note as *const () as libc::sighandler_t;
                 action.sa_flags = 0;
@@ -25,12 +25,12 @@ pub(super) fn catch() {
     }
 }
 
-/// Whether such a signal has come, and has not been heeded.
+/// Whether such a signal has arrived since the last call of `heed`.
 pub(super) fn is_pending() -> bool {
     PENDING.load(Ordering::Relaxed)
 }
 
-/// Lets the clearing up after a signal run, until there is another.
+/// Forgets the pending signal, so that cleanup can run. A further signal interrupts that too.
 pub(super) fn heed() {
     PENDING.store(false, Ordering::Relaxed);
 }

@@ -157,7 +157,7 @@ impl Link {
     }
 }
 
-/// Lets more be on its way from this end of a stream.
+/// Enlarges the socket's send buffer, as far as Linux allows.
 pub(super) fn widen(stream: &UnixStream) {
     _ = rustix::net::sockopt::set_socket_send_buffer_size(stream, SOCKET_BUFFER);
 }

@@ -12,7 +12,8 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 
-/// A lock outlives its owner's use of it for a moment if a child process is just being started.
+/// Locking is retried, because a child process that is being started holds its parent's
+/// descriptors, and so their locks, for a moment.
 const ATTEMPTS: u32 = 100;
 const INTERVAL: Duration = Duration::from_millis(20);
 /// QEMU takes a shared lock on one byte for each thing that it does to an image, and on another for
@@ -32,8 +33,8 @@ pub enum Access {
     Write,
 }
 
-/// Locks `file` until it is closed, against this tool and QEMU. Fails if another run of this tool, QEMU or a loop device is
-/// writing to it, or is using it at all when `access` is to write.
+/// Locks `file` until it is closed, against this tool and QEMU. Fails if another run of this tool,
+/// QEMU or a loop device is writing to it, or is using it at all when `access` is to write.
 pub(crate) fn lock(file: &File, access: Access) -> Result<()> {
     if let Some(device) = loop_device(Path::new("/sys/block"), file, access) {
         bail!("it is attached to /dev/{device}");
@@ -64,7 +65,8 @@ fn exclude_qemu(file: &File, access: Access) -> bool {
         Access::Read => (&[READS], (WRITES, 1)),
         Access::Write => (&[READS, WRITES, RESIZES], (0, 0)),
     };
-    // Taking comes before looking, so that of two who start together at least one sees the other.
+    // Take our locks before testing for others', so that if two programs start together, at least
+    // one sees the other.
     for &byte in uses.iter().chain(&[FORBIDS_WRITING, FORBIDS_RESIZING]) {
         lock_bytes(file, libc::F_OFD_SETLK, libc::F_RDLCK, byte, 1);
     }

@@ -1,4 +1,4 @@
-//! Holding a file's name against its content.
+//! Checking that a file's extension matches its content.
 //!
 //! Any bytes are a valid raw disk, so a failed download would convert without an error.
 
@@ -22,7 +22,8 @@ pub(super) fn named_format(path: &Path) -> Option<&'static str> {
 }
 
 /// Opens an image all of whose content is to be copied, and returns the size of that. Unless the
-/// user has stated its format with `flag`, it is refused if it is plainly not what they take it for.
+/// user has stated its format with `flag`, it is refused if it is plainly not what they take it
+/// for.
 pub(super) fn open_to_convert(image: &Image, flag: &str) -> Result<(Opened, u64)> {
     let (name, mut opened) = (image.name(), image.read_whole()?);
     let header = opened.header().with_context(|| name.clone())?;

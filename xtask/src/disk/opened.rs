@@ -18,7 +18,8 @@ use crate::process::quote;
 
 /// What a sandboxed worker calls the file. Its backing files are `base1`, `base2`, ...
 pub(super) const DISK: &str = "disk";
-/// An image can store several names for its one backing file.
+/// The most backing names that a worker may ask about. It exceeds the depth of a chain because an
+/// image can store several names for its one backing file.
 const MAX_QUESTIONS: usize = 8 * MAX_CHAIN_DEPTH;
 
 /// A format that the user can name.
@@ -218,8 +219,8 @@ impl Opened {
         self.source.disk.clone()
     }
 
-    /// Requires a new image to have this `format` and no backing file. The worker that wrote it may
-    /// have been taken over by its source, so this must be another one, which has not seen that.
+    /// Requires a new image to have this `format` and no backing file. A malicious source image may
+    /// have compromised the worker that wrote it, so call this with a different worker.
     pub fn require_alone(&mut self, format: Format) -> Result<()> {
         let is_alone = |it: Header| it.format == format.name() && it.backing.is_none();
         ensure!(

@@ -79,7 +79,7 @@ pub fn shrink(path: &Path) -> Result<u64> {
 
 /// The size of a file in which an image that takes `used` bytes can be filled.
 pub(super) fn size_with_room(fully_allocated: u64, used: u64) -> u64 {
-    // Both numbers may be a worker's, and so may be anything.
+    // Both numbers may come from an untrusted worker, so the sum could overflow.
     fully_allocated.min(used.saturating_add(MAX_DEFAULT_ROOM))
 }
 

@@ -19,7 +19,7 @@ use crate::process;
 
 /// In the child's environment: how many threads it is to have for reading images.
 const READERS: &str = "QUOD_WORKER_READERS";
-/// How much of the child's last words is quoted.
+/// How many bytes of a dead child's standard error are quoted.
 const MAX_LAST_WORDS: u64 = 2000;
 
 /// Turns the child into a worker before `main` begins. So any program that links this library can
@@ -48,9 +48,9 @@ impl Sandbox {
         Ok((Self(process::spawn(command)?), ours))
     }
 
-    /// Why the child closed its stream, which it never does in good health.
+    /// Why the child closed its stream, which it does only when it fails.
     pub fn cause_of_death(&mut self) -> String {
-        // One that is dying already keeps the status that it has.
+        // If the child is already exiting, this does not change its exit status.
         _ = self.0.kill();
         let mut cause = match self.0.wait() {
             Ok(status) if status.signal() == Some(libc::SIGSYS) => {

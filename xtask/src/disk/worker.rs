@@ -71,7 +71,8 @@ impl Worker {
 
     /// Hands `file` to a sandboxed worker as the disk `name`.
     pub fn attach(&mut self, name: &str, file: &File, access: Access) -> Result<()> {
-        // Only the mode of its descriptor keeps the worker from writing, so a reader gets a new one.
+        // Only the mode of its descriptor keeps the worker from writing, so a reader gets a new
+        // one.
         let is_writable = rustix::fs::fcntl_getfl(file)?.contains(OFlags::RDWR);
         let files = match access {
             Access::Read if is_writable => vec![reopen(file, OFlags::RDONLY)?],
@@ -116,7 +117,7 @@ impl Worker {
         self.next(Until::Reply)?.ok_or_else(out_of_turn)
     }
 
-    /// Waits while the worker has nothing to answer, unless that is a failure.
+    /// Waits for `until`. No reply is expected meanwhile, so any reply is an error.
     pub fn wait(&mut self, until: Until<'_>) -> Result<()> {
         match self.next(until)? {
             None => Ok(()),

@@ -125,7 +125,7 @@ impl Args {
         self.host == Some(Host::Xl)
     }
 
-    /// Which of the lab's hosts is meant, or is most like it.
+    /// The emulated host that is meant. `--host xl` counts as Xen.
     pub(super) fn host(&self) -> HostChoice {
         match self.host {
             Some(Host::QemuXen) => HostChoice::QemuXen,

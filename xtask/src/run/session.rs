@@ -17,7 +17,7 @@ use crate::process::quote;
 use crate::project::Project;
 
 pub struct Session {
-    /// Absent where this machine's own KVM plays Xen.
+    /// `None` if the guest runs directly on this machine's KVM, with QEMU emulating Xen.
     host: Option<Host>,
     copies: Vec<WorkingCopy>,
     config: Config,
@@ -30,7 +30,7 @@ pub struct Session {
 }
 
 impl Session {
-    /// Takes the files into use, builds the kernel and boots the host.
+    /// Makes working copies of the disk files, builds the kernel and boots the host.
     pub fn open(project: &Project, args: &Args) -> Result<Self> {
         let copies = args.attachments().map(|disk| {
             WorkingCopy::of(disk.file, disk.writable, !args.no_room)

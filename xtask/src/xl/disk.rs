@@ -35,7 +35,7 @@ pub struct Disk {
 }
 
 impl Disk {
-    /// Takes `path` into use. It is refused if another domain or program is writing it, or if
+    /// Opens and locks `path`. It is refused if another domain or program is writing it, or if
     /// `access` is to write and another domain has it at all.
     pub fn open(path: &Path, access: Access) -> Result<Self> {
         Self::take(path, access).with_context(|| format!("cannot attach {path:?}"))
@@ -137,7 +137,7 @@ impl Disk {
         Ok(number)
     }
 
-    /// blkback goes past dom0's cache of a block device.
+    /// Writes out and drops dom0's page cache of the block device, because blkback bypasses it.
     fn drop_cache(&self) -> Result<()> {
         // SAFETY: this request takes nothing.
         unsafe { ioctl::<()>(&self.file, BLKFLSBUF, std::ptr::null_mut()) }?;

@@ -185,8 +185,9 @@ impl Follower {
         Ok(Self { line, thread })
     }
 
-    /// Waits until the console has been read, since its rest goes with the domain. An order or
-    /// `deadline` ends the wait, and a run that was cut short waits only a moment.
+    /// Waits until the console has been read, since unread output is lost when the domain is
+    /// destroyed. An order or `deadline` ends the wait, and a run that was cut short waits only a
+    /// moment.
     fn catch_up(&self, verdict: &Verdict, orders: &UnixStream, deadline: Option<Instant>) {
         let how = match verdict.status {
             Ok(_) => HAS_STATUS,

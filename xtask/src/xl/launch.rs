@@ -20,7 +20,7 @@ pub struct Launch {
     pub script: Option<Vec<u8>>,
     /// Its memory in MiB, if not [what its disks need](Self::needed_mib).
     pub memory_mib: Option<u64>,
-    /// When it is shut down, and fails.
+    /// How long it may run. After that it is shut down, and the run fails.
     pub timeout: Option<Duration>,
     /// What becomes of its console.
     pub console: Console,

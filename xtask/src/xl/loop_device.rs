@@ -109,9 +109,10 @@ impl LoopDevice {
         bail!("other programs keep taking each free loop device")
     }
 
-    /// Waits until the device's other users have let go, and with them the device of its file.
+    /// Closes the device, and waits until its other users have too and Linux has detached the file.
     pub fn release(self) -> Result<()> {
-        // Another run may set it up for the same file at once, but then under a new sequence number.
+        // Another run may set it up for the same file at once, but then under a new sequence
+        // number.
         let folder = self.number.sysfs();
         let usage = || ["diskseq", "loop/backing_file"].map(|key| fs::read(folder.join(key)).ok());
         let (ours, began) = (usage(), Instant::now());

@@ -38,7 +38,7 @@ impl Signals {
         let take_over = |signal| {
             let before = handle(signal, pass_on as *const () as libc::sighandler_t);
             if signal == libc::SIGHUP && before == libc::SIG_IGN {
-                // That was `nohup`.
+                // `nohup` sets SIGHUP to be ignored, and it must stay so.
                 handle(signal, before);
             }
             (signal, before)

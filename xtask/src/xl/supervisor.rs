@@ -13,7 +13,7 @@ use super::signals::SIGNALLED;
 use super::store::{Store, home};
 use super::system::readable;
 
-/// The byte that asks for a shutdown which is no failure.
+/// The byte that asks for a shutdown without making the run count as failed.
 pub const SHUT_DOWN: u8 = b'd';
 
 /// How long a guest that is told to shut down has for closing its disks.
@@ -27,7 +27,7 @@ const LOOK_DELAY: Duration = Duration::from_secs(1);
 pub struct Verdict {
     /// The status that it gave, if it closed its disks.
     pub status: Result<u8>,
-    /// Why its run has failed whatever that is.
+    /// Why the run failed regardless of that status: a timeout or an interruption.
     pub cut_short: Option<Error>,
 }
 

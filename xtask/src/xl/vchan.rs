@@ -102,7 +102,8 @@ fn copy(
         let mut wanted = PollFlags::empty();
         wanted.set(PollFlags::IN, can_read && has_input);
         wanted.set(PollFlags::OUT, can_write);
-        // A socket that has hung up is always ready, and may yet hold input that has no room.
+        // A socket that has hung up always polls as ready. It is not polled while it may hold input
+        // for which the ring has no room, or this loop would spin.
         let hears_socket = !wanted.is_empty() || !has_input;
         let (events, end) = (
             channel.as_fd(),

@@ -59,7 +59,8 @@ pub async fn convert(shell: &Shell, mut arguments: Arguments) -> Result {
     Ok(())
 }
 
-/// A guest has no source of randomness, so its two clocks set the image's id apart.
+/// A VHD needs a unique id. A guest has no source of randomness, so the id is a hash of the wall
+/// clock and the uptime.
 fn new_vhd(shell: &Shell) -> NewFormat {
     let created = shell.storage.now();
     let clocks = [

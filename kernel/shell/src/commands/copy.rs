@@ -43,7 +43,8 @@ pub async fn cp(shell: &Shell, mut arguments: Arguments) -> Result {
         shell.checkpoint().await?;
         match from {
             Name::Path(from) if !letters.is_empty() => {
-                // `cp -r DIR NEW/` makes NEW, where for a file the slash demands that it exists.
+                // `cp -r DIR NEW/` creates NEW as the copy. When a file is copied, the trailing
+                // slash instead means that NEW must be an existing directory.
                 let is_new = !shell.is_directory(&to).await && shell.is_directory(&from).await;
                 let copy = destination(&from, &to, is_inside && !(is_new && is_alone));
                 let report = copy_tree(shell, &from, &copy, letters.contains('a')).await?;
@@ -89,7 +90,7 @@ async fn move_across(shell: &Shell, from: &[u8], to: &[u8]) -> Result {
     // A symbolic link to a file arrives as that file.
     let file = shell.storage.canonicalize(from).await?;
     losses.add(copy_tree(shell, &file, to, true).await?, to);
-    // Nearly every move to FAT rounds a time, which is not worth a line each.
+    // Nearly every move to FAT rounds a timestamp, so that loss is not reported.
     losses.ignore(Capability::ExactTimes);
     losses.report(shell, to)?;
     // The original goes only once the copy would survive a power cut.

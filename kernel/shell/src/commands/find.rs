@@ -17,7 +17,7 @@ use crate::{
 };
 
 pub async fn find(shell: &Shell, mut arguments: Arguments) -> Result {
-    // No Unix shell has had the pattern first, so it works the same with or without quotes.
+    // The pattern is passed on unexpanded, so its wildcards work with or without quotes.
     let pattern = arguments.option("-name")?;
     let pattern = pattern.map(|text| Pattern::new(&text, &|_| true));
     let letter = match arguments.option("-type")?.as_deref() {
@@ -126,7 +126,7 @@ impl<'a> Tree<'a> {
         }
         let walk = match shell.storage.walk(path).await {
             Ok(walk) => Some((walk, 0)),
-            // The way to a mount point need not exist on any filesystem.
+            // The directories above a mount point need not exist on any filesystem.
             Err(error) if error.is_not_found() && !mounts.is_empty() => None,
             Err(quod_storage::Error::NotMounted { .. }) if !mounts.is_empty() => None,
             Err(error) => return Err(error.into()),

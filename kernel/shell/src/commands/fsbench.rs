@@ -14,7 +14,7 @@ use crate::{
 const CHUNK: u64 = 256 << 10;
 /// How much of each chunk `skim` checks. Checking it all costs several times as much as reading it.
 const SKIMMED: u64 = 512;
-/// The names have room for no more.
+/// File names hold seven digits, and directory names four.
 const MOST_FILES: u64 = 10_000_000;
 const MOST_DIRECTORIES: u64 = 10_000;
 
@@ -200,7 +200,8 @@ impl Job<'_> {
 
 /// Gives `bytes` the content of file `index` from `offset` on, which is a multiple of eight.
 ///
-/// No two words of a set are alike. The benchmark's program for Linux makes the same bytes.
+/// Every 8-byte word in a set of files is different, so misplaced data is detected. The benchmark's
+/// program for Linux makes the same bytes.
 fn fill(seed: u64, index: u64, offset: u64, bytes: &mut [u8]) {
     const STEP: u64 = 0x9e37_79b9_7f4a_7c15;
     let place = index << 40 | offset >> 3;

@@ -35,8 +35,8 @@ pub async fn ls(shell: &Shell, mut arguments: Arguments) -> Result {
         let single = found
             .ok()
             .filter(|found| !found.is_dir() || letters.contains('d'));
-        // Files come first, so that none seems to be part of the directory before it. That cannot
-        // happen where every path has a heading.
+        // Directories are held back until the files have been listed, so that no file seems to
+        // belong to the directory above it. There is no need if every path gets a heading.
         if has_headings && !is_long {
             shell.print(format_args!("{}:", display(path)));
         } else if single.is_none() {

@@ -1,4 +1,4 @@
-//! Telling the user how a tree is getting on, and what a filesystem could not keep of it.
+//! Reporting the progress of a tree copy, and what the target filesystem could not keep.
 
 use alloc::vec::Vec;
 use core::ops::ControlFlow;
@@ -30,7 +30,7 @@ pub fn observer<'a>(
         }
         let earlier = core::mem::replace(&mut counted, *step.copied);
         let bytes = u64::from(counts_bytes) * (counted.bytes - earlier.bytes);
-        // The caller deals with an interruption, and need not wait for the next report.
+        // An interruption is ignored here, because the caller watches for one itself.
         _ = progress.advance_tree(counted.entries - earlier.entries, bytes);
         ControlFlow::Continue(())
     }
@@ -42,7 +42,7 @@ pub struct Losses {
     counts: Vec<(Capability, u64)>,
     /// Entries that are missing altogether.
     left_out: u64,
-    /// Each with its whole path.
+    /// Each warning, with the full path of the entry that it is about.
     warnings: Vec<(Vec<u8>, Warning)>,
     more_warnings: u64,
 }
@@ -66,7 +66,8 @@ impl Losses {
         self.counts.retain(|(known, _)| *known != what);
     }
 
-    /// Prints the warnings and each kind of loss in `target`, and fails if whole entries are missing.
+    /// Prints the warnings and each kind of loss in `target`, and fails if whole entries are
+    /// missing.
     pub fn report(self, shell: &Shell, target: &[u8]) -> Result {
         for (path, warning) in &self.warnings {
             shell.print(format_args!("warning: {}: {warning}", display(path)));

@@ -52,7 +52,7 @@ async fn survey(storage: &Storage) -> Vec<Row> {
     rows
 }
 
-/// Leaves out the device before a volume's name, unless another volume has that name too.
+/// Shortens `xvda.p3:rl-root` to `rl-root`, unless another volume has that name too.
 fn shorten_volume_names(rows: &mut [Row]) {
     let short = |row: &Row| Some(String::from(row[0].split_once(':')?.1));
     let names = Vec::from_iter(rows.iter().map(short));
@@ -102,7 +102,8 @@ async fn describe(storage: &Storage, name: String) -> (Row, Vec<String>) {
     (row, inside)
 }
 
-/// Tables in partitions and images in images are not entered: a disk could nest them for ever.
+/// Describes what `device` holds, and names the devices inside it. Partition tables inside
+/// partitions and images inside images are not entered, since a disk could nest them without end.
 async fn contents(
     storage: &Storage,
     device: &Device,
@@ -129,7 +130,7 @@ async fn contents(
             parts.map(|part| part.name).collect()
         }
         _ if name.contains(".p") => Vec::new(),
-        // As for `mount`, a table outranks the remains of a filesystem.
+        // As in `mount`, a partition table takes precedence over a leftover filesystem signature.
         Contents::FileSystem(_) => storage.partitions(name).await.unwrap_or_default(),
         _ => storage.partitions(name).await?,
     };

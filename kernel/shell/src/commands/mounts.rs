@@ -112,7 +112,7 @@ pub async fn df(shell: &Shell, arguments: Arguments) -> Result {
         ]);
     }
     if rows[1..].iter().all(|row| row[ROOM] == "-") {
-        // No mount is thin, so the mount points move into that column.
+        // No mount is on a thin-provisioned image, so ROOM is dropped and MOUNT takes its place.
         for row in &mut rows {
             row[ROOM] = core::mem::take(&mut row[ROOM + 1]);
         }

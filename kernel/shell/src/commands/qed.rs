@@ -88,8 +88,8 @@ pub async fn close(shell: &Shell, arguments: Arguments) -> Result {
     Ok(shell.storage.close_image(&host).await?)
 }
 
-/// People name the image as often as its disk, so `xvda.qed` is taken for `xvda`, unless it holds
-/// an image in its turn.
+/// The name of the device that holds the image. Users name the image as often as its disk, so
+/// `xvda.qed` is taken to mean `xvda`, unless `xvda.qed` itself contains another image.
 async fn holder(shell: &Shell, word: String) -> Result<String> {
     let name = shell.device_name(&word);
     let parts = name.rsplit_once('.').filter(|_| !is_file_name(&name));

@@ -31,13 +31,13 @@ pub async fn serve(shell: &Shell, mut arguments: Arguments) -> Result {
     }
     shell.print(format_args!("serving until shutdown"));
     match shell.terminal.interruptible(pending()).await {
-        // A shutdown is how it ends.
+        // A shutdown request is the normal end of serving, so it is not an error.
         Err(Error::Stopped) => Ok(()),
         outcome => outcome,
     }
 }
 
-/// Prints who is served what, if anybody is.
+/// Prints a table of the served disks and the guests that use them, if there are any.
 pub fn print_users(shell: &Shell) {
     let mut rows = vec![["SERVED", "DOMAIN", "AS", "MODE", "STATE"].map(String::from)];
     for served in shell.machine.served() {

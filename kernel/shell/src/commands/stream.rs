@@ -44,8 +44,8 @@ impl Endpoint {
         })
     }
 
-    /// Opens the device `name` for reading, to look at it before this is copied there. It is refused
-    /// if writing to it would change what is being copied.
+    /// Opens the device `name`, to which this endpoint is about to be copied, read-only so that the
+    /// caller can inspect it. Fails if writing to that device would change the source.
     pub async fn target(&self, shell: &Shell, name: &str) -> Result<Device> {
         let target = shell.device(name, Access::Read).await?;
         let onto_itself = match self {
@@ -151,7 +151,7 @@ impl Endpoint {
         Ok((end.max(offset + 1).min(size), is_hole))
     }
 
-    /// A buffer that its disk uses without a copy.
+    /// A buffer from the pool of the underlying disk, which can do I/O on it without copying.
     pub async fn buffer(&self, size: usize) -> Result<Buffer> {
         Ok(match self {
             Self::File(file, path) => file.pool().about(path)?.take(size).await.about(path)?,
@@ -297,7 +297,7 @@ pub async fn in_parallel(
 pub fn run_lanes<'a>(
     lanes: impl Iterator<Item: Future<Output = Result> + 'a>,
 ) -> impl Future<Output = Result> {
-    // Each type that is joined costs kilobytes of code, so they are all given the same.
+    // `join_all` costs kilobytes of code for each type of future, so all are boxed into one type.
     async fn run(lanes: Vec<Boxed<'_, Result>>) -> Result {
         join_all(lanes).await.into_iter().collect()
     }

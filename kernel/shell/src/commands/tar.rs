@@ -87,7 +87,8 @@ struct Tree {
     name: Vec<u8>,
 }
 
-/// One path is the archive's top. Several are named from the deepest directory that holds them all.
+/// Decides what each path is called in the archive. A single path becomes the archive's root.
+/// Several are named relative to the deepest directory that holds them all.
 async fn trees(shell: &Shell, paths: Vec<Vec<u8>>) -> Result<Vec<Tree>> {
     if let [only] = &paths[..] {
         let path = shell.storage.canonicalize(&only[..]);
@@ -140,7 +141,8 @@ async fn archive(
     target: Endpoint,
     path: Option<&[u8]>,
 ) -> Result<u64> {
-    // The archive, and the file that it is to replace, by their inodes.
+    // The archive must not include itself, so note its mount and two inodes: that of the file that
+    // it replaces, and that of the new file being written.
     let (mut own, mut capacity) = (None, u64::MAX);
     match (&target, path) {
         (Endpoint::File(file, name), Some(path)) => {
@@ -195,7 +197,7 @@ fn explain(error: tar::Error<Error>, archive: &Endpoint, mount: Option<&Mount>) 
     }
 }
 
-/// A file or a device, from its start up to `size`.
+/// Sequential reading or writing of a file or a device, from its start up to `size`.
 struct Tape<'a> {
     endpoint: &'a Endpoint,
     position: u64,

@@ -125,7 +125,7 @@ impl Transfer<'_> {
                         .await?
                 }
                 (None, Endpoint::Device(device)) => zero_range(device, range).await?,
-                // Nothing else in this round may have let a Ctrl-C in.
+                // Skipping a hole does no I/O, so yield to let the console task see a Ctrl-C.
                 (None, Endpoint::File(..)) => yield_now().await,
             }
             self.progress.advance(length)?;

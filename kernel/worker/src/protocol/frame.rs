@@ -44,7 +44,7 @@ fn within(length: usize, limit: usize) -> Result<usize, FrameError> {
 pub struct Outbox {
     bytes: Vec<u8>,
     unsent: Range<usize>,
-    /// Where the payload starts of the frame that has been begun.
+    /// The offset in `bytes` of the payload of the frame that is being built.
     payload: usize,
 }
 

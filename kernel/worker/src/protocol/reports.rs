@@ -95,9 +95,10 @@ pub struct QedTables {
 /// What a filesystem can hold.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Target {
-    /// Whether it has links, special files and any names. FAT and exFAT have not.
+    /// Whether it supports links, special files and arbitrary names. FAT and exFAT do not.
     pub has_links: bool,
-    /// Whether a file can have 4 GiB or more.
+    /// Whether it is exFAT, which unlike FAT holds files of 4 GiB or more. This matters only if
+    /// `has_links` is false.
     pub has_large_files: bool,
 }
 

@@ -95,7 +95,7 @@ pub enum Kind {
     BlockDevice(u32, u32),
 }
 
-/// A [`Timestamp`] as it travels.
+/// The wire form of a [`Timestamp`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Time(i64, u32);
 

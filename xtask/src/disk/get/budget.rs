@@ -7,9 +7,9 @@ use crate::disk::size::Size;
 
 /// What any entry is reckoned to take on this machine's disk, so that empty files count too.
 const LEAST_ENTRY: u64 = 4 << 10;
-/// For what must be remembered of folders and of files with several names. It holds millions.
+/// The most memory for the records of folders and hard-linked files. It is enough for millions.
 const MAX_MEMORY: usize = 1 << 30;
-/// What is reckoned for each of those besides its name.
+/// The estimated size of one such record, not counting its name.
 const RECORD_BYTES: usize = 128;
 
 pub struct Budget {

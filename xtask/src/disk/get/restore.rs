@@ -13,11 +13,11 @@ use super::destination::Place;
 use crate::disk::meter::Meter;
 
 const SET_ID_BITS: u16 = 0o6000;
-/// The attributes that give a file no power and tell the kernel nothing but who may use it.
+/// The prefixes of the extended attributes that grant no privilege: user attributes and ACLs.
 const HARMLESS_ATTRIBUTES: [&[u8]; 2] = [b"user.", b"system.posix_acl_"];
 
-/// Whether a copy gets what would give its maker power outside it: set-ID programs, device files,
-/// and attributes such as capabilities and security labels.
+/// Whether a copy keeps what could give the image's author privileges on this machine: set-ID
+/// programs, device files, and attributes such as capabilities and security labels.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Privileges {
     Kept,
@@ -94,7 +94,8 @@ pub fn restore(place: &Place, entry: &Entry, privileges: Privileges, meter: &mut
     }
 }
 
-/// `chmod` would follow a link. Another user could put one here, if a copy has given them the folder.
+/// Sets the mode without following a symbolic link, as plain `chmod` would. Another user could put
+/// a link here, if the copy has made them the folder's owner.
 fn set_mode(place: &Place, mode: u16) -> rustix::io::Result<()> {
     let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     let file = rustix::fs::openat(&place.folder, &place.name, flags, Mode::empty())?;

@@ -1,4 +1,4 @@
-//! What runs in the child: it shuts itself in, and serves the stream on its standard input.
+//! What runs in the child: it sandboxes itself, and serves the stream on its standard input.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;

@@ -2,6 +2,7 @@
 
 use alloc::rc::Rc;
 use alloc::vec::Vec;
+use core::cell::Cell;
 use core::fmt;
 
 use quod_runtime::PAGE_SIZE;
@@ -12,6 +13,7 @@ struct Inner {
     pool: Pool,
     pages: Vec<Page>,
     size: usize,
+    is_for_other_disks: Cell<bool>,
 }
 
 impl Drop for Inner {
@@ -55,6 +57,7 @@ impl Pool {
             pages: self.try_take_pages(size.div_ceil(PAGE_SIZE))?,
             pool: self.clone(),
             size,
+            is_for_other_disks: Cell::new(false),
         })))
     }
 
@@ -95,6 +98,20 @@ impl Buffer {
     #[inline]
     pub fn pool(&self) -> &Pool {
         &self.0.pool
+    }
+
+    /// Lets other disks with the same [peer](Pool::peer) use it without a copy.
+    ///
+    /// Drop it after a request on it has failed. A backend that timed out may still fill it, which
+    /// would then harm another disk's data.
+    pub fn allow_other_disks(&self) {
+        self.0.is_for_other_disks.set(true);
+    }
+
+    /// Whether [`allow_other_disks`](Self::allow_other_disks) was called.
+    #[inline]
+    pub fn is_for_other_disks(&self) -> bool {
+        self.0.is_for_other_disks.get()
     }
 
     /// Whether this is the only handle, so that no request is using the memory.

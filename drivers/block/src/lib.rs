@@ -63,7 +63,7 @@ pub use disk::{BufferId, Disk};
 pub use driver::{Driver, InFlight, Remap, Transfer};
 pub use error::{Error, Result};
 pub use info::{Access, ByteOffset, DeviceFlags, Extent, Info, Sector};
-pub use pool::{Page, Pool, Sharer};
+pub use pool::{Page, Peer, Pool, Sharer};
 pub use queue::Completion;
 pub use quod_runtime as runtime;
 pub use ram::RamDisk;

@@ -52,13 +52,30 @@ pub trait Sharer {
 
     /// Stops sharing the page if the peer has let go of it, and says whether it is now private.
     fn unshare(&self, page: &Page) -> bool;
+
+    /// Like [`unshare`](Self::unshare), for a page that will never be used again. The driver may
+    /// then give it up although the peer has not let go, and free it later.
+    fn abandon(&self, page: &Page) -> bool {
+        self.unshare(page)
+    }
+
+    /// Whom the pages are shared with, if that peer may also be given them through another device.
+    fn peer(&self) -> Option<Peer> {
+        None
+    }
 }
+
+/// A number for whoever serves a device. Devices with equal peers trust the same party.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Peer(pub u32);
 
 struct Inner {
     runtime: Runtime,
     idle: RefCell<Vec<Page>>,
     indices: RefCell<Slab<()>>,
     sharer: RefCell<Option<Weak<dyn Sharer>>>,
+    /// The drivers of other devices with the same peer, which share some of the pages too.
+    other_sharers: RefCell<Vec<Rc<dyn Sharer>>>,
     returned: Signal,
     returns: Cell<u64>,
     bytes_copied: Cell<u64>,
@@ -84,6 +101,7 @@ impl Pool {
             idle: RefCell::default(),
             indices: RefCell::default(),
             sharer: RefCell::default(),
+            other_sharers: RefCell::default(),
             returned: Signal::new(),
             returns: Cell::new(0),
             bytes_copied: Cell::new(0),
@@ -93,6 +111,25 @@ impl Pool {
     /// Names the driver to ask before a page goes back to the heap.
     pub fn set_sharer(&self, sharer: Weak<dyn Sharer>) {
         self.0.sharer.replace(Some(sharer));
+    }
+
+    /// Whom its own device shares pages with, if other devices of that peer may use them too.
+    pub fn peer(&self) -> Option<Peer> {
+        self.sharer()?.peer()
+    }
+
+    /// Names a driver of another device that is to be asked too. The pool keeps it alive for as
+    /// long as anybody has a weak reference to it.
+    pub fn add_sharer(&self, sharer: Rc<dyn Sharer>) {
+        let mut others = self.0.other_sharers.borrow_mut();
+        others.retain(|other| Rc::weak_count(other) > 0);
+        others.push(sharer);
+    }
+
+    /// Whether `sharer` was [added](Self::add_sharer).
+    pub fn has_sharer(&self, sharer: &dyn Sharer) -> bool {
+        let others = self.0.other_sharers.borrow();
+        (others.iter()).any(|other| core::ptr::addr_eq(&**other, sharer))
     }
 
     /// `count` pages, if there is memory for them now.
@@ -173,11 +210,15 @@ impl Pool {
 
     fn shelve(&self, pages: &mut Vec<Page>) {
         let count = pages.len();
-        // A page that is still granted for a request, by a backend that failed, is not for reuse.
-        let sharer = self.sharer();
+        let (own, others) = (self.sharer(), self.0.other_sharers.borrow());
+        let sharers = || own.iter().chain(&*others);
+        // Each sharer holds a page once. Any further holder may be a request of a backend that has
+        // failed, and can yet write to the page. A lone sharer that has it still cannot have failed.
         let reusable = |page: &Page| {
-            Rc::strong_count(&page.memory) == 1
-                || sharer.as_ref().is_some_and(|sharer| sharer.is_shared(page))
+            let shares = sharers().filter(|sharer| sharer.is_shared(page)).count();
+            Rc::strong_count(&page.memory) == 1 + shares
+                || shares > 0 && others.is_empty()
+                || !sharers().all(|sharer| sharer.abandon(page))
         };
         for page in pages.drain(..) {
             if reusable(&page) {
@@ -198,10 +239,10 @@ impl Pool {
 
     /// Frees the pages that `is_free` allows among the newest `most`, but leaves `keep` idle.
     fn release_idle(&self, keep: usize, most: usize, is_free: fn(&dyn Sharer, &Page) -> bool) {
-        let sharer = self.sharer();
+        let (own, others) = (self.sharer(), self.0.other_sharers.borrow());
         let mut idle = self.0.idle.borrow_mut();
         let first = idle.len().saturating_sub(most).max(keep).min(idle.len());
-        let free = |page: &mut Page| sharer.as_deref().is_none_or(|sharer| is_free(sharer, page));
+        let free = |page: &mut Page| own.iter().chain(&*others).all(|it| is_free(&**it, page));
         for page in idle.extract_if(first.., free) {
             self.0.indices.borrow_mut().remove(page.index);
         }

@@ -63,7 +63,8 @@ impl Link {
     /// `inline` if they fit, and otherwise in [`Call::indirect_pages`].
     ///
     /// # Panics
-    /// If the buffer is not from [`pool`](Self::pool).
+    /// If the buffer is neither from [`pool`](Self::pool), nor one that another disk of the same
+    /// backend [allows](quod_block::Buffer::allow_other_disks).
     pub async fn begin_with(
         &self,
         data: &Data<'_>,
@@ -80,7 +81,8 @@ impl Link {
     /// request that waits.
     ///
     /// # Panics
-    /// If the buffer is not from [`pool`](Self::pool).
+    /// If the buffer is neither from [`pool`](Self::pool), nor one that another disk of the same
+    /// backend [allows](quod_block::Buffer::allow_other_disks).
     #[inline]
     pub fn try_begin_with(
         &self,
@@ -89,8 +91,8 @@ impl Link {
         encode: impl Fn(GrantRef, usize, usize) -> Segment,
     ) -> Option<Call<'_>> {
         assert!(
-            data.buffer.pool() == self.pool(),
-            "only the link's own pages may be granted"
+            self.may_grant(data.buffer),
+            "these pages are not for the link's backend"
         );
         if self.has_failed() || !self.turnstile.is_idle() {
             return None;
@@ -267,7 +269,15 @@ impl Call<'_> {
         inline: &mut [Segment],
         encode: impl Fn(GrantRef, usize, usize) -> Segment,
     ) -> Result<(), quod_xen::Error> {
-        let (sharing, shadow) = (&self.link.sharing, &mut rings.shadows.all[self.index]);
+        let (own, shadow) = (&self.link.sharing, &mut rings.shadows.all[self.index]);
+        let pool = data.buffer.pool();
+        let other;
+        let sharing = if pool == self.link.pool() {
+            own
+        } else {
+            other = own.of_other(pool).expect("the buffer was checked");
+            &other
+        };
         let access = match data.direction {
             Direction::FromDevice => Access::ReadWrite,
             Direction::ToDevice => Access::ReadOnly,
@@ -280,7 +290,7 @@ impl Call<'_> {
         };
         for buffer in &shadow.indirect_pages {
             for Span { page, .. } in buffer.spans(0, PAGE_SIZE) {
-                let grant = sharing.share(page, Access::ReadOnly, &mut shadow.lent)?;
+                let grant = own.share(page, Access::ReadOnly, &mut shadow.lent)?;
                 shadow.indirect_references.push(grant);
                 for (index, span) in (0..SEGMENTS_PER_INDIRECT_PAGE).zip(&mut spans) {
                     let segment = segment(span, &mut shadow.lent)?;

@@ -179,6 +179,7 @@ impl Connection {
             name: self.name.clone(),
             domain: device.backend_domain(),
             is_qemu: device.is_qdisk(),
+            is_trusted: self.trusted.get(),
             pool: if self.trusted.get() {
                 &self.pool
             } else {

@@ -25,7 +25,7 @@ impl From<Access> for Direction {
 /// The memory of one request.
 #[derive(Clone, Copy, Debug)]
 pub struct Data<'a> {
-    /// A buffer from [`Link::pool`](crate::Link::pool).
+    /// A buffer whose pages the link may grant, as those from [`Link::pool`](crate::Link::pool).
     pub buffer: &'a Buffer,
     /// Where the data starts in it, in bytes.
     pub offset: usize,

@@ -8,7 +8,7 @@ use alloc::vec::Vec;
 use core::cell::{Cell, OnceCell, RefCell};
 use core::task::Waker;
 
-use quod_block::{Buffer, Pool, Report};
+use quod_block::{Buffer, Peer, Pool, Report, Sharer};
 use quod_runtime::{Poller, Runtime, Semaphore, Signal};
 use quod_xen::{DomainId, Unanswered, Xen};
 
@@ -69,7 +69,8 @@ pub(crate) struct Setting {
     pub(crate) name: String,
     pub(crate) domain: DomainId,
     pub(crate) is_qemu: bool,
-    /// The only pages that this backend is ever granted.
+    pub(crate) is_trusted: bool,
+    /// The only pages that this backend is granted, unless it is trusted and serves another disk.
     pub(crate) pool: Pool,
     pub(crate) timeouts: Timeouts,
     pub(crate) counters: Rc<Counters>,
@@ -121,8 +122,12 @@ impl Link {
             .collect::<Result<Vec<_>, _>>()?;
         let capacity = queues.iter().map(|queue| queue.ring.slots() as usize).sum();
         let earlier_requests = setting.counters.requests.get();
+        // QEMU may run with fewer rights than the kernel of its domain.
+        let peer = Peer(u32::from(domain.0) << 1 | u32::from(setting.is_qemu));
+        let sharing = Sharing::new(xen, *domain, setting.is_trusted.then_some(peer));
+        pool.set_sharer(Rc::downgrade(&sharing) as Weak<dyn Sharer>);
         Ok(Rc::new(Self {
-            sharing: Sharing::new(xen, *domain, pool),
+            sharing,
             setting,
             wire,
             shape,
@@ -168,6 +173,13 @@ impl Link {
     #[inline]
     pub fn pool(&self) -> &Pool {
         &self.setting.pool
+    }
+
+    /// Whether the backend may be granted the pages of `buffer`.
+    #[inline]
+    pub(crate) fn may_grant(&self, buffer: &Buffer) -> bool {
+        buffer.pool() == self.pool()
+            || buffer.is_for_other_disks() && self.sharing.of_other(buffer.pool()).is_some()
     }
 
     /// From now on, keeps pages granted between requests.

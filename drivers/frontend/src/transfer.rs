@@ -27,7 +27,7 @@ impl Connection {
         };
         // A block's size is a power of two, so this finds it without a division.
         let block_bits = data.length.trailing_zeros() - transfer.extent.blocks.trailing_zeros();
-        let fits = data.buffer.pool() == link.pool()
+        let fits = link.may_grant(data.buffer)
             && data.offset.trailing_zeros() >= block_bits
             && data.segments() <= link.max_segments();
         fits.then_some((link, data))
@@ -51,7 +51,7 @@ impl Connection {
         while done < transfer.length {
             let link = self.enter().await?;
             let offset = transfer.offset + done;
-            let direct = buffer.pool() == link.pool() && offset.is_multiple_of(block);
+            let direct = link.may_grant(buffer) && offset.is_multiple_of(block);
             let room =
                 link.max_segments() * PAGE_SIZE - if direct { offset % PAGE_SIZE } else { 0 };
             let mut data = Data {

@@ -3,6 +3,7 @@
 use alloc::boxed::Box;
 use core::ops::Range;
 
+use arrayvec::ArrayVec;
 use quod_block::{Buffer, ByteOffset, Completion, DeviceFlags, Disk, Extent, Request, Sector};
 
 use crate::error::Result;
@@ -32,16 +33,15 @@ pub(crate) fn length(bytes: &Range<u64>) -> usize {
 /// Adding a request waits only if the batch is full or the request is not whole blocks. Errors
 /// are kept for [`Self::finish`], so that nobody returns while a request is still in flight.
 pub(crate) struct Batch {
-    pending: [Option<Completion>; WIDTH],
-    next: usize,
+    /// Oldest first.
+    pending: ArrayVec<Completion, WIDTH>,
     result: quod_block::Result,
 }
 
 impl Batch {
     pub fn new() -> Self {
         Self {
-            pending: Default::default(),
-            next: 0,
+            pending: ArrayVec::new(),
             result: Ok(()),
         }
     }
@@ -53,11 +53,11 @@ impl Batch {
     }
 
     async fn push(&mut self, completion: Completion) {
-        let oldest = self.pending[self.next].replace(completion);
-        self.next = (self.next + 1) % WIDTH;
-        if let Some(oldest) = oldest {
+        if self.pending.is_full() {
+            let oldest = self.pending.remove(0);
             self.note(oldest.await);
         }
+        self.pending.push(completion);
     }
 
     /// Reads `bytes` of `disk` into `buffer`, from its byte `at` on.
@@ -122,12 +122,11 @@ impl Batch {
         }
     }
 
-    /// Waits for every request, and returns the first error since the last call.
+    /// Waits for every request, and fails if any has failed since the last call.
     pub async fn finish(&mut self) -> Result {
-        for index in 0..WIDTH {
-            if let Some(completion) = self.pending[index].take() {
-                self.note(completion.await);
-            }
+        // The newest is likely to end last, so waiting for it first takes the fewest wake-ups.
+        while let Some(completion) = self.pending.pop() {
+            self.note(completion.await);
         }
         Ok(core::mem::replace(&mut self.result, Ok(()))?)
     }

@@ -4,6 +4,7 @@
 //! holds the same entries. The cache does no I/O itself.
 
 use alloc::vec::Vec;
+use core::cell::Cell;
 use core::ops::Range;
 
 use zerocopy::little_endian::U64;
@@ -82,6 +83,8 @@ pub(crate) struct Cache {
     unused: Vec<Vec<U64>>,
     capacity: usize,
     clock: u64,
+    /// Where the last search found its slice.
+    recent: Cell<usize>,
 }
 
 impl Cache {
@@ -91,6 +94,7 @@ impl Cache {
             unused: Vec::new(),
             capacity: (bytes / SLICE_BYTES).max(MIN_SLICES),
             clock: 0,
+            recent: Cell::new(0),
         }
     }
 
@@ -110,7 +114,13 @@ impl Cache {
 
     #[inline(never)]
     fn position(&self, key: Key) -> Result<usize, usize> {
-        self.slices.binary_search_by_key(&key, |slice| slice.key)
+        // One write looks for the same slice several times.
+        let recent = self.recent.get();
+        if self.slices.get(recent).is_some_and(|it| it.key == key) {
+            return Ok(recent);
+        }
+        let found = self.slices.binary_search_by_key(&key, |slice| slice.key);
+        found.inspect(|&position| self.recent.set(position))
     }
 
     fn slice(&mut self, key: Key) -> Option<&mut Slice> {
@@ -154,10 +164,11 @@ impl Cache {
 
     /// The entries of a loaded slice, to change, unless that must wait for [`Self::needs_writing`].
     pub fn get_mut(&mut self, key: Key) -> Option<&mut [U64]> {
-        if !self.slice(key)?.is_pinned() && self.needs_writing() {
+        let position = self.position(key).ok()?;
+        if !self.slices[position].is_pinned() && self.needs_writing() {
             return None;
         }
-        let slice = self.slice(key).filter(|slice| !slice.loading)?;
+        let slice = Some(&mut self.slices[position]).filter(|slice| !slice.loading)?;
         slice.dirty = true;
         Some(&mut slice.entries)
     }

@@ -26,9 +26,11 @@ use alloc::rc::{Rc, Weak};
 use core::cell::{Cell, OnceCell, RefCell};
 use core::ops::Range;
 
+use arrayvec::ArrayVec;
 use quod_block::runtime::{Boxed, Mutex, Semaphore, Signal};
 use quod_block::{
-    Access, Allocation, DeviceFlags, Disk, Driver, Extent, Info, Pool, Remap, Report, Transfer,
+    Access, Allocation, Buffer, DeviceFlags, Disk, Driver, Extent, Info, Pool, Remap, Report,
+    Transfer,
 };
 
 use self::commit::Commits;
@@ -80,6 +82,8 @@ pub(crate) struct Engine {
     /// Every request that follows entries to data is in an epoch, unless it was remapped.
     epochs: Epochs,
     merging: Semaphore,
+    /// The buffers of merges that have ended, kept for the next ones until a sync.
+    stages: RefCell<ArrayVec<Buffer, { allocate::MAX_MERGES }>>,
     commits: Commits,
     /// Held while the image becomes writable, grows or closes.
     changing: Mutex<()>,
@@ -117,6 +121,7 @@ impl Engine {
             table_locks: RangeLocks::default(),
             epochs: Epochs::default(),
             merging: Semaphore::new(allocate::MAX_MERGES),
+            stages: RefCell::default(),
             commits: Commits::new(),
             changing: Mutex::new(()),
             reserving: Mutex::new(()),

@@ -109,16 +109,10 @@ impl FreeMap {
 
     /// Marks `clusters` as used, unless any of them already is. Returns whether it did.
     pub fn claim(&mut self, clusters: Range<u64>) -> Result<bool> {
-        if self.find(clusters.clone(), true).is_some() {
-            return Ok(false);
+        match self.find(clusters.clone(), true) {
+            Some(_) => Ok(false),
+            None => self.take(clusters).map(|_| true),
         }
-        for (cluster, bits) in words(clusters.clone()) {
-            if let Err(error) = self.mark(cluster, bits, true) {
-                self.release(clusters.start..cluster);
-                return Err(error);
-            }
-        }
-        Ok(true)
     }
 
     /// Takes exactly `count` neighbouring clusters.
@@ -141,8 +135,13 @@ impl FreeMap {
     }
 
     fn take(&mut self, free: Range<u64>) -> Result<Range<u64>> {
-        let was_free = self.claim(free.clone())?;
-        debug_assert!(was_free, "clusters {free:?} are given out twice");
+        debug_assert_eq!(self.find(free.clone(), true), None, "given out twice");
+        for (cluster, bits) in words(free.clone()) {
+            if let Err(error) = self.mark(cluster, bits, true) {
+                self.release(free.start..cluster);
+                return Err(error);
+            }
+        }
         Ok(free)
     }
 
@@ -157,10 +156,10 @@ impl FreeMap {
         }
     }
 
-    /// The free clusters from `start` on, `most` at most.
+    /// The free clusters from `start` on, which is free itself, `most` at most.
     fn hole_at(&self, start: u64, most: u64) -> Range<u64> {
         let limit = self.len.min(start + most);
-        start..self.find(start..limit, true).unwrap_or(limit)
+        start..self.find(start + 1..limit, true).unwrap_or(limit)
     }
 
     fn find_run(&self, mut from: u64, count: u64) -> Option<Range<u64>> {

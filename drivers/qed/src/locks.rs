@@ -27,7 +27,8 @@ impl RangeLocks {
             .await
     }
 
-    fn try_lock(&self, range: Range<u64>) -> Option<RangeGuard<'_>> {
+    /// Locks `range`, unless a part of it is locked.
+    pub fn try_lock(&self, range: Range<u64>) -> Option<RangeGuard<'_>> {
         let mut held = self.held.borrow_mut();
         let next = held.partition_point(|other| other.end <= range.start);
         if held.get(next).is_some_and(|other| other.start < range.end) {

@@ -35,6 +35,9 @@ impl Reservations {
 
     /// How many of `clusters` are reserved before the first that is not.
     pub fn leading(&self, clusters: Range<u64>) -> u64 {
+        if self.count() == 0 {
+            return 0;
+        }
         let gap = self.first_run(clusters.clone(), false);
         gap.map_or(clusters.end, |gap| gap.start) - clusters.start
     }
@@ -61,7 +64,9 @@ impl Reservations {
     /// Removes `clusters`, and says whether any of them was reserved.
     pub fn remove(&mut self, mut clusters: Range<u64>) -> bool {
         let mut found = false;
-        while let Some(run) = self.first_run(clusters.clone(), true) {
+        while self.count() > 0
+            && let Some(run) = self.first_run(clusters.clone(), true)
+        {
             (clusters.start, found) = (run.end, true);
             self.0.release(run);
         }

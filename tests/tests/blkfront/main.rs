@@ -3,6 +3,7 @@
 mod operations;
 mod rig;
 
+mod backing;
 mod closing;
 mod costs;
 mod faults;

@@ -8,7 +8,7 @@ use core::cell::RefMut;
 use core::ops::Range;
 
 use super::Engine;
-use super::tables::{Mapping, Run};
+use super::tables::Run;
 use super::write::Payload;
 use crate::batch::{Batch, inner_units, length};
 use crate::cache::{first_slice, index_in_slice};
@@ -73,37 +73,50 @@ impl Engine {
         self.lower.grow(geometry.offset_of(end + clusters));
     }
 
-    /// Whether `count` clusters are free and not reserved, once the lower disk has grown if it can.
-    pub(super) fn make_room(&self, count: u64) -> bool {
-        let free = self.unreserved_clusters();
+    /// How many of `count` clusters are free and not reserved, once the lower disk has grown if it
+    /// can.
+    fn make_room(&self, count: u64) -> u64 {
+        let mut free = self.unreserved_clusters();
         if free < count {
             self.append(count - free);
+            free = self.unreserved_clusters();
         }
-        self.unreserved_clusters() >= count
+        free.min(count)
     }
 
-    /// Writes a start of `bytes`, which had no data clusters, to new ones. Returns where it got
-    /// to: nowhere, if another request was quicker.
-    pub(super) async fn allocate(&self, payload: &Payload<'_>, bytes: Range<u64>) -> Result<u64> {
+    /// Writes a start of `run`, which was just looked up and has no data clusters, to new ones.
+    /// Returns where it got to: nowhere, if another request was quicker.
+    ///
+    /// It waits for all of `batch`, if it adds to that.
+    pub(super) async fn allocate(
+        &self,
+        batch: &mut Batch,
+        payload: &Payload<'_>,
+        Run { bytes, mapping }: Run,
+    ) -> Result<u64> {
         let geometry = self.geometry();
         let clusters = first_slice(geometry.clusters_of(&bytes));
-        let _lock = self.cluster_locks.lock(clusters.clone()).await;
-        let mut old = self.lookup(geometry.bytes_of(&clusters)).await?;
-        if let Mapping::Data(_) = old.mapping {
+        let Some(_lock) = self.cluster_locks.try_lock(clusters.clone()) else {
+            // The lookup is out of date after this wait, so the caller must make another.
+            drop(self.cluster_locks.lock(clusters).await);
             return Ok(bytes.start);
-        }
+        };
+        let mut old = Run {
+            bytes: geometry.bytes_of(&clusters),
+            mapping,
+        };
 
-        let table = self.place_table(clusters.start).await?;
+        let table = match self.has_cached_slice(clusters.start) {
+            true => None,
+            false => Box::pin(self.place_table(clusters.start)).await?,
+        };
         let place = self.place_data(geometry.clusters_of(&old.bytes))?;
         old.bytes.end = old.bytes.start + (place.bytes().end - place.bytes().start);
 
-        let mut batch = Batch::new();
         if let Some(table) = &table {
-            Box::pin(self.zero_lower(&mut batch, table.place.bytes())).await;
+            Box::pin(self.zero_lower(batch, table.place.bytes())).await;
         }
-        let filled = self
-            .fill(&mut batch, payload, &old, place.bytes().start)
-            .await;
+        let filled = self.fill(batch, payload, &old, place.bytes().start).await;
         batch.finish().await.and(filled)?;
 
         if let Some(table) = table {
@@ -124,12 +137,11 @@ impl Engine {
     /// A place for the first of `clusters` of the image. Room that is reserved for others stays.
     fn place_data(&self, clusters: Range<u64>) -> Result<Place<'_>> {
         let reserved = self.reservations.borrow().leading(clusters.clone());
-        self.make_room(clusters.end - clusters.start - reserved);
-        let count = (clusters.end - clusters.start).min(reserved + self.unreserved_clusters());
+        let count = reserved + self.make_room(clusters.end - clusters.start - reserved);
         if count == 0 {
             return Err(Error::Full);
         }
-        let place = self.free_map().take_up_to(count)?;
+        let place = self.map.borrow_mut().take_up_to(count)?;
         let placed = clusters.start..clusters.start + (place.end - place.start);
         let were_reserved = self.reservations.borrow_mut().remove(placed.clone());
         Ok(Place {
@@ -167,7 +179,7 @@ impl Engine {
             return Ok(None);
         }
         let count = geometry.table_size().into();
-        if !self.make_room(count) {
+        if self.make_room(count) < count {
             return Err(Error::Full);
         }
         let take = || self.free_map().take_exact(count);
@@ -214,10 +226,13 @@ impl Engine {
                 .write(batch, &direct, &self.lower, place(&direct))
                 .await;
         }
+        if direct == old.bytes {
+            return Ok(());
+        }
         for bytes in [old.bytes.start..direct.start, direct.end..old.bytes.end] {
             if !bytes.is_empty() {
                 let (offset, mapping) = (place(&bytes), old.mapping);
-                Box::pin(self.merge(payload, Run { bytes, mapping }, offset, unit)).await?;
+                (self.merge(payload, Run { bytes, mapping }, offset, unit)).await?;
             }
         }
         Ok(())
@@ -227,7 +242,18 @@ impl Engine {
     async fn merge(&self, payload: &Payload<'_>, old: Run, offset: u64, unit: u64) -> Result {
         let block = self.lower.info().block_size as usize;
         let _turn = self.merging.acquire(1).await;
-        let stage = Stage::take(&self.lower.pool(), unit as usize, self.spare.get()).await?;
+        let kept = self.stages.borrow_mut().pop();
+        let stage = match kept {
+            Some(buffer) => Stage::Pooled(buffer),
+            None => {
+                let pool = self.lower.pool();
+                Box::pin(Stage::take(&pool, unit as usize, self.spare.get())).await?
+            }
+        };
+        if let Stage::Pooled(buffer) = &stage {
+            // The backing disk can then fill it without a copy. An error below drops it.
+            buffer.allow_other_disks();
+        }
         let new = payload.within(&old.bytes);
         let mut batch = Batch::new();
         let mut start = old.bytes.start;
@@ -244,7 +270,7 @@ impl Engine {
                     true => new.start - new.start % block as u64,
                     false => old.bytes.end,
                 };
-                self.zero_lower(&mut batch, piece.placed_at(target)).await;
+                Box::pin(self.zero_lower(&mut batch, piece.placed_at(target))).await;
             } else {
                 if overlay != piece.bytes {
                     self.read_run(&mut batch, &piece, &stage, 0).await;
@@ -259,6 +285,12 @@ impl Engine {
             }
             batch.finish().await?;
             start = piece.bytes.end;
+        }
+        // A backend that aborted a request, which was then sent again, may still hold the buffer.
+        if let Stage::Pooled(buffer) = stage
+            && buffer.is_unique()
+        {
+            self.stages.borrow_mut().push(buffer);
         }
         Ok(())
     }

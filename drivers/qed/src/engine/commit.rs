@@ -121,6 +121,7 @@ impl Engine {
     pub(super) async fn sync(&self) -> Result {
         let commits = &self.commits;
         let wanted = commits.started.get() + 1;
+        self.stages.borrow_mut().clear();
         let mut committing = commits.committing.lock().await;
         // A sync that began after this call has done its work already.
         if commits.finished.get() < wanted {

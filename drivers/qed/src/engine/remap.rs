@@ -13,6 +13,7 @@ use super::tables::Mapping;
 use crate::cache::{Cache, Key, index_in_slice};
 use crate::error::Owner;
 use crate::geometry::SECTOR_BYTES;
+use crate::header::{UNALLOCATED, ZERO_CLUSTER};
 
 impl Engine {
     /// Where `bytes` are, if a plain read or write there is all that they need. Whatever is wrong
@@ -35,7 +36,13 @@ impl Engine {
 
     #[inline(never)]
     fn remap_by_search(&self, start: u64, end: u64, access: Access) -> Option<Remap<'_>> {
-        let found = self.remap_in_one_cluster(&(start..end), Cache::entry);
+        let cluster = self.geometry().cluster_of(start);
+        let key = Key::of(Owner::Cluster(cluster));
+        let entry = self.cache.borrow_mut().entry(key, index_in_slice(cluster));
+        if access == Access::Write && matches!(entry, Some(UNALLOCATED | ZERO_CLUSTER)) {
+            return None;
+        }
+        let found = self.remap_in_one_cluster(&(start..end), |_, _, _| entry);
         found.or_else(|| self.remap_run(start..end, access))
     }
 

@@ -73,18 +73,15 @@ impl Engine {
             return Ok(None);
         };
         let first = entries[index_in_slice(clusters.start)].get();
-        let (mapping, stride) = match first {
-            UNALLOCATED => (Mapping::Unallocated, 0),
-            ZERO_CLUSTER => (Mapping::Zero, 0),
+        let (mapping, stride, disk_bytes) = match first {
+            UNALLOCATED => (Mapping::Unallocated, 0, 0),
+            ZERO_CLUSTER => (Mapping::Zero, 0, 0),
             offset => {
                 let within = bytes.start - geometry.offset_of(clusters.start);
-                (
-                    Mapping::Data(offset.wrapping_add(within)),
-                    geometry.cluster_size(),
-                )
+                let mapping = Mapping::Data(offset.wrapping_add(within));
+                (mapping, geometry.cluster_size(), self.lower.length())
             }
         };
-        let disk_bytes = self.lower.length();
         let (mut end, mut expected) = (clusters.start, first);
         while end < clusters.end && entries[index_in_slice(end)] == expected {
             if let Mapping::Data(_) = mapping {
@@ -108,6 +105,12 @@ impl Engine {
         self.l1_entry(self.geometry().table_of(cluster)) == Some(UNALLOCATED)
     }
 
+    /// Whether `cluster` is known to have an L2 table, because its slice is in the cache.
+    pub(super) fn has_cached_slice(&self, cluster: u64) -> bool {
+        let key = Key::of(Owner::Cluster(cluster));
+        self.cache.borrow().offset_of(key).is_some()
+    }
+
     /// Whether there is an L2 table for `cluster`. Once there is, there always will be.
     pub(super) async fn has_table(&self, cluster: u64) -> Result<bool> {
         let table = self.geometry().table_of(cluster);
@@ -124,8 +127,8 @@ impl Engine {
         let key = Key::of(owner);
         loop {
             // A commit must not be the first to find that the disk below has no room for a slice.
-            let place = self.cache.borrow().offset_of(key);
-            if let Some(offset) = place.filter(|_| self.is_nested()) {
+            let place = (self.is_nested()).then(|| self.cache.borrow().offset_of(key));
+            if let Some(offset) = place.flatten() {
                 Box::pin(self.reserve_below(offset..offset + SLICE_BYTES as u64)).await?;
             }
             self.commits.check_not_failed()?;

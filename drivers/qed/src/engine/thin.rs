@@ -12,6 +12,7 @@ use quod_block::{Allocation, Disk, Extent, Sector};
 use super::Engine;
 use super::tables::{Mapping, Run};
 use super::write::Payload;
+use crate::batch::Batch;
 use crate::error::{Error, Result};
 use crate::geometry::SECTOR_BYTES;
 
@@ -117,8 +118,8 @@ impl Engine {
                 // A promise cannot be recorded, or would not bind the disk below. So the clusters
                 // get their place now, with their old content, and the next turn finds them there.
                 _ => {
-                    let _epoch = self.epochs.enter();
-                    Box::pin(self.allocate(&Payload::NONE, run.bytes)).await?;
+                    let (_epoch, mut batch) = (self.epochs.enter(), Batch::new());
+                    Box::pin(self.allocate(&mut batch, &Payload::NONE, run)).await?;
                     rest.start
                 }
             };

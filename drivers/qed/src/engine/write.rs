@@ -97,7 +97,7 @@ impl Engine {
                     run.bytes.end
                 }
                 _ if payload.data.is_none() && self.is_blank(&run) => run.bytes.end,
-                _ => self.allocate(payload, run.bytes).await?,
+                _ => self.allocate(batch, payload, run).await?,
             };
         }
         Ok(())

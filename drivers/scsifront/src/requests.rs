@@ -109,7 +109,7 @@ impl Nexus {
         let mut request = self.request(ACT_SCSI_ABORT);
         request.ref_rqid = id as u16;
         if exchange(link.begin().await?, &mut request).await?.rslt == RSLT_RESET_SUCCESS {
-            link.write_off(id);
+            link.write_off_and_requeue(id);
         }
         Ok(())
     }
@@ -131,7 +131,9 @@ impl Nexus {
         {
             return Err(Error::ResetFailed);
         }
-        victims.into_iter().for_each(|id| link.write_off(id));
+        victims
+            .into_iter()
+            .for_each(|id| link.write_off_and_requeue(id));
         Ok(())
     }
 

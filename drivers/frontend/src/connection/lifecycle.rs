@@ -142,7 +142,7 @@ impl Connection {
     async fn drain(&self) {
         self.drained.wait_until(|| self.users.get() == 0).await;
         if let Ok(link) = self.live_link() {
-            link.drain().await;
+            link.drain(&|_| true).await;
         }
     }
 

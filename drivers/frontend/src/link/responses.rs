@@ -37,6 +37,12 @@ pub(crate) struct Callback {
     pub(crate) is_late: bool,
 }
 
+impl Callback {
+    fn has_handler(&self, handler: &dyn ResponseHandler) -> bool {
+        core::ptr::addr_eq(&*self.handler, handler)
+    }
+}
+
 #[inline]
 fn conclude(request: InFlight, outcome: Result<(), Error>) {
     match outcome {
@@ -101,12 +107,22 @@ impl Link {
     }
 
     /// Ends the request `id` with [`Error::WrittenOff`], unless it has been answered. This is for a
-    /// request that the backend has aborted, and so may or may not answer. One that was sent with
-    /// [`Call::start`](crate::Call::start) is requeued.
+    /// request that the backend has aborted, and so may or may not answer.
     ///
     /// The request keeps its memory and its place on the ring until an answer does come. A link
     /// that has lost half of a ring in this way fails.
     pub fn write_off(&self, id: u64) {
+        self.write_off_as(id, Error::WrittenOff);
+    }
+
+    /// Like [`write_off`](Self::write_off), but a request that was sent with
+    /// [`Call::start`](crate::Call::start) is requeued, and so is sent again.
+    pub fn write_off_and_requeue(&self, id: u64) {
+        self.write_off_as(id, Error::Interrupted);
+    }
+
+    /// `error` is what the request ends with if no task waits for it.
+    fn write_off_as(&self, id: u64, error: Error) {
         let mut borrowed = self.rings.borrow_mut();
         let rings = &mut *borrowed;
         let unanswered = (rings.shadows.find(id)).filter(|(_, shadow)| shadow.is_unanswered());
@@ -125,7 +141,9 @@ impl Link {
         queue.written_off += 1;
         let crippled = queue.written_off >= queue.ring.slots() / 2;
         drop(borrowed);
-        drop(callback);
+        if let Some(callback) = callback {
+            conclude_with_error(callback.request, error);
+        }
         if crippled {
             self.fail(Error::Violation(
                 "has kept half of the ring for requests that it aborted",
@@ -149,7 +167,7 @@ impl Link {
     /// The ids of the requests that were [started](crate::Call::start) with `handler`, and that
     /// have not ended.
     pub fn started_with(&self, handler: &dyn ResponseHandler) -> Vec<u64> {
-        let is_its = |callback: &Callback| core::ptr::addr_eq(&*callback.handler, handler);
+        let is_its = |callback: &Callback| callback.has_handler(handler);
         let shadows = &self.rings.borrow().shadows.all;
         let started = (shadows.iter()).filter(|it| it.callback.as_ref().is_some_and(is_its));
         started.map(|shadow| shadow.id).collect()
@@ -157,15 +175,14 @@ impl Link {
 
     /// Waits until all of those have ended.
     pub async fn drain_started_with(&self, handler: &dyn ResponseHandler) {
-        let is_drained = || self.started_with(handler).is_empty();
-        self.room.wait_until(is_drained).await;
+        self.drain(&|callback| callback.has_handler(handler)).await;
     }
 
-    /// Waits until every request that no task waits for has ended.
-    pub(crate) async fn drain(&self) {
+    /// Waits until the requests have ended that no task waits for, and that are `chosen`.
+    pub(crate) async fn drain(&self, chosen: &dyn Fn(&Callback) -> bool) {
         let is_drained = || {
             let shadows = &self.rings.borrow().shadows.all;
-            shadows.iter().all(|shadow| shadow.callback.is_none())
+            !(shadows.iter()).any(|shadow| shadow.callback.as_ref().is_some_and(chosen))
         };
         self.room.wait_until(is_drained).await;
     }

@@ -26,6 +26,12 @@ pub(crate) struct Cache {
     clock: u64,
 }
 
+/// Fibonacci hashing spreads both offsets of pages and numbers of clusters.
+#[inline(always)]
+fn hash(key: u64) -> usize {
+    (key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as usize
+}
+
 #[inline(never)]
 fn search(pieces: &[Piece], key: u64) -> Option<usize> {
     pieces.binary_search_by_key(&key, |piece| piece.key).ok()
@@ -49,18 +55,24 @@ impl Cache {
 
     #[inline]
     pub fn get(&mut self, key: u64) -> Option<&[u8]> {
-        // Fibonacci hashing spreads both offsets of pages and numbers of clusters.
-        let hint = &mut self.hints[(key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as usize];
+        let hint = &mut self.hints[hash(key)];
         let mut position = usize::from(*hint);
-        if self
-            .pieces
-            .get(position)
-            .is_none_or(|piece| piece.key != key)
-        {
+        if (self.pieces.get(position)).is_none_or(|piece| piece.key != key) {
             position = search(&self.pieces, key)?;
             *hint = position as u16;
         }
-        let piece = self.pieces.get_mut(position)?;
+        self.use_at(position, key)
+    }
+
+    /// The same without a search, so it may miss a piece that is there.
+    #[inline(always)]
+    pub fn get_if_hinted(&mut self, key: u64) -> Option<&[u8]> {
+        self.use_at(self.hints[hash(key)].into(), key)
+    }
+
+    #[inline(always)]
+    fn use_at(&mut self, position: usize, key: u64) -> Option<&[u8]> {
+        let piece = self.pieces.get_mut(position).filter(|it| it.key == key)?;
         self.clock += 1;
         piece.last_used = self.clock;
         Some(&piece.bytes)

@@ -82,6 +82,15 @@ impl Reader {
         }
     }
 
+    /// Where `extent` is, if it is stored as it is and in one piece.
+    #[inline(never)]
+    fn map_run(&self, extent: Extent) -> Option<Remap<'_>> {
+        let bytes = bytes_of(extent);
+        let (disk, stored) = self.source(&self.tables.cached_run_inline(&bytes).ok()?)?;
+        let is_whole = stored.end - stored.start == bytes.end - bytes.start;
+        is_whole.then(|| Remap::new(disk, ByteOffset(stored.start)))
+    }
+
     /// Starts to read `bytes` into `buffer` from its byte `at` on, leaving requests in `reads`.
     async fn start_reads(
         &self,
@@ -129,10 +138,10 @@ impl Driver for Reader {
     }
 
     fn map(&self, extent: Extent, _: Access) -> Option<Remap<'_>> {
-        let bytes = bytes_of(extent);
-        let (disk, stored) = self.source(&self.tables.cached_run_inline(&bytes).ok()?)?;
-        let is_whole = stored.end - stored.start == bytes.end - bytes.start;
-        is_whole.then(|| Remap::new(disk, ByteOffset(stored.start)))
+        match self.tables.quick_place(&bytes_of(extent)) {
+            Some(place) => Some(Remap::new(&self.lower, ByteOffset(place))),
+            None => self.map_run(extent),
+        }
     }
 
     async fn read(&self, transfer: Transfer) -> quod_block::Result {

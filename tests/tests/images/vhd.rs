@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use quod_storage::Access;
 use quod_tests::assert_fails;
-use quod_tests::images::{Vhd, edit_vhd_footers, mixed_bytes};
+use quod_tests::images::{Vhd, edit_vhd_footers, mixed_bytes, reseal_vhd};
 
 use crate::rig::{MIB, Rig};
 
@@ -152,6 +152,29 @@ fn a_fixed_vhd_is_raw_unless_it_is_named() {
 }
 
 #[test]
+fn a_fixed_vhd_is_not_taken_for_the_vhd_that_it_holds() {
+    let rig = Rig::new();
+    rig.run("qemu-img create -f vpc inner 4M");
+    rig.pad("inner", MIB);
+    rig.run("qemu-img convert -f raw -O vpc -o subformat=fixed,force_size=on inner top");
+    rig.attach("top");
+    rig.assert_reads("top.vhd", &rig.read("inner"), "a fixed VHD");
+}
+
+#[test]
+fn a_later_version_is_refused() {
+    let rig = Rig::new();
+    for version_at in [13, 512 + 25] {
+        let mut image = Vhd::new(4 * MIB as usize, 2 << 20, 1).to_bytes();
+        image[version_at] = 2;
+        reseal_vhd(&mut image);
+        rig.write("top", image);
+        rig.attach("top");
+        assert_fails(rig.open("top.vhd"), "version");
+    }
+}
+
+#[test]
 fn a_parent_is_looked_for_where_its_locator_says() {
     let rig = Rig::new();
     let mut parent = Vhd::new(MIB as usize, 2 << 20, 1);
@@ -167,7 +190,8 @@ fn a_parent_is_looked_for_where_its_locator_says() {
     });
     let (raw, known) = ([0; 16], parent.id);
     #[rustfmt::skip]
-    let cases: [(_, _, _, &[&str], _); 7] = [
+    let cases: [(_, _, _, &[&str], _); 8] = [
+        (raw, b"MacX", "file://localhost/gone/p.img", &["/gone/p.img"], false),
         (raw, b"MacX", "file://./../bases/p.img", &["../bases/p.img"], true),
         (raw, b"W2ru", ".\\..\\bases\\p.img", &["../bases/p.img"], true),
         // The file beside it has the right name, and nothing could show that it is another.

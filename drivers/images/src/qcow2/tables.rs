@@ -2,13 +2,16 @@
 
 use core::ops::Range;
 
+use crate::cache::Cache;
 use crate::decompress::Compression;
 use crate::error::{Error, Result};
 use crate::header::SECTOR_BYTES;
-use crate::run::{Mapping, Miss, Run, Tables};
+use crate::run::{Mapping, Miss, PAGE_BYTES, Run, Tables};
 
 /// The bits of an L1 entry, or of an uncompressed cluster's L2 entry, that are an offset.
 const OFFSET: u64 = 0x00ff_ffff_ffff_fe00;
+/// No snapshot shares the cluster, which matters only to a writer.
+const COPIED: u64 = 1 << 63;
 const COMPRESSED: u64 = 1 << 62;
 const READS_AS_ZERO: u64 = 1;
 /// A cluster has 32 subclusters.
@@ -68,6 +71,27 @@ impl Qcow2 {
             return Ok(self.extend(run, entries, end));
         }
         Ok(run)
+    }
+
+    /// Where `bytes` start on the lower disk, if they lie in one plain cluster whose entries are
+    /// in `pages`. Nearly every small read is of that kind, so this takes as few steps as it can.
+    #[inline(always)]
+    pub fn find_in_one_cluster(&self, bytes: &Range<u64>, pages: &mut Cache) -> Option<u64> {
+        let (cluster, index_bits) = (bytes.start >> self.cluster_bits, self.cluster_bits - 3);
+        if self.has_subclusters || (bytes.end - 1) >> self.cluster_bits != cluster {
+            return None;
+        }
+        // With no other bit set, an entry is aligned, and is neither compressed nor zero.
+        let place_bits = OFFSET >> self.cluster_bits << self.cluster_bits;
+        let mut place_at = |at: u64| {
+            let page = pages.get_if_hinted(at - at % PAGE_BYTES)?;
+            let entry = page.as_chunks().0.get((at % PAGE_BYTES / 8) as usize)?;
+            let place = u64::from_be_bytes(*entry) & !COPIED;
+            (place != 0 && place & !place_bits == 0).then_some(place)
+        };
+        let table = place_at(self.l1_offset + (cluster >> index_bits) * 8)?;
+        let data = place_at(table + (cluster & ((1 << index_bits) - 1)) * 8)?;
+        Some(data + self.within_cluster(bytes.start))
     }
 
     /// Lengthens `run`, whose L2 entry is the first of `entries`, as far towards `end` as they

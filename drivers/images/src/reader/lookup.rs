@@ -65,6 +65,16 @@ impl Lookup {
         self.layout.lookup(bytes, &mut tables)
     }
 
+    /// Where `bytes` start on the lower disk, if a short cut can tell.
+    #[inline(always)]
+    pub fn quick_place(&self, bytes: &Range<u64>) -> Option<u64> {
+        let Layout::Qcow2(qcow2) = &self.layout else {
+            return None;
+        };
+        let place = qcow2.find_in_one_cluster(bytes, &mut self.pages.borrow_mut())?;
+        (place + (bytes.end - bytes.start) <= self.end.bytes).then_some(place)
+    }
+
     /// The first run of `bytes`. Dropping the future is harmless.
     pub async fn run(&self, bytes: &Range<u64>) -> Result<Run> {
         match self.cached_run(bytes) {

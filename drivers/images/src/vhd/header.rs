@@ -96,29 +96,37 @@ impl Footer {
     }
 }
 
-/// Reads the footer. The copy in the first sector is tried first, because a logical volume is
-/// longer than the VHD in it, and so does not end with the footer.
+/// The copy at the start comes first, since a logical volume is longer than the VHD in it. But the
+/// start of a fixed VHD is its content, which may look like anything.
 async fn read_footer(disk: &Disk) -> Result<Footer> {
     let head = read_bytes(disk, 0, disk.length().min(Format::SHORT_REACH as u64)).await?;
-    let copy = Footer::parse(&head).filter(|copy| copy.disk_type != FIXED);
-    let has_copy = copy.is_some();
-    if let Some(copy) = copy.filter(Footer::is_intact) {
-        return Ok(copy);
-    }
-    // This reads the disk's last sector even if the file ends within it, since old footers have
-    // only 511 bytes. The checksum detects a footer that is really cut short.
+    // Padding counts here: old footers lack their last byte, and the checksum vouches for the rest.
     let mut sector = [0; SECTOR_BYTES as usize];
-    if let Some(last) = disk.info().size().checked_sub(SECTOR_BYTES) {
+    let last = disk.info().size().checked_sub(SECTOR_BYTES);
+    if let Some(last) = last {
         disk.read_at(ByteOffset(last), &mut sector).await?;
     }
-    match Footer::parse(&sector) {
-        Some(footer) if footer.is_intact() => Ok(footer),
-        None if !has_copy => Err(Error::WrongFormat {
+    let copy = Footer::parse(&head).filter(|copy| copy.disk_type != FIXED);
+    let footer = Footer::parse(&sector);
+    if copy.is_none() && footer.is_none() {
+        return Err(Error::WrongFormat {
             wanted: Format::Vhd,
             found: Format::detect(&head),
-        }),
-        _ => Err(Error::Checksum("footer")),
+        });
     }
+    let is_fixed = |it: &Footer| it.disk_type == FIXED && Some(it.current_size.get()) == last;
+    match (
+        footer.filter(Footer::is_intact),
+        copy.filter(Footer::is_intact),
+    ) {
+        (Some(footer), _) if is_fixed(&footer) => Ok(footer),
+        (footer, copy) => copy.or(footer).ok_or(Error::Checksum("footer")),
+    }
+}
+
+/// A later major version is, by the specification, one that earlier readers cannot use.
+fn check_version(version: U32) -> Result {
+    ensure(version.get() >> 16 <= 1, "version", version.get() >> 16)
 }
 
 impl DynamicHeader {
@@ -159,6 +167,7 @@ impl DynamicHeader {
 /// Reads and validates the headers of the VHD on `disk`. A fixed one has no tables.
 pub(crate) async fn read_header(disk: &Disk) -> Result<(Header, Option<SparseVhd>)> {
     let (footer, end) = (read_footer(disk).await?, End::of(disk));
+    check_version(footer.format_version)?;
     let mut header = Header::new(Format::Vhd, footer.size());
     header.id = Some(footer.unique_id);
     let disk_type = footer.disk_type.get();
@@ -186,6 +195,7 @@ pub(crate) async fn read_header(disk: &Disk) -> Result<(Header, Option<SparseVhd
     let length = size_of::<DynamicHeader>() as u64;
     let bytes = read_bytes(disk, footer.data_offset.get(), length).await?;
     let dynamic = DynamicHeader::parse(&bytes)?;
+    check_version(dynamic.header_version)?;
     let layout = dynamic.layout(header.size, end)?;
     if footer.creator_application == *b"tap\0" && dynamic.is_encrypted(disk).await? {
         return Err(Error::Unsupported("an encrypted VHD"));

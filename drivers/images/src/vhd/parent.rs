@@ -51,6 +51,7 @@ impl Locator {
                 from_utf16(units).replace('\\', "/")
             }
         };
+        let text = text.replacen("file://localhost/", "/", 1);
         let path = text.trim_end_matches('\0').trim_start_matches("file://");
         let path = path.trim_start_matches("./");
         Ok((!path.is_empty()).then(|| path.into()))

@@ -15,6 +15,8 @@ pub(super) struct Appender {
     start: u64,
     /// How much of the buffer is in use.
     filled: usize,
+    /// The disk's count of lost writes at the start. Another user's flush may be told of one first.
+    losses: u64,
 }
 
 impl Appender {
@@ -25,6 +27,7 @@ impl Appender {
             buffer: disk.pool().take(BUFFER_BYTES).await?,
             start: 0,
             filled: 0,
+            losses: disk.info().losses,
         })
     }
 
@@ -87,12 +90,17 @@ impl Appender {
     pub async fn finish(mut self, header: &[u8]) -> Result<u64> {
         let length = self.position();
         self.write_buffer().await?;
-        self.disk.flush().await?;
+        self.flush().await?;
         if !header.is_empty() {
             self.rewrite(0, header).await?;
-            self.disk.flush().await?;
+            self.flush().await?;
         }
         Ok(length)
+    }
+
+    async fn flush(&self) -> Result {
+        self.disk.flush().await?;
+        Ok(self.disk.info().no_loss_since(self.losses)?)
     }
 
     async fn advance(&mut self, length: usize) -> Result {

@@ -32,23 +32,21 @@ pub(super) fn most_bytes(size: u64) -> u64 {
     table_end(size) + size.div_ceil(BLOCK_BYTES) * (ALIGNMENT + BLOCK_BYTES) + SECTOR_BYTES
 }
 
-/// Cylinders, heads and sectors in a track. Virtual PC and older QEMU take a disk's size from
-/// these, unless they are the largest possible. So the largest geometry is given unless the
-/// standard one matches the size exactly.
+/// Cylinders, heads and sectors in a track, as the specification works them out. They may fall a
+/// little short of the size. XCP-ng's `vhd-util check` refuses any larger geometry.
 fn geometry(size: u64) -> (u16, u8, u8) {
-    let sectors = size / SECTOR_BYTES;
-    // The specification takes the first of these with which there are fewer than 1024 cylinders.
-    let small = (4..=16).map(|heads| (heads, 17)).chain([(16, 31)]);
-    let small = small.map(|shape| (shape, 1024));
-    let large = [((16, 63), 65535), ((16, 255), 65535)];
-    let cylinder = |(heads, track): (u8, u8)| u64::from(heads) * u64::from(track);
-    let mut shapes = small.chain(large);
-    match shapes.find(|&(shape, limit)| sectors / cylinder(shape) < limit) {
-        Some((shape, _)) if sectors.is_multiple_of(cylinder(shape)) => {
-            ((sectors / cylinder(shape)) as u16, shape.0, shape.1)
-        }
-        _ => (65535, 16, 255),
-    }
+    let sectors = (size / SECTOR_BYTES).min(65535 * 16 * 255);
+    let few_heads = (sectors / 17).div_ceil(1024).max(4);
+    let (heads, track) = if sectors >= 65535 * 16 * 63 {
+        (16, 255)
+    } else if few_heads <= 16 && sectors / 17 < few_heads * 1024 {
+        (few_heads, 17)
+    } else if sectors / 31 < 16 * 1024 {
+        (16, 31)
+    } else {
+        (16, 63)
+    };
+    ((sectors / track / heads) as u16, heads as u8, track as u8)
 }
 
 pub(super) struct VhdWriter {
@@ -126,7 +124,9 @@ impl VhdWriter {
             format_version: VERSION_1_0.into(),
             data_offset: HEADER_OFFSET.into(),
             time_stamp: (seconds as u32).into(),
-            creator_application: *b"quod",
+            // QEMU's mark for a disk whose size counts, and not its geometry. Before version 10, it
+            // would shorten the disk of a creator that it does not know.
+            creator_application: *b"qem2",
             creator_version: VERSION_1_0.into(),
             // The format has names only for Windows and the Macintosh.
             creator_host_os: *b"Wi2k",
@@ -155,5 +155,23 @@ impl VhdWriter {
         };
         header.checksum = checksum(header.as_bytes(), header.checksum);
         header
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_geometry_is_that_of_the_specification() {
+        for (sectors, expected) in [
+            (20_480, (301, 4, 17)),
+            (121_856, (245, 16, 31)),
+            (1 << 21, (2080, 16, 63)),
+            (1 << 27, (32_896, 16, 255)),
+            (1 << 31, (65_535, 16, 255)),
+        ] {
+            assert_eq!(geometry(sectors * SECTOR_BYTES), expected);
+        }
     }
 }

@@ -52,6 +52,8 @@ pub struct Medium<'a> {
     pub disk: &'a Disk,
     /// `None` if the frontend may only read.
     pub lease: Option<&'a Lease>,
+    /// The disk's count of lost writes when it was opened.
+    pub losses: u64,
 }
 
 /// What all the writable devices of one target share. There are two during a migration: the

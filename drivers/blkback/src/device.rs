@@ -108,6 +108,7 @@ impl Device<'_> {
         let medium = Medium {
             configuration: &configuration,
             disk: &export.disk,
+            losses: export.disk.info().losses,
             lease: lease
                 .as_deref()
                 .filter(|_| !export.disk.info().is_read_only()),

@@ -371,6 +371,11 @@ impl<'a> Pipeline<'a> {
             Work::Flush(ticket) => (ticket, true, 0),
             Work::Discard(ticket) => (ticket, false, 0),
         };
+        // A disk reports a loss to one flush only, which may have been another user's.
+        let result = match result {
+            Ok(()) if flushes => self.medium.disk.info().no_loss_since(self.medium.losses),
+            result => result,
+        };
         match result {
             // The frontend asked for what the disk does not have, which is not worth a message.
             Err(Unsupported(_)) if !flushes => self.refuse(ticket, Outcome::Unsupported),

@@ -91,6 +91,13 @@ impl FaultInjector {
         self.info.set(info);
     }
 
+    /// Says that writes were lost, as a disk does whose backend has gone away.
+    pub fn report_loss(&self) {
+        let mut info = self.info.get();
+        info.losses += 1;
+        self.info.set(info);
+    }
+
     /// The calls since the last time this was asked, in the order they began.
     pub fn take_calls(&self) -> Vec<Call> {
         self.calls.take()

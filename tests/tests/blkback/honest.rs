@@ -121,6 +121,18 @@ fn after_a_failed_flush_only_reads_succeed() {
 }
 
 #[test]
+fn a_flush_fails_after_a_loss_that_somebody_else_was_told_of() {
+    Rig::run(async |rig| {
+        let (_, injector) = rig.add("disk", 512);
+        let front = rig.liar(XVDA, "disk", true).await;
+        assert_eq!(front.ask(&request(FLUSH, 0, &[])).await, 0);
+        injector.report_loss();
+        assert!(rig.exported("disk").flush().await.is_err());
+        assert_eq!(front.ask(&request(FLUSH, 0, &[])).await, -5);
+    });
+}
+
+#[test]
 fn a_new_size_reaches_the_frontend() {
     Rig::run(async |rig| {
         let (_, injector) = rig.add("disk", 512);

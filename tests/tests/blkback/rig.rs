@@ -67,6 +67,11 @@ impl Rig {
         });
     }
 
+    /// The very handle that the server has for `name`.
+    pub fn exported(&self, name: &str) -> Disk {
+        self.disks.borrow()[name].clone()
+    }
+
     /// Adds a disk that completes its requests out of order.
     pub fn add(&self, name: &str, block_size: u32) -> (Disk, Rc<FaultInjector>) {
         let ram = RamDisk::create(&self.host.runtime, 512, SIZE / 512).unwrap();

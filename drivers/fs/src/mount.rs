@@ -96,7 +96,7 @@ pub struct Mount {
     /// Those of them that are disks, and so change through no other handle.
     disks: RefCell<Vec<Weak<Open>>>,
     pub trail: Cell<Trail>,
-    /// How many small reads and writes there have been since other tasks had a turn.
+    /// How many small calls there have been since other tasks had a turn.
     small_calls: Cell<u8>,
     sync_at: Cell<Option<Instant>>,
     /// No caller can reach it any more.
@@ -197,11 +197,13 @@ impl Mount {
         Ok(state.as_ref().ok_or(Error::Unmounted)?.1.clone())
     }
 
-    /// Waits for the calls before this one. It always lets other tasks run once, so that a long
+    /// Waits for the calls before this one. It lets other tasks run now and then, so that a long
     /// series of calls that never wait for the disk starves nobody.
     pub async fn lock(&self) -> Result<Locked<'_>> {
         let guard = self.names.lock().await;
-        yield_now().await;
+        if self.is_turn_due(0) {
+            yield_now().await;
+        }
         Ok(Locked {
             mount: self,
             driver: self.driver()?,

@@ -166,9 +166,8 @@ async fn follow_path(
         (Some(open), _) => open.node()?.clone(),
         (None, Some(depth)) => {
             let (directory, len) = trail.ancestors[depth].clone();
-            walked
-                .ancestors
-                .extend_from_slice(&trail.ancestors[..depth]);
+            walked.ancestors = Vec::with_capacity(depth + 1);
+            (walked.ancestors).extend_from_slice(&trail.ancestors[..depth]);
             walked.canonical.extend_from_slice(&trail.canonical[..len]);
             directory
         }

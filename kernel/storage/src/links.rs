@@ -46,7 +46,7 @@ impl Storage {
     pub(crate) async fn split_removable(&self, path: &[u8]) -> Result<(FileSystem, Vec<u8>)> {
         let (mount, inner) = self.route(path, Last::Itself).await?;
         if inner == b"/" {
-            return Err(Error::MountPoint(mount.directory));
+            return Err(Error::MountPoint(mount.directory().into()));
         }
         Ok((mount.file_system, inner))
     }

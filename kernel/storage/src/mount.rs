@@ -248,8 +248,8 @@ impl Storage {
         }
         let warning = (file_system.warning()).map(|text| format!("{}: {text}", node.name));
         let mount = Mount {
-            directory: directory.clone(),
-            device: node.name.clone(),
+            directory: directory.as_str().into(),
+            device: node.name.as_str().into(),
             file_system,
             notes: Rc::default(),
             system,
@@ -271,7 +271,7 @@ impl Storage {
     pub async fn unmount(&self, directory: &str) -> Result {
         let directory = normalize_text(directory)?;
         let is_meant = |mount: &Mount| {
-            mount.directory == directory || mount.system.as_ref() == Some(&directory)
+            mount.directory() == directory || mount.system.as_ref() == Some(&directory)
         };
         let nodes: Vec<_> = (self.0.mounts.borrow().iter().rev())
             .filter(|(_, entry)| is_meant(&entry.mount))
@@ -334,7 +334,7 @@ impl Storage {
     #[inline(never)]
     pub(crate) fn unmount_node<'a>(&'a self, node: &'a Node) -> Boxed<'a, Result> {
         Box::pin(async move {
-            let Some(mount) = self.mounts().into_iter().find(|m| m.device == node.name) else {
+            let Some(mount) = self.mounts().into_iter().find(|m| m.device() == node.name) else {
                 return Ok(());
             };
             let unmounted = mount.file_system.unmount().await;
@@ -342,7 +342,7 @@ impl Storage {
             match unmounted {
                 // An earlier call was dropped after it had done the work.
                 Err(quod_fs::Error::Unmounted) => Ok(()),
-                outcome => self.remember_loss(outcome.about(&mount.directory)),
+                outcome => self.remember_loss(outcome.about(mount.directory())),
             }
         })
     }

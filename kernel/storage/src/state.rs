@@ -69,8 +69,9 @@ pub(crate) type Finder = Rc<dyn Fn(&Storage, &str, &str) -> core::result::Result
 /// A mounted filesystem. Dropping it leaves it mounted.
 #[derive(Clone, Debug)]
 pub struct Mount {
-    pub(crate) directory: String,
-    pub(crate) device: String,
+    // Each call on a path clones this, so the text is shared.
+    pub(crate) directory: Rc<str>,
+    pub(crate) device: Rc<str>,
     pub(crate) file_system: FileSystem,
     pub(crate) notes: Rc<[String]>,
     pub(crate) system: Option<String>,

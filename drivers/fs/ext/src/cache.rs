@@ -144,10 +144,15 @@ impl Cache {
 
     /// Adds block `number` to the running transaction, and lends `length` bytes at `at` for changing.
     pub fn edit(&mut self, number: u64, role: Role, at: usize, length: usize) -> Step<&mut [u8]> {
-        self.get(number, role)?;
+        // Nearly always the step has just read the block, and so has checked it.
         let position = self.position(number).ok();
+        let found = position.and_then(|position| self.blocks.get(position));
+        if found.is_none_or(|(_, block)| block.role != Some(role)) {
+            self.get(number, role)?;
+        }
         let found = position.and_then(|position| self.blocks.get_mut(position));
         let (_, block) = found.ok_or(TWO_ROLES)?;
+        block.used = self.attempt;
         let bytes = part_mut(&mut block.bytes, at, length)?;
         if self.saved.spare_capacity_mut().len() < length {
             memory::reserve(&mut self.saved, length, PURPOSE)?;

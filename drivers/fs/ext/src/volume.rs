@@ -33,7 +33,8 @@ use crate::cache::Cache;
 use crate::error::Checked;
 use crate::format::dir_hash::Hasher;
 use crate::format::features::Features;
-use crate::format::geometry::Geometry;
+use crate::format::geometry::{Geometry, Group};
+use crate::format::group_descriptor::GroupDescriptor;
 use crate::format::superblock::Superblock;
 use crate::role::Role;
 use crate::step::Step;
@@ -65,6 +66,8 @@ pub struct Volume {
     zones: Vec<zones::Zone>,
     allocator: allocation::Allocator,
     pub recent: recent_names::RecentNames,
+    /// The descriptor that this attempt read last, unless it has changed since.
+    last_descriptor: Option<(Group, GroupDescriptor)>,
     /// The blocks that the running transaction has freed.
     freed: Vec<Freed>,
     /// The summary as it was before this attempt.
@@ -88,6 +91,7 @@ impl Volume {
             zones: Vec::new(),
             allocator: Default::default(),
             recent: Default::default(),
+            last_descriptor: None,
             freed: Vec::new(),
             now: Timestamp::default(),
             summary_before: summary,
@@ -101,6 +105,7 @@ impl Volume {
     pub fn begin(&mut self) {
         self.cache.begin();
         self.allocator.begin();
+        self.last_descriptor = None;
         self.summary_before = self.summary;
     }
 
@@ -130,6 +135,7 @@ impl Volume {
     pub fn roll_back(&mut self) {
         self.cache.roll_back();
         self.allocator.roll_back();
+        self.last_descriptor = None;
         self.summary = self.summary_before;
         if self.cache.dirty_count == 0 {
             // An empty transaction is never committed, so these would stay and count towards its

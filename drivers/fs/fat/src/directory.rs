@@ -1,7 +1,7 @@
 //! Reading directories, and finding names in them.
 
+use alloc::borrow::Cow;
 use alloc::rc::Rc;
-
 use alloc::vec::Vec;
 
 use hadris_fat_raw::fold_ascii;
@@ -93,7 +93,11 @@ impl Volume {
             };
             link.slots.push(at);
         }
-        let slots = self.read_slots(&link.slots)?;
+        // A short name has one slot, which has been read already.
+        let slots = match count {
+            1 => Cow::Borrowed(core::slice::from_ref(&first)),
+            _ => Cow::Owned(self.read_slots(&link.slots)?),
+        };
         let item = if self.geometry.is_exfat() {
             let item = entry_sets::decode(&slots, link)?;
             // An entry set that another system has laid across two sectors cannot be updated

@@ -53,6 +53,10 @@ impl Volume {
     }
 
     pub(super) fn descriptor(&mut self, group: Group) -> Step<GroupDescriptor> {
+        // Removing one file asks for the same descriptor about ten times.
+        if let Some((_, known)) = self.last_descriptor.filter(|(last, _)| *last == group) {
+            return Ok(known);
+        }
         let (number, at) = self.geometry.descriptor_place(group);
         let (geometry, role) = (&self.geometry, self.descriptor_role(group));
         let is_intact = Cell::new(true);
@@ -72,10 +76,12 @@ impl Volume {
             let cause = "a group descriptor has a wrong checksum";
             self.tolerate::<()>(Err(Damage(cause).into()), cause)?;
         }
+        self.last_descriptor = Some((group, descriptor));
         Ok(descriptor)
     }
 
     pub(super) fn store_descriptor(&mut self, group: Group, descriptor: &GroupDescriptor) -> Step {
+        self.last_descriptor = None;
         let (number, at) = self.geometry.descriptor_place(group);
         let role = self.descriptor_role(group);
         let slot = self

@@ -128,6 +128,10 @@ impl Editor {
     }
 
     fn recall(&mut self, back: usize) {
+        // What is left of a line that was too long must not come back as if it were whole.
+        if core::mem::take(&mut self.overflowed) {
+            self.line.clear();
+        }
         if self.recalled == 0 {
             self.draft = self.line.iter().collect();
         }
@@ -224,6 +228,8 @@ mod tests {
         let mut input = alloc::vec![b'a'; MAX_LINE + 1];
         input.extend(b"\rb\r");
         assert_eq!(lines(&input), ["TooLong", "b"]);
+        input.extend([b'a'; MAX_LINE + 1].iter().chain(b"\x1b[A\r"));
+        assert_eq!(lines(&input), ["TooLong", "b", "b"]);
     }
 
     #[test]

@@ -44,6 +44,7 @@ impl FromStr for Owner {
         let (user, group) = text.split_once(':').unwrap_or((text, ""));
         let number = |text: &str| (!text.is_empty()).then(|| text.parse()).transpose();
         match (number(user), number(group)) {
+            (Ok(Some(u32::MAX)), _) | (_, Ok(Some(u32::MAX))) => Err("Linux has no id that large"),
             (Ok(user), Ok(group)) if user.or(group).is_some() => Ok(Self(user, group)),
             _ => Err("expected numbers, such as 0:42, 1000 or :42"),
         }

@@ -117,6 +117,10 @@ impl Escaper {
                     '\r' => {}
                     '\n' | '\t' => text.push(character),
                     _ if character.is_control() => text.extend(character.escape_debug()),
+                    // Line separators, and the marks that reverse the text after them.
+                    '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => {
+                        text.extend(character.escape_unicode());
+                    }
                     _ => text.push(character),
                 }
             }
@@ -135,11 +139,11 @@ mod tests {
 
     #[test]
     fn only_plain_text_passes_however_it_is_cut() {
-        let printed = b"caf\xc3\xa9\t\x1b[2J\xc2\x9b\xff\r\n";
+        let printed = b"caf\xc3\xa9\t\x1b[2J\xc2\x9b\xe2\x80\xae\xff\r\n";
         for size in 1..printed.len() {
             let mut escaper = Escaper::default();
             let shown = String::from_iter(printed.chunks(size).map(|piece| escaper.escape(piece)));
-            assert_eq!(shown, "caf\u{e9}\t\\u{1b}[2J\\u{9b}\\xff\n");
+            assert_eq!(shown, "caf\u{e9}\t\\u{1b}[2J\\u{9b}\\u{202e}\\xff\n");
         }
     }
 }

@@ -64,9 +64,12 @@ pub fn headers(member: &Member, prefix: &[u8], stored: u64, is_sparse: bool) -> 
         }
     }
     put_octal(&mut header, MODE, member.mode.into());
-    // Linux's numbers have 12 and 20 bits, so they fit.
-    put_octal(&mut header, MAJOR, major.into());
-    put_octal(&mut header, MINOR, minor.into());
+    for (field, number) in [(MAJOR, major), (MINOR, minor)] {
+        // Linux's numbers fit. For another system's, pax has no record, and GNU tar uses binary.
+        if !put_octal(&mut header, field.clone(), number.into()) {
+            header[field].copy_from_slice(&(1 << 63 | u64::from(number)).to_be_bytes());
+        }
+    }
     let seconds = u64::try_from(member.modified.unix_seconds());
     let fits = seconds.is_ok_and(|seconds| put_octal(&mut header, MTIME, seconds));
     if !fits || member.modified.nanoseconds() != 0 {

@@ -37,8 +37,7 @@ pub struct Reader<R> {
     is_blank: bool,
     /// After damage, the next header is the first block from `next_member` on that looks like one.
     is_searching: bool,
-    /// Once the end has come, whether it was marked.
-    end: Option<bool>,
+    has_ended: bool,
 }
 
 impl<R: Read> Reader<R> {
@@ -73,19 +72,13 @@ impl<R: Read> Reader<R> {
             warnings: Vec::new(),
             is_blank,
             is_searching: false,
-            end: None,
+            has_ended: false,
         })
     }
 
     /// Whether it starts with zeroes, as both an empty archive and a blank disk do.
     pub fn is_blank(&self) -> bool {
         self.is_blank
-    }
-
-    /// Whether [`next`](Self::next) has come to an end mark. As in GNU tar, an archive may also
-    /// just stop after a member, and then cannot be told from one that was truncated there.
-    pub fn has_end_mark(&self) -> bool {
-        self.end == Some(true)
     }
 
     /// What was odd about the member, or the end, that came last.
@@ -167,20 +160,21 @@ impl<R: Read> Reader<R> {
         Ok(Some((at, bytes)))
     }
 
-    /// The next header, or `None` at the end. Its data is expected after it.
+    /// The next header, or `None` at the end. Its data is expected after it. As in GNU tar, an
+    /// archive may end with a mark, or just stop after a member.
     async fn header(&mut self) -> Result<Option<Box<Header>>, R::Error> {
         let is_zero = |bytes: &[u8]| bytes.iter().take(BLOCK).all(|&byte| byte == 0);
-        while self.end.is_none() {
+        while !self.has_ended {
             self.input.skip_to(self.next_member).await?;
             let head = self.input.peek(BLOCK).await?;
             // As in GNU tar, this ends a search too. On a disk, an older archive may lie beyond.
             if is_zero(head) {
-                let (is_marked, head) = (head.len() >= BLOCK, self.input.peek(2 * BLOCK).await?);
+                let head = self.input.peek(2 * BLOCK).await?;
                 if !is_zero(head.get(BLOCK..).unwrap_or_default()) {
                     self.warnings.push(Warning::LoneZeroBlock);
                 }
                 self.input.finish().await?;
-                self.end = Some(is_marked);
+                self.has_ended = true;
                 break;
             }
             let header = self.input.block().await?;

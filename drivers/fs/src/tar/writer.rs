@@ -71,7 +71,7 @@ impl<W: Write> Writer<W> {
     /// Does not pad the last record beyond `size` bytes, for a target that ends there.
     #[must_use]
     pub fn pad_within(mut self, size: u64) -> Self {
-        self.padding_limit = size;
+        self.padding_limit = size - size % BLOCK as u64;
         self
     }
 

@@ -81,7 +81,7 @@ pub async fn umount(shell: &Shell, arguments: Arguments) -> Result {
                 .is_some_and(|end| mount.device().ends_with(end))
     });
     let directory = match (on_device.next(), on_device.next()) {
-        (Some(only), None) if mounts.iter().all(|it| it.directory() != name) => only.directory(),
+        (Some(only), None) if mounts.iter().all(|it| it.directory() != path) => only.directory(),
         _ => &path,
     };
     Ok(shell.storage.unmount(directory).await?)

@@ -95,6 +95,13 @@ fn a_failed_copy_leaves_no_half_and_keeps_the_source() {
 }
 
 #[test]
+fn umount_takes_a_word_for_a_mount_point_before_a_device() {
+    let rig = mounted();
+    rig.ok("umount xvdb; mount xvdb /xvda; umount xvda");
+    assert_eq!(rig.ok("mount"), "xvda.qed on /f (fat12, read-write)\n");
+}
+
+#[test]
 fn mounts_nest_and_show_in_listings() {
     let rig = mounted();
     rig.ok("umount xvdb; mount xvdb /f/deep/e; write /f/deep/e/x inner; write /f/deeper outer");

@@ -14,6 +14,7 @@ mod names;
 mod partitions;
 mod protection;
 mod raw;
+mod replacing;
 mod rig;
 mod systems;
 mod tar;

@@ -5,6 +5,8 @@ use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 
+use quod_fs::tar::Writer;
+use quod_fs::{Member, MemberKind, Special};
 use quod_tests::{Rng, Run, temp_dir, tool};
 
 use crate::archives::{
@@ -498,41 +500,18 @@ fn gnu_tar_and_bsdtar_take_several_trees_without_a_word() {
 }
 
 #[test]
-fn a_full_filesystem_keeps_the_file_that_a_command_would_replace() {
-    let rig = mounted();
-    rig.block_on(rig.storage.write("/d/f", pattern(2 << 20)))
-        .unwrap();
-    rig.ok("tar c /d/f /d/a.tar; mkfs fat xvdb; mount xvdb /s; write /s/f old");
-    for command in [
-        "cp /d/f /s",
-        "cp -a /d/f /s",
-        "mv /d/f /s",
-        "tar x /d/a.tar /s",
-        "tar c /d/f /s/f",
-    ] {
-        rig.fails(command, "/s/f: no space");
-        assert_eq!(rig.ok("cat /s/f; find /s"), "old\n/s\n/s/f\n");
-    }
-}
-
-#[test]
-fn every_name_of_a_file_gets_its_new_content_or_keeps_the_old() {
-    let (rig, _) = Rig::with_disks([64, 8]);
-    rig.ok("mkfs ext4 xvda; mount xvda /d; mkfs ext4 xvdb; mount xvdb /s; write /s/f old; ln /s/f /s/g");
-    let (mount, _) = rig.storage.locate_bytes(b"/s").unwrap();
-    let free = rig.block_on(mount.file_system().space()).unwrap().free as usize;
-    // No room for one copy, and none for two. The last fits only in the old content's blocks.
-    for (percent, fits) in [(110, false), (60, false), (33, true), (38, true)] {
-        let mut content = pattern(free * percent / 100);
-        rig.block_on(rig.storage.write("/d/f", &content)).unwrap();
-        if fits {
-            rig.ok("cp /d/f /s/f");
-        } else {
-            rig.fails("cp /d/f /s/f", "/s/f: no space");
-            rig.fails("tar c /d/f /s/f", "/s/f: no space");
-            content = b"old".into();
-        }
-        assert!(rig.block_on(rig.storage.read("/s/g")).unwrap() == content);
-        assert_eq!(rig.ok("find /s -type f"), "/s/f\n/s/g\n");
-    }
+fn a_large_device_number_is_kept_and_padding_stops_where_it_is_told() {
+    let (rig, folder) = (mounted(), temp_dir());
+    let device = Special::CharDevice {
+        major: 1,
+        minor: 1 << 21,
+    };
+    let file = rig.block_on(rig.storage.create("/d/a.tar")).unwrap();
+    let mut writer = Writer::new(file.into_stream()).unwrap().pad_within(2000);
+    let member = Member::new("device", MemberKind::Special(device));
+    rig.block_on(writer.add(&member, &[])).unwrap();
+    assert_eq!(rig.block_on(writer.finish()).unwrap(), 1536);
+    let archive = rig.block_on(rig.storage.read("/d/a.tar")).unwrap();
+    fs::write(folder.path().join("a.tar"), archive).unwrap();
+    assert!(gnu_tar(folder.path(), "-tvf a.tar").contains(" 1,2097152 "));
 }

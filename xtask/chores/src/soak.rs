@@ -5,6 +5,7 @@
 
 mod files;
 mod gauges;
+mod serving;
 
 use std::process::ExitCode;
 use std::thread::sleep;
@@ -26,6 +27,9 @@ pub struct Args {
     /// How long to go on; the round that is under way is finished
     #[arg(long, default_value_t = 30)]
     minutes: u32,
+    /// Soak a storage domain instead, while its guests come and go
+    #[arg(long)]
+    serving: bool,
     /// An option for the kernel's command line
     #[arg(long = "option", short, value_name = "KEY=VALUE")]
     options: Vec<String>,
@@ -75,6 +79,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
     let logs = project.new_logs("soak")?;
     let host = Host::boot(&HostOptions::new(HostKind::Xen), &logs)?;
     let config = Config::new(kernel).options(&args.options.join(" "));
+    let soak = if args.serving { serving::soak } else { soak };
     soak(host, config, Duration::from_secs(60) * args.minutes)
         .with_context(|| format!("the soak failed; its logs are in {}", logs.display()))?;
     Ok(ExitCode::SUCCESS)

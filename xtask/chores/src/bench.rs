@@ -8,6 +8,7 @@ mod data;
 mod extraction;
 mod file;
 mod filesystems;
+mod hardware;
 mod images;
 mod lifetime;
 mod linux;
@@ -54,13 +55,13 @@ const PARTS: &[fn(&mut Bench) -> Result<()>] = &[
 
 /// Measures, prints the tables, and writes them with the JSON and the chart.
 pub fn main(args: Args) -> Result<ExitCode> {
-    let project = Project::find()?;
-    ensure!(project.is_quod(), "`bench` runs in Quod's own checkout");
+    let device = args.real_device()?;
     if let Some(file) = &args.publish_from {
-        publish::publish(&project, Results::read(file)?)?;
+        publish::publish(&checkout()?, Results::read(file)?)?;
         return Ok(ExitCode::SUCCESS);
     }
     if cfg!(debug_assertions)
+        && device.is_none()
         && (file::is_wanted(&args) || convert::is_wanted(&args) || trees::is_wanted(&args))
     {
         // Those rows time our crates inside this very program.
@@ -68,12 +69,18 @@ pub fn main(args: Args) -> Result<ExitCode> {
         optimised.args(["run", "--release", "--package=quod-chores", "--"]);
         return Err(optimised.args(env::args_os().skip(1)).exec().into());
     }
-    let out = (args.out.clone()).unwrap_or_else(|| project.output().join("bench"));
+    let out = match &args.out {
+        Some(out) => out.clone(),
+        None => checkout()?.output().join("bench"),
+    };
     fs::create_dir_all(&out).with_context(|| format!("cannot make {}", out.display()))?;
 
     let mut turns = Turns::new(&args, Results::new(args.is_intel(), &commit(&args)?));
     // What was measured before a failure is still worth having.
-    let measured = measure(&project, &args, &mut turns);
+    let measured = match device {
+        Some(device) => hardware::measure(device, &args, &mut turns),
+        None => measure(&checkout()?, &args, &mut turns),
+    };
     let (results, refused) = turns.finish();
     if results.rows.is_empty() && refused.is_empty() {
         return measured.and(Err(anyhow!("no row has such a name")));
@@ -87,7 +94,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
     eprintln!("\nThe tables, JSON and chart are in {}", out.display());
     measured?;
     if args.publish {
-        publish::publish(&project, results)?;
+        publish::publish(&checkout()?, results)?;
     }
     ensure!(
         refused.is_empty(),
@@ -95,6 +102,13 @@ pub fn main(args: Args) -> Result<ExitCode> {
         refused.join(", ")
     );
     Ok(ExitCode::SUCCESS)
+}
+
+/// With `--host xl`, `--kernel` and `--out`, this is never needed.
+fn checkout() -> Result<Project> {
+    let project = Project::find()?;
+    ensure!(project.is_quod(), "`bench` runs in Quod's own checkout");
+    Ok(project)
 }
 
 fn measure(project: &Project, args: &Args, turns: &mut Turns) -> Result<()> {

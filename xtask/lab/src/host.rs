@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 use super::bochs::Bochs;
 use super::domain::Domain;
 use super::machine::{DRIVE_LETTERS, GUEST_ROOT, Machine};
-use super::{Config, Disk, Guest, Job, Kernel, Outcome, Tree, initramfs};
+use super::{Config, Disk, Guest, Job, Kernel, LinuxGuest, Outcome, Tree};
 use crate::process::{capture, quote};
 use crate::progress;
 
@@ -323,13 +323,11 @@ impl Host {
     ///
     /// `blkfront` holds that module's parameters, such as `max_ring_page_order=1`.
     pub fn linux(&self, job: &str, blkfront: &[&str]) -> Result<Config> {
-        let initrd = self.write(initramfs::build(&self.shared.machine.system, &[], job)?)?;
+        let guest = LinuxGuest::of(&self.shared.machine.system, job, blkfront, "xvdz")?;
         Ok(Config::of(Kernel::InHost("/boot/linux".to_owned()))
             .memory(768)
-            .ramdisk(&initrd)
-            .options("console=hvc0 loglevel=1 panic=-1 mitigations=off init_on_alloc=0")
-            .options("cryptomgr.notests role=guest tree=/dev/xvdz")
-            .options(&format!("blkfront={}", blkfront.join(",")))
+            .ramdisk(&self.write(guest.initramfs)?)
+            .options(&guest.options)
             .disk(Disk::blkback(GUEST_ROOT).vdev("xvdz").read_only()))
     }
 

@@ -1,6 +1,6 @@
 //! The command line of `quod bench`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::results::Side;
@@ -13,6 +13,9 @@ pub struct Args {
     /// The host to measure on
     #[arg(long, value_enum, default_value = "xen")]
     host: BenchHost,
+    /// For `--host xl`: a block device whose content may be destroyed. You are asked to confirm it
+    #[arg(long, value_name = "DEVICE", conflicts_with_all = ["publish", "baseline"])]
+    device: Option<PathBuf>,
     /// Measure only these beside Quod; `quod` alone leaves them all out
     #[arg(long, value_enum, value_delimiter = ',', value_name = "LIST")]
     sides: Vec<Side>,
@@ -60,6 +63,8 @@ enum BenchHost {
     Xen,
     /// Xen under Bochs, in instructions
     Intel,
+    /// This machine's own Xen, in real time. It has only the rows of blkback, on `--device`
+    Xl,
 }
 
 fn seconds(text: &str) -> Result<Duration, &'static str> {
@@ -70,6 +75,13 @@ fn seconds(text: &str) -> Result<Duration, &'static str> {
 impl Args {
     pub(super) fn is_intel(&self) -> bool {
         self.host == BenchHost::Intel
+    }
+
+    /// The device to measure on, if the host is this machine's own Xen.
+    pub(super) fn real_device(&self) -> anyhow::Result<Option<&Path>> {
+        let agrees = self.device.is_some() == (self.host == BenchHost::Xl);
+        anyhow::ensure!(agrees, "--host xl and --device go together");
+        Ok(self.device.as_deref())
     }
 
     pub(super) fn wants(&self, row: &str) -> bool {

@@ -20,7 +20,13 @@ struct Group {
     sides: &'static [Side],
 }
 
-const GUESTS: &[Side] = &[Side::Quod, Side::Baseline, Side::Linux, Side::LinuxTuned, Side::LinuxUring];
+const GUESTS: &[Side] = &[
+    Side::Quod,
+    Side::Baseline,
+    Side::Linux,
+    Side::LinuxTuned,
+    Side::LinuxUring,
+];
 const GROUPS: [Group; 3] = [
     Group {
         name: "blkback",
@@ -135,7 +141,7 @@ impl<'a> Contest<'a> {
             side => self.fio(side, device, load, row)?,
         };
         if checks_writes {
-            let blocks = load.least_blocks(&self.rig, &sample);
+            let blocks = load.least_blocks(self.rig.args, &sample);
             self.rig.data.ensure_written(&self.file, blocks)?;
         }
         Ok(sample)
@@ -144,13 +150,13 @@ impl<'a> Contest<'a> {
     fn fio(&mut self, side: Side, device: &str, load: Load, row: &str) -> Result<Sample> {
         let rig = &self.rig;
         let (output, disturbed) = if side == Side::Dom0 {
-            rig.watch(|| rig.host.sh(&load.fio(rig, side, &self.loop_device)))?
+            rig.watch(|| rig.host.sh(&load.fio(rig.args, side, &self.loop_device)))?
         } else {
             let guest = match side {
                 Side::Linux => &mut self.linux,
                 _ => &mut self.tuned,
             };
-            let fio = load.fio(rig, side, &format!("/dev/{device}"));
+            let fio = load.fio(rig.args, side, &format!("/dev/{device}"));
             let guest = guest.as_mut().context("Linux is not running")?;
             guest.turn(|shell| rig.watch(|| shell.ask(&fio)))?
         };

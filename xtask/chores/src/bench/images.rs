@@ -41,7 +41,7 @@ pub fn allocated(bench: &mut Bench) -> Result<()> {
                 let sample =
                     load.timed(&rig, &mut quod, if is_raw { "xvda" } else { &device }, &row)?;
                 if load.writes() && !is_raw {
-                    least_blocks = least_blocks.max(Some(load.least_blocks(&rig, &sample)));
+                    least_blocks = least_blocks.max(Some(load.least_blocks(rig.args, &sample)));
                 }
                 Ok(vec![sample])
             })?;

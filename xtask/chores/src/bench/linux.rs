@@ -11,7 +11,25 @@ const PROMPT: &str = "linux> ";
 /// Linux keeps a page for every segment of every slot, so it cannot have both at their largest.
 const TUNED_BLKFRONT: [&str; 2] = ["max_ring_page_order=1", "max_indirect_segments=256"];
 /// Two such guests and Quod fit on the Intel host, and every workload fits in its page cache.
-const MEMORY_MIB: u64 = 384;
+pub const MEMORY_MIB: u64 = 384;
+
+/// The parameters of Linux's blkfront.
+pub fn blkfront(tuned: bool) -> &'static [&'static str] {
+    if tuned { &TUNED_BLKFRONT } else { &[] }
+}
+
+/// The line that waits for the disk `device`, and tunes its queue if the guest is `tuned`.
+pub fn prepare(device: &str, tuned: bool) -> String {
+    let wait = format!("until [ -b /dev/{device} ]; do sleep 0.2; done");
+    match tuned {
+        false => wait,
+        true => format!(
+            "{wait}; cd /sys/block/{device}/queue && echo none >scheduler && echo 0 >iostats \
+             && echo 0 >add_random && cat max_hw_sectors_kb >max_sectors_kb \
+             && echo 4096 >read_ahead_kb || false"
+        ),
+    }
+}
 
 /// A Linux guest that takes commands. It is slow to boot, so it stays, paused between its turns.
 pub struct Linux {
@@ -31,9 +49,7 @@ impl Linux {
             "{modules}
              while printf '{PROMPT}' && read -r line; do eval \"$line\" || echo error: $?; done"
         );
-        let linux = rig
-            .host
-            .linux(&job, if tuned { &TUNED_BLKFRONT } else { &[] })?;
+        let linux = rig.host.linux(&job, blkfront(tuned))?;
         let program = rig.data.program_disk()?.vdev("xvdy");
         let attached = disks.iter().map(|(disk, _)| disk.clone()).chain([program]);
         let config = attached.fold(linux, Config::disk);
@@ -41,18 +57,10 @@ impl Linux {
         let boot = || Shell::new(rig.host.start(&config)?, PROMPT);
         let mut shell = progress::step("Booting Linux", boot)?;
 
-        let wait = |device| format!("until [ -b /dev/{device} ]; do sleep 0.2; done");
-        let wait_for_program = wait("xvdy");
+        let wait_for_program = prepare("xvdy", false);
         shell.ask(&format!("{wait_for_program}; install /dev/xvdy {PROGRAM}"))?;
         for (_, device) in disks {
-            shell.ask(&wait(device))?;
-            if tuned {
-                shell.ask(&format!(
-                    "cd /sys/block/{device}/queue && echo none >scheduler && echo 0 >iostats \
-                     && echo 0 >add_random && cat max_hw_sectors_kb >max_sectors_kb \
-                     && echo 4096 >read_ahead_kb"
-                ))?;
-            }
+            shell.ask(&prepare(device, tuned))?;
         }
         shell.guest.xl("pause")?;
         Ok(Self { shell })

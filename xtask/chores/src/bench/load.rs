@@ -3,6 +3,7 @@
 use anyhow::{Context, Result};
 use quod_lab::Shell;
 
+use super::args::Args;
 use super::data::{BLOCK_BYTES, figure, report};
 use super::results::{Sample, Side, Unit};
 use super::session::Rig;
@@ -10,6 +11,8 @@ use super::tables::GUEST_TIME;
 
 /// The part of a disk that a workload covers, in MiB.
 pub const REGION_MIB: u64 = 64;
+/// What a load writes, whether it is Quod's `bench` or fio.
+pub const WRITTEN_BYTE: u8 = 0x5a;
 
 /// A stream of equal requests.
 #[derive(Clone, Copy)]
@@ -51,7 +54,7 @@ impl Load {
         self.pattern.ends_with("write")
     }
 
-    fn sample(self, row: &str, requests_a_second: f64) -> Sample {
+    pub fn sample(self, row: &str, requests_a_second: f64) -> Sample {
         match self.kib {
             4 => Sample::new(row, Unit::Requests, requests_a_second),
             kib => Sample::new(
@@ -63,9 +66,9 @@ impl Load {
     }
 
     /// How many blocks of the region a timed run with this `sample` must have touched.
-    pub fn least_blocks(self, rig: &Rig, sample: &Sample) -> u64 {
+    pub fn least_blocks(self, args: &Args, sample: &Sample) -> u64 {
         let region = ((REGION_MIB << 20) / BLOCK_BYTES) as f64;
-        let amount = sample.value * rig.args.length().as_secs_f64();
+        let amount = sample.value * args.length().as_secs_f64();
         let blocks = match self.kib {
             // Random requests hit some blocks more than once.
             4 => region * (1.0 - (-amount / region).exp()),
@@ -80,12 +83,18 @@ impl Load {
         format!("bench {device} rw={pattern} bs={kib}k iodepth={depth}")
     }
 
-    /// Has Quod warm up, and then run it over the region.
+    /// Quod's commands to warm up, and then to run it over the region.
+    pub fn timed_commands(self, args: &Args, device: &str) -> [String; 2] {
+        let command = format!("{} size={REGION_MIB}M", self.command(device));
+        [args.warm_up(), args.length()]
+            .map(|time| format!("{command} runtime={}", time.as_secs_f64()))
+    }
+
+    /// Has Quod run those.
     pub fn timed(self, rig: &Rig, quod: &mut Shell, device: &str, row: &str) -> Result<Sample> {
-        let command = format!("{} size={REGION_MIB}M runtime=", self.command(device));
-        quod.ask(&format!("{command}{}", rig.args.warm_up().as_secs_f64()))?;
-        let length = rig.args.length().as_secs_f64();
-        self.measure(rig, quod, &format!("{command}{length}"), row)
+        let [warm_up, run] = self.timed_commands(rig.args, device);
+        quod.ask(&warm_up)?;
+        self.measure(rig, quod, &run, row)
     }
 
     /// Has Quod run `command`, which is a `bench` of this load.
@@ -109,22 +118,19 @@ impl Load {
     }
 
     /// The command with which `side` runs it on `device`.
-    pub fn fio(self, rig: &Rig, side: Side, device: &str) -> String {
+    pub fn fio(self, args: &Args, side: Side, device: &str) -> String {
         let engine = match side {
             Side::LinuxUring => "io_uring --fixedbufs --registerfiles",
             _ => "libaio",
         };
-        let (warm_up, length) = (
-            rig.args.warm_up().as_millis(),
-            rig.args.length().as_millis(),
-        );
+        let (warm_up, length) = (args.warm_up().as_millis(), args.length().as_millis());
         let (pattern, kib, depth) = (self.pattern, self.kib, self.depth);
         // Without the batching, Linux is many times slower than it need be.
         format!(
             "fio --minimal --thread --name=load --filename={device} --size={REGION_MIB}M \
              --direct=1 --ioengine={engine} --time_based --ramp_time={warm_up}ms \
              --runtime={length}ms --gtod_reduce=1 --norandommap --scramble_buffers=0 \
-             --buffer_pattern=0x5a --disk_util=0 --rw={pattern} --bs={kib}k --iodepth={depth} \
+             --buffer_pattern={WRITTEN_BYTE:#x} --disk_util=0 --rw={pattern} --bs={kib}k --iodepth={depth} \
              --iodepth_batch_submit={depth} --iodepth_batch_complete_max={depth}"
         )
     }

@@ -64,7 +64,7 @@ pub fn measure(bench: &mut Bench) -> Result<()> {
             .turns
             .take_runs(runs, &row, &sides.map(|it| it.0), |turn| {
                 let (_, device) = sides[usize::from(turn.side != Side::Quod)];
-                let fio = load.fio(&rig, Side::LinuxTuned, &format!("/dev/{device}"));
+                let fio = load.fio(rig.args, Side::LinuxTuned, &format!("/dev/{device}"));
                 let (output, disturbed) = linux.turn(|shell| rig.watch(|| shell.ask(&fio)))?;
                 let sample = load.sample_of_fio(&row, &output)?.disturbed(disturbed);
                 if load.kib > 4 && turn.side != Side::Qdisk {
@@ -73,7 +73,7 @@ pub fn measure(bench: &mut Bench) -> Result<()> {
                 }
                 if load.writes() {
                     let blocks = written.entry(device).or_default();
-                    *blocks = load.least_blocks(&rig, &sample).max(*blocks);
+                    *blocks = load.least_blocks(rig.args, &sample).max(*blocks);
                 }
                 Ok(vec![sample])
             })?;

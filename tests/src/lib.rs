@@ -6,6 +6,7 @@ pub mod filesystems;
 mod heap;
 pub mod images;
 pub mod lvm;
+pub mod readme;
 mod support;
 
 pub use heap::Heap;

@@ -15,6 +15,7 @@ mod linux;
 mod main_job;
 mod pvscsi;
 mod qed;
+mod readme;
 mod released;
 mod serve;
 mod shell;
@@ -44,6 +45,7 @@ fn main() -> std::process::ExitCode {
         tool::SCENARIOS,
         trees::SCENARIOS,
         volumes::SCENARIOS,
+        readme::SCENARIOS,
         released::SCENARIOS,
         xl::SCENARIOS,
         xl::longer_scenarios(),

@@ -20,7 +20,6 @@ use rustix::termios::{LocalModes, tcgetattr};
 use crate::harness::{Lab, scenarios};
 
 scenarios![Xen: [
-    the_demo_keeps_its_note,
     run_returns_the_status_and_the_writes,
     run_fits_files_to_the_guest_in_any_folder,
     gdb_stops_a_guest_whose_crash_is_then_explained,
@@ -29,13 +28,6 @@ scenarios![Xen: [
     bad_arguments_are_refused_by_name,
     a_bundle_boots_with_xl,
 ]];
-
-fn the_demo_keeps_its_note(_: &Lab) -> Result<()> {
-    let output = quod(&["run"]).run();
-    assert!(output.contains("A guest was here"), "{output}");
-    assert_eq!(output.matches("quod: exit 0\n").count(), 2, "{output}");
-    Ok(())
-}
 
 fn run_returns_the_status_and_the_writes(lab: &Lab) -> Result<()> {
     let [disk, scsi] = ["a \"disk\", 1", "it's -scsi"].map(|name| lab.path(name));

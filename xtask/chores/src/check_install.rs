@@ -1,14 +1,15 @@
 //! `cargo xtask check-install`: uses Quod as somebody without its checkout would.
 //!
 //! Each way installs the tool from what is committed, in an empty folder. It then makes an
-//! appliance, tests it, runs it twice on Xen with one disk, and bundles it.
+//! appliance, tests it, runs it twice on Xen with one disk, and bundles it. From git, it first
+//! follows the README's lines for installing and for a new appliance.
 
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Stdio};
 use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
-use quod_lab::process::{capture, die_with_thread};
+use quod_lab::process::{capture, die_with_thread, quote};
 use quod_xtask::project::{Project, cargo};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -70,8 +71,18 @@ struct User {
 
 impl User {
     fn install_from_git(&self, clone: &Path) -> Result<()> {
-        let url = format!("file://{}", clone.display());
-        self.install(&["--locked", "--git", &url, "quod-xtask"])
+        let readme = fs::read_to_string(clone.join("README.md"))?;
+        // Runs the README's line that starts so, with `change` made to it.
+        let follow = |start: &str, change: &dyn Fn(&str) -> String| {
+            let line = readme.lines().find(|line| line.starts_with(start));
+            let line = change(line.with_context(|| format!("the README has no `{start}`"))?);
+            let mut sh = Command::new("sh");
+            sh.args(["-c", &format!("PATH=$PWD/tool/bin:$PATH; {line}")]);
+            self.run(sh.env("CARGO_INSTALL_ROOT", "tool"), &self.home)
+        };
+        let url = quote(&format!("file://{}", clone.display()));
+        follow("cargo install", &|line| line.replacen("URL", &url, 1))?;
+        expect(follow("quod new", &str::to_owned)?, "quod: exit 0")
     }
 
     /// A registry would serve these packages. Here Cargo is told to take them from a folder.
@@ -93,13 +104,12 @@ impl User {
         }
         fs::create_dir(self.home.join(".cargo"))?;
         fs::write(self.home.join(".cargo/config.toml"), patches)?;
-        self.install(&["--path", &format!("quod-xtask-{VERSION}")])
-    }
-
-    fn install(&self, source: &[&str]) -> Result<()> {
-        let install = ["install", "--quiet", "--debug", "--root", "tool"];
-        self.run(cargo().args(install).args(source), &self.home)
-            .map(drop)
+        let install = ["install", "--quiet", "--debug", "--root", "tool", "--path"];
+        self.run(
+            cargo().args(install).arg(format!("quod-xtask-{VERSION}")),
+            &self.home,
+        )
+        .map(drop)
     }
 
     fn make_an_appliance(&self) -> Result<()> {

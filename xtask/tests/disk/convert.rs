@@ -71,7 +71,7 @@ fn a_conversion_that_fails_leaves_the_target_as_it_was() -> Result<()> {
     Ok(())
 }
 
-/// The commands of "Change a file in a cloud image" in the README.
+/// As the README prints it, but for the line that installs the tool.
 #[test]
 fn a_cloud_image_is_edited_and_handed_back() -> Result<()> {
     let here = Folder::new()?;
@@ -81,11 +81,13 @@ fn a_cloud_image_is_edited_and_handed_back() -> Result<()> {
     here.tool("qemu-img convert -c -O qcow2 raw debian.qcow2")?;
     let before = fs::read(here.path("debian.qcow2"))?;
 
-    assert!(here.disk("ls debian.qcow2 /etc")?.contains("hostname"));
-    here.disk("create mine.qed --backing debian.qcow2")?;
-    let written = here.feed("write mine.qed /etc/hostname", "quod\n")?;
-    assert!(written.status.success(), "{written:?}");
-    here.disk("convert mine.qed changed.qcow2 --compress")?;
+    let [example] = quod_tests::readme::examples("Change a file in a cloud image");
+    let (_, commands) = example.split_once('\n').unwrap();
+    let script = format!("quod() {{ \"$0\" \"$@\"; }}\n{commands}");
+    let mut sh = std::process::Command::new("sh");
+    sh.args(["-ec", &script, env!("CARGO_BIN_EXE_quod")]);
+    let listing = quod_tests::Run::run(sh.current_dir(here.path("")));
+    assert!(listing.contains("hostname"), "{listing}");
 
     here.tool("qemu-img check changed.qcow2")?;
     here.tool("qemu-img convert changed.qcow2 raw")?;

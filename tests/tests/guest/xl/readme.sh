@@ -15,8 +15,8 @@ cp /usr/lib/quod/quod.elf /srv/quod
 quod disk create files/web.qed --from tree --fs ext4 --size 8M
 quod disk create /srv/quod/my.qed --from files
 # The console would end with its input.
-xl create -c quod.cfg >out < <(exec sleep 300)
-kill $!
+mkfifo keyboard
+xl create -c quod.cfg >out <>keyboard
 says web.qed out
 says 'quod: exit 0' out
 soon has_gone quod

@@ -158,9 +158,14 @@ pub async fn dropped_futures_leave_it_sound(files: &FileSystem, disk: &Disk) -> 
     }
     // An `open` that nobody waited for must not keep the file open.
     let context = &mut Context::from_waker(Waker::noop());
-    assert!(pin!(files.create("/orphan")).poll(context).is_pending());
-    files.metadata("/orphan").await?;
-    files.remove("/orphan").await?;
+    // Only some calls let other tasks run first, and so can be dropped half way.
+    let mut was_dropped = false;
+    for _ in 0..16 {
+        was_dropped |= pin!(files.create("/orphan")).poll(context).is_pending();
+        files.metadata("/orphan").await?;
+        files.remove("/orphan").await?;
+    }
+    assert!(was_dropped);
     let mut found = tree(files).await?;
     found.retain(|path, _| !path.starts_with("/sample"));
     let lengths = || found.values().flatten().map(Vec::len);

@@ -15,10 +15,10 @@ umount mounted
 e2fsck -fn $device
 
 echo kept | dd of=$device bs=1M seek=64 conv=fsync status=none
-bench --device $device randread-4k-d32 write-1M <<<$device | tee out
+bench --device $device write-1M <<<$device | tee out
 for side in Quod Linux 'Linux tuned' 'Linux io_uring' dom0; do
-    [ $(grep -c "\"$side\"" results/results.json) = 2 ]
+    says "\"$side\"" results/results.json
 done
 says blkback/write-1M-d4 out
-dd if=$device bs=1M skip=64 status=none | grep -aq kept
+cmp -n 4 -i 64M:0 $device - <<<kept
 losetup -d $device

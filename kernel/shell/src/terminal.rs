@@ -29,6 +29,8 @@ pub struct Terminal {
     stopped: Cell<bool>,
     /// Notified when any of the above changes.
     changed: Signal,
+    /// The task that reads input is running.
+    has_listener: Cell<bool>,
     interactive: Cell<bool>,
     mid_line: Cell<bool>,
 }
@@ -51,6 +53,7 @@ impl Terminal {
             listening: Cell::new(false),
             stopped: Cell::new(false),
             changed: Signal::new(),
+            has_listener: Cell::new(false),
             interactive: Cell::new(false),
             mid_line: Cell::new(false),
         }
@@ -82,11 +85,15 @@ impl Terminal {
     /// Reads input on a task of its own, so that a busy command pays nothing to watch for Ctrl-C.
     pub fn listen(self: &Rc<Self>, runtime: &Runtime) -> Listening<'_> {
         self.listening.set(true);
-        let this = self.clone();
-        runtime.spawn_boxed(Box::pin(async move {
-            let dismissed = this.changed.wait_until(|| !this.listening.get());
-            select(pin!(dismissed), pin!(this.receive())).await;
-        }));
+        // The last run's task may not have had a turn in which to end. It then goes on.
+        if !self.has_listener.replace(true) {
+            let this = self.clone();
+            runtime.spawn_boxed(Box::pin(async move {
+                let dismissed = this.changed.wait_until(|| !this.listening.get());
+                select(pin!(dismissed), pin!(this.receive())).await;
+                this.has_listener.set(false);
+            }));
+        }
         Listening(self)
     }
 

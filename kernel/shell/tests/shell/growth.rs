@@ -77,3 +77,12 @@ fn long_names_in_one_fat_directory_cost_in_proportion_to_their_number() {
     };
     assert_linear("fat", 20_000, prepare, &["tar x /d/a.tar /d/t"]);
 }
+
+#[test]
+fn one_run_after_another_leaves_no_task_behind() {
+    let rig = Rig::new();
+    rig.ok("sleep 1");
+    let tasks = rig.runtime.task_count();
+    (0..10).for_each(|_| drop(rig.ok("sleep 1")));
+    assert_eq!(rig.runtime.task_count(), tasks);
+}

@@ -23,7 +23,7 @@ pub struct Case {
     pub name: &'static str,
     /// What Quod does.
     pub outcome: Outcome,
-    /// The text that Linux reads from it, read-only if need be, or `None` if it refuses.
+    /// The text that Linux 6.12 reads from it, read-only if need be, or `None` if it refuses.
     pub linux: Option<&'static str>,
     options: &'static str,
     change: Change,

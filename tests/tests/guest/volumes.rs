@@ -96,7 +96,7 @@ fn ensure_system_reads(lab: &Lab, disk: &str, sums: &str, more: &str) -> Result<
 /// `on DEVICE TYPE DIRECTORY` mounts a part of the system at `$root`.
 const HELPERS: &str = "root=/tmp/scratch/root; mounted=
     on() { mkdir -p $root$3; mount -t $2 $1 $root$3; mounted=\"$root$3 $mounted\"; }
-    uuid() { /usr/sbin/blkid -p -s UUID -o value $1; }";
+    uuid() { /sbin/blkid -p -s UUID -o value $1; }";
 
 /// Gives that system a file on each filesystem, and a link from one to another.
 const FILL: &str = "cd $root; mkdir -p etc var/log

@@ -5,6 +5,7 @@ use quod_fs::{FileSystem, Options};
 use quod_runtime::Runtime;
 use quod_tests::filesystems::odd_ext::cases;
 use quod_tests::filesystems::{FileDisk, Image};
+use quod_xtask::lab::Suite;
 
 use crate::harness::Lab;
 
@@ -31,7 +32,13 @@ pub fn linux_reads_odd_ext_filesystems_as_their_table_says(lab: &Lab) -> Result<
             differences.push((case.name, found));
         }
     }
-    assert!(differences.is_empty(), "{differences:#?}");
+    // The table has the verdicts of Linux 6.12. Two of them were different in 6.1.
+    let torn_commit = "a commit block of which only the first sector was written";
+    let expected: &[_] = match Suite::from_env()? {
+        Suite::Bookworm => &[(torn_commit, "refused"), ("two sizes of a group", "old")],
+        Suite::Trixie => &[],
+    };
+    assert_eq!(differences, expected);
     Ok(())
 }
 

@@ -74,18 +74,15 @@ fn put_takes_an_owner_and_a_mode_and_keeps_a_label() -> Result<()> {
     here.write("new", "new")?;
     here.disk("put raw new /etc/shadow --owner 3:4 --mode 4600")?;
     assert_shadow(&here, "new", ["3", "4", "04600"])?;
-    for bad in [
-        "--owner root",
-        "--owner :",
-        "--owner 0:4294967295",
-        "--mode 8",
-        "--mode 17777",
+    for (bad, reason) in [
+        ("--owner root", "expected"),
+        ("--owner :", "expected"),
+        ("--owner 0:4294967295", "no id that large"),
+        ("--mode 8", "expected"),
+        ("--mode 17777", "expected"),
     ] {
         let output = here.try_disk(&format!("put raw new /etc/shadow {bad}"))?;
-        assert!(
-            String::from_utf8(output.stderr)?.contains("expected"),
-            "{bad}"
-        );
+        assert!(String::from_utf8(output.stderr)?.contains(reason), "{bad}");
     }
     Ok(())
 }

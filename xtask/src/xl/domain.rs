@@ -22,6 +22,7 @@ const CONSOLE_LIMIT: Duration = Duration::from_secs(60);
 /// What must be given back when a guest ends.
 pub struct Domain {
     record: Record,
+    id: Option<DomainId>,
     disks: Vec<Disk>,
 }
 
@@ -29,6 +30,7 @@ impl Domain {
     pub fn new() -> Result<Self> {
         Ok(Self {
             record: Record::new()?,
+            id: None,
             disks: Vec::new(),
         })
     }
@@ -72,6 +74,7 @@ impl Domain {
         let mut store = Store::connect()?;
         let id = store.find_domain(&self.record.name)?;
         let id = id.context("the guest was destroyed as it started")?;
+        self.id = Some(id);
         // The guest has yet to see a disk, so it cannot have been made to tamper with this key.
         let key = format!("{}/console/tty", home(id));
         let tty = store.wait_for(&key, cancel, Some(Instant::now() + CONSOLE_LIMIT))?;
@@ -92,6 +95,10 @@ impl Domain {
     pub fn destroy(self) -> Result<()> {
         self.record.clear()?;
         let released = Vec::from_iter(self.disks.into_iter().map(Disk::release));
+        // The record finds no domain that somebody else has destroyed.
+        if let Some(id) = self.id {
+            Store::connect()?.remove_backend_errors(id)?;
+        }
         released.into_iter().collect()
     }
 }

@@ -83,8 +83,10 @@ pub fn clear_abandoned() -> Result<()> {
 
 /// Loop devices need no clearing, as each goes when its last user does.
 fn clear(name: &str) -> Result<()> {
-    if let Some(domain) = Store::connect()?.find_domain(name)? {
+    let mut store = Store::connect()?;
+    if let Some(domain) = store.find_domain(name)? {
         run(program("xl").args(["destroy", &domain.0.to_string()]))?;
+        store.remove_backend_errors(domain)?;
     }
     for (device, _) in mapped_devices().filter(|(device, _)| device.starts_with(name)) {
         run(program("dmsetup").args(["remove", "--noudevrules", "--deferred", &device]))?;

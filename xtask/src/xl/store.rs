@@ -9,7 +9,8 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use quod_xen::DomainId;
 use quod_xen::abi::{
-    XENSTORE_PAYLOAD_MAX, XS_DIRECTORY, XS_ERROR, XS_READ, XS_WATCH, XS_WATCH_EVENT, XS_WRITE,
+    XENSTORE_PAYLOAD_MAX, XS_DIRECTORY, XS_ERROR, XS_READ, XS_RM, XS_WATCH, XS_WATCH_EVENT,
+    XS_WRITE,
 };
 
 use super::system::{device, readable};
@@ -56,6 +57,13 @@ impl Store {
             }
         }
         Ok(None)
+    }
+
+    /// Removes what blkback has reported about a domain that has gone, as it does when one is
+    /// destroyed while its disks connect. xl leaves those keys for ever.
+    pub fn remove_backend_errors(&mut self, domain: DomainId) -> Result<()> {
+        let path = format!("/local/domain/0/error/backend/vbd/{}", domain.0);
+        self.request(XS_RM, &path, "").map(drop)
     }
 
     /// Asks for an event now, and whenever something at or below `path` changes.

@@ -37,6 +37,8 @@ other ro
 fails '(other)' writes $device
 reads $device
 xl destroy other
+# blkback complains if one of them was still connecting, and xl leaves that in xenstore.
+xenstore-rm /local/domain/0/error 2>/dev/null || :
 
 # Xen's own script sees our guests in turn.
 sleeper --disk $device -- 'flush xvda'

@@ -2,6 +2,8 @@ qemu-img create -qf qed data.qed 64M
 head -c 1000 /dev/zero >odd
 disks='--input odd --disk data.qed'
 domain() { xl list | awk '/^quod-/ { print $1 }'; }
+# Writes the key that blkback does when a domain is destroyed while its disks connect.
+complain() { xenstore-write /local/domain/0/error/backend/vbd/$(xl domid $(domain))/51712/error 22; }
 
 fails 'timed out' quod run --host xl --timeout 15 $disks -- 'mkfs ext4 xvdb.qed; sleep 1000'
 qemu-img check data.qed
@@ -22,12 +24,14 @@ ends_with destroyed
 nothing_is_left
 
 sleeper $disks -- 'flush xvdb'
+complain
 xl destroy $(domain)
 ends_with 'no exit status'
 nothing_is_left
 
 # With its guard killed too, the next run clears it and can have its disks.
 sleeper $disks -- 'flush xvdb'
+complain
 kill -9 $(cat /proc/$run/task/*/children) $run
 wait $run || :
 [ "$(domain)" != '' ]

@@ -104,7 +104,6 @@ pub struct Trial {
     pub medium: CrashDisk,
     /// The clients, and their ledger.
     pub workload: Workload,
-    layout: Layout,
 }
 
 impl Drop for Trial {
@@ -145,13 +144,12 @@ impl Trial {
         };
         Self::over(
             setup,
-            layout,
             Contents::new(&contents),
             Ledger::new(layout.windows(), initial),
         )
     }
 
-    fn over(setup: Setup, layout: Layout, contents: Contents, ledger: Ledger) -> Self {
+    fn over(setup: Setup, contents: Contents, ledger: Ledger) -> Self {
         let runtime = Runtime::simulated();
         let mut workload = Workload::new(ledger, setup.seed);
         workload.may_fill = setup.clusters < Setup::ENOUGH;
@@ -159,9 +157,14 @@ impl Trial {
             setup,
             medium: CrashDisk::holding(&runtime, contents, setup.block_size, setup.seed),
             workload,
-            layout,
             runtime,
         }
+    }
+
+    /// This is no field, since a private one would stop programs from building a `Trial` themselves.
+    fn layout(&self) -> Layout {
+        let cluster = self.medium.snapshot().len() as u64 / self.setup.clusters;
+        Layout { cluster }
     }
 
     /// A new copy of the backing disk, if there is one.
@@ -169,14 +172,10 @@ impl Trial {
         if !self.setup.backed {
             return None;
         }
-        let disk = RamDisk::create(&self.runtime, 512, self.layout.backing_sectors()).unwrap();
-        for sector in self
-            .layout
-            .windows()
-            .into_iter()
-            .flatten()
-            .filter(|sector| *sector < self.layout.backing_sectors())
-        {
+        let layout = self.layout();
+        let disk = RamDisk::create(&self.runtime, 512, layout.backing_sectors()).unwrap();
+        let sectors = layout.windows().into_iter().flatten();
+        for sector in sectors.filter(|sector| *sector < layout.backing_sectors()) {
             let bytes = Tag::of(BACKING_WRITE, sector).bytes();
             disk.write_at(ByteOffset(sector * 512), &bytes)
                 .await
@@ -281,13 +280,12 @@ impl Trial {
             states += 1;
             if recoveries > 0 && rng.u32(..RECOVERY_ODDS) == 0 {
                 let mut tags = tags.into_iter();
-                let ledger = Ledger::new(self.layout.windows(), |_| tags.next().unwrap());
+                let ledger = Ledger::new(self.layout().windows(), |_| tags.next().unwrap());
                 let setup = Setup {
                     seed: rng.u64(..),
                     ..self.setup
                 };
-                states += Self::over(setup, self.layout, contents, ledger)
-                    .crash_everywhere(recoveries - 1)?;
+                states += Self::over(setup, contents, ledger).crash_everywhere(recoveries - 1)?;
             }
             Ok(())
         })?;

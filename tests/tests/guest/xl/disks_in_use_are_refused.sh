@@ -30,15 +30,19 @@ disk = ["format=raw,vdev=xvda,access=$1,target=$device"]
 END
     xl create -e other.cfg
 }
+# blkback complains if the guest was still connecting, and xl leaves that in xenstore.
+destroy_other() {
+    local id=$(xl domid other)
+    xl destroy other
+    xenstore-rm /local/domain/0/error/backend/vbd/$id 2>/dev/null || :
+}
 other rw
 fails '(other)' reads $device
-xl destroy other
+destroy_other
 other ro
 fails '(other)' writes $device
 reads $device
-xl destroy other
-# blkback complains if one of them was still connecting, and xl leaves that in xenstore.
-xenstore-rm /local/domain/0/error 2>/dev/null || :
+destroy_other
 
 # Xen's own script sees our guests in turn.
 sleeper --disk $device -- 'flush xvda'
